@@ -1,0 +1,53 @@
+# One non-recursive build. Each part adds its targets from its own .am file.
+ACLOCAL_AMFLAGS = -I m4
+
+AM_CPPFLAGS = -include config.h -I$(srcdir) -I$(srcdir)/plugin/include
+AM_CFLAGS = -std=c11 -pthread $(WARN_CFLAGS)
+
+bin_PROGRAMS = lacuna
+lib_LTLIBRARIES =
+noinst_LTLIBRARIES =
+noinst_LIBRARIES =
+pkginclude_HEADERS =
+noinst_HEADERS = plugin/common/bytes.h plugin/common/checksum.h
+check_PROGRAMS =
+check_LIBRARIES =
+TESTS =
+EXTRA_PROGRAMS =
+EXTRA_DIST = LICENSE
+CLEANFILES = $(EXTRA_PROGRAMS)
+
+# Parts list their benchmarks and long soaks here, as phony targets.
+BENCHES =
+SOAKS =
+
+lacuna_SOURCES = tools/main.c tools/cli.c tools/cli.h tools/commands.h \
+	tools/progress.c tools/progress.h
+lacuna_LDADD =
+
+UNIT_LIBS = tests/unit/libunit.a $(CUNIT_LIBS)
+if HAVE_CUNIT
+check_LIBRARIES += tests/unit/libunit.a
+tests_unit_libunit_a_SOURCES = tests/unit/unit.c tests/unit/unit.h
+endif
+
+include plugin/codec.am
+include plugin/backend.am
+include tools/files.am
+include fusefs/pool.am
+
+# The fragment format and text escaping serve pools and loose fragments alike.
+noinst_LIBRARIES += fusefs/store/libfragment.a
+fusefs_store_libfragment_a_SOURCES = fusefs/store/fragment.c fusefs/store/fragment.h \
+	fusefs/store/text.c fusefs/store/text.h
+FRAGMENT_LIBS = fusefs/store/libfragment.a liblacuna.la $(XXHASH_LIBS) $(UUID_LIBS)
+lacuna_LDADD += $(FRAGMENT_LIBS) $(JANSSON_LIBS)
+
+# One after another, whatever -j says: measurements must not compete.
+bench:
+	for target in $(BENCHES); do $(MAKE) $(AM_MAKEFLAGS) $$target || exit; done
+soak:
+	for target in $(SOAKS); do $(MAKE) $(AM_MAKEFLAGS) $$target || exit; done
+test-programs: all $(check_LIBRARIES) $(check_PROGRAMS)
+
+.PHONY: bench soak test-programs $(BENCHES) $(SOAKS)

@@ -1,0 +1,47 @@
+/* Integers in byte strings. Every stored and transmitted format is big-endian. */
+#ifndef LACUNA_COMMON_BYTES_H
+#define LACUNA_COMMON_BYTES_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+
+/* Reads an integer of 1 to 8 bytes. */
+static inline uint64_t load_be(const uint8_t *at, size_t bytes)
+{
+	uint64_t value = 0;
+
+	for (size_t i = 0; i < bytes; i++)
+		value = value << 8 | at[i];
+	return value;
+}
+
+/* Writes the low 1 to 8 bytes of an integer. */
+static inline void store_be(uint8_t *at, size_t bytes, uint64_t value)
+{
+	for (size_t i = bytes; i-- > 0; value >>= 8)
+		at[i] = (uint8_t)value;
+}
+
+static inline uint64_t min_u64(uint64_t a, uint64_t b)
+{
+	return a < b ? a : b;
+}
+
+static inline uint64_t max_u64(uint64_t a, uint64_t b)
+{
+	return a > b ? a : b;
+}
+
+static inline uint64_t div_up(uint64_t value, uint64_t unit)
+{
+	return value / unit + (value % unit != 0);
+}
+
+static inline uint64_t round_up(uint64_t value, uint64_t unit)
+{
+	return div_up(value, unit) * unit;
+}
+
+#endif

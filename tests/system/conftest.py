@@ -1,0 +1,30 @@
+"""Rules for the whole run: a test that cannot run fails in CI, and one line sums it all up."""
+import os
+
+import pytest
+
+from harness import SEED
+
+
+def pytest_configure(config):
+    config.addinivalue_line('markers', 'sanitize: also run under ASan and UBSan')
+    config.addinivalue_line('markers', 'threads: also run under TSan')
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport():
+    report = (yield).get_result()
+    if report.skipped and os.environ.get('CI'):
+        report.outcome = 'failed'
+        report.longrepr = f'CI must run every test: {report.longrepr[-1]}'
+    if report.failed:
+        report.sections.append(('seed', f'LACUNA_SEED={SEED}'))
+
+
+def pytest_unconfigure(config):
+    reporter = config.pluginmanager.get_plugin('terminalreporter')
+    if reporter and not hasattr(config, 'workerinput'):
+        count = {name: len(reports) for name, reports in reporter.stats.items()}
+        skipped = f', {count["skipped"]} skipped' if 'skipped' in count else ''
+        failed = count.get('failed', 0) + count.get('error', 0)
+        print(f'{count.get("passed", 0)} passed, {failed} failed{skipped}')
