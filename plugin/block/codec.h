@@ -1,0 +1,64 @@
+/*
+ * The interface behind <lacuna/block.h>, which each family of codes implements. block.c checks
+ * arguments, drops repeats and puts sources in place, so a family sees none of that.
+ */
+#ifndef LACUNA_BLOCK_CODEC_H
+#define LACUNA_BLOCK_CODEC_H
+
+#include <lacuna/block.h>
+#include <stdbool.h>
+
+#define RLNC_MAX_K ((1U << 18) - 1)
+#define RLNC_MAX_COEFFICIENTS (1U << 24)
+
+/* A family's own codec and decoder begin with these. */
+struct lacuna_codec {
+	const struct family *family;
+	struct lacuna_params params; /* with the defaults filled in */
+};
+
+struct lacuna_decoder {
+	const struct lacuna_codec *codec;
+	uint8_t *source;
+	bool *known;      /* by ESI */
+	uint32_t count;   /* of known symbols */
+	uint32_t sources; /* of those, the ones below k. It is k once the block is solved */
+};
+
+/* Structures come zeroed, and are released even if their initialization failed. */
+struct family {
+	size_t codec_size, decoder_size;
+	int (*init)(struct lacuna_codec *codec);
+	void (*release)(struct lacuna_codec *codec);
+	/* Makes `count` repair symbols, at least one, from the ESI `first` on. */
+	int (*encode)(const struct lacuna_codec *codec, const uint8_t *source, uint32_t first,
+		      uint32_t count, uint8_t *repair);
+
+	int (*init_decoder)(struct lacuna_decoder *decoder);
+	void (*release_decoder)(struct lacuna_decoder *decoder);
+	/* Called before the symbol counts as known. */
+	int (*add)(struct lacuna_decoder *decoder, uint32_t esi, const uint8_t *symbol);
+	/* Called only when k symbols are known, and a source is not. */
+	int (*solve)(struct lacuna_decoder *decoder);
+
+	/* An upper bound on what a codec and one decoder allocate. */
+	uint64_t (*memory)(const struct lacuna_params *params);
+};
+
+extern const struct family rs_family, ldpc_family, rlnc_family;
+
+static inline bool code_is_ldpc(enum lacuna_code code)
+{
+	return code == LACUNA_LDPC_STAIRCASE || code == LACUNA_LDPC_TRIANGLE;
+}
+
+struct lacuna_params params_with_defaults(const struct lacuna_params *params);
+
+/* An upper bound on what a codec and one decoder allocate, for valid parameters. */
+uint64_t block_memory(const struct lacuna_params *params);
+
+/* A pointer to each of the k sources and then to `count` more symbols, or NULL. To be freed. */
+uint8_t **block_symbols(const struct lacuna_params *params, const uint8_t *source, uint8_t *more,
+			uint32_t count);
+
+#endif

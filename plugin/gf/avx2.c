@@ -1,0 +1,27 @@
+/* AVX2: a shuffle looks up 32 nibbles at once. */
+#include "plugin/gf/kernels.h"
+
+#ifdef __x86_64__
+#define TARGET __attribute__((target("avx2")))
+
+#include "plugin/gf/ymm.h"
+
+static inline TARGET vector apply(const struct gf_map *map, vector in)
+{
+	vector low = _mm256_broadcastsi128_si256(_mm_load_si128((const __m128i *)map->low));
+	vector high = _mm256_broadcastsi128_si256(_mm_load_si128((const __m128i *)map->high));
+	vector nibble = _mm256_set1_epi8(15);
+
+	return _mm256_shuffle_epi8(low, in & nibble) ^
+	       _mm256_shuffle_epi8(high, _mm256_srli_epi16(in, 4) & nibble);
+}
+
+#include "plugin/gf/loops.h"
+
+static bool supported(void)
+{
+	return __builtin_cpu_supports("avx2");
+}
+
+const struct gf_kernels gf_avx2 = { "avx2", supported, bytes, words, sum };
+#endif

@@ -1,0 +1,27 @@
+/* AVX-512: a shuffle looks up 64 nibbles at once. */
+#include "plugin/gf/kernels.h"
+
+#ifdef __x86_64__
+#define TARGET __attribute__((target("avx512f,avx512bw")))
+
+#include "plugin/gf/zmm.h"
+
+static inline TARGET vector apply(const struct gf_map *map, vector in)
+{
+	vector low = _mm512_broadcast_i32x4(_mm_load_si128((const __m128i *)map->low));
+	vector high = _mm512_broadcast_i32x4(_mm_load_si128((const __m128i *)map->high));
+	vector nibble = _mm512_set1_epi8(15);
+
+	return _mm512_shuffle_epi8(low, in & nibble) ^
+	       _mm512_shuffle_epi8(high, _mm512_srli_epi16(in, 4) & nibble);
+}
+
+#include "plugin/gf/loops.h"
+
+static bool supported(void)
+{
+	return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw");
+}
+
+const struct gf_kernels gf_avx512 = { "avx512", supported, bytes, words, sum };
+#endif

@@ -1,0 +1,22 @@
+/* GFNI with AVX2: one instruction applies a bit matrix to 32 bytes. */
+#include "plugin/gf/kernels.h"
+
+#ifdef __x86_64__
+#define TARGET __attribute__((target("avx2,gfni")))
+
+#include "plugin/gf/ymm.h"
+
+static inline TARGET vector apply(const struct gf_map *map, vector in)
+{
+	return _mm256_gf2p8affine_epi64_epi8(in, _mm256_set1_epi64x((long long)map->matrix), 0);
+}
+
+#include "plugin/gf/loops.h"
+
+static bool supported(void)
+{
+	return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("gfni");
+}
+
+const struct gf_kernels gf_gfni256 = { "gfni256", supported, bytes, words, sum };
+#endif

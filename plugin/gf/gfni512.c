@@ -1,0 +1,28 @@
+/* GFNI with AVX-512: one instruction applies a bit matrix to 64 bytes. */
+#include "plugin/gf/kernels.h"
+
+#ifdef __x86_64__
+#define TARGET __attribute__((target("avx512f,avx512bw,gfni")))
+
+#include "plugin/gf/zmm.h"
+
+static inline TARGET vector apply(const struct gf_map *map, vector in)
+{
+	vector matrix = _mm512_set1_epi64((long long)map->matrix);
+
+#ifdef __clang__
+	/* Keeps it in a register: Clang 14 misencodes the offset of a broadcast operand here. */
+	__asm__("" : "+v"(matrix));
+#endif
+	return _mm512_gf2p8affine_epi64_epi8(in, matrix, 0);
+}
+
+#include "plugin/gf/loops.h"
+
+static bool supported(void)
+{
+	return gf_avx512.supported() && __builtin_cpu_supports("gfni");
+}
+
+const struct gf_kernels gf_gfni512 = { "gfni512", supported, bytes, words, sum };
+#endif

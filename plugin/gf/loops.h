@@ -1,0 +1,220 @@
+/*
+ * The loops of every vector kernel: bytes(), words() and sum(). The file of an instruction set
+ * includes this after it has defined
+ *
+ *   TARGET                   the attribute that lets a function use the instruction set
+ *   vector                   a register, on which ^ works
+ *   SUMS                     how many vectors of running sums its registers have room for
+ *   load_part(), store_part()  for the first bytes of a vector; the rest load as zeros
+ *   store_streaming(), end_streaming()  an aligned store that bypasses the cache, and its fence
+ *   apply()                  a gf_map on each byte of a vector
+ *
+ * Each step loads a few vectors of every input once and keeps the sums for all rows in registers.
+ * The `rows` and `width` of a step are constants after inlining, so its inner loops unroll, and
+ * the compiler shares what apply() does to one vector, or loads for one map, between calls.
+ */
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline)) TARGET
+
+#define MAX_WIDTH 4
+#define WHOLE sizeof(vector)
+#define CACHE_LINE 64
+#define PREFETCH_DISTANCE 512
+
+typedef uint16_t word_vector __attribute__((vector_size(sizeof(vector))));
+
+INLINE vector load(const uint8_t *from, size_t size)
+{
+	vector value;
+
+	if (size < WHOLE)
+		return load_part(from, size);
+	memcpy(&value, from, WHOLE);
+	return value;
+}
+
+INLINE void store(uint8_t *to, vector value, size_t size)
+{
+	if (size < WHOLE)
+		store_part(to, value, size);
+	else
+		memcpy(to, &value, WHOLE);
+}
+
+/* Makes `width` vectors of each row, each of `size` bytes. */
+INLINE void bytes_step(const struct gf_tile *tile, size_t rows, size_t width, size_t at,
+		       size_t size)
+{
+	vector sums[GF_TILE_ROWS][MAX_WIDTH], in[MAX_WIDTH];
+
+#pragma GCC unroll 4
+	for (size_t r = 0; r < rows; r++)
+#pragma GCC unroll 4
+		for (size_t v = 0; v < width; v++)
+			sums[r][v] = tile->mode == GF_ADD
+					     ? load(tile->out[r] + at + v * WHOLE, size)
+					     : (vector){ 0 };
+
+	for (size_t c = 0; c < tile->columns; c++) {
+#pragma GCC unroll 4
+		for (size_t v = 0; v < width; v++)
+			in[v] = load(tile->in[c] + at + v * WHOLE, size);
+#pragma GCC unroll 4
+		for (size_t r = 0; r < rows; r++) {
+			const struct gf_map *map = &tile->maps[tile->weights[r * tile->stride + c]];
+
+#pragma GCC unroll 4
+			for (size_t v = 0; v < width; v++)
+				sums[r][v] ^= apply(map, in[v]);
+		}
+	}
+
+#pragma GCC unroll 4
+	for (size_t r = 0; r < rows; r++) {
+		uint8_t *out = tile->out[r] + at;
+
+#pragma GCC unroll 4
+		for (size_t v = 0; v < width; v++) {
+			if (tile->stream && size == WHOLE)
+				store_streaming(out + v * WHOLE, sums[r][v]);
+			else
+				store(out + v * WHOLE, sums[r][v], size);
+		}
+	}
+}
+
+/* The tile is a copy, so the compiler need not fear that the stores change it. */
+INLINE void bytes_rows(struct gf_tile tile, size_t rows)
+{
+	size_t width = rows * MAX_WIDTH <= SUMS ? MAX_WIDTH : MAX_WIDTH / 2, at = tile.begin;
+
+	for (; tile.end - at >= width * WHOLE; at += width * WHOLE)
+		bytes_step(&tile, rows, width, at, WHOLE);
+	for (; tile.end - at >= WHOLE; at += WHOLE)
+		bytes_step(&tile, rows, 1, at, WHOLE);
+	if (at < tile.end)
+		bytes_step(&tile, rows, 1, at, tile.end - at);
+	if (tile.stream)
+		end_streaming();
+}
+
+static TARGET void bytes(const struct gf_tile *tile)
+{
+	if (tile->rows == 1)
+		bytes_rows(*tile, 1);
+	else if (tile->rows == 2)
+		bytes_rows(*tile, 2);
+	else if (tile->rows == 3)
+		bytes_rows(*tile, 3);
+	else
+		bytes_rows(*tile, 4);
+}
+
+/* Two vectors of words, or else their first bytes and their second bytes. */
+struct pair {
+	vector first, second;
+};
+
+/* Turns either meaning of a pair into the other. */
+INLINE struct pair transpose(struct pair pair)
+{
+	word_vector first = (word_vector)pair.first, second = (word_vector)pair.second;
+
+	return (struct pair){ (vector)((first & 0x00ff) | second << 8),
+			      (vector)(first >> 8 | (second & 0xff00)) };
+}
+
+INLINE struct pair load_words(const uint8_t *from, size_t size)
+{
+	vector second = size > WHOLE ? load(from + WHOLE, size - WHOLE) : (vector){ 0 };
+
+	return transpose((struct pair){ load(from, size), second });
+}
+
+INLINE void store_words(uint8_t *to, struct pair pair, size_t size)
+{
+	pair = transpose(pair);
+	store(to, pair.first, size);
+	if (size > WHOLE)
+		store(to + WHOLE, pair.second, size - WHOLE);
+}
+
+/* Makes `size` bytes of each row, at most two vectors. */
+INLINE void words_step(const struct gf_tile *tile, size_t rows, size_t at, size_t size)
+{
+	const struct gf_map *maps = tile->maps;
+	struct pair sums[GF_TILE_ROWS];
+
+#pragma GCC unroll 4
+	for (size_t r = 0; r < rows; r++)
+		sums[r] = tile->mode == GF_ADD ? load_words(tile->out[r] + at, size)
+					       : (struct pair){ { 0 }, { 0 } };
+
+	for (size_t c = 0; c < tile->columns; c++) {
+		struct pair in = load_words(tile->in[c] + at, size);
+
+#pragma GCC unroll 4
+		for (size_t r = 0; r < rows; r++, maps += GF_WORD_MAPS) {
+			sums[r].first ^= apply(&maps[GF_HIGH_TO_HIGH], in.first) ^
+					 apply(&maps[GF_LOW_TO_HIGH], in.second);
+			sums[r].second ^= apply(&maps[GF_HIGH_TO_LOW], in.first) ^
+					  apply(&maps[GF_LOW_TO_LOW], in.second);
+		}
+	}
+
+#pragma GCC unroll 4
+	for (size_t r = 0; r < rows; r++)
+		store_words(tile->out[r] + at, sums[r], size);
+}
+
+INLINE void words_rows(struct gf_tile tile, size_t rows)
+{
+	size_t at = tile.begin;
+
+	for (; tile.end - at >= 2 * WHOLE; at += 2 * WHOLE)
+		words_step(&tile, rows, at, 2 * WHOLE);
+	if (at < tile.end)
+		words_step(&tile, rows, at, tile.end - at);
+}
+
+static TARGET void words(const struct gf_tile *tile)
+{
+	if (tile->rows == 1)
+		words_rows(*tile, 1);
+	else if (tile->rows == 2)
+		words_rows(*tile, 2);
+	else if (tile->rows == 3)
+		words_rows(*tile, 3);
+	else
+		words_rows(*tile, 4);
+}
+
+INLINE void sum_step(uint8_t *out, const uint8_t *const in[], size_t count, size_t width, size_t at,
+		     size_t size)
+{
+	vector sums[MAX_WIDTH];
+
+#pragma GCC unroll 4
+	for (size_t v = 0; v < width; v++)
+		sums[v] = (vector){ 0 };
+	for (size_t i = 0; i < count; i++)
+#pragma GCC unroll 4
+		for (size_t v = 0; v < width; v++)
+			sums[v] ^= load(in[i] + at + v * WHOLE, size);
+#pragma GCC unroll 4
+	for (size_t v = 0; v < width; v++)
+		store(out + at + v * WHOLE, sums[v], size);
+}
+
+static TARGET void sum(uint8_t *out, const uint8_t *const in[], size_t count, size_t size)
+{
+	size_t at = 0;
+
+	for (; size - at >= MAX_WIDTH * WHOLE; at += MAX_WIDTH * WHOLE)
+		sum_step(out, in, count, MAX_WIDTH, at, WHOLE);
+	for (; size - at >= WHOLE; at += WHOLE)
+		sum_step(out, in, count, 1, at, WHOLE);
+	if (at < size)
+		sum_step(out, in, count, 1, at, size - at);
+}

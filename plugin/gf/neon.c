@@ -1,0 +1,39 @@
+/* NEON, which every 64-bit ARM processor has: a table instruction looks up 16 nibbles at once. */
+#include "plugin/gf/kernels.h"
+
+#ifdef GF_NEON
+#define TARGET
+
+#include <arm_neon.h>
+
+typedef uint8x16_t vector;
+
+#define SUMS 16
+
+#include "plugin/gf/parts.h"
+
+/* ARM cores notice long runs of stores by themselves. */
+static inline void store_streaming(uint8_t *to, vector value)
+{
+	vst1q_u8(to, value);
+}
+
+static inline void end_streaming(void)
+{
+}
+
+static inline vector apply(const struct gf_map *map, vector in)
+{
+	return vqtbl1q_u8(vld1q_u8(map->low), in & vdupq_n_u8(15)) ^
+	       vqtbl1q_u8(vld1q_u8(map->high), vshrq_n_u8(in, 4));
+}
+
+#include "plugin/gf/loops.h"
+
+static bool supported(void)
+{
+	return true;
+}
+
+const struct gf_kernels gf_neon = { "neon", supported, bytes, words, sum };
+#endif

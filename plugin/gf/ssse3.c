@@ -1,0 +1,43 @@
+/* SSSE3: a shuffle looks up 16 nibbles at once. */
+#include "plugin/gf/kernels.h"
+
+#ifdef __x86_64__
+#define TARGET __attribute__((target("ssse3")))
+
+#include <immintrin.h>
+
+typedef __m128i vector;
+
+#define SUMS 8
+
+#include "plugin/gf/parts.h"
+
+static inline TARGET void store_streaming(uint8_t *to, vector value)
+{
+	_mm_stream_si128((vector *)to, value);
+}
+
+static inline TARGET void end_streaming(void)
+{
+	_mm_sfence();
+}
+
+static inline TARGET vector apply(const struct gf_map *map, vector in)
+{
+	vector low = _mm_load_si128((const vector *)map->low);
+	vector high = _mm_load_si128((const vector *)map->high);
+	vector nibble = _mm_set1_epi8(15);
+
+	return _mm_shuffle_epi8(low, in & nibble) ^
+	       _mm_shuffle_epi8(high, _mm_srli_epi16(in, 4) & nibble);
+}
+
+#include "plugin/gf/loops.h"
+
+static bool supported(void)
+{
+	return __builtin_cpu_supports("ssse3");
+}
+
+const struct gf_kernels gf_ssse3 = { "ssse3", supported, bytes, words, sum };
+#endif
