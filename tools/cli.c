@@ -15,7 +15,7 @@
 static atomic_bool interrupted;
 
 __attribute__((format(printf, 3, 0))) static void print_line(FILE *stream, const char *prefix,
-                                                             const char *format, va_list list)
+							     const char *format, va_list list)
 {
 	char *line;
 
@@ -106,7 +106,7 @@ static bool parse_count(const char *text, bool is_size, uint64_t *value)
 }
 
 static bool count_option(const struct arguments *arguments, const char *name, bool is_size,
-                         uint64_t min, uint64_t max, uint64_t *value)
+			 uint64_t min, uint64_t max, uint64_t *value)
 {
 	const char *text = cli_value(arguments, name);
 	uint64_t parsed;
@@ -120,13 +120,13 @@ static bool count_option(const struct arguments *arguments, const char *name, bo
 
 	char letter[] = { arguments->command->options[option_index(arguments, name)].letter, '\0' };
 	cli_fail("%s%s takes %s from %" PRIu64 " to %" PRIu64 ", not '%s'", *letter ? "-" : "--",
-	         *letter ? letter : name, is_size ? "a size (K, M and G allowed)" : "a number", min,
-	         max, text);
+		 *letter ? letter : name, is_size ? "a size (K, M and G allowed)" : "a number", min,
+		 max, text);
 	return false;
 }
 
 bool cli_number(const struct arguments *arguments, const char *name, unsigned min, unsigned max,
-                unsigned *value)
+		unsigned *value)
 {
 	uint64_t wide = *value;
 	bool valid = count_option(arguments, name, false, min, max, &wide);
@@ -136,7 +136,7 @@ bool cli_number(const struct arguments *arguments, const char *name, unsigned mi
 }
 
 bool cli_size(const struct arguments *arguments, const char *name, uint64_t min, uint64_t max,
-              uint64_t *value)
+	      uint64_t *value)
 {
 	return count_option(arguments, name, true, min, max, value);
 }
@@ -148,8 +148,8 @@ bool cli_code(const struct arguments *arguments, enum lacuna_code *value)
 	if (!name || lacuna_code_from_name(name, value) == 0)
 		return true;
 	cli_fail("no code is called '%s'; choose rs, ldpc-staircase, ldpc-triangle, rlnc or "
-	         "rs-rizzo",
-	         name);
+		 "rs-rizzo",
+		 name);
 	return false;
 }
 

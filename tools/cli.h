@@ -50,9 +50,9 @@ const char *cli_value(const struct arguments *arguments, const char *name);
  * Sizes take K, M and G, which are powers of 1024.
  */
 bool cli_number(const struct arguments *arguments, const char *name, unsigned min, unsigned max,
-                unsigned *value);
+		unsigned *value);
 bool cli_size(const struct arguments *arguments, const char *name, uint64_t min, uint64_t max,
-              uint64_t *value);
+	      uint64_t *value);
 bool cli_code(const struct arguments *arguments, enum lacuna_code *value);
 
 /* Print one line, escaped so that names are safe to pass: a result, a warning, an error. */

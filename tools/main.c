@@ -9,7 +9,21 @@
 #include <string.h>
 
 static const struct command *const commands[] = {
-	/* Pools. */
+/* Pools. */
+#ifdef WITH_POOLS
+	&create_command,
+	&mount_command,
+	&umount_command,
+	&status_command,
+	&scrub_command,
+	&repair_command,
+	&recover_command,
+	&replace_command,
+	&add_command,
+	&remove_command,
+	&policy_command,
+	&rebalance_command,
+#endif
 
 	/* Files. */
 
@@ -43,7 +57,7 @@ static void print_option(const struct cli_option *option)
 	char form[64];
 
 	snprintf(form, sizeof(form), "%3s --%s %s", option->letter ? letter : "", option->name,
-	         option->value ? option->value : "");
+		 option->value ? option->value : "");
 	printf("  %-22s %s\n", form, option->help);
 }
 
@@ -73,7 +87,7 @@ static size_t edit_distance(const char *typed, const char *name)
 			}
 			bool differ = tolower((unsigned char)typed[i - 1]) != name[j - 1];
 			size_t best = min_u64(min_u64(cost[i - 1][j], cost[i][j - 1]) + 1,
-			                      cost[i - 1][j - 1] + differ);
+					      cost[i - 1][j - 1] + differ);
 			if (i > 1 && j > 1 && typed[i - 1] == name[j - 2] &&
 			    typed[i - 2] == name[j - 1])
 				best = min_u64(best, cost[i - 2][j - 2] + 1);
@@ -113,14 +127,14 @@ struct getopt_tables {
 static void fill_getopt_tables(const struct command *command, struct getopt_tables *tables)
 {
 	*tables = (struct getopt_tables){ .names = { { "help", no_argument, NULL, OPTION_HELP } },
-		                          .letters = ":h" };
+					  .letters = ":h" };
 	char *letter = tables->letters + 2;
 
 	for (int i = 0; i < MAX_OPTIONS && command->options[i].name; i++) {
 		const struct cli_option *option = &command->options[i];
 
-		tables->names[i + 1] =
-		        (struct option){ option->name, option->value != NULL, NULL, OPTION_FIRST + i };
+		tables->names[i + 1] = (struct option){ option->name, option->value != NULL, NULL,
+							OPTION_FIRST + i };
 		if (option->letter)
 			*letter++ = option->letter;
 		if (option->letter && option->value)
@@ -156,9 +170,10 @@ static enum exit_status run_command(const struct command *command, int argc, cha
 			return cli_fail("%s needs a value", argv[optind - 1]);
 		if (number < 0) {
 			char letter[] = { '-', (char)optopt, '\0' };
-			return cli_fail("%s has no option %s; see 'lacuna %s --help'", command->name,
-			                optopt > 0 && optopt < OPTION_FIRST ? letter : argv[optind - 1],
-			                command->name);
+			return cli_fail(
+				"%s has no option %s; see 'lacuna %s --help'", command->name,
+				optopt > 0 && optopt < OPTION_FIRST ? letter : argv[optind - 1],
+				command->name);
 		}
 		if (arguments.values[number] && optarg)
 			return cli_fail("--%s is given twice", command->options[number].name);
@@ -184,7 +199,8 @@ static enum exit_status dispatch(int argc, char **argv)
 		return EXIT_WELL;
 	}
 
-	bool help = !strcmp(argv[1], "--help") || !strcmp(argv[1], "-h") || !strcmp(argv[1], "help");
+	bool help =
+		!strcmp(argv[1], "--help") || !strcmp(argv[1], "-h") || !strcmp(argv[1], "help");
 	if (help && argc == 2) {
 		print_overview(stdout);
 		return EXIT_WELL;

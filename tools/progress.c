@@ -33,21 +33,22 @@ static void describe(char *text, size_t size, uint64_t done, uint64_t total, dou
 {
 	if (total == 0 || done > total || rate < 1) {
 		snprintf(text, size, "%s, %s/s", size_text(done).text,
-		         size_text((uint64_t)rate).text);
+			 size_text((uint64_t)rate).text);
 		return;
 	}
 
 	unsigned long left = (unsigned long)((double)(total - done) / rate + 0.5);
 	snprintf(text, size, "%3.0f%% of %s, %s/s, %lu:%02lu:%02lu left",
-	         100.0 * (double)done / (double)total, size_text(total).text,
-	         size_text((uint64_t)rate).text, left / 3600, left / 60 % 60, left % 60);
+		 100.0 * (double)done / (double)total, size_text(total).text,
+		 size_text((uint64_t)rate).text, left / 3600, left / 60 % 60, left % 60);
 }
 
 static void draw_bar(const char *figures, uint64_t done, uint64_t total)
 {
 	struct winsize window;
-	size_t columns =
-	        ioctl(STDERR_FILENO, TIOCGWINSZ, &window) == 0 && window.ws_col ? window.ws_col : 80;
+	size_t columns = ioctl(STDERR_FILENO, TIOCGWINSZ, &window) == 0 && window.ws_col
+				 ? window.ws_col
+				 : 80;
 	size_t words = strlen(progress.work) + strlen(figures) + sizeof(" [] ");
 	char line[256];
 
@@ -81,7 +82,7 @@ void progress_show(const char *work, uint64_t done, uint64_t total)
 
 	progress.shown = now;
 	describe(figures, sizeof(figures), done, total,
-	         (double)(done - progress.first) / (now - progress.began));
+		 (double)(done - progress.first) / (now - progress.began));
 	if (progress.on_terminal)
 		draw_bar(figures, done, total);
 	else

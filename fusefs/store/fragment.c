@@ -189,12 +189,12 @@ bool run_frame_intact(const struct run *run, unsigned index, const uint8_t *imag
 }
 
 void symbol_seal(const struct run *run, unsigned index, uint64_t seed, uint32_t stripe,
-                 uint8_t *symbol)
+		 uint8_t *symbol)
 {
 	if (index < run->k)
 		memset(symbol + run->symbol_size, 0, run->slot_size - run->symbol_size);
 	store_be(symbol + run->slot_size, CHECKSUM_SIZE,
-	         checksum(symbol, run->slot_size, seed + stripe));
+		 checksum(symbol, run->slot_size, seed + stripe));
 }
 
 bool symbol_intact(const struct run *run, uint64_t seed, uint32_t stripe, const uint8_t *symbol)
@@ -204,7 +204,7 @@ bool symbol_intact(const struct run *run, uint64_t seed, uint32_t stripe, const 
 }
 
 static void copy_source_symbol(const struct run *run, const uint8_t *source, size_t number,
-                               uint8_t *symbol)
+			       uint8_t *symbol)
 {
 	size_t start = min_u64(number * run->symbol_size, run->length);
 	size_t size = min_u64(run->length - start, run->symbol_size);
@@ -215,7 +215,7 @@ static void copy_source_symbol(const struct run *run, const uint8_t *source, siz
 }
 
 int run_encode(const struct run *run, struct lacuna_stripe *stripe, const uint8_t *source,
-               uint8_t *const images[])
+	       uint8_t *const images[])
 {
 	unsigned width = run->k + run->m;
 	uint64_t seeds[LACUNA_STRIPE_MAX_FRAGMENTS];
@@ -232,7 +232,7 @@ int run_encode(const struct run *run, struct lacuna_stripe *stripe, const uint8_
 				copy_source_symbol(run, source, (size_t)s * run->k + i, symbols[i]);
 		}
 		int rc = lacuna_stripe_encode(stripe, (const uint8_t *const *)symbols,
-		                              symbols + run->k, run->symbol_size);
+					      symbols + run->k, run->symbol_size);
 		if (rc < 0)
 			return rc;
 		for (unsigned i = 0; i < width; i++)

@@ -64,7 +64,7 @@ size_t run_symbol_offset(const struct run *run, uint32_t stripe);
 
 /* Codes `length` bytes into k+m images of run_size() bytes, ready to write. Returns 0 or -errno. */
 int run_encode(const struct run *run, struct lacuna_stripe *stripe, const uint8_t *source,
-               uint8_t *const images[]);
+	       uint8_t *const images[]);
 
 /* Writes an image's header and final padding. Returns the seed of that fragment's symbols. */
 uint64_t run_frame(const struct run *run, unsigned index, uint8_t *image);
@@ -77,7 +77,7 @@ uint64_t run_seed(const struct run *run, unsigned index);
 
 /* Pads a symbol that was just coded or decoded to its slot, and appends its checksum. */
 void symbol_seal(const struct run *run, unsigned index, uint64_t seed, uint32_t stripe,
-                 uint8_t *symbol);
+		 uint8_t *symbol);
 
 bool symbol_intact(const struct run *run, uint64_t seed, uint32_t stripe, const uint8_t *symbol);
 

@@ -10,7 +10,7 @@ static bool printable(uint32_t point)
 {
 	bool control = point < 0x20 || (point >= 0x7f && point < 0xa0);
 	bool reorders =
-	        (point >= 0x2028 && point <= 0x202e) || (point >= 0x2066 && point <= 0x2069);
+		(point >= 0x2028 && point <= 0x202e) || (point >= 0x2066 && point <= 0x2069);
 	bool surrogate = point >= 0xd800 && point <= 0xdfff;
 
 	return !control && !reorders && !surrogate && point <= 0x10ffff;

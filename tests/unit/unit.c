@@ -39,7 +39,8 @@ void unit_fill(uint64_t *state, void *bytes, size_t size)
 	for (size_t at = 0; at < size; at += sizeof(uint64_t)) {
 		uint64_t word = unit_random(state);
 
-		memcpy((char *)bytes + at, &word, size - at < sizeof(word) ? size - at : sizeof(word));
+		memcpy((char *)bytes + at, &word,
+		       size - at < sizeof(word) ? size - at : sizeof(word));
 	}
 }
 

@@ -23,8 +23,10 @@ struct unit_test {
 extern const struct unit_test unit_tests[];
 
 /* CHECK records a failure and goes on; REQUIRE ends the test. Only for the test's own thread. */
-#define CHECK(condition) CU_assertImplementation(!!(condition), __LINE__, #condition, __FILE__, "", 0)
-#define REQUIRE(condition) ((condition) ? (void)CHECK(true) : unit_stop(#condition, __FILE__, __LINE__))
+#define CHECK(condition)                                                                           \
+	CU_assertImplementation(!!(condition), __LINE__, #condition, __FILE__, "", 0)
+#define REQUIRE(condition)                                                                         \
+	((condition) ? (void)CHECK(true) : unit_stop(#condition, __FILE__, __LINE__))
 
 _Noreturn void unit_stop(const char *condition, const char *file, unsigned line);
 

@@ -1,0 +1,137 @@
+/* The contents of regular files. Wherever a file has no extent, it has a hole. */
+#include "fusefs/fs/internal.h"
+#include "plugin/common/bytes.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+static int file_get(struct fs *fs, int64_t id, struct inode *inode)
+{
+	int rc = inode_get(fs, id, inode);
+
+	if (rc < 0 || S_ISREG(inode->mode))
+		return rc;
+	return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+}
+
+static int check_range(int64_t offset, int64_t length)
+{
+	if (offset < 0 || length < 0)
+		return -EINVAL;
+	return offset > MAX_FILE_SIZE || length > MAX_FILE_SIZE - offset ? -EFBIG : 0;
+}
+
+ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t size)
+{
+	struct inode inode;
+
+	store_lock(fs->store);
+	int rc = offset < 0 ? -EINVAL : file_get(fs, id, &inode);
+	if (rc == 0) {
+		size = offset < inode.size ? min_u64(size, (uint64_t)(inode.size - offset)) : 0;
+		inode_note_access(fs, &inode);
+		rc = store_read(fs->store, id, offset, bytes, size);
+	}
+	return fs_end(fs, rc < 0 ? rc : (int64_t)size);
+}
+
+ssize_t fs_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size)
+{
+	struct inode inode;
+
+	size = min_u64(size, MAX_WRITE);
+	int rc = check_range(offset, (int64_t)size);
+	if (rc < 0 || size == 0)
+		return rc;
+
+	store_lock(fs->store);
+	rc = store_begin_write(fs->store, id, size);
+	if (rc == 0)
+		rc = file_get(fs, id, &inode);
+	if (rc == 0) {
+		inode.stored += store_write(fs->store, id, offset, bytes, size);
+		inode.size = (int64_t)max_u64((uint64_t)inode.size, (uint64_t)offset + size);
+		inode_put_modified(fs, &inode);
+	}
+	return fs_end(fs, rc < 0 ? rc : (int64_t)size);
+}
+
+/* Every write takes new space, so none can be set aside; this checks that there is room now. */
+static int check_room(struct fs *fs, int64_t id, int64_t length)
+{
+	struct inode inode;
+	uint64_t size, free;
+
+	int rc = fs_getattr(fs, id, &inode);
+	if (rc == 0)
+		rc = store_space(fs->store, &size, &free);
+	return rc == 0 && length - inode.stored > (int64_t)free ? -ENOSPC : rc;
+}
+
+int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length)
+{
+	int kind = mode & ~FALLOC_FL_KEEP_SIZE;
+	struct inode inode;
+
+	if (kind != 0 && kind != FALLOC_FL_PUNCH_HOLE && kind != FALLOC_FL_ZERO_RANGE)
+		return -EOPNOTSUPP;
+
+	int rc = length == 0 ? -EINVAL : check_range(offset, length);
+	if (rc == 0 && kind == 0)
+		rc = check_room(fs, id, length);
+	if (rc < 0)
+		return rc;
+
+	rc = fs_begin(fs, CHANGE_SHRINK);
+	if (rc == 0)
+		rc = file_get(fs, id, &inode);
+	if (rc == 0) {
+		if (kind != 0)
+			inode.stored += store_punch(fs->store, id, offset, offset + length);
+		if (!(mode & FALLOC_FL_KEEP_SIZE) && offset + length > inode.size)
+			inode.size = offset + length;
+		inode_put_modified(fs, &inode);
+	}
+	return (int)fs_end(fs, rc);
+}
+
+static int64_t seek(struct fs *fs, int64_t id, int64_t offset, int whence)
+{
+	struct extent extent;
+	struct inode inode;
+
+	int rc = whence == SEEK_DATA || whence == SEEK_HOLE ? file_get(fs, id, &inode) : -EINVAL;
+	if (rc != 0)
+		return rc;
+	if (offset < 0 || offset >= inode.size)
+		return -ENXIO;
+
+	if (whence == SEEK_DATA) {
+		if (meta_extent_from(fs->meta, id, offset, &extent) < 0)
+			return -ENXIO;
+		return extent.offset > offset ? extent.offset : offset;
+	}
+	if (inode.stored == inode.size)
+		return inode.size;
+	while (meta_extent_from(fs->meta, id, offset, &extent) == 0 && extent.offset <= offset)
+		offset = extent.offset + extent.length;
+	return offset;
+}
+
+int64_t fs_seek(struct fs *fs, int64_t id, int64_t offset, int whence)
+{
+	store_lock(fs->store);
+	return fs_end(fs, seek(fs, id, offset, whence));
+}
+
+int fs_flush(struct fs *fs, int64_t id)
+{
+	return store_take_write_error(fs->store, id);
+}
+
+int fs_sync(struct fs *fs, int64_t id)
+{
+	int rc = store_commit(fs->store), earlier = fs_flush(fs, id);
+
+	return rc < 0 ? rc : earlier;
+}

@@ -1,0 +1,106 @@
+/*
+ * The filesystem over a store: inodes, directories, files and xattrs. It knows nothing of FUSE.
+ *
+ * Permissions are the kernel's to check. Each call is atomic, against other threads and against a
+ * crash, and returns 0, a count or -errno.
+ *
+ * Calls that yield an inode by name also count a reference to it, until fs_forget(). An inode
+ * without links lives as long as it has references, and no longer than the mount.
+ */
+#ifndef LACUNA_FS_FS_H
+#define LACUNA_FS_FS_H
+
+#include "fusefs/store/store.h"
+
+#include <sys/statvfs.h>
+
+struct fs;
+
+struct fs_options {
+	bool no_atime; /* otherwise it is kept as Linux's relatime keeps it */
+};
+
+/* Returns 0 or -ENOMEM. The store must outlive the filesystem. */
+int fs_open(struct fs **fs, struct store *store, const struct fs_options *options);
+void fs_close(struct fs *fs);
+
+int fs_statfs(struct fs *fs, struct statvfs *status);
+
+/* inode.c */
+
+int fs_getattr(struct fs *fs, int64_t id, struct inode *inode);
+void fs_forget(struct fs *fs, int64_t id, uint64_t references);
+
+enum {
+	SET_MODE = 1 << 0,
+	SET_UID = 1 << 1,
+	SET_GID = 1 << 2,
+	SET_SIZE = 1 << 3,
+	SET_ATIME = 1 << 4,
+	SET_MTIME = 1 << 5,
+};
+
+/* Takes the chosen fields from *inode, where UTIME_NOW works, and returns the whole of it there. */
+int fs_setattr(struct fs *fs, struct inode *inode, unsigned fields);
+
+/* directory.c */
+
+int fs_lookup(struct fs *fs, int64_t parent, const char *name, struct inode *inode);
+
+struct making {
+	int64_t mode, umask, uid, gid, device;
+	const char *target; /* of a symbolic link */
+};
+
+/* Makes an inode of any type. */
+int fs_make(struct fs *fs, int64_t parent, const char *name, const struct making *making,
+	    struct inode *inode);
+int fs_link(struct fs *fs, int64_t id, int64_t parent, const char *name, struct inode *inode);
+int fs_remove(struct fs *fs, int64_t parent, const char *name, bool directory);
+int fs_readlink(struct fs *fs, int64_t id, char target[PATH_MAX]);
+
+/* Returns false if it has no room for the entry. It runs under the store's lock. */
+typedef bool fs_visitor(void *context, const struct entry *entry, const struct inode *inode);
+
+/*
+ * Visits the entries after `cookie`, which is 0 at first; "." and ".." lead. `with_inodes`, each
+ * other entry comes with its inode and counts as a reference; otherwise the inode is NULL.
+ */
+int fs_readdir(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_visitor *visit,
+	       void *context);
+
+/* rename.c. The flags are RENAME_NOREPLACE or RENAME_EXCHANGE. */
+int fs_rename(struct fs *fs, int64_t parent, const char *name, int64_t new_parent,
+	      const char *new_name, unsigned flags);
+
+/* file.c */
+
+ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t size);
+
+/* Writes at most MAX_WRITE bytes. */
+ssize_t fs_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size);
+int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length);
+
+/* SEEK_DATA or SEEK_HOLE. */
+int64_t fs_seek(struct fs *fs, int64_t id, int64_t offset, int whence);
+
+/* Both report a failed background write. fs_sync() first makes every change so far durable. */
+int fs_flush(struct fs *fs, int64_t id);
+int fs_sync(struct fs *fs, int64_t id);
+
+/* xattr.c. A size of 0 asks for the size, as in the system calls. */
+
+#define ACL_ACCESS "system.posix_acl_access"
+#define ACL_DEFAULT "system.posix_acl_default"
+
+ssize_t fs_getxattr(struct fs *fs, int64_t id, const char *name, void *value, size_t size);
+ssize_t fs_listxattr(struct fs *fs, int64_t id, bool privileged, char *names, size_t size);
+
+/* Beside XATTR_CREATE and XATTR_REPLACE: the caller may not keep setgid on changing the ACL. */
+#define XATTR_DROP_SETGID 0x100
+
+int fs_setxattr(struct fs *fs, int64_t id, const char *name, const void *value, size_t size,
+		int flags);
+int fs_removexattr(struct fs *fs, int64_t id, const char *name);
+
+#endif

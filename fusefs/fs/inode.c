@@ -1,0 +1,176 @@
+/* Inodes: their attributes, and how long they live. */
+#include "fusefs/fs/internal.h"
+
+#include <time.h>
+
+#define RELATIME_SECONDS (24 * 60 * 60)
+
+struct instant instant_now(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_REALTIME, &now);
+	return (struct instant){ now.tv_sec, now.tv_nsec };
+}
+
+static bool later(struct instant a, struct instant b)
+{
+	return a.seconds != b.seconds ? a.seconds > b.seconds : a.nanoseconds > b.nanoseconds;
+}
+
+int inode_get(struct fs *fs, int64_t id, struct inode *inode)
+{
+	inode->id = id;
+	return meta_get(fs->meta, TABLE_INODE, inode);
+}
+
+void inode_put_changed(struct fs *fs, struct inode *inode)
+{
+	inode->ctime = instant_now();
+	meta_put(fs->meta, TABLE_INODE, inode);
+}
+
+void inode_put_modified(struct fs *fs, struct inode *inode)
+{
+	inode->mtime = inode->ctime = instant_now();
+	meta_put(fs->meta, TABLE_INODE, inode);
+}
+
+/* A read never waits for its atime, nor fails because of it. */
+void inode_note_access(struct fs *fs, struct inode *inode)
+{
+	struct instant now = instant_now();
+	bool current = later(inode->atime, inode->mtime) && later(inode->atime, inode->ctime) &&
+		       inode->atime.seconds > now.seconds - RELATIME_SECONDS;
+
+	if (fs->options.no_atime || current || store_begin_change(fs->store, CHANGE_IF_FREE) != 0)
+		return;
+	inode->atime = now;
+	meta_put(fs->meta, TABLE_INODE, inode);
+}
+
+int inode_reference(struct fs *fs, int64_t id)
+{
+	return map_set(&fs->references, id, map_get(&fs->references, id) + 1);
+}
+
+static void inode_delete(struct fs *fs, const struct inode *inode)
+{
+	struct policy_row policy = { .inode = inode->id };
+
+	if (inode->stored > 0)
+		store_punch(fs->store, inode->id, 0, MAX_FILE_SIZE);
+	if (S_ISLNK(inode->mode))
+		meta_delete(fs->meta, TABLE_SYMLINK, &(struct symlink_row){ .inode = inode->id });
+	if (meta_get(fs->meta, TABLE_POLICY, &policy) == 0)
+		meta_delete(fs->meta, TABLE_POLICY, &policy);
+	xattr_delete_all(fs, inode->id);
+	meta_delete(fs->meta, TABLE_INODE, inode);
+	meta_count(fs->meta, COUNTER_FILES, -1);
+}
+
+/* Takes away one of its names. */
+void inode_unlink(struct fs *fs, struct inode *inode)
+{
+	inode->links = S_ISDIR(inode->mode) || inode->links == 0 ? 0 : inode->links - 1;
+	if (inode->links == 0 && map_get(&fs->references, inode->id) == 0)
+		inode_delete(fs, inode);
+	else
+		inode_put_changed(fs, inode);
+}
+
+/* If the pool cannot be written now, the orphan stays for a later mount. */
+static int delete_if_orphan(struct fs *fs, int64_t id)
+{
+	struct inode inode;
+	int rc = store_begin_change(fs->store, CHANGE_SHRINK);
+
+	if (rc == 0 && inode_get(fs, id, &inode) == 0 && inode.links == 0 &&
+	    map_get(&fs->references, id) == 0)
+		inode_delete(fs, &inode);
+	return rc;
+}
+
+void inode_delete_orphans(struct fs *fs)
+{
+	struct inode inode = { 0 };
+
+	while (meta_next_orphan(fs->meta, inode.id, &inode) == 0 &&
+	       delete_if_orphan(fs, inode.id) == 0)
+		continue;
+}
+
+void fs_forget(struct fs *fs, int64_t id, uint64_t references)
+{
+	struct inode inode;
+
+	store_lock(fs->store);
+	uint64_t held = (uint64_t)map_get(&fs->references, id);
+	map_set(&fs->references, id, held > references ? (int64_t)(held - references) : 0);
+	if (held <= references && inode_get(fs, id, &inode) == 0 && inode.links == 0)
+		delete_if_orphan(fs, id);
+	store_unlock(fs->store);
+}
+
+int fs_getattr(struct fs *fs, int64_t id, struct inode *inode)
+{
+	store_lock(fs->store);
+	return (int)fs_end(fs, inode_get(fs, id, inode));
+}
+
+static int resize(struct fs *fs, struct inode *inode, int64_t size)
+{
+	if (!S_ISREG(inode->mode))
+		return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+	if (size < 0 || size > MAX_FILE_SIZE)
+		return size < 0 ? -EINVAL : -EFBIG;
+	if (size < inode->size)
+		inode->stored += store_punch(fs->store, inode->id, size, MAX_FILE_SIZE);
+	inode->size = size;
+	return 0;
+}
+
+static bool resolve_instant(struct instant *instant, struct instant now)
+{
+	if (instant->nanoseconds == UTIME_NOW)
+		*instant = now;
+	return instant->nanoseconds >= 0 && instant->nanoseconds < 1000000000;
+}
+
+static int set_attributes(struct fs *fs, struct inode *inode, struct inode wanted, unsigned fields)
+{
+	struct instant now = instant_now();
+
+	if (((fields & SET_ATIME) && !resolve_instant(&wanted.atime, now)) ||
+	    ((fields & SET_MTIME) && !resolve_instant(&wanted.mtime, now)))
+		return -EINVAL;
+
+	int rc = inode_get(fs, wanted.id, inode);
+	if (rc == 0 && (fields & SET_SIZE))
+		rc = resize(fs, inode, wanted.size);
+	if (rc < 0)
+		return rc;
+
+	if (fields & SET_MODE) {
+		inode->mode = (inode->mode & S_IFMT) | (wanted.mode & ALLPERMS);
+		acl_follow_mode(fs, inode);
+	}
+	if (fields & SET_UID)
+		inode->uid = wanted.uid;
+	if (fields & SET_GID)
+		inode->gid = wanted.gid;
+	if (fields & SET_ATIME)
+		inode->atime = wanted.atime;
+	if (fields & (SET_MTIME | SET_SIZE))
+		inode->mtime = fields & SET_MTIME ? wanted.mtime : now;
+	inode->ctime = now;
+	meta_put(fs->meta, TABLE_INODE, inode);
+	return 0;
+}
+
+int fs_setattr(struct fs *fs, struct inode *inode, unsigned fields)
+{
+	int rc = fs_begin(fs, CHANGE_SHRINK);
+
+	return (int)fs_end(fs, rc < 0 ? rc : set_attributes(fs, inode, *inode, fields));
+}

@@ -1,0 +1,52 @@
+/* What the files of fs/ share. But for fs_begin(), these are called with the store locked. */
+#ifndef LACUNA_FS_INTERNAL_H
+#define LACUNA_FS_INTERNAL_H
+
+#include "fusefs/fs/fs.h"
+#include "fusefs/store/map.h"
+#include "meta/queries.h"
+
+#include <errno.h>
+#include <string.h>
+
+#define MAX_LINKS 65000000
+
+struct fs {
+	struct store *store;
+	struct meta *meta;
+	struct fs_options options;
+	struct map references;  /* by inode */
+	struct xattr_row xattr; /* too large for a stack, so shared under the lock */
+};
+
+/* Locks the store and waits until a change may begin. It stays locked even on failure. */
+int fs_begin(struct fs *fs, enum change change);
+
+/* Unlocks. Returns `result`, or -EIO if the metadata has failed. */
+int64_t fs_end(struct fs *fs, int64_t result);
+
+/* inode.c */
+struct instant instant_now(void);
+int inode_get(struct fs *fs, int64_t id, struct inode *inode);
+void inode_put_changed(struct fs *fs, struct inode *inode);  /* with a new ctime */
+void inode_put_modified(struct fs *fs, struct inode *inode); /* and a new mtime */
+void inode_note_access(struct fs *fs, struct inode *inode);
+int inode_reference(struct fs *fs, int64_t id);
+void inode_unlink(struct fs *fs, struct inode *inode);
+void inode_delete_orphans(struct fs *fs);
+
+/* directory.c */
+int directory_get(struct fs *fs, int64_t id, struct inode *directory);
+int entry_get(struct fs *fs, int64_t parent, const char *name, struct entry *entry);
+void entry_point_at(struct fs *fs, struct entry *entry, const struct inode *inode);
+int directory_check_removable(struct fs *fs, const struct inode *inode, bool directory);
+
+/* xattr.c */
+void xattr_delete_all(struct fs *fs, int64_t id);
+
+/* acl.c */
+int acl_set(struct fs *fs, struct inode *inode);
+void acl_follow_mode(struct fs *fs, const struct inode *inode);
+void acl_inherit(struct fs *fs, int64_t parent, struct inode *inode, int64_t umask);
+
+#endif

@@ -1,0 +1,291 @@
+#include "fusefs/mount/control.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+#define SOCKET_NAME "control"
+#define MAX_CLIENTS 32
+#define MAX_REQUEST ((size_t)2 << 20)
+
+/* A client that says nothing, or takes nothing, for this long is dropped. */
+#define CLIENT_SECONDS 30
+
+struct client {
+	struct control *control;
+	int socket; /* -1: the slot is free */
+	pthread_t thread;
+	_Atomic bool finished;
+	bool awaits_close, deaf;
+};
+
+struct control {
+	const struct service *service;
+	int directory, listener;
+	pthread_t thread;
+	struct client clients[MAX_CLIENTS]; /* the listening thread's, until it has ended */
+};
+
+/* Through the open directory, as the pool's path may be longer than a socket's can be. */
+static struct sockaddr_un address_in(int directory)
+{
+	struct sockaddr_un address = { .sun_family = AF_UNIX };
+
+	snprintf(address.sun_path, sizeof(address.sun_path), "/proc/self/fd/%d/" SOCKET_NAME,
+		 directory);
+	return address;
+}
+
+int control_connect(const char *pool)
+{
+	int directory = open(pool, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	if (directory < 0)
+		return -errno;
+
+	struct sockaddr_un address = address_in(directory);
+	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+	int rc = fd >= 0 && connect(fd, (struct sockaddr *)&address, sizeof(address)) == 0 ? fd
+											   : -errno;
+
+	if (rc < 0 && fd >= 0)
+		close(fd);
+	close(directory);
+	return rc;
+}
+
+static int send_all(int socket, const char *bytes, size_t size)
+{
+	while (size > 0) {
+		ssize_t count = TEMP_FAILURE_RETRY(send(socket, bytes, size, MSG_NOSIGNAL));
+
+		if (count < 0)
+			return -errno;
+		bytes += count;
+		size -= (size_t)count;
+	}
+	return 0;
+}
+
+int control_send(int socket, const json_t *message)
+{
+	char *line = message ? json_dumps(message, JSON_COMPACT) : NULL;
+	if (!line)
+		return -ENOMEM;
+
+	size_t size = strlen(line);
+	line[size] = '\n';
+	int rc = send_all(socket, line, size + 1);
+	free(line);
+	return rc;
+}
+
+struct line_reader {
+	int socket;
+	size_t left;
+	bool ended;
+};
+
+/* Peeks first, so as to take nothing past the end of the line. */
+static size_t read_line(void *buffer, size_t size, void *context)
+{
+	struct line_reader *reader = context;
+
+	if (reader->ended)
+		return 0;
+
+	ssize_t count = TEMP_FAILURE_RETRY(recv(reader->socket, buffer, size, MSG_PEEK));
+	if (count <= 0 || (size_t)count > reader->left)
+		return (size_t)-1;
+
+	const char *end = memchr(buffer, '\n', (size_t)count);
+	size = end ? (size_t)(end + 1 - (char *)buffer) : (size_t)count;
+	reader->ended = end != NULL;
+	reader->left -= size;
+	return (size_t)TEMP_FAILURE_RETRY(recv(reader->socket, buffer, size, MSG_WAITALL));
+}
+
+json_t *control_receive(int socket, size_t limit)
+{
+	return json_load_callback(read_line, &(struct line_reader){ socket, limit, false }, 0,
+				  NULL);
+}
+
+static void tell_client(void *context, const json_t *event)
+{
+	struct client *client = context;
+
+	client->deaf = client->deaf || control_send(client->socket, event) < 0;
+}
+
+static bool client_gone(void *context)
+{
+	const struct client *client = context;
+
+	return client->deaf || poll(&(struct pollfd){ client->socket, POLLRDHUP, 0 }, 1, 0) > 0;
+}
+
+/* A command that holds the pool for one job closes it after that job, so it takes on no other. */
+static json_t *answer(struct client *client, const json_t *request)
+{
+	const struct service *service = client->control->service;
+	const char *command = json_string_value(json_object_get(request, "command"));
+	struct why why;
+
+	if (!command)
+		return NULL;
+	client->awaits_close = strcmp(command, CONTROL_AWAIT_CLOSE) == 0;
+	if (client->awaits_close)
+		return json_object();
+	if (!service->sole_job || strcmp(command, "status") == 0 || strcmp(command, "runs") == 0)
+		return service_answer(service, request,
+				      &(struct audience){ tell_client, client_gone, client });
+
+	why_set(&why, -EBUSY, JOB_CONFLICT, command, service->sole_job);
+	return json_pack("{so}", "error", json_text(why.text));
+}
+
+static void *serve_client(void *argument)
+{
+	struct client *client = argument;
+	json_t *request = control_receive(client->socket, MAX_REQUEST);
+	json_t *reply = answer(client, request);
+
+	tell_client(client, reply);
+	json_decref(reply);
+	json_decref(request);
+	if (!client->awaits_close)
+		shutdown(client->socket, SHUT_RDWR);
+	client->finished = true;
+	return NULL;
+}
+
+static struct client *free_slot(struct control *control)
+{
+	struct client *slot = NULL;
+
+	for (struct client *client = control->clients; client < control->clients + MAX_CLIENTS;
+	     client++) {
+		if (client->socket >= 0 && client->finished &&
+		    (!client->awaits_close || client_gone(client))) {
+			pthread_join(client->thread, NULL);
+			close(client->socket);
+			client->socket = -1;
+		}
+		slot = client->socket < 0 ? client : slot;
+	}
+	return slot;
+}
+
+static void admit(struct control *control, int socket)
+{
+	struct timeval patience = { .tv_sec = CLIENT_SECONDS };
+	struct client *client = free_slot(control);
+
+	if (client) {
+		*client = (struct client){ .control = control, .socket = socket };
+		if (setsockopt(socket, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof(patience)) == 0 &&
+		    setsockopt(socket, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof(patience)) == 0 &&
+		    pthread_create(&client->thread, NULL, serve_client, client) == 0)
+			return;
+		client->socket = -1;
+	}
+	close(socket);
+}
+
+/* Ends when the listener is shut down, which accept() reports as EINVAL. */
+static void *listen_for_clients(void *argument)
+{
+	struct control *control = argument;
+
+	for (;;) {
+		int socket = accept4(control->listener, NULL, NULL, SOCK_CLOEXEC);
+
+		if (socket >= 0)
+			admit(control, socket);
+		else if (errno == EINVAL)
+			return NULL;
+		else
+			poll(NULL, 0, 100);
+	}
+}
+
+static int listen_in(struct control *control, const char *pool)
+{
+	control->directory = open(pool, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	if (control->directory < 0)
+		return -errno;
+
+	struct sockaddr_un address = address_in(control->directory);
+	unlinkat(control->directory, SOCKET_NAME, 0);
+	control->listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+	if (control->listener < 0 ||
+	    bind(control->listener, (struct sockaddr *)&address, sizeof(address)) < 0 ||
+	    fchmodat(control->directory, SOCKET_NAME, 0600, 0) < 0 ||
+	    listen(control->listener, MAX_CLIENTS) < 0)
+		return -errno;
+	return -pthread_create(&control->thread, NULL, listen_for_clients, control);
+}
+
+int control_start(struct control **out, const struct service *service, struct why *why)
+{
+	struct control *control = malloc(sizeof(*control));
+
+	*out = NULL;
+	if (!control)
+		return why_set(why, -ENOMEM, "out of memory");
+	*control = (struct control){ .service = service, .listener = -1 };
+	for (int i = 0; i < MAX_CLIENTS; i++)
+		control->clients[i].socket = -1;
+
+	int rc = listen_in(control, service->pool);
+	if (rc < 0) {
+		control_free(control, NULL);
+		return why_set(why, rc, "cannot listen at %s/" SOCKET_NAME ": %s", service->pool,
+			       strerror(-rc));
+	}
+	*out = control;
+	return 0;
+}
+
+void control_stop(struct control *control)
+{
+	if (!control)
+		return;
+	unlinkat(control->directory, SOCKET_NAME, 0);
+	shutdown(control->listener, SHUT_RDWR);
+	pthread_join(control->thread, NULL);
+	store_stop_jobs(control->service->store);
+	for (int i = 0; i < MAX_CLIENTS; i++) {
+		if (control->clients[i].socket < 0)
+			continue;
+		shutdown(control->clients[i].socket, SHUT_RD);
+		pthread_join(control->clients[i].thread, NULL);
+	}
+}
+
+void control_free(struct control *control, const char *error)
+{
+	if (!control)
+		return;
+
+	json_t *reply = json_pack("{so}", error ? "error" : "result", json_text(error));
+	for (int i = 0; i < MAX_CLIENTS; i++) {
+		if (control->clients[i].awaits_close && control->clients[i].socket >= 0)
+			tell_client(&control->clients[i], reply);
+		if (control->clients[i].socket >= 0)
+			close(control->clients[i].socket);
+	}
+	json_decref(reply);
+	if (control->listener >= 0)
+		close(control->listener);
+	if (control->directory >= 0)
+		close(control->directory);
+	free(control);
+}

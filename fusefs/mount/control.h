@@ -1,0 +1,34 @@
+/*
+ * The control socket in the pool directory, served by whichever process holds the pool. A
+ * connection carries one request and its answers, each a line of JSON; see service.h. A client
+ * stops its job by closing its sending side.
+ */
+#ifndef LACUNA_MOUNT_CONTROL_H
+#define LACUNA_MOUNT_CONTROL_H
+
+#include "fusefs/mount/service.h"
+
+/* Acknowledged by an event at once, and answered when the pool has been closed. */
+#define CONTROL_AWAIT_CLOSE "await-close"
+
+struct control;
+
+/* The service must outlive the server. On failure *control is NULL, which the others accept. */
+int control_start(struct control **control, const struct service *service, struct why *why);
+
+/* Stops listening, stops the jobs and waits for their connections. The store can then be closed. */
+void control_stop(struct control *control);
+
+/* Tells those who await the closing how it went: `error` is a sentence, or NULL. */
+void control_free(struct control *control, const char *error);
+
+/* Returns a socket, or -errno: -ENOENT or -ECONNREFUSED if nobody serves the pool. */
+int control_connect(const char *pool);
+
+/* Returns 0 or -errno. */
+int control_send(int socket, const json_t *message);
+
+/* Waits for the next message. Returns NULL at the end of the stream, or on anything malformed. */
+json_t *control_receive(int socket, size_t limit);
+
+#endif

@@ -1,0 +1,216 @@
+/* libfuse's threads serve the mount, while the calling thread waits for a signal or for their end.
+ */
+#include "fusefs/mount/daemon.h"
+
+#include "fusefs/mount/control.h"
+#include "fusefs/mount/operations.h"
+#include "fusefs/store/clock.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+#define MAX_THREADS 16
+
+/* Long enough to keep every member busy, and to cover whole stripes. */
+#define READ_AHEAD_KIB 4096
+
+#define SIGNAL_LOOP_ENDED SIGUSR1
+#define SIGNAL_WAKE_LOOP SIGUSR2
+
+struct daemon {
+	const struct daemon_options *options;
+	sigset_t signals;
+	struct store *store;
+	struct fuse_session *session;
+	pthread_t waiter, loop;
+	int loop_result;
+};
+
+static void say(const struct daemon *daemon, const char *what, const char *detail)
+{
+	const struct store_options *options = &daemon->options->store;
+	struct why line;
+
+	why_set(&line, 0, "%s%s", what, detail);
+	if (options->log)
+		options->log(options->context, line.text);
+}
+
+static void do_nothing(int number)
+{
+	(void)number;
+}
+
+/* Every later thread inherits the mask, so that only sigwait() sees these. */
+static void take_signals(sigset_t *signals)
+{
+	sigemptyset(signals);
+	sigaddset(signals, SIGTERM);
+	sigaddset(signals, SIGINT);
+	sigaddset(signals, SIGHUP);
+	sigaddset(signals, SIGNAL_LOOP_ENDED);
+	pthread_sigmask(SIG_BLOCK, signals, NULL);
+	sigaction(SIGNAL_WAKE_LOOP, &(struct sigaction){ .sa_handler = do_nothing }, NULL);
+	sigaction(SIGPIPE, &(struct sigaction){ .sa_handler = SIG_IGN }, NULL);
+}
+
+static struct fuse_session *new_session(const struct daemon *daemon, struct fs *fs)
+{
+	const struct daemon_options *options = daemon->options;
+	const char *reason = store_read_only(daemon->store);
+	char common[sizeof(options->kernel) + 80], name[PATH_MAX + 8], *list = NULL;
+	struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
+	struct fuse_session *session = NULL;
+
+	if (reason && !options->store.read_only)
+		say(daemon, "mounting read-only, as ", reason);
+
+	/* Root's mounts honour setuid bits and devices unless told not to, as on any filesystem. */
+	snprintf(common, sizeof(common), "-osubtype=lacuna,default_permissions%s%s%s%s",
+		 geteuid() == 0 ? ",suid,dev" : "", reason ? ",ro" : "",
+		 options->fs.no_atime ? ",noatime" : "", options->kernel);
+	snprintf(name, sizeof(name), "fsname=%s", options->pool);
+	if (fuse_opt_add_opt(&list, common) == 0 && fuse_opt_add_opt_escaped(&list, name) == 0 &&
+	    fuse_opt_add_arg(&arguments, "lacuna") == 0 && fuse_opt_add_arg(&arguments, list) == 0)
+		session = fuse_session_new(&arguments, &mount_operations, sizeof(mount_operations),
+					   fs);
+	fuse_opt_free_args(&arguments);
+	free(list);
+	return session;
+}
+
+static void *run_loop(void *argument)
+{
+	struct daemon *daemon = argument;
+	struct fuse_loop_config *config = fuse_loop_cfg_create();
+
+	daemon->loop_result = -ENOMEM;
+	if (config) {
+		fuse_loop_cfg_set_max_threads(config, MAX_THREADS);
+		daemon->loop_result = fuse_session_loop_mt(daemon->session, config);
+		fuse_loop_cfg_destroy(config);
+	}
+	pthread_kill(daemon->waiter, SIGNAL_LOOP_ENDED);
+	return NULL;
+}
+
+/* FUSE can only lower the kernel's 128 KiB. Root may raise it; others do without. */
+static void widen_read_ahead(dev_t device)
+{
+	char path[64];
+
+	snprintf(path, sizeof(path), "/sys/class/bdi/%u:%u/read_ahead_kb", major(device),
+		 minor(device));
+
+	int fd = open(path, O_WRONLY | O_CLOEXEC);
+	if (fd >= 0) {
+		dprintf(fd, "%d\n", READ_AHEAD_KIB);
+		close(fd);
+	}
+}
+
+/* Pages that were changed through mmap are the kernel's until it is asked for them. */
+static void stop_loop(struct daemon *daemon)
+{
+	int fd = open(daemon->options->mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+	if (fd >= 0 && syncfs(fd) < 0)
+		say(daemon, "cannot flush the mount: ", strerror(errno));
+	if (fd >= 0)
+		close(fd);
+	fuse_session_exit(daemon->session);
+	do {
+		pthread_kill(daemon->loop, SIGNAL_WAKE_LOOP);
+		clock_sleep(10);
+	} while (pthread_tryjoin_np(daemon->loop, NULL) == EBUSY);
+}
+
+static int serve(struct daemon *daemon, struct why *why)
+{
+	const struct daemon_options *options = daemon->options;
+	struct stat root;
+	int number = SIGTERM;
+
+	int error = pthread_create(&daemon->loop, NULL, run_loop, daemon);
+	if (error)
+		return why_set(why, -error, "cannot start a thread: %s", strerror(error));
+
+	error = stat(options->mountpoint, &root) < 0 ? errno : 0;
+	if (!error) {
+		widen_read_ahead(root.st_dev);
+		options->serving(options->store.context);
+		sigwait(&daemon->signals, &number);
+	}
+	if (number == SIGNAL_LOOP_ENDED)
+		pthread_join(daemon->loop, NULL);
+	else
+		stop_loop(daemon);
+
+	if (!error && daemon->loop_result < 0)
+		error = -daemon->loop_result;
+	return error ? why_set(why, -error, "cannot serve %s: %s", options->mountpoint,
+			       strerror(error))
+		     : 0;
+}
+
+static int mount_and_serve(struct daemon *daemon, struct why *why)
+{
+	const struct daemon_options *options = daemon->options;
+	const char *hidden = store_path_under(daemon->store, options->mountpoint);
+	struct fs *fs;
+	int rc;
+
+	if (hidden)
+		return why_set(why, -EINVAL,
+			       "a mount at %s would hide %s; choose another mount point",
+			       options->mountpoint, hidden);
+	if (fs_open(&fs, daemon->store, &options->fs) < 0)
+		return why_set(why, -ENOMEM, "out of memory");
+
+	daemon->session = new_session(daemon, fs);
+	if (daemon->session && fuse_session_mount(daemon->session, options->mountpoint) == 0) {
+		rc = serve(daemon, why);
+		fuse_session_unmount(daemon->session);
+	} else {
+		rc = why_set(why, -EIO,
+			     "cannot mount at %s; is fuse3 installed, and /dev/fuse open to you?",
+			     options->mountpoint);
+	}
+	if (daemon->session)
+		fuse_session_destroy(daemon->session);
+	fs_close(fs);
+	return rc;
+}
+
+int daemon_run(const struct daemon_options *options, struct why *why)
+{
+	struct daemon daemon = { .options = options, .waiter = pthread_self() };
+	struct store_options store_options = options->store;
+	struct control *control;
+	struct why closing;
+
+	take_signals(&daemon.signals);
+	store_options.background = true;
+	int rc = store_open(&daemon.store, options->pool, &store_options, why);
+	if (rc < 0)
+		return rc;
+
+	struct service service = { .store = daemon.store,
+				   .pool = options->pool,
+				   .mountpoint = options->mountpoint };
+	rc = control_start(&control, &service, why);
+	if (rc == 0)
+		rc = mount_and_serve(&daemon, why);
+	control_stop(control);
+
+	int closed = store_close(daemon.store, &closing);
+	if (closed < 0)
+		*why = closing;
+	control_free(control, closed < 0 ? closing.text : NULL);
+	return closed < 0 ? closed : rc;
+}

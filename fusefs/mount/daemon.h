@@ -1,0 +1,24 @@
+/* Serving a pool at a mount point, from mounting it to its last commit. */
+#ifndef LACUNA_MOUNT_DAEMON_H
+#define LACUNA_MOUNT_DAEMON_H
+
+#include "fusefs/fs/fs.h"
+
+struct daemon_options {
+	const char *pool, *mountpoint; /* absolute */
+	struct store_options store;
+	struct fs_options fs;
+	char kernel[512];               /* the options for the mount itself */
+	void (*serving)(void *context); /* called once the mount answers, with store.context */
+};
+
+/* Takes in mount options, separated by commas. Returns 0 or -EINVAL. */
+int daemon_parse_options(struct daemon_options *options, const char *list, struct why *why);
+
+/*
+ * Returns once the pool has been unmounted, or SIGTERM, SIGINT or SIGHUP has come, and all is
+ * committed. Call it before starting any thread. -EBUSY: another process has the pool.
+ */
+int daemon_run(const struct daemon_options *options, struct why *why);
+
+#endif

@@ -1,0 +1,171 @@
+/* The pool's state as JSON. These fields are `lacuna status --json`, and stay for good. */
+#include "fusefs/mount/service.h"
+
+#include <errno.h>
+#include <lacuna/code.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <uuid/uuid.h>
+
+/* Past this, a listing of runs helps nobody. */
+#define MAX_RUNS 10000
+
+static json_t *json_count(uint64_t count)
+{
+	return json_integer((json_int_t)count);
+}
+
+static json_t *json_uuid(const uint8_t id[16])
+{
+	char text[UUID_STR_LEN];
+
+	uuid_unparse(id, text);
+	return json_string(text);
+}
+
+/* Appends, or on any failure turns the list into NULL. */
+static void append(json_t **list, json_t *item)
+{
+	if (json_array_append_new(*list, item) == 0)
+		return;
+	json_decref(*list);
+	*list = NULL;
+}
+
+json_t *report_policy(const struct policy *policy)
+{
+	return json_pack("{ss? sI sI}", "code", lacuna_code_name((enum lacuna_code)policy->code),
+			 "k", (json_int_t)policy->k, "m", (json_int_t)policy->m);
+}
+
+static json_t *report_sharer(const struct health *health, const struct member_health *member)
+{
+	for (const struct member_health *other = health->members;
+	     other < health->members + health->member_count; other++)
+		if (other != member && other->device == member->device &&
+		    other->state != MEMBER_MISSING && member->state != MEMBER_MISSING)
+			return json_text(other->path);
+	return json_null();
+}
+
+static json_t *report_member(const struct health *health, const struct member_health *member)
+{
+	const char *successor =
+		member->successor == NO_MEMBER ? NULL : health->members[member->successor].path;
+
+	/* clang-format off */
+	return json_pack("{so so ss ss? sb so so so so so so s{sI sI sI}}",
+		"path", json_text(member->path),
+		"id", json_uuid(member->id),
+		"state", member_state_name(member->state),
+		"cause", member->cause,
+		"leaving", member->leaving,
+		"successor", json_text(successor),
+		"shares_device_with", report_sharer(health, member),
+		"used", json_count(member->used),
+		"free", json_count(member->free),
+		"size", json_count(member->size),
+		"damaged_fragments", json_count(member->damaged_fragments),
+		"errors",
+			"read", (json_int_t)member->errors.read_errors,
+			"write", (json_int_t)member->errors.write_errors,
+			"checksum", (json_int_t)member->errors.checksum_errors);
+	/* clang-format on */
+}
+
+static json_t *report_data(const struct policy_health *data)
+{
+	return json_pack("{so so so so}", "policy", report_policy(&data->policy), "live",
+			 json_count(data->live), "stored", json_count(data->stored), "segments",
+			 json_count(data->segments));
+}
+
+static json_t *report_job(const struct health *health)
+{
+	if (!health->job)
+		return json_null();
+	return json_pack("{ss so so}", "name", health->job, "done", json_count(health->job_done),
+			 "total", json_count(health->job_total));
+}
+
+static json_t *report_scrub(const struct scan_row *scan)
+{
+	if (!scan->finished)
+		return json_null();
+	return json_pack("{sI sI}", "finished", (json_int_t)scan->finished, "damaged_fragments",
+			 (json_int_t)scan->faults);
+}
+
+static json_t *report_health(const struct service *service, const struct health *health)
+{
+	static const char *const verdicts[] = { "healthy", "degraded", "data-lost" };
+	json_t *members = json_array(), *data = json_array();
+
+	for (unsigned i = 0; i < health->member_count; i++)
+		append(&members, report_member(health, &health->members[i]));
+	for (unsigned i = 0; i < health->policy_count; i++)
+		append(&data, report_data(&health->policies[i]));
+
+	/* clang-format off */
+	return json_pack("{so so so ss so ss? ss? so so so so so so so so so so so}",
+		"pool", json_text(service->pool),
+		"id", json_uuid(health->id),
+		"mountpoint", json_text(service->mountpoint),
+		"state", verdicts[health->verdict],
+		"tolerance", json_count(health->tolerance),
+		"read_only", health->read_only,
+		"commit_error", health->commit_error,
+		"policy", report_policy(&health->policy),
+		"files", json_count(health->files),
+		"size", json_count(health->size),
+		"free", json_count(health->free),
+		"damaged_fragments", json_count(health->damaged_fragments),
+		"lost_segments", json_count(health->lost_segments),
+		"members", members,
+		"data", data,
+		"job", report_job(health),
+		"last_scrub", report_scrub(&health->last_scrub),
+		"advice", advice_for(health, service->pool));
+	/* clang-format on */
+}
+
+int report_status(const struct service *service, json_t **status)
+{
+	struct health *health = malloc(sizeof(*health));
+	int rc = health ? store_health(service->store, health) : -ENOMEM;
+
+	*status = rc == 0 ? report_health(service, health) : NULL;
+	free(health);
+	return rc == 0 && !*status ? -ENOMEM : rc;
+}
+
+static json_t *report_run(const struct run_row *run, const struct segment_row *segment)
+{
+	char id[17], oti[2 * sizeof(run->oti) + 1] = "";
+
+	snprintf(id, sizeof(id), "%016llx", (unsigned long long)segment->id);
+	for (int64_t i = 0; i < run->oti_size; i++)
+		snprintf(oti + 2 * i, 3, "%02x", run->oti[i]);
+	return json_pack("{sI ss so sI sI sI ss}", "run", (json_int_t)run->id, "segment", id,
+			 "policy", report_policy(&segment->policy), "position",
+			 (json_int_t)run->position, "length", (json_int_t)run->length, "live",
+			 (json_int_t)run->live, "oti", oti);
+}
+
+int report_runs(const struct service *service, json_t **runs)
+{
+	struct run_row run = { 0 };
+	struct segment_row segment;
+	json_t *list = json_array();
+	int rc;
+
+	while ((rc = store_next_run(service->store, run.id, &run, &segment)) == 0 && list &&
+	       json_array_size(list) < MAX_RUNS)
+		append(&list, report_run(&run, &segment));
+	if (rc == -EIO) {
+		json_decref(list);
+		return rc;
+	}
+	*runs = json_pack("{so sb}", "runs", list, "more", rc == 0);
+	return *runs ? 0 : -ENOMEM;
+}

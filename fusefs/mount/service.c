@@ -1,0 +1,211 @@
+#include "fusefs/mount/service.h"
+
+#include "fusefs/store/clock.h"
+#include "fusefs/store/text.h"
+#include "plugin/common/bytes.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define PROGRESS_EVERY_MS 100
+
+struct call {
+	const struct service *service;
+	const json_t *request;
+	const struct audience *audience;
+	struct job job;
+	int64_t reported_at;
+	char *paths[MAX_MEMBERS];
+	unsigned path_count;
+	json_t *result;
+};
+
+json_t *json_text(const char *bytes)
+{
+	if (!bytes)
+		return json_null();
+
+	char *text = text_escape(bytes);
+	json_t *string = text ? json_string(text) : NULL;
+	free(text);
+	return string;
+}
+
+static void tell(const struct call *call, json_t *event)
+{
+	if (event)
+		call->audience->hear(call->audience->context, event);
+	json_decref(event);
+}
+
+static void on_say(void *call, const char *line)
+{
+	tell(call, json_pack("{so}", "say", json_text(line)));
+}
+
+static bool on_progress(void *context, uint64_t done, uint64_t total)
+{
+	struct call *call = context;
+
+	if (clock_ms() - call->reported_at >= PROGRESS_EVERY_MS) {
+		tell(call,
+		     json_pack("{sI sI}", "done", (json_int_t)done, "total", (json_int_t)total));
+		call->reported_at = clock_ms();
+	}
+	return !call->audience->gone(call->audience->context);
+}
+
+static int64_t number(const struct call *call, const char *name)
+{
+	return json_integer_value(json_object_get(call->request, name));
+}
+
+static int do_status(struct call *call)
+{
+	return report_status(call->service, &call->result);
+}
+
+static int do_runs(struct call *call)
+{
+	return report_runs(call->service, &call->result);
+}
+
+static int do_scrub(struct call *call)
+{
+	return store_scrub(call->service->store, &call->job);
+}
+
+static int do_repair(struct call *call)
+{
+	return store_repair(call->service->store, &call->job);
+}
+
+static int do_rebalance(struct call *call)
+{
+	return store_rebalance(call->service->store, &call->job);
+}
+
+static int do_add(struct call *call)
+{
+	return store_add(call->service->store, &call->job, call->paths, call->path_count);
+}
+
+static int do_remove(struct call *call)
+{
+	return store_remove(call->service->store, &call->job, call->paths[0]);
+}
+
+static int do_replace(struct call *call)
+{
+	return store_replace(call->service->store, &call->job, call->paths[0], call->paths[1]);
+}
+
+/* What the request leaves at 0 stays as the inode has it. */
+static int do_policy(struct call *call)
+{
+	struct store *store = call->service->store;
+	struct policy given = { number(call, "code"), number(call, "k"), number(call, "m") },
+		      policy;
+	int64_t inode = number(call, "inode");
+	char source[PATH_MAX];
+
+	int rc = store_policy(store, inode, &policy, source);
+	if (rc == 0 && number(call, "inherit"))
+		rc = store_set_policy(store, inode, NULL, &call->job.why);
+	if (rc == 0 && (given.code || given.k || given.m)) {
+		policy = (struct policy){ given.code ? given.code : policy.code,
+					  given.k ? given.k : policy.k,
+					  given.m ? given.m : policy.m };
+		rc = store_set_policy(store, inode, &policy, &call->job.why);
+	}
+	if (rc == 0)
+		rc = store_policy(store, inode, &policy, source);
+	if (rc == 0)
+		call->result = json_pack("{so so}", "policy", report_policy(&policy), "source",
+					 json_text(source));
+	return rc == 0 && !call->result ? -ENOMEM : rc;
+}
+
+/* A handler that leaves no result gets the pool's status as its own. */
+static const struct handler {
+	const char *name;
+	int (*run)(struct call *call);
+	unsigned paths; /* at least */
+	bool only_reads;
+} handlers[] = {
+	{ "status", do_status, 0, true },        { "runs", do_runs, 0, true },
+	{ "scrub", do_scrub, 0, true },          { "repair", do_repair, 0, false },
+	{ "rebalance", do_rebalance, 0, false }, { "add", do_add, 1, false },
+	{ "remove", do_remove, 1, false },       { "replace", do_replace, 2, false },
+	{ "policy", do_policy, 0, false },
+};
+
+static const struct handler *find_handler(const char *name)
+{
+	for (size_t i = 0; name && i < ARRAY_SIZE(handlers); i++)
+		if (strcmp(handlers[i].name, name) == 0)
+			return &handlers[i];
+	return NULL;
+}
+
+bool service_only_reads(const char *command)
+{
+	const struct handler *handler = find_handler(command);
+
+	return handler && handler->only_reads;
+}
+
+static int take_paths(struct call *call)
+{
+	const json_t *paths = json_object_get(call->request, "paths");
+
+	if (json_array_size(paths) > MAX_MEMBERS)
+		return why_set(&call->job.why, -E2BIG, "a pool has at most %d members",
+			       MAX_MEMBERS);
+	for (size_t i = 0; i < json_array_size(paths); i++) {
+		const char *text = json_string_value(json_array_get(paths, i));
+		char *path = text ? strdup(text) : NULL;
+
+		if (!path)
+			return text ? -ENOMEM : -EINVAL;
+		text_unescape(path);
+		call->paths[call->path_count++] = path;
+	}
+	return 0;
+}
+
+static int run(struct call *call)
+{
+	const struct handler *handler =
+		find_handler(json_string_value(json_object_get(call->request, "command")));
+	int rc = take_paths(call);
+
+	if (rc < 0)
+		return rc;
+	if (!handler || call->path_count < handler->paths || number(call, "rate") < 0)
+		return why_set(
+			&call->job.why, -EINVAL,
+			"the pool's daemon does not know this request; mount the pool again");
+	call->job.rate = (uint64_t)number(call, "rate");
+	rc = handler->run(call);
+	return rc < 0 || call->result ? rc : do_status(call);
+}
+
+json_t *service_answer(const struct service *service, const json_t *request,
+		       const struct audience *audience)
+{
+	struct call call = { .service = service,
+			     .request = request,
+			     .audience = audience,
+			     .job = { .say = on_say, .progress = on_progress, .context = &call } };
+	int rc = run(&call);
+
+	while (call.path_count > 0)
+		free(call.paths[--call.path_count]);
+	if (rc == 0)
+		return json_pack("{so}", "result", call.result);
+	if (!call.job.why.text[0])
+		why_set(&call.job.why, rc, "%s: %s", service->pool, strerror(-rc));
+	return json_pack("{so}", "error", json_text(call.job.why.text));
+}

@@ -1,0 +1,46 @@
+/*
+ * What the commands ask of an open pool, as JSON: the same whether it comes over the control
+ * socket or from a command that has opened the pool itself. All strings are text_escape()d.
+ *
+ * A request is {"command": NAME, ...}. A job answers with events, {"say": LINE} and {"done": N,
+ * "total": N}; then every request has one reply, {"error": SENTENCE} or {"result": VALUE}.
+ */
+#ifndef LACUNA_MOUNT_SERVICE_H
+#define LACUNA_MOUNT_SERVICE_H
+
+#include "fusefs/store/admin.h"
+
+#include <jansson.h>
+
+struct service {
+	struct store *store;
+	const char *pool;
+	const char *mountpoint; /* or NULL */
+	const char *sole_job;   /* the one for which a command opened the pool, or NULL */
+};
+
+struct audience {
+	void (*hear)(void *context, const json_t *event);
+	bool (*gone)(void *context); /* true stops the job */
+	void *context;
+};
+
+/* Returns the reply, or NULL if out of memory. */
+json_t *service_answer(const struct service *service, const json_t *request,
+		       const struct audience *audience);
+
+/* Whether the command writes nothing to the members. */
+bool service_only_reads(const char *command);
+
+/* An escaped JSON string, or JSON's null for NULL. */
+json_t *json_text(const char *bytes);
+
+/* report.c: the facts of `lacuna status`; and each run with its OTI. */
+int report_status(const struct service *service, json_t **status);
+int report_runs(const struct service *service, json_t **runs);
+json_t *report_policy(const struct policy *policy);
+
+/* advice.c: what to type next, as a list of {"reason", "command"}. */
+json_t *advice_for(const struct health *health, const char *pool);
+
+#endif

@@ -1,0 +1,31 @@
+/* Monotonic milliseconds, and waiting by them. */
+#ifndef LACUNA_STORE_CLOCK_H
+#define LACUNA_STORE_CLOCK_H
+
+#include <pthread.h>
+#include <stdint.h>
+#include <time.h>
+
+static inline int64_t clock_ms(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return (int64_t)now.tv_sec * 1000 + now.tv_nsec / 1000000;
+}
+
+static inline void clock_sleep(int64_t ms)
+{
+	nanosleep(&(struct timespec){ ms / 1000, ms % 1000 * 1000000 }, NULL);
+}
+
+/* Waits for a signal on the condition, or for `ms` at most. */
+static inline void clock_wait(pthread_cond_t *condition, pthread_mutex_t *mutex, int64_t ms)
+{
+	int64_t until = clock_ms() + ms + 1;
+
+	pthread_cond_clockwait(condition, mutex, CLOCK_MONOTONIC,
+			       &(struct timespec){ until / 1000, until % 1000 * 1000000 });
+}
+
+#endif

@@ -1,0 +1,313 @@
+/*
+ * Group commit. In order:
+ *
+ *	1. Freeze: let no change begin. Write out the buffered runs, and count live bytes.
+ *	2. Take the changes so far as the snapshot, and thaw.
+ *	3. Sync the segments that were written.
+ *	4. Append the changes to the journal, and sync that. The commit is now acknowledged.
+ *	5. Later, delete the fragments that it no longer refers to.
+ *
+ * So the journal never refers to data that is not durable, and nothing is deleted that the journal
+ * refers to. If a member fails in step 3 or 4, the whole is tried again without it, with the same
+ * changes and any new ones.
+ *
+ * The store stays frozen to the end if the commit must equal the database exactly: for a
+ * checkpoint, and when the database is overdue to be saved.
+ */
+#include "fusefs/store/internal.h"
+
+#define MAX_UNLOGGED (4 * COMMIT_BYTES)
+#define SAVE_AFTER_MS 1000
+#define SAVE_BY_MS 30000
+
+static int refusal(const struct store *store)
+{
+	if (meta_error(store->meta))
+		return -EIO;
+	return store->options.read_only || members_read_only(store) ? -EROFS : 0;
+}
+
+int commit_await_thaw(struct store *store)
+{
+	int rc = refusal(store);
+
+	if (rc < 0)
+		return rc;
+	if (store->frozen) {
+		pthread_cond_wait(&store->changed, &store->lock);
+		return WAITED;
+	}
+	if (meta_unlogged(store->meta) > MAX_UNLOGGED) {
+		store_unlock(store);
+		rc = store_commit(store);
+		store_lock(store);
+		return rc < 0 ? rc : WAITED;
+	}
+	if (!store->dirty_since)
+		store->dirty_since = clock_ms();
+	return 0;
+}
+
+int commit_begin_change(struct store *store)
+{
+	int rc;
+
+	while ((rc = commit_await_thaw(store)) == WAITED)
+		continue;
+	return rc;
+}
+
+static void thaw(struct store *store)
+{
+	store->frozen = false;
+	pthread_cond_broadcast(&store->changed);
+}
+
+static void report_lost_writes(struct store *store, int64_t run)
+{
+	struct extent extent = { 0 };
+
+	while (meta_extent_in_run(store->meta, run, extent.inode + 1, 0, &extent) == 0)
+		if (map_set(&store->failed_inodes, extent.inode, -EIO) < 0)
+			meta_fail(store->meta, "out of memory");
+	store_log(store,
+		  "recent writes are lost: more than m members failed before they were synced");
+}
+
+static int write_again(struct store *store, const struct run_row *run, const struct policy *policy)
+{
+	struct layout layout;
+	struct gather gather;
+
+	int rc = read_run(store, run, &layout, &gather);
+	if (rc == 0) {
+		struct buffer *buffer =
+			writer_open_buffer(store, policy, run->id, layout.run.length);
+
+		if (buffer) {
+			buffer->length = layout.run.length;
+			gather_copy(&gather, 0, buffer->length, buffer->bytes);
+		}
+		rc = buffer ? 0 : -ENOMEM;
+	}
+	gather_free(&gather);
+	if (rc == 0)
+		return writer_flush(store);
+	if (rc != -EIO || refusal(store) < 0)
+		return rc;
+	report_lost_writes(store, run->id);
+	return 0;
+}
+
+/* Runs that a member failed to sync have less than their m, so they are read and placed anew. */
+static int replace_suspect_runs(struct store *store)
+{
+	for (struct open_segment *open = store->open_segments; open; open = open->next) {
+		struct run_row run;
+
+		while (open->suspect &&
+		       meta_run_from(store->meta, open->row.id, open->synced, &run) == 0) {
+			int rc = write_again(store, &run, &open->wanted);
+			if (rc < 0)
+				return rc;
+			open->synced = run.position + RUN_ALIGNMENT;
+		}
+		if (open->suspect)
+			open->synced = open->row.size;
+		open->suspect = false;
+	}
+	return meta_error(store->meta);
+}
+
+static int take_snapshot(struct store *store)
+{
+	int rc = writer_flush(store);
+
+	if (rc == 0)
+		rc = replace_suspect_runs(store);
+	if (rc == 0)
+		rc = segments_account(store);
+	if (rc == 0)
+		rc = meta_flush(store->meta);
+	if (rc < 0)
+		return rc;
+	store->snapshots++;
+	store->dirty_since = 0;
+	return 0;
+}
+
+static bool needs_sync(const struct open_segment *open)
+{
+	return open->syncing > open->synced && !open->suspect;
+}
+
+static int submit_syncs(struct store *store, struct batch **batch)
+{
+	unsigned count = 0;
+
+	for (struct open_segment *open = store->open_segments; open; open = open->next) {
+		open->syncing = open->row.size;
+		count += needs_sync(open) ? (unsigned)open->row.width : 0;
+	}
+	*batch = batch_new(count);
+	if (!*batch)
+		return -ENOMEM;
+
+	count = 0;
+	for (const struct open_segment *open = store->open_segments; open; open = open->next) {
+		for (unsigned i = 0; needs_sync(open) && i < open->row.width; i++, count++) {
+			struct member *member = segment_member(store, &open->row, i);
+
+			(*batch)->requests[count].type = REQUEST_SYNC;
+			(*batch)->requests[count].name = segment_name(open->row.id, i);
+			if (member)
+				batch_submit(*batch, count, member);
+		}
+	}
+	return 0;
+}
+
+/* Returns 0, -EAGAIN if some runs are suspect now, or -ENOMEM. Drops the finished segments. */
+static int sync_segments(struct store *store)
+{
+	struct batch *batch;
+	unsigned first = 0;
+
+	int rc = submit_syncs(store, &batch);
+	if (rc < 0)
+		return rc;
+	store_unlock(store);
+	batch_finish(batch);
+	store_lock(store);
+
+	for (struct open_segment **link = &store->open_segments, *open; (open = *link);) {
+		if (needs_sync(open)) {
+			bool sound = placer_faults(store, &open->row) == open->faults;
+
+			for (unsigned i = 0; i < open->row.width; i++)
+				sound &= batch_result(batch, first++) == 0;
+			open->synced = sound ? open->syncing : open->synced;
+			open->suspect = !sound;
+			open->closed |= !sound;
+		}
+		rc = open->suspect ? -EAGAIN : rc;
+		if (open->closed && !open->busy && !open->suspect &&
+		    open->synced == open->row.size) {
+			*link = open->next;
+			free(open);
+		} else {
+			link = &open->next;
+		}
+	}
+	batch_free(batch);
+	return rc;
+}
+
+/* Writes the database file, if it equals the journal. A full disk only postpones that. */
+int commit_save(struct store *store)
+{
+	if (meta_unlogged(store->meta) > 0 || store->buffers)
+		return 0;
+	members_save_tallies(store);
+
+	int rc = meta_save(store->meta, &store->journal.head);
+	if ((rc == -ENOSPC) != store->database_full)
+		store_log(store,
+			  rc == -ENOSPC ? "the disk of %s is full: files can only be deleted"
+					: "the disk of %s has room again",
+			  store->path);
+	store->database_full = rc == -ENOSPC;
+	store->saved_at = clock_ms();
+	return rc == -ENOSPC ? 0 : rc;
+}
+
+static bool save_overdue(const struct store *store)
+{
+	return meta_retained(store->meta) > COMMIT_BYTES ||
+	       (meta_retained(store->meta) > 0 && clock_ms() - store->saved_at > SAVE_BY_MS);
+}
+
+/* Returns 0, -EAGAIN or -ENOSPC if another attempt may do better, or another -errno. */
+static int attempt(struct store *store)
+{
+	if (store->rolls_asked)
+		store->journal.rolls_due = 2;
+	store->rolls_asked = false;
+
+	bool roll = journal_roll_due(store), hold = roll || save_overdue(store);
+
+	/* Most of a long sync is got through before anything has to wait for it. */
+	int rc = hold ? sync_segments(store) : 0;
+	if (rc == -ENOMEM)
+		return rc;
+
+	store->frozen = true;
+	rc = take_snapshot(store);
+	if (rc < 0)
+		return rc;
+
+	size_t size = meta_unlogged(store->meta);
+	if (!hold)
+		thaw(store);
+	rc = sync_segments(store);
+	if (rc == 0 && roll)
+		rc = journal_roll(store);
+	else if (rc == 0 && (size > 0 || !store->journal.resumed))
+		rc = journal_append(store, size);
+	if (rc < 0)
+		return rc == -ENOSPC || rc == -ENOMEM ? rc : -EAGAIN;
+
+	store->durable = store->snapshots;
+	return hold || clock_ms() - store->saved_at > SAVE_AFTER_MS ? commit_save(store) : 0;
+}
+
+/* Each failure but a full disk costs the pool a member, so the attempts come to an end. */
+static int commit(struct store *store)
+{
+	unsigned full = 0;
+
+	for (unsigned attempts = 0; attempts < MAX_MEMBERS; attempts++) {
+		int rc = refusal(store);
+
+		if (rc == 0)
+			rc = attempt(store);
+		thaw(store);
+		if (rc != -EAGAIN && (rc != -ENOSPC || ++full == 3))
+			return rc;
+	}
+	return -EIO;
+}
+
+bool commit_pending(const struct store *store)
+{
+	return store->buffers || meta_unlogged(store->meta) > 0;
+}
+
+int store_commit(struct store *store)
+{
+	store_lock(store);
+
+	/* Any snapshot taken from now on holds the caller's changes. */
+	uint64_t needed = store->snapshots + 1;
+	while (store->committing && store->durable < needed)
+		pthread_cond_wait(&store->changed, &store->lock);
+
+	int rc = meta_error(store->meta);
+	if (rc == 0 && store->durable < needed && (commit_pending(store) || refusal(store) == 0)) {
+		store->committing = true;
+		rc = commit(store);
+		store->commit_error = rc = rc == -EROFS ? -EIO : rc;
+		store->committing = false;
+		pthread_cond_broadcast(&store->changed);
+	}
+	store_unlock(store);
+	return rc;
+}
+
+int commit_and_reap(struct store *store)
+{
+	int rc = store_commit(store);
+
+	segments_reap(store);
+	return rc;
+}

@@ -1,0 +1,200 @@
+/*
+ * The thread that codes sealed runs and appends them to segments.
+ *
+ * A run stays in memory until every member of its segment has taken it. If one does not, the
+ * segment is closed and the run goes to a new one, on other members or in a narrower stripe. Only
+ * the run's own row says where it is, so no extent changes. A segment is never reopened.
+ */
+#include "fusefs/store/internal.h"
+
+#define MAX_OPEN_SEGMENTS 4
+
+struct open_segment *placer_find(const struct store *store, int64_t segment)
+{
+	struct open_segment *open = store->open_segments;
+
+	while (open && open->row.id != segment)
+		open = open->next;
+	return open;
+}
+
+unsigned placer_faults(const struct store *store, const struct segment_row *segment)
+{
+	unsigned faults = 0;
+
+	for (unsigned i = 0; i < segment->width; i++) {
+		const struct member *member = segment_member(store, segment, i);
+
+		faults += member ? member->faults : 1;
+	}
+	return faults;
+}
+
+static bool can_extend(const struct store *store, const struct open_segment *open, uint64_t size)
+{
+	struct member *members[MAX_MEMBERS];
+	unsigned count = members_for_data(store, (unsigned)open->row.policy.m, members);
+	uint64_t fit = 0;
+
+	for (unsigned i = 0; i < count; i++)
+		if (space_spare(store, members[i], PURSE_USERS) >= size)
+			fit |= bit((unsigned)members[i]->row.number);
+	return (uint64_t)open->row.size + size <= space_fragment_limit(store) + 4 * RUN_ALIGNMENT &&
+	       (segment_members(&open->row) & ~fit) == 0 &&
+	       placer_faults(store, &open->row) == open->faults;
+}
+
+static int choose_segment(struct store *store, const struct policy *wanted,
+			  const struct policy *shape, uint64_t size, struct open_segment **chosen)
+{
+	unsigned others = 0;
+
+	for (struct open_segment *open = store->open_segments; open; open = open->next) {
+		if (open->closed)
+			continue;
+		if (!policy_equal(&open->row.policy, shape)) {
+			open->closed = ++others >= MAX_OPEN_SEGMENTS;
+		} else if (can_extend(store, open, size)) {
+			*chosen = open;
+			return 0;
+		} else {
+			open->closed = true;
+		}
+	}
+
+	struct segment_row row = { .id = random_id(), .policy = *shape };
+	int rc = space_place(store, size, &row);
+	if (rc < 0)
+		return rc;
+
+	*chosen = malloc(sizeof(**chosen));
+	if (!*chosen)
+		return -ENOMEM;
+	**chosen = (struct open_segment){ .next = store->open_segments,
+					  .row = row,
+					  .wanted = *wanted,
+					  .faults = placer_faults(store, &row) };
+	store->open_segments = *chosen;
+	return 0;
+}
+
+static void record_run(struct store *store, struct open_segment *open, const struct run *run)
+{
+	struct run_row row = { .id = (int64_t)run->sequence }, old = row;
+	struct segment_row segment = open->row;
+
+	if (meta_get(store->meta, TABLE_RUN, &old) == 0)
+		segments_touch(store, &store->touched_segments, old.segment);
+	meta_get(store->meta, TABLE_SEGMENT, &segment);
+
+	row.segment = segment.id;
+	row.position = (int64_t)run->position;
+	row.length = run->length;
+	row.oti_size = run->oti_size;
+	memcpy(row.oti, run->oti, run->oti_size);
+	meta_run_live(store->meta, row.id, &row.live);
+	meta_put(store->meta, TABLE_RUN, &row);
+
+	segment.size = open->row.size = row.position + (int64_t)run_size(run);
+	segment.live += row.live;
+	segment_put(store, &segment);
+	segments_touch(store, &store->touched_runs, row.id);
+	segments_touch(store, &store->touched_segments, segment.id);
+}
+
+/* Returns 0, WAITED if a member failed the write and another try may do better, or -errno. */
+static int try_placing(struct store *store, const struct buffer *buffer)
+{
+	struct policy shape = space_shape(store, &buffer->policy);
+	struct run_row row = { .id = buffer->run, .length = buffer->length };
+	struct segment_row sketch = { .policy = shape, .width = shape.k + shape.m };
+	struct open_segment *open;
+	struct layout layout;
+
+	int rc = members_read_only(store) ? -EROFS
+					  : segment_run_layout_in(store, &sketch, &row, &layout);
+	if (rc == 0)
+		rc = choose_segment(store, &buffer->policy, &shape, run_size(&layout.run), &open);
+	if (rc != 0)
+		return rc;
+	row.position = open->row.size;
+	rc = segment_run_layout_in(store, &open->row, &row, &layout);
+	if (rc < 0)
+		return rc;
+
+	open->busy = true;
+	store_unlock(store);
+	rc = layout_write(&layout, buffer->bytes);
+	if (rc < 0 && row.position == 0)
+		layout_call(&layout, REQUEST_UNLINK);
+	store_lock(store);
+	open->busy = false;
+
+	if (rc == 0)
+		record_run(store, open, &layout.run);
+	else
+		open->closed = true;
+	return rc == 0 || rc == -ENOMEM ? rc : WAITED;
+}
+
+/* A member that ran out of space is measured as roomy again once its part is deleted. */
+static int place(struct store *store, const struct buffer *buffer)
+{
+	bool ballast_dropped = false;
+	int64_t live;
+
+	int rc = meta_run_live(store->meta, buffer->run, &live);
+	if (rc < 0)
+		return rc == -ENOENT ? 0 : rc;
+
+	for (int tries = 0; tries < MAX_MEMBERS; tries++) {
+		rc = try_placing(store, buffer);
+		if (rc == -ENOSPC && !ballast_dropped) {
+			space_drop_ballast(store);
+			ballast_dropped = true;
+		} else if (rc != WAITED) {
+			return rc;
+		}
+	}
+	return -ENOSPC;
+}
+
+static struct buffer *next_sealed(const struct store *store)
+{
+	struct buffer *buffer = store->write_error ? NULL : store->buffers;
+
+	while (buffer && !buffer->sealed)
+		buffer = buffer->next;
+	return buffer;
+}
+
+static void release(struct store *store, struct buffer *buffer)
+{
+	struct buffer **link = &store->buffers;
+
+	while (*link != buffer)
+		link = &(*link)->next;
+	*link = buffer->next;
+	free(buffer);
+}
+
+void *placer_run(void *argument)
+{
+	struct store *store = argument;
+
+	store_lock(store);
+	while (!store->stopping) {
+		struct buffer *buffer = next_sealed(store);
+
+		if (!buffer) {
+			pthread_cond_wait(&store->sealed, &store->lock);
+			continue;
+		}
+		store->write_error = place(store, buffer);
+		if (!store->write_error)
+			release(store, buffer);
+		pthread_cond_broadcast(&store->changed);
+	}
+	store_unlock(store);
+	return NULL;
+}

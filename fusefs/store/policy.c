@@ -1,0 +1,85 @@
+/* Policies: the code, k and m that new data follows. An inode has its own, or its parent's. */
+#include "fusefs/store/internal.h"
+
+#include <inttypes.h>
+
+int policy_check(const struct policy *policy, unsigned members, struct why *why)
+{
+	if (policy->k < 1 || policy->m < 1 || policy->k > MAX_MEMBERS || policy->m > MAX_MEMBERS)
+		return why_set(why, -EINVAL, "k and m must each be from 1 to %d", MAX_MEMBERS - 1);
+	if (policy->k + policy->m > members)
+		return why_set(why, -EINVAL,
+			       "k=%" PRId64 " and m=%" PRId64 " need %" PRId64
+			       " members, and there are %u; lower k or m",
+			       policy->k, policy->m, policy->k + policy->m, members);
+
+	const char *refusal = lacuna_stripe_refusal((enum lacuna_code)policy->code,
+						    (unsigned)policy->k, (unsigned)policy->m);
+	if (refusal)
+		return why_set(why, -EINVAL, "k=%" PRId64 " and m=%" PRId64 ": %s", policy->k,
+			       policy->m, refusal);
+	return 0;
+}
+
+int store_policy(struct store *store, int64_t inode, struct policy *policy, char source[PATH_MAX])
+{
+	struct meta *meta = store_lock(store);
+	struct policy_row row;
+	int rc = meta_policy_of(meta, inode, &row);
+
+	if (rc == 0) {
+		*policy = row.policy;
+		rc = meta_path_of(meta, row.inode, source);
+	}
+	store_unlock(store);
+	return rc;
+}
+
+static int change_policy(struct store *store, int64_t inode, const struct policy *policy,
+			 struct why *why)
+{
+	int rc = commit_begin_change(store);
+	unsigned staying = 0;
+
+	if (rc == 0)
+		rc = meta_get(store->meta, TABLE_INODE, &(struct inode){ .id = inode });
+	if (rc < 0)
+		return why_set(why, rc, "cannot set the policy: %s", strerror(-rc));
+	if (!policy && inode == ROOT_INODE)
+		return why_set(why, -EINVAL, "the root has nothing to inherit from");
+	if (!policy) {
+		meta_delete(store->meta, TABLE_POLICY, &(struct policy_row){ .inode = inode });
+		return 0;
+	}
+
+	FOR_MEMBERS (store, member)
+		staying += !member->row.leaving;
+	rc = policy_check(policy, staying, why);
+	if (rc < 0)
+		return rc;
+
+	unsigned usable = 0;
+	FOR_MEMBERS (store, member)
+		usable += member_usable(member);
+	if (usable <= policy->m)
+		return why_set(why, -EINVAL,
+			       "only %u members can be written, too few for m=%" PRId64, usable,
+			       policy->m);
+	meta_put(store->meta, TABLE_POLICY, &(struct policy_row){ inode, *policy });
+	store->strongest = (unsigned)max_u64(store->strongest, (uint64_t)policy->m);
+	return 0;
+}
+
+/* The commit also rolls the journal, if this is now the strongest policy. */
+int store_set_policy(struct store *store, int64_t inode, const struct policy *policy,
+		     struct why *why)
+{
+	store_lock(store);
+	int rc = change_policy(store, inode, policy, why);
+	store_unlock(store);
+	if (rc < 0)
+		return rc;
+
+	rc = store_commit(store);
+	return rc < 0 ? why_set(why, rc, "cannot commit the policy: %s", strerror(-rc)) : 0;
+}

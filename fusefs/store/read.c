@@ -1,0 +1,125 @@
+/* Reading file data: from the write buffer, or from the members with every symbol checked. */
+#include "fusefs/store/internal.h"
+
+/* Remembers damage for status, and has it healed in the background. */
+static void note_damage(struct store *store, const struct layout *layout, uint64_t fragments)
+{
+	struct damage_row damage = segment_damage(store, (int64_t)layout->run.segment);
+
+	for (unsigned i = 0; i < layout_width(layout); i++) {
+		if (!(fragments & ~(uint64_t)damage.fragments & bit(i)))
+			continue;
+		layout->members[i]->checksum_errors++;
+		store_log(store, "member %s: fragment %s is damaged", layout->members[i]->path,
+			  layout_name(layout, i).text);
+	}
+	damage.fragments |= (int64_t)fragments;
+	segment_set_damage(store, &damage);
+	if (!damage.lost)
+		map_set(&store->to_heal, damage.segment, 1);
+}
+
+int read_run(struct store *store, const struct run_row *run, struct layout *layout,
+	     struct gather *gather)
+{
+	int rc = segment_run_layout(store, run, layout);
+
+	gather_stripes(gather, layout, 0, rc == 0 ? layout->run.stripes : 0);
+	if (rc < 0)
+		return rc == -EIO ? -EBADMSG : rc;
+	store_unlock(store);
+	rc = gather_fetch(gather, bits_below(layout->run.k));
+	store_lock(store);
+	return rc;
+}
+
+/*
+ * Reads as much as one gather serves: whole stripes, or the needed symbols of a single one.
+ * Returns the count or -errno. Unlocked.
+ */
+static int64_t read_stripes(const struct layout *layout, uint32_t skip, size_t size, uint8_t *out,
+			    uint64_t *damaged)
+{
+	const struct run *run = &layout->run;
+	uint32_t stripe_size = run->k * run->symbol_size, within = skip % stripe_size;
+	uint32_t count = within == 0 && size >= stripe_size ? (uint32_t)(size / stripe_size) : 1;
+	struct gather gather;
+
+	size = min_u64(size, count * stripe_size - within);
+	uint64_t wanted =
+		bits_below((unsigned)min_u64(div_up(within + size, run->symbol_size), run->k)) &
+		~bits_below(within / run->symbol_size);
+
+	gather_stripes(&gather, layout, skip / stripe_size, count);
+	int rc = gather_fetch(&gather, wanted);
+	if (rc == 0)
+		gather_copy(&gather, skip, size, out);
+	*damaged = gather.damaged;
+	gather_free(&gather);
+	return rc < 0 ? rc : (int64_t)size;
+}
+
+/* Lets the lock go. Returns the count, -errno, or 0 if the bytes have moved meanwhile. */
+static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t size, uint8_t *out)
+{
+	struct run_row run = { .id = id };
+	uint64_t moves = store->moves, damaged;
+	struct layout layout;
+
+	if (meta_get(store->meta, TABLE_RUN, &run) < 0 || skip + (int64_t)size > run.length)
+		return -EIO;
+
+	int64_t count = segment_run_layout(store, &run, &layout);
+	if (count < 0)
+		return count;
+	store_unlock(store);
+	count = read_stripes(&layout, (uint32_t)skip, size, out, &damaged);
+
+	/* A member that was emptied is missing, not damaged. */
+	if (damaged)
+		members_probe(store, SLOW_MS);
+	store_lock(store);
+	damaged &= layout_reachable(&layout);
+
+	if (store->moves != moves)
+		return count == -EIO ? 0 : count;
+	if (damaged)
+		note_damage(store, &layout, damaged);
+	return count;
+}
+
+static int64_t read_piece(struct store *store, int64_t inode, int64_t offset, uint8_t *out,
+			  size_t size)
+{
+	struct extent extent;
+	int rc = meta_extent_from(store->meta, inode, offset, &extent);
+
+	if (rc == -EIO)
+		return rc;
+	if (rc == -ENOENT || extent.offset > offset) {
+		size = rc == 0 ? min_u64(size, (uint64_t)(extent.offset - offset)) : size;
+		memset(out, 0, size);
+		return (int64_t)size;
+	}
+
+	const struct buffer *buffer = writer_find(store, extent.run);
+	int64_t skip = extent.skip + offset - extent.offset;
+
+	size = min_u64(size, (uint64_t)(extent.offset + extent.length - offset));
+	if (!buffer)
+		return read_placed(store, extent.run, skip, size, out);
+	if (skip + (int64_t)size > buffer->length)
+		return -EIO;
+	memcpy(out, buffer->bytes + skip, size);
+	return (int64_t)size;
+}
+
+int store_read(struct store *store, int64_t inode, int64_t offset, uint8_t *out, size_t size)
+{
+	int64_t count = 0;
+
+	store->used_at = clock_ms();
+	for (size_t done = 0; count >= 0 && done < size; done += (size_t)count)
+		count = read_piece(store, inode, offset + (int64_t)done, out + done, size - done);
+	return count < 0 ? (int)count : 0;
+}

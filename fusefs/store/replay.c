@@ -1,0 +1,483 @@
+/*
+ * Reading the journal when a pool is opened: finding its generations, and bringing the database up
+ * to the last commit, from a checkpoint if need be. No other thread runs yet.
+ *
+ * Where the members show signs of a commit that cannot be read, the pool is in doubt: it opens at
+ * the last commit that can be, read-only, so that members which return find nothing changed.
+ */
+#include "fusefs/store/internal.h"
+
+#define NEW_DATABASE_NAME DATABASE_NAME ".new"
+#define MAX_GENERATIONS 256
+
+/* A generation as the members' directories show it. */
+struct sighting {
+	struct generation generation;
+	bool marked;
+	uint64_t holders[JOURNAL_FILES]; /* the fragment indexes that have each file */
+	uint64_t sizes[JOURNAL_FILES][MAX_MEMBERS];
+};
+
+struct replay {
+	struct store *store;
+	struct sighting *sightings; /* newest first */
+	unsigned count;
+
+	/* The database that is being brought forward: the store's own, or a new one. */
+	struct meta *meta;
+	struct head head;
+};
+
+static struct sighting *find_sighting(const struct replay *replay, int64_t id)
+{
+	for (unsigned i = 0; i < replay->count; i++)
+		if (replay->sightings[i].generation.id == id)
+			return &replay->sightings[i];
+	return NULL;
+}
+
+static int note_file(struct replay *replay, struct member *member, const struct listed *listed)
+{
+	struct generation named;
+	enum journal_file file;
+	unsigned index;
+
+	if (!generation_parse_name(listed->name.text, &named, &file, &index))
+		return 0;
+
+	struct sighting *sighting = find_sighting(replay, named.id);
+	if (!sighting && replay->count == MAX_GENERATIONS)
+		return -E2BIG;
+	if (!sighting) {
+		sighting = &replay->sightings[replay->count++];
+		sighting->generation = named;
+	}
+	sighting->generation.members[index] = member;
+	sighting->generation.size[file] = max_u64(sighting->generation.size[file], listed->size);
+	sighting->marked |= file == JOURNAL_MARKER;
+	sighting->holders[file] |= bit(index);
+	sighting->sizes[file][index] = listed->size;
+	return 0;
+}
+
+static int newest_first(const void *a, const void *b)
+{
+	int64_t left = ((const struct sighting *)a)->generation.number;
+	int64_t right = ((const struct sighting *)b)->generation.number;
+
+	return (left < right) - (left > right);
+}
+
+/* A member whose journal cannot be listed must not count towards a majority that has seen it. */
+static int sight_generations(struct replay *replay)
+{
+	int rc = 0;
+
+	FOR_MEMBERS (replay->store, member) {
+		struct listed *files = NULL;
+		int64_t count = member->present
+					? member_list(member, JOURNAL_DIRECTORY, HUNG_MS, &files)
+					: 0;
+
+		if (count == -ENOMEM)
+			return -ENOMEM;
+		if (count < 0)
+			member_refuse(member,
+				      label_problem((int)count == -ENOENT ? -EIO : (int)count));
+		for (int64_t i = 0; rc == 0 && i < count; i++)
+			rc = note_file(replay, member, &files[i]);
+		free(files);
+	}
+	qsort(replay->sightings, replay->count, sizeof(*replay->sightings), newest_first);
+	return rc;
+}
+
+static void stand_at(struct replay *replay, const struct generation *generation,
+		     const struct record_header *header, uint64_t start, uint64_t end)
+{
+	replay->head = (struct head){ .generation = generation->number,
+				      .generation_id = generation->id,
+				      .commit = header->commit,
+				      .hash = header->hash,
+				      .start = (int64_t)start,
+				      .end = (int64_t)end };
+	memcpy(replay->head.pool, replay->store->id, sizeof(replay->head.pool));
+}
+
+static void drop_new_database(struct replay *replay)
+{
+	if (replay->meta != replay->store->meta) {
+		meta_close(replay->meta);
+		meta_unlink(store_file(replay->store, NEW_DATABASE_NAME).text);
+	}
+	replay->meta = replay->store->meta;
+	replay->head = replay->store->journal.head;
+}
+
+/* The new database has no head until it is whole, so one that is cut short is never used. */
+static int apply_checkpoint(struct replay *replay, struct meta *meta, struct layout *layout,
+			    struct record_header *header)
+{
+	uint64_t position = 0;
+	int rc;
+
+	do {
+		size_t size = 0, skip = position == 0 ? RECORD_HEADER_SIZE : 0;
+		uint8_t *bytes = NULL;
+
+		rc = generation_read_run(replay->store, layout, &position, &bytes, &size);
+		if (rc == 0 && size < skip)
+			rc = -ENODATA;
+		if (rc == 0 && skip > 0)
+			record_header_read(header, bytes);
+		if (rc == 0)
+			rc = meta_apply(meta, bytes + skip, size - skip);
+		if (rc == 0)
+			rc = meta_save(meta, NULL);
+		free(bytes);
+	} while (rc == 0 && !layout->run.last);
+	return rc == 0 && (header->commit < 1 || header->commit > INT64_MAX / 4) ? -ENODATA : rc;
+}
+
+static int restore_checkpoint(struct replay *replay, const struct generation *generation)
+{
+	struct record_header header = { 0 };
+	struct layout layout;
+	struct meta *meta;
+
+	int rc = meta_create(&meta, store_file(replay->store, NEW_DATABASE_NAME).text);
+	if (rc < 0)
+		return rc;
+	replay->meta = meta;
+
+	generation_layout(replay->store, generation, JOURNAL_CHECKPOINT, &layout);
+	rc = apply_checkpoint(replay, meta, &layout, &header);
+	if (rc == 0)
+		stand_at(replay, generation, &header, 0, 0);
+	else
+		drop_new_database(replay);
+	return rc == -EIO ? -ENODATA : rc;
+}
+
+/* Applies the records that follow the head and come before commit `limit`, as far as they go. */
+static int replay_log(struct replay *replay, const struct generation *generation, int64_t limit)
+{
+	struct head *head = &replay->head;
+	uint64_t end = head->generation_id == generation->id ? (uint64_t)head->end : 0;
+	struct layout layout;
+	int rc = 0;
+
+	generation_layout(replay->store, generation, JOURNAL_LOG, &layout);
+
+	/* The first record repeats the checkpoint's commit, and need not decode. */
+	while (head->generation_id == generation->id &&
+	       generation_find_run(replay->store, &layout, end) == 0 &&
+	       layout.run.sequence == (uint64_t)head->commit)
+		head->end = (int64_t)(end += run_size(&layout.run));
+
+	while (rc == 0 && head->commit + 1 < limit) {
+		struct record_header header;
+		uint64_t start = end;
+		uint8_t *bytes;
+		size_t size;
+
+		rc = generation_read_record(replay->store, &layout, &end, &header, &bytes, &size);
+		if (rc == 0 && (header.commit != head->commit + 1 || header.parent != head->hash))
+			rc = -ENODATA;
+		if (rc == 0)
+			rc = meta_apply(replay->meta, bytes + RECORD_HEADER_SIZE,
+					size - RECORD_HEADER_SIZE);
+		if (rc == 0)
+			stand_at(replay, generation, &header, start, end);
+		if (rc == 0 && meta_retained(replay->meta) > COMMIT_BYTES &&
+		    meta_save(replay->meta, head) == -EIO)
+			rc = -EIO;
+		free(bytes);
+	}
+	return rc == -ENODATA ? 0 : rc;
+}
+
+static int read_header_at(struct store *store, const struct generation *generation,
+			  uint64_t position, struct record_header *header)
+{
+	struct layout layout;
+	uint8_t *bytes;
+	size_t size;
+
+	generation_layout(store, generation, JOURNAL_LOG, &layout);
+	int rc = generation_read_record(store, &layout, &position, header, &bytes, &size);
+	free(bytes);
+	return rc;
+}
+
+/* Gets to some commit within a generation, if the database or its checkpoint allows. */
+static int enter(struct replay *replay, const struct generation *generation)
+{
+	if (replay->meta && replay->head.generation_id == generation->id)
+		return 0;
+	return restore_checkpoint(replay, generation);
+}
+
+/* With its checkpoint beyond repair, a generation is reached through the one before. */
+static int enter_from_predecessor(struct replay *replay, const struct generation *generation)
+{
+	struct record_header first;
+
+	int rc = read_header_at(replay->store, generation, 0, &first);
+	if (rc < 0)
+		return rc;
+
+	const struct sighting *before = find_sighting(replay, first.predecessor);
+	rc = before ? enter(replay, &before->generation) : -ENODATA;
+	if (rc == 0)
+		rc = replay_log(replay, &before->generation, first.commit);
+	replay->store->journal.rolls_due = 2;
+	return rc;
+}
+
+static int catch_up(struct replay *replay, const struct generation *generation)
+{
+	int rc = enter(replay, generation);
+
+	if (rc == -ENODATA)
+		rc = enter_from_predecessor(replay, generation);
+	return rc < 0 ? rc : replay_log(replay, generation, INT64_MAX);
+}
+
+/* Learns k and m from whichever header can be read. */
+static void learn_shape(struct store *store, struct generation *generation, uint64_t position)
+{
+	struct layout layout;
+
+	generation_layout(store, generation, JOURNAL_LOG, &layout);
+	if (generation_find_run(store, &layout, position) < 0) {
+		generation_layout(store, generation, JOURNAL_CHECKPOINT, &layout);
+		if (generation_find_run(store, &layout, 0) < 0)
+			return;
+	}
+	generation->k = layout.run.k;
+	generation->m = layout.run.m;
+}
+
+/*
+ * Whether an acknowledged commit may follow the head. It was synced on every member, and the next
+ * was begun only then. So a record that some member lacks, or that fails to decode although no
+ * more than m are away, is a torn one, provided that nothing follows it.
+ */
+static bool may_continue(const struct replay *replay, const struct sighting *sighting)
+{
+	const struct generation *generation = &sighting->generation;
+	uint64_t end = (uint64_t)replay->head.end;
+	unsigned holders = 0, longer = 0;
+	struct layout layout;
+
+	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
+		holders += !!(sighting->holders[JOURNAL_LOG] & bit(i));
+		longer += sighting->sizes[JOURNAL_LOG][i] > end;
+	}
+	if (longer == holders && (holders < generation->k || generation->k == 0))
+		return true;
+
+	generation_layout(replay->store, generation, JOURNAL_LOG, &layout);
+	return longer > 0 && generation_continues(&layout, end, replay->head.commit + 1);
+}
+
+/* Whether the database stands at a commit of another history, or at one the members never had. */
+static int contradicts(const struct replay *replay, const struct sighting *own)
+{
+	struct record_header header;
+	int rc = read_header_at(replay->store, &own->generation, (uint64_t)replay->head.start,
+				&header);
+
+	if (rc == -ENODATA)
+		return 0;
+	return rc < 0 ? rc
+		      : header.commit != replay->head.commit || header.hash != replay->head.hash;
+}
+
+/* The database may be one commit ahead, if it took in a record that a power cut then tore. */
+static bool database_ahead(const struct replay *replay, const struct sighting *newest)
+{
+	const struct head *head = &replay->head;
+
+	if (!newest || head->generation > newest->generation.number)
+		return true;
+	return head->generation_id == newest->generation.id &&
+	       (uint64_t)head->start > newest->generation.size[JOURNAL_LOG];
+}
+
+static const struct sighting *next_marked(const struct replay *replay, const struct sighting *after)
+{
+	for (unsigned i = after ? (unsigned)(after - replay->sightings) + 1 : 0; i < replay->count;
+	     i++)
+		if (replay->sightings[i].marked)
+			return &replay->sightings[i];
+	return NULL;
+}
+
+/* Reaches the newest generation or, with no database to fall back on, the newest that it can. */
+static int advance(struct replay *replay, const struct sighting *newest)
+{
+	int rc = -ENODATA;
+
+	for (const struct sighting *at = newest; at && rc == -ENODATA;
+	     at = next_marked(replay, at)) {
+		rc = catch_up(replay, &at->generation);
+		if (rc == -ENODATA && replay->meta)
+			return 0;
+	}
+	return rc;
+}
+
+static int install_new_database(struct replay *replay)
+{
+	struct store *store = replay->store;
+	struct store_path path = store_file(store, DATABASE_NAME);
+	int rc = meta_save(replay->meta, &replay->head);
+
+	if (rc < 0)
+		return rc;
+	meta_close(replay->meta);
+	meta_close(store->meta);
+	replay->meta = store->meta = NULL;
+	rc = meta_rename(store_file(store, NEW_DATABASE_NAME).text, path.text);
+	if (rc == 0)
+		rc = meta_open(&store->meta, path.text);
+	replay->meta = store->meta;
+	return rc;
+}
+
+/* Sets the journal's state from what was found, and notes the members that lack part of it. */
+static void conclude(struct replay *replay, struct sighting *current)
+{
+	struct journal *journal = &replay->store->journal;
+	struct generation *generation = &current->generation;
+	struct record_header first;
+
+	journal->lacking = 0;
+	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
+		if (!generation->members[i])
+			continue;
+		if (current->sizes[JOURNAL_CHECKPOINT][i] != generation->size[JOURNAL_CHECKPOINT] ||
+		    current->sizes[JOURNAL_LOG][i] < (uint64_t)replay->head.end)
+			journal->lacking |= bit(i);
+		if (current->sizes[JOURNAL_LOG][i] != (uint64_t)replay->head.end ||
+		    !(current->holders[JOURNAL_MARKER] & bit(i)))
+			journal->rolls_due = 2;
+	}
+	journal->current = *generation;
+	journal->current.size[JOURNAL_LOG] = (uint64_t)replay->head.end;
+
+	const struct sighting *before = read_header_at(replay->store, generation, 0, &first) == 0
+						? find_sighting(replay, first.predecessor)
+						: NULL;
+	journal->previous = before ? before->generation : (struct generation){ 0 };
+}
+
+static int refuse_diverged(const struct sighting *a, const struct sighting *b, struct why *why)
+{
+	const char *paths[2] = { "the database", "the database" };
+
+	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
+		if (a->generation.members[i])
+			paths[0] = a->generation.members[i]->path;
+		if (b && b->generation.members[i])
+			paths[1] = b->generation.members[i]->path;
+	}
+	return why_set(why, -ESTALE, "%s and %s " DIVERGED, paths[0], paths[1]);
+}
+
+static int follow_members(struct replay *replay, bool distrust_database, struct why *why)
+{
+	struct store *store = replay->store;
+	struct sighting *own =
+		replay->meta ? find_sighting(replay, replay->head.generation_id) : NULL;
+
+	/* The database saw its marker, on a member that may have gone since. */
+	if (own)
+		own->marked = true;
+
+	const struct sighting *newest = next_marked(replay, NULL);
+	const struct sighting *rival = newest ? next_marked(replay, newest) : NULL;
+	if (rival && rival->generation.number == newest->generation.number)
+		return refuse_diverged(newest, rival, why);
+
+	if (replay->meta && !distrust_database && database_ahead(replay, newest)) {
+		store->doubt = "the database is ahead of the members that are present";
+		return 0;
+	}
+	if (replay->meta && !distrust_database && !own &&
+	    replay->head.generation == newest->generation.number)
+		return refuse_diverged(newest, NULL, why);
+
+	int rc = own ? contradicts(replay, own) : 0;
+	if (rc < 0)
+		return rc;
+	if (rc > 0 || distrust_database)
+		replay->meta = NULL;
+	rc = advance(replay, newest);
+	if (rc < 0)
+		return rc;
+
+	struct sighting *current = find_sighting(replay, replay->head.generation_id);
+	if (current) {
+		learn_shape(store, &current->generation, (uint64_t)replay->head.start);
+		conclude(replay, current);
+	}
+	if (!current || current != newest || may_continue(replay, current))
+		store->doubt =
+			"the newest metadata cannot be read from the members that are present";
+	return 0;
+}
+
+static int explain(const struct replay *replay, int rc, struct why *why)
+{
+	const char *path = replay->store->path;
+
+	if (rc == -ENODATA)
+		return why_set(
+			why, rc,
+			"the metadata of %s cannot be read from the members that are present; "
+			"attach more of them, and run 'lacuna recover'",
+			path);
+	if (rc == -EPROTONOSUPPORT)
+		return why_set(why, rc,
+			       "a later version of Lacuna wrote the journal of %s; upgrade", path);
+	if (rc == -EIO && replay->meta)
+		return why_set(why, rc, "cannot replay the journal of %s: %s", path,
+			       meta_failure(replay->meta));
+	return why_set(why, rc, "cannot replay the journal of %s: %s", path, strerror(-rc));
+}
+
+int journal_replay(struct store *store, bool distrust_database, struct why *why)
+{
+	struct replay replay = { .store = store,
+				 .sightings = calloc(MAX_GENERATIONS, sizeof(struct sighting)),
+				 .meta = store->meta,
+				 .head = store->journal.head };
+	int rc = replay.sightings ? sight_generations(&replay) : -ENOMEM;
+
+	store->doubt = NULL;
+	if (rc == 0)
+		rc = follow_members(&replay, distrust_database, why);
+
+	/* A database that knows more than the members can show is not given up for what they can.
+	 */
+	if (rc == 0 && replay.meta != store->meta && store->meta && store->doubt &&
+	    store->journal.head.commit > replay.head.commit)
+		drop_new_database(&replay);
+	if (rc == 0 && replay.meta != store->meta)
+		rc = install_new_database(&replay);
+
+	if (rc == 0) {
+		store->journal.head = replay.head;
+		store->journal.highest = replay.count ? replay.sightings->generation.number : 0;
+		store->journal.highest_id = replay.count ? replay.sightings->generation.id : 0;
+	} else {
+		if (rc != -ESTALE)
+			explain(&replay, rc, why);
+		drop_new_database(&replay);
+	}
+	free(replay.sightings);
+	return rc;
+}

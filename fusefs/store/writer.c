@@ -1,0 +1,210 @@
+/*
+ * The write buffer. Bytes are appended to a run in memory, one for each policy in use, and the
+ * file's extents point at it at once. A run is sealed when it is full or a commit needs it, and
+ * the placer then writes it out. Writers wait while too many are sealed.
+ */
+#include "fusefs/store/internal.h"
+
+#define MAX_SEALED 3
+#define MAX_OPEN 4
+
+/* Free space is measured again for a new run, unless that was done this recently. */
+#define FRESH_MS 100
+
+static struct buffer *find_open(const struct store *store, const struct policy *policy,
+				enum purse purse)
+{
+	for (struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
+		if (!buffer->sealed && buffer->purse == purse &&
+		    policy_equal(&buffer->policy, policy))
+			return buffer;
+	return NULL;
+}
+
+const struct buffer *writer_find(const struct store *store, int64_t run)
+{
+	const struct buffer *buffer = store->buffers;
+
+	while (buffer && buffer->run != run)
+		buffer = buffer->next;
+	return buffer;
+}
+
+static void seal(struct store *store, struct buffer *buffer)
+{
+	buffer->sealed = true;
+	pthread_cond_signal(&store->sealed);
+}
+
+static unsigned count_sealed(const struct store *store)
+{
+	unsigned count = 0;
+
+	for (const struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
+		count += buffer->sealed;
+	return count;
+}
+
+struct buffer *writer_open_buffer(struct store *store, const struct policy *policy, int64_t run,
+				  uint32_t capacity)
+{
+	struct buffer *buffer = malloc(sizeof(*buffer) + capacity), *oldest_open = NULL;
+	struct buffer **link = &store->buffers;
+	unsigned open = 0;
+
+	if (!buffer)
+		return NULL;
+	for (; *link; link = &(*link)->next)
+		if (!(*link)->sealed && open++ == 0)
+			oldest_open = *link;
+	if (open >= MAX_OPEN)
+		seal(store, oldest_open);
+
+	*buffer = (struct buffer){ .run = run, .policy = *policy, .capacity = capacity };
+	*link = buffer;
+	return buffer;
+}
+
+int writer_await(struct store *store, const struct policy *policy, size_t size, enum purse purse)
+{
+	int rc = commit_await_thaw(store);
+	if (rc != 0)
+		return rc;
+	if (store->write_error)
+		return store->write_error;
+
+	const struct buffer *buffer = find_open(store, policy, purse);
+	if (buffer && buffer->capacity - buffer->length >= size)
+		return 0;
+	if (count_sealed(store) >= MAX_SEALED) {
+		pthread_cond_wait(&store->changed, &store->lock);
+		return WAITED;
+	}
+	if (clock_ms() - store->measured_at > FRESH_MS) {
+		store_unlock(store);
+		members_probe(store, SLOW_MS);
+		store_lock(store);
+		return WAITED;
+	}
+	return space_room(store, policy, purse) >= size ? 0 : -ENOSPC;
+}
+
+/* A buffer is no larger than the room that is left, so that what it accepts has a place. */
+static struct buffer *open_next(struct store *store, const struct policy *policy, enum purse purse,
+				size_t size)
+{
+	unsigned k = (unsigned)space_shape(store, policy).k;
+	uint64_t capacity = min_u64(run_capacity(k, space_fragment_limit(store) / 2),
+				    max_u64(space_room(store, policy, purse), size));
+	struct buffer *buffer = writer_open_buffer(
+		store, policy, meta_count(store->meta, COUNTER_RUN, 1), (uint32_t)capacity);
+
+	if (buffer)
+		buffer->purse = purse;
+	return buffer;
+}
+
+int64_t writer_append(struct store *store, const struct policy *policy, enum purse purse,
+		      int64_t inode, int64_t offset, const uint8_t *bytes, size_t size)
+{
+	int64_t change = 0;
+
+	while (size > 0) {
+		struct buffer *buffer = find_open(store, policy, purse);
+
+		if (!buffer)
+			buffer = open_next(store, policy, purse, size);
+		if (!buffer) {
+			meta_fail(store->meta, "out of memory");
+			break;
+		}
+
+		size_t piece = min_u64(size, buffer->capacity - buffer->length);
+		memcpy(buffer->bytes + buffer->length, bytes, piece);
+		change += extent_assign(store, &(struct extent){ inode, offset, (int64_t)piece,
+								 buffer->run, buffer->length });
+		buffer->length += piece;
+		if (buffer->length == buffer->capacity)
+			seal(store, buffer);
+		bytes += piece;
+		offset += (int64_t)piece;
+		size -= piece;
+	}
+	return change;
+}
+
+/* Seals every buffer and waits until all are written. The store is frozen. */
+int writer_flush(struct store *store)
+{
+	store->write_error = 0;
+	for (struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
+		seal(store, buffer);
+	while (store->buffers && !store->write_error)
+		pthread_cond_wait(&store->changed, &store->lock);
+	return store->write_error;
+}
+
+/* Out of room, a writer first has the pool give back whatever it can. */
+static int await_room(struct store *store, int64_t inode, size_t size, enum change change)
+{
+	for (bool reclaimed = false;;) {
+		struct policy_row policy = { 0 };
+		int rc = commit_await_thaw(store);
+
+		if (rc == 0 && change == CHANGE_GROW && (store->database_full || store->cramped))
+			rc = -ENOSPC;
+		if (rc == 0 && size > 0)
+			rc = meta_policy_of(store->meta, inode, &policy);
+		if (rc == 0 && size > 0)
+			rc = writer_await(store, &policy.policy, size, PURSE_USERS);
+		if (rc == -ENOSPC && !reclaimed) {
+			store_unlock(store);
+			compact_reclaim(store, inode, size);
+			store_lock(store);
+			reclaimed = true;
+		} else if (rc != WAITED) {
+			return rc;
+		}
+	}
+}
+
+int store_begin_change(struct store *store, enum change change)
+{
+	if (change == CHANGE_IF_FREE)
+		return store->frozen || store->cramped || store->database_full ||
+				       meta_unlogged(store->meta) > COMMIT_BYTES
+			       ? -EAGAIN
+			       : commit_await_thaw(store);
+	store->used_at = store->changed_at = clock_ms();
+	return await_room(store, ROOT_INODE, 0, change);
+}
+
+int store_begin_write(struct store *store, int64_t inode, size_t size)
+{
+	store->used_at = store->changed_at = clock_ms();
+	return await_room(store, inode, size, CHANGE_GROW);
+}
+
+int64_t store_write(struct store *store, int64_t inode, int64_t offset, const uint8_t *bytes,
+		    size_t size)
+{
+	struct policy_row policy;
+
+	store->churn++;
+	if (meta_policy_of(store->meta, inode, &policy) < 0)
+		return 0;
+	return writer_append(store, &policy.policy, PURSE_USERS, inode, offset, bytes, size);
+}
+
+int store_take_write_error(struct store *store, int64_t inode)
+{
+	store_lock(store);
+	int rc = (int)map_get(&store->failed_inodes, inode);
+	map_set(&store->failed_inodes, inode, 0);
+	if (rc == 0)
+		rc = store->write_error ? store->write_error : store->commit_error;
+	if (rc == 0)
+		rc = meta_error(store->meta);
+	store_unlock(store);
+	return rc;
+}

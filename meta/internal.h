@@ -1,0 +1,97 @@
+/* What the files of meta/ share. */
+#ifndef LACUNA_META_INTERNAL_H
+#define LACUNA_META_INTERNAL_H
+
+#include "meta/meta.h"
+
+#include <sqlite3.h>
+
+enum column_type {
+	COLUMN_END,
+	COLUMN_INTEGER, /* from min to max */
+	COLUMN_STRING,  /* min to max bytes, none of them zero */
+	COLUMN_NAME,    /* a string that is one component of a path */
+	COLUMN_ID,      /* exactly max bytes */
+	COLUMN_BYTES,   /* min to max bytes, counted by the int64_t just before them */
+};
+
+struct column {
+	enum column_type type;
+	size_t offset; /* in the row's structure */
+	int64_t min, max;
+};
+
+#define MAX_COLUMNS 14
+
+struct table_spec {
+	const char *get, *put, *delete, *scan;
+	int keys; /* the first so many columns */
+	struct column columns[MAX_COLUMNS + 1];
+};
+
+union any_row {
+	struct counter_row counter;
+	struct member_row member;
+	struct segment_row segment;
+	struct run_row run;
+	struct policy_row policy;
+	struct inode inode;
+	struct entry entry;
+	struct extent extent;
+	struct symlink_row symlink;
+	struct xattr_row xattr;
+};
+
+#define STATEMENT_SLOTS 251
+
+struct meta {
+	sqlite3 *db;
+	char *path;
+	char failure[160];
+	bool unsaved;
+
+	/* Prepared statements, found by the address of their text. */
+	struct {
+		const char *sql;
+		sqlite3_stmt *statement;
+	} statements[STATEMENT_SLOTS];
+
+	/* Counters change with nearly every operation, so they become rows once a commit. */
+	int64_t counters[COUNTER_END];
+	unsigned changed_counters;
+
+	/* Every change since the last save. The journal holds the first `logged` bytes. */
+	uint8_t *changes;
+	size_t size, capacity, logged;
+
+	enum table dumping;
+	union any_row scratch;
+};
+
+/* schema.c */
+#define SCHEMA_VERSION 1
+extern const char schema_sql[];
+extern const struct table_spec tables[TABLE_END];
+
+/* pages.c: the name of a VFS that checksums the database's pages, or NULL. */
+#define PAGE_BYTES 4096
+const char *pages_vfs(void);
+
+/* statement.c */
+int meta_fail_sqlite(struct meta *meta);
+sqlite3_stmt *statement_for(struct meta *meta, const char *sql);
+int statement_step(struct meta *meta, sqlite3_stmt *statement); /* 0, -ENOENT or -EIO */
+int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table, void *row);
+void statement_write(struct meta *meta, enum table table, const void *row, bool put);
+
+/* A column's bytes within a row; and, checking them, a row's column from bytes or an integer. */
+const void *column_bytes(const struct column *column, const void *row, size_t *size);
+int64_t column_integer(const struct column *column, const void *row);
+bool column_set_bytes(const struct column *column, void *row, const void *bytes, size_t size);
+bool column_set_integer(const struct column *column, void *row, int64_t value);
+
+/* changes.c */
+int changes_load_counters(struct meta *meta);
+int changes_redo(struct meta *meta);
+
+#endif

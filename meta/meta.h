@@ -1,0 +1,90 @@
+/*
+ * The pool's metadata in SQLite: a working copy of what the journal holds.
+ *
+ * Every change is a whole row put or deleted. It takes effect at once, inside one long
+ * transaction, and is also encoded for the journal. meta_save() ends the transaction, and is
+ * called only when the journal has every change, so the file is never ahead of the members.
+ *
+ * The first error is final: from then on every call fails with -EIO, and nothing more is saved or
+ * handed to the journal. So a caller may make several changes and ask meta_error() once, and a
+ * failed query can never be mistaken for a row that does not exist.
+ *
+ * The caller serialises all calls on one handle.
+ */
+#ifndef LACUNA_META_META_H
+#define LACUNA_META_META_H
+
+#include "meta/rows.h"
+
+#include <stdbool.h>
+#include <stddef.h>
+
+struct meta;
+
+/* Makes an empty database, in place of any that is there. Returns 0 or -errno. */
+int meta_create(struct meta **meta, const char *path);
+
+/*
+ * Opens a database, and checks all of it unless it is exactly as meta_close() left it. Returns 0,
+ * -ENOENT, -EBADMSG if it is damaged, -EPROTONOSUPPORT if a later version wrote it, or -errno.
+ */
+int meta_open(struct meta **meta, const char *path);
+
+/* Drops what was not saved. Accepts NULL. */
+void meta_close(struct meta *meta);
+
+/* For closed databases. meta_rename() replaces any database at `to`. */
+int meta_rename(const char *from, const char *to);
+void meta_unlink(const char *path);
+
+/* 0, or -EIO once the handle has failed; meta_failure() then gives the cause. */
+int meta_error(const struct meta *meta);
+const char *meta_failure(const struct meta *meta);
+
+/* Fails the handle, for a caller that cannot finish a change that it has begun. Returns -EIO. */
+int meta_fail(struct meta *meta, const char *cause);
+
+/* `row` is the table's structure from rows.h. A lookup or deletion reads only its key. */
+int meta_get(struct meta *meta, enum table table, void *row); /* 0, -ENOENT or -EIO */
+void meta_put(struct meta *meta, enum table table, const void *row);
+void meta_delete(struct meta *meta, enum table table, const void *row);
+
+/* Adds to a counter and returns its new value. */
+int64_t meta_count(struct meta *meta, enum counter counter, int64_t step);
+
+/* The size of the changes that the journal lacks, and of all changes since the last save. */
+size_t meta_unlogged(const struct meta *meta);
+size_t meta_retained(const struct meta *meta);
+
+/* Whether meta_save() has anything to do. */
+bool meta_unsaved(const struct meta *meta);
+
+/* Turns the counters into changes, ahead of a commit. Returns 0 or -EIO. */
+int meta_flush(struct meta *meta);
+
+/* After meta_flush(): the encoded changes that the journal lacks, valid until the next change. */
+const uint8_t *meta_unlogged_changes(const struct meta *meta);
+
+/* The journal now holds that many bytes of them. */
+void meta_mark_logged(struct meta *meta, size_t size);
+
+/* Applies changes from the journal. Returns 0, or fails the handle; malformed input is safe. */
+int meta_apply(struct meta *meta, const uint8_t *changes, size_t size);
+
+/*
+ * Writes the database file, noting the commit that it stands at unless `head` is NULL. Returns 0,
+ * -EIO, or -ENOSPC, in which case the changes stay in memory and the handle goes on working.
+ */
+int meta_save(struct meta *meta, const struct head *head);
+
+#define META_MAX_CHANGE (XATTR_SIZE_MAX + 512)
+
+/*
+ * Encodes the journaled tables as changes, for a checkpoint. Each call fills `out`, of at least
+ * META_MAX_CHANGE bytes, with whole rows, and returns their size or -EIO. The tables must not
+ * change from meta_dump_rewind() until *last is set.
+ */
+void meta_dump_rewind(struct meta *meta);
+long meta_dump(struct meta *meta, uint8_t *out, size_t capacity, bool *last);
+
+#endif

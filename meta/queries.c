@@ -1,0 +1,196 @@
+#include "meta/queries.h"
+
+#include "meta/internal.h"
+
+#include <errno.h>
+#include <string.h>
+
+#define PARAMETERS(...) ((const int64_t[]){ __VA_ARGS__ })
+
+static sqlite3_stmt *query(struct meta *meta, const char *sql, const int64_t parameters[])
+{
+	sqlite3_stmt *statement = statement_for(meta, sql);
+	int count = statement ? sqlite3_bind_parameter_count(statement) : 0;
+
+	for (int i = 0; i < count; i++)
+		if (sqlite3_bind_int64(statement, i + 1, parameters[i]) != SQLITE_OK)
+			meta_fail_sqlite(meta);
+	return statement;
+}
+
+static int first_row(struct meta *meta, enum table table, void *row, const char *sql,
+		     const int64_t parameters[])
+{
+	sqlite3_stmt *statement = query(meta, sql, parameters);
+	int rc = statement_read(meta, statement, table, row);
+
+	sqlite3_reset(statement);
+	return rc;
+}
+
+static int sum(struct meta *meta, int64_t *total, const char *sql, int64_t key)
+{
+	sqlite3_stmt *statement = query(meta, sql, &key);
+	int rc = statement_step(meta, statement);
+
+	if (rc == 0 && sqlite3_column_type(statement, 0) == SQLITE_NULL)
+		rc = -ENOENT;
+	*total = rc == 0 ? sqlite3_column_int64(statement, 0) : 0;
+	sqlite3_reset(statement);
+	return rc;
+}
+
+int meta_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct entry *entry)
+{
+	return first_row(meta, TABLE_ENTRY, entry,
+			 "SELECT * FROM entry INDEXED BY entry_by_cookie"
+			 " WHERE parent = ? AND cookie > ? ORDER BY cookie",
+			 PARAMETERS(parent, cookie));
+}
+
+int meta_entry_of(struct meta *meta, int64_t inode, struct entry *entry)
+{
+	return first_row(meta, TABLE_ENTRY, entry,
+			 "SELECT * FROM entry INDEXED BY entry_by_inode WHERE inode = ?", &inode);
+}
+
+int meta_next_orphan(struct meta *meta, int64_t after, struct inode *inode)
+{
+	return first_row(meta, TABLE_INODE, inode,
+			 "SELECT * FROM inode INDEXED BY orphan"
+			 " WHERE links = 0 AND id > ? ORDER BY id",
+			 &after);
+}
+
+int meta_next_xattr(struct meta *meta, struct xattr_row *xattr)
+{
+	sqlite3_stmt *statement = statement_for(
+		meta, "SELECT * FROM xattr WHERE inode = ? AND name > ? ORDER BY name");
+
+	if (statement && (sqlite3_bind_int64(statement, 1, xattr->inode) != SQLITE_OK ||
+			  sqlite3_bind_blob64(statement, 2, xattr->name, strlen(xattr->name),
+					      SQLITE_STATIC) != SQLITE_OK))
+		meta_fail_sqlite(meta);
+
+	int rc = statement_read(meta, statement, TABLE_XATTR, xattr);
+	sqlite3_reset(statement);
+	return rc;
+}
+
+int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent)
+{
+	int rc = first_row(
+		meta, TABLE_EXTENT, extent,
+		"SELECT * FROM extent WHERE inode = ? AND offset <= ? ORDER BY offset DESC",
+		PARAMETERS(inode, offset));
+
+	if (rc == -EIO || (rc == 0 && extent->offset + extent->length > offset))
+		return rc;
+	return first_row(meta, TABLE_EXTENT, extent,
+			 "SELECT * FROM extent WHERE inode = ? AND offset > ? ORDER BY offset",
+			 PARAMETERS(inode, offset));
+}
+
+int meta_extent_in_run(struct meta *meta, int64_t run, int64_t inode, int64_t offset,
+		       struct extent *extent)
+{
+	return first_row(meta, TABLE_EXTENT, extent,
+			 "SELECT * FROM extent INDEXED BY extent_by_run"
+			 " WHERE run = ? AND (inode, offset) >= (?, ?) ORDER BY inode, offset",
+			 PARAMETERS(run, inode, offset));
+}
+
+int meta_next_run(struct meta *meta, int64_t after, struct run_row *run)
+{
+	return first_row(meta, TABLE_RUN, run, "SELECT * FROM run WHERE id > ? ORDER BY id",
+			 &after);
+}
+
+int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct run_row *run)
+{
+	return first_row(meta, TABLE_RUN, run,
+			 "SELECT * FROM run WHERE segment = ? AND position >= ? ORDER BY position",
+			 PARAMETERS(segment, position));
+}
+
+int meta_run_live(struct meta *meta, int64_t run, int64_t *live)
+{
+	return sum(meta, live, "SELECT sum(length) FROM extent WHERE run = ?", run);
+}
+
+int meta_segment_live(struct meta *meta, int64_t segment, int64_t *live)
+{
+	return sum(meta, live, "SELECT sum(live) FROM run WHERE segment = ?", segment);
+}
+
+int meta_next_segment(struct meta *meta, int64_t after, struct segment_row *segment)
+{
+	return first_row(meta, TABLE_SEGMENT, segment,
+			 "SELECT * FROM segment WHERE id > ? ORDER BY id", &after);
+}
+
+int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
+			     struct segment_row *segment)
+{
+	return first_row(meta, TABLE_SEGMENT, segment,
+			 "SELECT * FROM segment WHERE id > ? AND live * 100 < size * k * ?"
+			 " ORDER BY id",
+			 PARAMETERS(after, percent));
+}
+
+int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage)
+{
+	return first_row(meta, TABLE_DAMAGE, damage,
+			 "SELECT * FROM damage WHERE segment > ? ORDER BY segment", &after);
+}
+
+int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy)
+{
+	return first_row(meta, TABLE_POLICY, policy,
+			 "SELECT * FROM policy WHERE inode > ? ORDER BY inode", &after);
+}
+
+int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy)
+{
+	/* Most pools have only the root's, and need no walk. */
+	if (meta_next_policy(meta, ROOT_INODE, policy) < 0)
+		inode = ROOT_INODE;
+
+	for (int depth = 0; depth < MAX_DEPTH; depth++) {
+		struct entry entry;
+
+		policy->inode = inode;
+		int rc = meta_get(meta, TABLE_POLICY, policy);
+		if (rc != -ENOENT)
+			return rc;
+		if (inode == ROOT_INODE)
+			break;
+		inode = meta_entry_of(meta, inode, &entry) == 0 ? entry.parent : ROOT_INODE;
+	}
+	return meta_fail(meta, "an inode has no policy above it");
+}
+
+int meta_path_of(struct meta *meta, int64_t inode, char path[PATH_MAX])
+{
+	char *start = path + PATH_MAX - 1;
+	struct entry entry;
+
+	*start = '\0';
+	for (; inode != ROOT_INODE; inode = entry.parent) {
+		int rc = meta_entry_of(meta, inode, &entry);
+		if (rc < 0)
+			return rc;
+
+		size_t size = strlen(entry.name);
+		if ((size_t)(start - path) < size + sizeof(".../")) {
+			start = memset(start - 3, '.', 3);
+			break;
+		}
+		start = memcpy(start - size, entry.name, size);
+		*--start = '/';
+	}
+	if (!*start)
+		*--start = '/';
+	memmove(path, start, strlen(start) + 1);
+	return 0;
+}

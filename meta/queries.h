@@ -1,0 +1,55 @@
+/*
+ * Lookups other than by a row's key. Each returns 0, -ENOENT or -EIO, as meta_get() does.
+ *
+ * A "next" query finds the first row past a position. It holds no cursor, so the tables may change
+ * between two calls.
+ */
+#ifndef LACUNA_META_QUERIES_H
+#define LACUNA_META_QUERIES_H
+
+#include "meta/meta.h"
+
+/* No chain of parents is longer; one that seems to be is a loop in a crafted journal. */
+#define MAX_DEPTH (1 << 20)
+
+/* A directory's entries, by cookie; and one of the names of an inode. */
+int meta_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct entry *entry);
+int meta_entry_of(struct meta *meta, int64_t inode, struct entry *entry);
+
+/* Inodes without links, by number. */
+int meta_next_orphan(struct meta *meta, int64_t after, struct inode *inode);
+
+/* An inode's xattrs, by name. Start with an empty name in *xattr. */
+int meta_next_xattr(struct meta *meta, struct xattr_row *xattr);
+
+/* The extent of a file that holds the byte at `offset`, or else the first one beyond it. */
+int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent);
+
+/* The extents in a run, by inode and offset: the first that starts at or after the given ones. */
+int meta_extent_in_run(struct meta *meta, int64_t run, int64_t inode, int64_t offset,
+		       struct extent *extent);
+
+int meta_next_run(struct meta *meta, int64_t after, struct run_row *run);
+
+/* The first run of a segment at or after `position`. */
+int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct run_row *run);
+
+/* The bytes that extents refer to, counted afresh; -ENOENT if nothing refers to it at all. */
+int meta_run_live(struct meta *meta, int64_t run, int64_t *live);
+int meta_segment_live(struct meta *meta, int64_t segment, int64_t *live);
+
+/* Segments by id: all of them, or those whose live bytes fill less than `percent` of them. */
+int meta_next_segment(struct meta *meta, int64_t after, struct segment_row *segment);
+int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
+			     struct segment_row *segment);
+
+int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage);
+int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy);
+
+/* The policy that an inode has or inherits, and the inode that it is set on. */
+int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy);
+
+/* A path of the inode from the pool's root, cut short at the front if it does not fit. */
+int meta_path_of(struct meta *meta, int64_t inode, char path[PATH_MAX]);
+
+#endif

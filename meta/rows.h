@@ -1,0 +1,169 @@
+/*
+ * The rows of the pool's metadata, as C structures. Each lists its key first.
+ *
+ * Integers are all int64_t, as in SQLite. schema.c gives each its range, which is checked
+ * whenever a row arrives from the journal.
+ */
+#ifndef LACUNA_META_ROWS_H
+#define LACUNA_META_ROWS_H
+
+#include <linux/limits.h>
+#include <stdint.h>
+
+#define ROOT_INODE 1
+#define MAX_MEMBERS 64
+#define MAX_FILE_SIZE (INT64_MAX / 2)
+
+/* The journal records these numbers. */
+enum table {
+	TABLE_COUNTER = 1,
+	TABLE_MEMBER = 2,
+	TABLE_SEGMENT = 3,
+	TABLE_RUN = 4,
+	TABLE_POLICY = 5,
+	TABLE_INODE = 6,
+	TABLE_ENTRY = 7,
+	TABLE_EXTENT = 8,
+	TABLE_SYMLINK = 9,
+	TABLE_XATTR = 10,
+	TABLE_LAST_JOURNALED = TABLE_XATTR,
+
+	/* What this machine has observed. These stay in the database and can be found out again. */
+	TABLE_HEAD,
+	TABLE_DAMAGE,
+	TABLE_TALLY,
+	TABLE_SCAN,
+	TABLE_END,
+};
+
+enum counter {
+	COUNTER_INODE,  /* the last inode number; none is used twice */
+	COUNTER_COOKIE, /* the last position given to a directory entry */
+	COUNTER_RUN,    /* the last run id */
+	COUNTER_FILES,  /* inodes that exist */
+	COUNTER_END,
+};
+
+struct counter_row {
+	int64_t id;
+	int64_t value;
+};
+
+#define NO_MEMBER (-1)
+
+struct member_row {
+	int64_t number;
+	uint8_t id[16];
+	char path[PATH_MAX]; /* where it was last seen: a hint, never its identity */
+	int64_t leaving;     /* being drained, by remove or replace */
+	int64_t successor;   /* the member that replaces it, or NO_MEMBER */
+
+	/* The newest generation of the journal that this history may have written to it. */
+	int64_t generation;
+	int64_t generation_id;
+};
+
+struct policy {
+	int64_t code, k, m;
+};
+
+struct segment_row {
+	int64_t id; /* random, so that a fragment from before a crash never matches a new segment */
+	struct policy policy;
+	int64_t size; /* of each fragment file */
+	int64_t live; /* bytes that extents refer to */
+	int64_t width;
+	uint8_t members[MAX_MEMBERS]; /* by fragment index */
+};
+
+struct run_row {
+	int64_t id;
+	int64_t segment;
+	int64_t position; /* in each fragment file */
+	int64_t length;
+	int64_t live;
+	int64_t oti_size;
+	uint8_t oti[24];
+};
+
+struct policy_row {
+	int64_t inode;
+	struct policy policy;
+};
+
+struct instant {
+	int64_t seconds, nanoseconds;
+};
+
+struct inode {
+	int64_t id;
+	int64_t mode, uid, gid;
+	int64_t links; /* 0 while only open files keep it */
+	int64_t device;
+	int64_t size;
+	int64_t stored; /* the size less its holes */
+	struct instant atime, mtime, ctime;
+};
+
+struct entry {
+	int64_t parent;
+	char name[NAME_MAX + 1];
+	int64_t inode;
+	int64_t cookie; /* its place in readdir, which no other change moves */
+	int64_t type;   /* a DT_ value */
+};
+
+/* `length` bytes of a file, found `skip` bytes into a run. Extents may share a run's bytes. */
+struct extent {
+	int64_t inode, offset;
+	int64_t length, run, skip;
+};
+
+struct symlink_row {
+	int64_t inode;
+	char target[PATH_MAX];
+};
+
+struct xattr_row {
+	int64_t inode;
+	char name[XATTR_NAME_MAX + 1];
+	int64_t size;
+	uint8_t value[XATTR_SIZE_MAX];
+};
+
+/* The commit that the database stands at, and where the journal holds it. One row. */
+struct head {
+	int64_t key;
+	uint8_t pool[16];
+	int64_t generation, generation_id;
+	int64_t commit, hash;
+	int64_t start, end; /* of that commit's record in the generation's log */
+};
+
+/* The journal's damage is kept under this segment id, by member number instead of index. */
+#define JOURNAL_SEGMENT 0
+
+struct damage_row {
+	int64_t segment;
+	int64_t fragments; /* a bit for each index */
+	int64_t lost;      /* some live byte cannot be decoded */
+};
+
+struct tally_row {
+	int64_t member;
+	int64_t read_errors, write_errors, checksum_errors;
+};
+
+enum scan {
+	SCAN_SCRUB,
+	SCAN_REPAIR,
+};
+
+struct scan_row {
+	int64_t id;
+	int64_t cursor;   /* the last segment that an unfinished scan checked, or 0 */
+	int64_t finished; /* when the last whole scan ended, or 0 */
+	int64_t faults;   /* fragments that it found damaged */
+};
+
+#endif

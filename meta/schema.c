@@ -1,0 +1,159 @@
+/*
+ * The schema, and how each table's columns map to its structure in rows.h.
+ *
+ * The order of a journaled table's columns is part of the journal's format. The SQL around them
+ * is not: a database of an earlier SCHEMA_VERSION is migrated by rebuilding it from the journal.
+ */
+#include "meta/internal.h"
+
+const char schema_sql[] =
+	"CREATE TABLE counter (id INTEGER PRIMARY KEY, value INT) STRICT;"
+	"CREATE TABLE member (number INTEGER PRIMARY KEY, id BLOB, path BLOB, leaving INT,"
+	"  successor INT, generation INT, generation_id INT) STRICT;"
+	"CREATE TABLE segment (id INTEGER PRIMARY KEY, code INT, k INT, m INT, size INT,"
+	"  live INT, members BLOB) STRICT;"
+	"CREATE TABLE run (id INTEGER PRIMARY KEY, segment INT, position INT, length INT,"
+	"  live INT, oti BLOB) STRICT;"
+	"CREATE INDEX run_by_segment ON run (segment, position, live);"
+	"CREATE TABLE policy (inode INTEGER PRIMARY KEY, code INT, k INT, m INT) STRICT;"
+
+	"CREATE TABLE inode (id INTEGER PRIMARY KEY, mode INT, uid INT, gid INT, links INT,"
+	"  device INT, size INT, stored INT, atime INT, atime_ns INT, mtime INT, mtime_ns INT,"
+	"  ctime INT, ctime_ns INT) STRICT;"
+	"CREATE INDEX orphan ON inode (id) WHERE links = 0;"
+	"CREATE TABLE entry (parent INT, name BLOB, inode INT, cookie INT, type INT,"
+	"  PRIMARY KEY (parent, name)) STRICT, WITHOUT ROWID;"
+	"CREATE INDEX entry_by_cookie ON entry (parent, cookie);"
+	"CREATE INDEX entry_by_inode ON entry (inode);"
+	"CREATE TABLE extent (inode INT, offset INT, length INT, run INT, skip INT,"
+	"  PRIMARY KEY (inode, offset)) STRICT, WITHOUT ROWID;"
+	"CREATE INDEX extent_by_run ON extent (run, inode, offset, length);"
+	"CREATE TABLE symlink (inode INTEGER PRIMARY KEY, target BLOB) STRICT;"
+	"CREATE TABLE xattr (inode INT, name BLOB, value BLOB,"
+	"  PRIMARY KEY (inode, name)) STRICT, WITHOUT ROWID;"
+
+	"CREATE TABLE head (key INTEGER PRIMARY KEY, pool BLOB, generation INT,"
+	"  generation_id INT, number INT, hash INT, start INT, end INT) STRICT;"
+	"CREATE TABLE damage (segment INTEGER PRIMARY KEY, fragments INT, lost INT) STRICT;"
+	"CREATE TABLE tally (member INTEGER PRIMARY KEY, read_errors INT, write_errors INT,"
+	"  checksum_errors INT) STRICT;"
+	"CREATE TABLE scan (id INTEGER PRIMARY KEY, cursor INT, finished INT, faults INT) STRICT;";
+
+/* Sums of a few of these cannot overflow. */
+#define LARGE (INT64_MAX / 4)
+#define MAX_RUN (16 << 20)
+
+/* clang-format off */
+#define STATEMENTS(name, key, values) \
+	"SELECT * FROM " name " WHERE " key, "REPLACE INTO " name " VALUES (" values ")", \
+	"DELETE FROM " name " WHERE " key, "SELECT * FROM " name
+
+#define RANGE(row, field, min, max) { COLUMN_INTEGER, offsetof(struct row, field), min, max }
+#define ANY(row, field) RANGE(row, field, INT64_MIN, INT64_MAX)
+#define KEY(row, field) RANGE(row, field, 1, INT64_MAX)
+#define COUNT(row, field) RANGE(row, field, 0, LARGE)
+#define WORD(row, field) RANGE(row, field, 0, UINT32_MAX)
+#define BLOB(type, row, field, min, max) { type, offsetof(struct row, field), min, max }
+#define POLICY(row) \
+	RANGE(row, policy.code, 1, 255), RANGE(row, policy.k, 1, MAX_MEMBERS), \
+	RANGE(row, policy.m, 1, MAX_MEMBERS)
+
+const struct table_spec tables[TABLE_END] = {
+	[TABLE_COUNTER] = { STATEMENTS("counter", "id = ?", "?,?"), 1, {
+		RANGE(counter_row, id, 0, COUNTER_END - 1),
+		COUNT(counter_row, value),
+	} },
+	[TABLE_MEMBER] = { STATEMENTS("member", "number = ?", "?,?,?,?,?,?,?"), 1, {
+		RANGE(member_row, number, 0, MAX_MEMBERS - 1),
+		BLOB(COLUMN_ID, member_row, id, 16, 16),
+		BLOB(COLUMN_STRING, member_row, path, 1, PATH_MAX - 1),
+		RANGE(member_row, leaving, 0, 1),
+		RANGE(member_row, successor, NO_MEMBER, MAX_MEMBERS - 1),
+		COUNT(member_row, generation),
+		ANY(member_row, generation_id),
+	} },
+	[TABLE_SEGMENT] = { STATEMENTS("segment", "id = ?", "?,?,?,?,?,?,?"), 1, {
+		KEY(segment_row, id),
+		POLICY(segment_row),
+		RANGE(segment_row, size, 0, 1LL << 40),
+		RANGE(segment_row, live, 0, 1LL << 52),
+		BLOB(COLUMN_BYTES, segment_row, members, 2, MAX_MEMBERS),
+	} },
+	[TABLE_RUN] = { STATEMENTS("run", "id = ?", "?,?,?,?,?,?"), 1, {
+		KEY(run_row, id),
+		KEY(run_row, segment),
+		RANGE(run_row, position, 0, 1LL << 40),
+		RANGE(run_row, length, 1, MAX_RUN),
+		RANGE(run_row, live, 0, 1LL << 52),
+		BLOB(COLUMN_BYTES, run_row, oti, 0, 24),
+	} },
+	[TABLE_POLICY] = { STATEMENTS("policy", "inode = ?", "?,?,?,?"), 1, {
+		KEY(policy_row, inode),
+		POLICY(policy_row),
+	} },
+	[TABLE_INODE] = { STATEMENTS("inode", "id = ?", "?,?,?,?,?,?,?,?,?,?,?,?,?,?"), 1, {
+		KEY(inode, id),
+		RANGE(inode, mode, 0, UINT16_MAX),
+		WORD(inode, uid),
+		WORD(inode, gid),
+		WORD(inode, links),
+		ANY(inode, device),
+		RANGE(inode, size, 0, MAX_FILE_SIZE),
+		RANGE(inode, stored, 0, MAX_FILE_SIZE),
+		ANY(inode, atime.seconds), RANGE(inode, atime.nanoseconds, 0, 999999999),
+		ANY(inode, mtime.seconds), RANGE(inode, mtime.nanoseconds, 0, 999999999),
+		ANY(inode, ctime.seconds), RANGE(inode, ctime.nanoseconds, 0, 999999999),
+	} },
+	[TABLE_ENTRY] = { STATEMENTS("entry", "parent = ? AND name = ?", "?,?,?,?,?"), 2, {
+		KEY(entry, parent),
+		BLOB(COLUMN_NAME, entry, name, 1, NAME_MAX),
+		RANGE(entry, inode, ROOT_INODE + 1, INT64_MAX),
+		RANGE(entry, cookie, 1, LARGE),
+		RANGE(entry, type, 0, 15),
+	} },
+	[TABLE_EXTENT] = { STATEMENTS("extent", "inode = ? AND offset = ?", "?,?,?,?,?"), 2, {
+		KEY(extent, inode),
+		RANGE(extent, offset, 0, MAX_FILE_SIZE),
+		RANGE(extent, length, 1, MAX_RUN),
+		KEY(extent, run),
+		RANGE(extent, skip, 0, MAX_RUN),
+	} },
+	[TABLE_SYMLINK] = { STATEMENTS("symlink", "inode = ?", "?,?"), 1, {
+		KEY(symlink_row, inode),
+		BLOB(COLUMN_STRING, symlink_row, target, 1, PATH_MAX - 1),
+	} },
+	[TABLE_XATTR] = { STATEMENTS("xattr", "inode = ? AND name = ?", "?,?,?"), 2, {
+		KEY(xattr_row, inode),
+		BLOB(COLUMN_STRING, xattr_row, name, 1, XATTR_NAME_MAX),
+		BLOB(COLUMN_BYTES, xattr_row, value, 0, XATTR_SIZE_MAX),
+	} },
+
+	[TABLE_HEAD] = { STATEMENTS("head", "key = ?", "?,?,?,?,?,?,?,?"), 1, {
+		RANGE(head, key, 0, 0),
+		BLOB(COLUMN_ID, head, pool, 16, 16),
+		COUNT(head, generation),
+		ANY(head, generation_id),
+		COUNT(head, commit),
+		ANY(head, hash),
+		COUNT(head, start),
+		COUNT(head, end),
+	} },
+	[TABLE_DAMAGE] = { STATEMENTS("damage", "segment = ?", "?,?,?"), 1, {
+		ANY(damage_row, segment),
+		ANY(damage_row, fragments),
+		ANY(damage_row, lost),
+	} },
+	[TABLE_TALLY] = { STATEMENTS("tally", "member = ?", "?,?,?,?"), 1, {
+		ANY(tally_row, member),
+		COUNT(tally_row, read_errors),
+		COUNT(tally_row, write_errors),
+		COUNT(tally_row, checksum_errors),
+	} },
+	[TABLE_SCAN] = { STATEMENTS("scan", "id = ?", "?,?,?,?"), 1, {
+		ANY(scan_row, id),
+		ANY(scan_row, cursor),
+		COUNT(scan_row, finished),
+		COUNT(scan_row, faults),
+	} },
+};
+/* clang-format on */

@@ -1,0 +1,175 @@
+/* Prepared statements, and moving rows between them and their structures. */
+#include "meta/internal.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+int meta_error(const struct meta *meta)
+{
+	return meta->failure[0] ? -EIO : 0;
+}
+
+const char *meta_failure(const struct meta *meta)
+{
+	return meta->failure;
+}
+
+int meta_fail(struct meta *meta, const char *cause)
+{
+	if (!meta_error(meta))
+		snprintf(meta->failure, sizeof(meta->failure), "%s", cause);
+	return -EIO;
+}
+
+int meta_fail_sqlite(struct meta *meta)
+{
+	if (sqlite3_extended_errcode(meta->db) == SQLITE_IOERR_DATA)
+		return meta_fail(meta, "a page fails its checksum");
+	return meta_fail(meta, sqlite3_errmsg(meta->db));
+}
+
+int64_t column_integer(const struct column *column, const void *row)
+{
+	return *(const int64_t *)((const char *)row + column->offset);
+}
+
+const void *column_bytes(const struct column *column, const void *row, size_t *size)
+{
+	const char *field = (const char *)row + column->offset;
+
+	if (column->type == COLUMN_ID)
+		*size = (size_t)column->max;
+	else if (column->type == COLUMN_BYTES)
+		*size = (size_t)((const int64_t *)field)[-1];
+	else
+		*size = strlen(field);
+	return field;
+}
+
+bool column_set_integer(const struct column *column, void *row, int64_t value)
+{
+	*(int64_t *)((char *)row + column->offset) = value;
+	return value >= column->min && value <= column->max;
+}
+
+bool column_set_bytes(const struct column *column, void *row, const void *bytes, size_t size)
+{
+	char *field = (char *)row + column->offset;
+
+	if (size < (size_t)column->min || size > (size_t)column->max || (size > 0 && !bytes))
+		return false;
+	if (size > 0)
+		memcpy(field, bytes, size);
+	if (column->type == COLUMN_BYTES)
+		((int64_t *)field)[-1] = (int64_t)size;
+	if (column->type != COLUMN_STRING && column->type != COLUMN_NAME)
+		return true;
+
+	field[size] = '\0';
+	if (column->type == COLUMN_NAME &&
+	    (strchr(field, '/') || strcmp(field, ".") == 0 || strcmp(field, "..") == 0))
+		return false;
+	return strlen(field) == size;
+}
+
+sqlite3_stmt *statement_for(struct meta *meta, const char *sql)
+{
+	size_t slot = (uintptr_t)sql % STATEMENT_SLOTS;
+
+	if (meta_error(meta))
+		return NULL;
+
+	/* The slots outnumber the statements in meta/, so this ends. */
+	while (meta->statements[slot].sql && meta->statements[slot].sql != sql)
+		slot = (slot + 1) % STATEMENT_SLOTS;
+	if (!meta->statements[slot].sql) {
+		if (sqlite3_prepare_v3(meta->db, sql, -1, SQLITE_PREPARE_PERSISTENT,
+				       &meta->statements[slot].statement, NULL) != SQLITE_OK) {
+			meta_fail_sqlite(meta);
+			return NULL;
+		}
+		meta->statements[slot].sql = sql;
+	}
+	return meta->statements[slot].statement;
+}
+
+int statement_step(struct meta *meta, sqlite3_stmt *statement)
+{
+	if (meta_error(meta))
+		return -EIO;
+
+	int rc = sqlite3_step(statement);
+	if (rc == SQLITE_ROW)
+		return 0;
+	return rc == SQLITE_DONE ? -ENOENT : meta_fail_sqlite(meta);
+}
+
+/* Steps a statement that selects all of a table's columns, and fills `row` from them. */
+int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table, void *row)
+{
+	const struct column *columns = tables[table].columns;
+	int rc = statement_step(meta, statement);
+
+	for (int i = 0; rc == 0 && columns[i].type != COLUMN_END; i++) {
+		bool valid;
+
+		if (columns[i].type == COLUMN_INTEGER) {
+			valid = column_set_integer(&columns[i], row,
+						   sqlite3_column_int64(statement, i));
+		} else {
+			const void *bytes = sqlite3_column_blob(statement, i);
+			size_t size = (size_t)sqlite3_column_bytes(statement, i);
+
+			valid = column_set_bytes(&columns[i], row, bytes, size);
+		}
+		if (!valid)
+			rc = meta_fail(meta, "a row holds an impossible value");
+	}
+	return rc;
+}
+
+/* Returns the statement with a row's first columns bound to its parameters, or NULL. */
+static sqlite3_stmt *bound(struct meta *meta, const char *sql, enum table table, const void *row)
+{
+	const struct column *columns = tables[table].columns;
+	sqlite3_stmt *statement = statement_for(meta, sql);
+	int count = statement ? sqlite3_bind_parameter_count(statement) : 0;
+
+	for (int i = 0; i < count; i++) {
+		int rc;
+
+		if (columns[i].type == COLUMN_INTEGER) {
+			rc = sqlite3_bind_int64(statement, i + 1, column_integer(&columns[i], row));
+		} else {
+			size_t size;
+			const void *bytes = column_bytes(&columns[i], row, &size);
+
+			rc = sqlite3_bind_blob64(statement, i + 1, bytes, size, SQLITE_STATIC);
+		}
+		if (rc != SQLITE_OK) {
+			meta_fail_sqlite(meta);
+			return NULL;
+		}
+	}
+	return statement;
+}
+
+int meta_get(struct meta *meta, enum table table, void *row)
+{
+	sqlite3_stmt *statement = bound(meta, tables[table].get, table, row);
+	int rc = statement_read(meta, statement, table, row);
+
+	sqlite3_reset(statement);
+	return rc;
+}
+
+void statement_write(struct meta *meta, enum table table, const void *row, bool put)
+{
+	sqlite3_stmt *statement =
+		bound(meta, put ? tables[table].put : tables[table].delete, table, row);
+
+	statement_step(meta, statement);
+	sqlite3_reset(statement);
+	meta->unsaved = true;
+}

@@ -1,0 +1,61 @@
+#include "tools/commands.h"
+#include "tools/pool/client.h"
+
+#define MAX_DEFAULT_K 10
+
+static void warn_of_shared_devices(char *const directories[], unsigned count)
+{
+	struct stat status[MAX_MEMBERS];
+
+	for (unsigned i = 0; i < count && stat(directories[i], &status[i]) == 0; i++) {
+		for (unsigned j = 0; j < i; j++) {
+			if (status[i].st_dev != status[j].st_dev)
+				continue;
+			cli_warn("warning: %s shares a device with %s, so one failure takes both",
+				 directories[i], directories[j]);
+			break;
+		}
+	}
+}
+
+static enum exit_status create(const struct arguments *arguments)
+{
+	struct store_options options = pool_store_options();
+	struct policy policy = { .code = LACUNA_RS };
+	int64_t count = arguments->count - 1;
+	struct why why;
+
+	if (!pool_policy_options(arguments, &policy))
+		return EXIT_ERROR;
+	if (!policy.m)
+		policy.m = count < 4 ? 1 : 2;
+	if (!policy.k)
+		policy.k = count - policy.m > MAX_DEFAULT_K ? MAX_DEFAULT_K : count - policy.m;
+	if (policy.k < 1)
+		return cli_fail("m=%d needs at least %d members, and there are %d", (int)policy.m,
+				(int)policy.m + 1, (int)count);
+
+	if (store_create(arguments->operands[0], arguments->operands + 1, (unsigned)count, &policy,
+			 &options, &why) < 0)
+		return cli_fail("%s", why.text);
+	warn_of_shared_devices(arguments->operands + 1, (unsigned)count);
+	cli_print("created %s: %s %d+%d on %d members", arguments->operands[0],
+		  lacuna_code_name((enum lacuna_code)policy.code), (int)policy.k, (int)policy.m,
+		  (int)count);
+	return EXIT_WELL;
+}
+
+const struct command create_command = {
+	.name = "create",
+	.synopsis = "POOL DIR... [--code C] [-k K] [-m M]",
+	.summary = "make a pool of directories, one on each disk",
+	.details =
+		"Labels each DIR as a member and makes the directory POOL for the database. Any\n"
+		"M members may then be lost, and POOL with them. The default is rs with M=2\n"
+		"(1 below four members) and K the rest of the members, at most 10.",
+	.example = "lacuna create /var/lib/lacuna/tank /mnt/disk{1,2,3,4,5,6} -k 4 -m 2",
+	.options = { POLICY_OPTIONS },
+	.min_operands = 2,
+	.max_operands = ANY_NUMBER,
+	.run = create,
+};

@@ -1,0 +1,185 @@
+/* The daemon is forked before it opens the pool, and keeps standard error until the mount serves.
+ */
+#include "fusefs/mount/control.h"
+#include "fusefs/mount/daemon.h"
+#include "fusefs/store/clock.h"
+#include "fusefs/store/text.h"
+#include "tools/commands.h"
+#include "tools/pool/client.h"
+#include "tools/pool/paths.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/wait.h>
+#include <syslog.h>
+#include <unistd.h>
+
+#define RETRY_MS 50
+
+/* How long the pool's holder may answer its socket, and stay silent, and yet be on its way out. */
+#define ANSWERING_RETRIES 10
+#define SILENT_RETRIES 1200
+
+struct launch {
+	int parent; /* a pipe to the process that waits for the mount, or -1 in the foreground */
+	atomic_bool detached;
+};
+
+static void log_line(void *context, const char *line)
+{
+	const struct launch *launch = context;
+
+	if (!launch->detached) {
+		cli_warn("%s", line);
+		return;
+	}
+
+	char *text = text_escape(line);
+	syslog(LOG_WARNING, "%s", text ? text : "out of memory");
+	free(text);
+}
+
+static void on_serving(void *context)
+{
+	struct launch *launch = context;
+
+	if (launch->parent < 0)
+		return;
+
+	int null = open("/dev/null", O_RDWR | O_CLOEXEC);
+	openlog("lacuna", LOG_PID, LOG_DAEMON);
+	launch->detached = true;
+	for (int fd = STDIN_FILENO; null >= 0 && fd <= STDERR_FILENO; fd++)
+		dup2(null, fd);
+	if (null > STDERR_FILENO)
+		close(null);
+	if (write(launch->parent, "", 1) != 1)
+		log_line(launch, "the command that made the mount has gone");
+	close(launch->parent);
+}
+
+static bool holder_answers(const char *pool)
+{
+	int socket = control_connect(pool);
+
+	if (socket >= 0)
+		close(socket);
+	return socket >= 0;
+}
+
+/* After a plain umount, the daemon before this one may still be making its last commit. */
+static enum exit_status serve(struct daemon_options *options, int parent)
+{
+	struct launch launch = { .parent = parent };
+	unsigned answering = 0, silent = 0;
+	struct why why;
+	int rc;
+
+	options->store.log = log_line;
+	options->store.context = &launch;
+	options->serving = on_serving;
+	if (chdir("/") < 0)
+		return cli_fail("cannot change to /: %s", strerror(errno));
+
+	while ((rc = daemon_run(options, &why)) == -EBUSY &&
+	       (holder_answers(options->pool) ? ++answering < ANSWERING_RETRIES
+					      : ++silent < SILENT_RETRIES))
+		clock_sleep(RETRY_MS);
+	if (rc < 0)
+		log_line(&launch, why.text);
+	return rc == 0 ? EXIT_WELL : rc == -ENODATA ? EXIT_LOST : EXIT_ERROR;
+}
+
+static enum exit_status serve_in_background(struct daemon_options *options)
+{
+	int ends[2], status;
+	char byte;
+
+	if (pipe2(ends, O_CLOEXEC) < 0)
+		return cli_fail("cannot make a pipe: %s", strerror(errno));
+
+	pid_t daemon = fork();
+	if (daemon == 0) {
+		close(ends[0]);
+		setsid();
+		return serve(options, ends[1]);
+	}
+
+	int error = errno;
+	close(ends[1]);
+	ssize_t count = daemon > 0 ? TEMP_FAILURE_RETRY(read(ends[0], &byte, 1)) : 0;
+	close(ends[0]);
+	if (daemon < 0)
+		return cli_fail("cannot start the daemon: %s", strerror(error));
+	if (count == 1)
+		return EXIT_WELL;
+	if (waitpid(daemon, &status, 0) < 0 || !WIFEXITED(status))
+		return cli_fail("the daemon died before the mount served");
+	return WEXITSTATUS(status) == EXIT_LOST ? EXIT_LOST : EXIT_ERROR;
+}
+
+static enum exit_status check_vacant(const char *pool, const char *mountpoint)
+{
+	char *elsewhere = mountpoint_of(pool), *occupant = pool_mounted_at(mountpoint);
+	enum exit_status status = EXIT_WELL;
+	struct stat directory;
+
+	if (elsewhere && holder_answers(pool))
+		status = cli_fail("%s is already mounted at %s", pool, elsewhere);
+	else if (occupant)
+		status = cli_fail("%s is already mounted at %s; run 'lacuna umount' first",
+				  occupant, mountpoint);
+	else if (stat(mountpoint, &directory) < 0)
+		status = cli_fail("cannot mount at %s: %s", mountpoint, strerror(errno));
+	else if (!S_ISDIR(directory.st_mode))
+		status = cli_fail("cannot mount at %s: it is not a directory", mountpoint);
+	free(elsewhere);
+	free(occupant);
+	return status;
+}
+
+static enum exit_status mount_pool(const struct arguments *arguments)
+{
+	struct daemon_options options = { .store = pool_store_options() };
+	const char *list = cli_value(arguments, "options");
+	struct why why;
+
+	if (list && daemon_parse_options(&options, list, &why) < 0)
+		return cli_fail("%s", why.text);
+
+	char *pool = path_absolute(arguments->operands[0]);
+	char *mountpoint = path_absolute(arguments->operands[1]);
+	enum exit_status status =
+		pool && mountpoint ? check_vacant(pool, mountpoint) : cli_fail("out of memory");
+
+	options.pool = pool;
+	options.mountpoint = mountpoint;
+	if (status == EXIT_WELL)
+		status = cli_value(arguments, "foreground") ? serve(&options, -1)
+							    : serve_in_background(&options);
+	free(pool);
+	free(mountpoint);
+	return status;
+}
+
+const struct command mount_command = {
+	.name = "mount",
+	.synopsis = "POOL MOUNTPOINT [-f] [-o OPTS]",
+	.summary = "mount a pool",
+	.details =
+		"Returns once the mount serves; the daemon then logs to syslog. OPTS are "
+		"separated\n"
+		"by commas: ro, noatime, allow_other, nosuid, nodev, noexec, sync, and degraded.\n"
+		"Without a majority of its members a pool is read-only unless it is mounted with\n"
+		"degraded; the members left out must then never be written on their own.",
+	.example = "lacuna mount /var/lib/lacuna/tank /srv/tank -o allow_other,noatime",
+	.options = { { 'f', "foreground", NULL,
+		       "stay in the foreground, and log to standard error" },
+		     { 'o', "options", "OPTS", "mount options" } },
+	.min_operands = 2,
+	.max_operands = 2,
+	.run = mount_pool,
+};

@@ -1,0 +1,215 @@
+#include "tools/pool/client.h"
+
+#include "fusefs/mount/control.h"
+#include "fusefs/store/clock.h"
+#include "tools/pool/paths.h"
+#include "tools/pool/status_text.h"
+#include "tools/progress.h"
+
+#include <errno.h>
+#include <malloc.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <unistd.h>
+#include <uuid/uuid.h>
+
+#define MAX_REPLY ((size_t)16 << 20)
+#define RETRY_MS 20
+#define PATIENT_RETRIES 150
+
+bool pool_policy_options(const struct arguments *arguments, struct policy *policy)
+{
+	enum lacuna_code code = (enum lacuna_code)policy->code;
+	unsigned k = (unsigned)policy->k, m = (unsigned)policy->m;
+	bool valid = cli_code(arguments, &code) &&
+		     cli_number(arguments, "data", 1, MAX_MEMBERS - 1, &k) &&
+		     cli_number(arguments, "parity", 1, MAX_MEMBERS - 1, &m);
+
+	*policy = (struct policy){ code, k, m };
+	return valid;
+}
+
+static void warn(void *context, const char *line)
+{
+	(void)context;
+	cli_warn("%s", line);
+}
+
+struct store_options pool_store_options(void)
+{
+	/* Runs are megabytes long. Handed back to the kernel, each would be faulted in anew. */
+	mallopt(M_MMAP_THRESHOLD, 32 << 20);
+	mallopt(M_TRIM_THRESHOLD, 64 << 20);
+	mallopt(M_ARENA_MAX, 2);
+	return (struct store_options){ .log = warn };
+}
+
+static const char *command_of(const json_t *request)
+{
+	return json_string_value(json_object_get(request, "command"));
+}
+
+static void show_event(void *request, const json_t *event)
+{
+	const char *line = json_string_value(json_object_get(event, "say"));
+
+	if (line) {
+		progress_clear();
+		puts(line);
+		fflush(stdout);
+	} else {
+		progress_show(command_of(request),
+			      (uint64_t)json_integer_value(json_object_get(event, "done")),
+			      (uint64_t)json_integer_value(json_object_get(event, "total")));
+	}
+}
+
+static bool interrupted(void *context)
+{
+	(void)context;
+	return cli_interrupted();
+}
+
+static json_t *error_reply(const char *sentence)
+{
+	return json_pack("{so}", "error", json_text(sentence));
+}
+
+/* Returns NULL if the holder of the pool went away before it had begun. */
+static json_t *ask_holder(int socket, json_t *request)
+{
+	bool begun = false;
+
+	if (control_send(socket, request) < 0)
+		return NULL;
+	for (;;) {
+		if (cli_interrupted())
+			shutdown(socket, SHUT_WR);
+		if (poll(&(struct pollfd){ socket, POLLIN, 0 }, 1, 200) <= 0)
+			continue;
+
+		json_t *message = control_receive(socket, MAX_REPLY);
+		if (!message)
+			return begun ? error_reply(
+					       "the pool's daemon has gone; run the command again")
+				     : NULL;
+		if (json_object_get(message, "result") || json_object_get(message, "error"))
+			return message;
+		show_event(request, message);
+		json_decref(message);
+		begun = true;
+	}
+}
+
+/* While a job runs here, other commands can ask for the status as they would a daemon. */
+static json_t *answer_here(struct store *store, const char *pool, json_t *request)
+{
+	struct service service = { .store = store, .pool = pool, .sole_job = command_of(request) };
+	struct control *control = NULL;
+	struct why why;
+
+	if (json_object_get(request, "rate") && control_start(&control, &service, &why) < 0)
+		cli_warn("%s", why.text);
+
+	json_t *reply = service_answer(&service, request,
+				       &(struct audience){ show_event, interrupted, request });
+	control_stop(control);
+	if (store_close(store, &why) < 0) {
+		json_decref(reply);
+		reply = error_reply(why.text);
+	}
+	control_free(control, NULL);
+	return reply;
+}
+
+void pool_warn_briefly(void *context, const char *line)
+{
+	if (strncmp(line, "member ", strlen("member ")) != 0)
+		warn(context, line);
+}
+
+/* A holder that does not answer is opening or closing the pool, or only wants it for a moment. */
+static json_t *reach(const char *pool, json_t *request)
+{
+	struct store_options options = pool_store_options();
+	struct store *store;
+	struct why why;
+
+	options.log = pool_warn_briefly;
+	options.read_only = service_only_reads(command_of(request));
+	for (int tries = 0; !cli_interrupted(); tries++) {
+		int socket = control_connect(pool);
+		json_t *reply = socket >= 0 ? ask_holder(socket, request) : NULL;
+
+		if (socket >= 0)
+			close(socket);
+		if (reply)
+			return reply;
+
+		int rc = store_open(&store, pool, &options, &why);
+		if (rc != -EBUSY)
+			return rc == 0 ? answer_here(store, pool, request) : error_reply(why.text);
+		if (tries == PATIENT_RETRIES)
+			cli_warn("waiting for another process to let go of %s", pool);
+		clock_sleep(RETRY_MS);
+	}
+	return error_reply("interrupted");
+}
+
+json_t *pool_result(json_t *reply)
+{
+	json_t *result = json_incref(json_object_get(reply, "result"));
+	const char *error = json_string_value(json_object_get(reply, "error"));
+
+	progress_clear();
+	if (!result)
+		fprintf(stderr, "lacuna: %s\n", error ? error : "out of memory");
+	json_decref(reply);
+	return result;
+}
+
+json_t *pool_ask(const char *pool, json_t *request)
+{
+	char *path = path_absolute(pool);
+
+	cli_catch_interrupts();
+	json_t *reply = path && request ? reach(path, request) : NULL;
+	json_decref(request);
+	free(path);
+	return pool_result(reply);
+}
+
+static json_t *operand_paths(const struct arguments *arguments)
+{
+	json_t *paths = json_array();
+
+	for (int i = 1; paths && i < arguments->count; i++) {
+		const char *operand = arguments->operands[i];
+		uuid_t id;
+		bool is_id = uuid_parse(operand, id) == 0 && access(operand, F_OK) < 0;
+		char *path = is_id ? strdup(operand) : path_absolute(operand);
+
+		if (!path || json_array_append_new(paths, json_text(path)) < 0) {
+			json_decref(paths);
+			paths = NULL;
+		}
+		free(path);
+	}
+	return paths;
+}
+
+enum exit_status pool_run_job(const struct arguments *arguments)
+{
+	uint64_t rate = 0;
+
+	if (!cli_size(arguments, "rate", 1, INT64_MAX / 1000, &rate))
+		return EXIT_ERROR;
+
+	json_t *status =
+		pool_ask(arguments->operands[0],
+			 json_pack("{ss sI so}", "command", arguments->command->name, "rate",
+				   (json_int_t)rate, "paths", operand_paths(arguments)));
+	return status ? status_conclude(status) : EXIT_ERROR;
+}

@@ -1,0 +1,35 @@
+/* How the commands reach a pool: through the process that holds it, or else by opening it. */
+#ifndef LACUNA_TOOLS_POOL_CLIENT_H
+#define LACUNA_TOOLS_POOL_CLIENT_H
+
+#include "fusefs/mount/service.h"
+#include "tools/cli.h"
+
+/* clang-format off */
+#define RATE_OPTION { 0, "rate", "SIZE", "move at most SIZE bytes a second, such as 50M" }
+#define POLICY_OPTIONS \
+	{ 0, "code", "C", "rs, ldpc-staircase, ldpc-triangle, rlnc or rs-rizzo" }, \
+	{ 'k', "data", "K", "data fragments in a stripe" }, \
+	{ 'm', "parity", "M", "parity fragments: members that may be lost" }
+/* clang-format on */
+
+/* Reads those options into the fields that they are given for. Says why if it returns false. */
+bool pool_policy_options(const struct arguments *arguments, struct policy *policy);
+
+/* For opening a pool in this process, with its warnings on standard error. */
+struct store_options pool_store_options(void);
+
+/* A log for commands that end with the status, which says itself which members are missing. */
+void pool_warn_briefly(void *context, const char *line);
+
+/* Makes a request, which it releases, and shows its events. Returns NULL after saying why. */
+json_t *pool_ask(const char *pool, json_t *request);
+
+/* Prints the error in a reply and returns NULL, or returns its result. Releases the reply. */
+json_t *pool_result(json_t *reply);
+
+/* Runs the command's job on its first operand, with the others as paths, and says how things stand.
+ */
+enum exit_status pool_run_job(const struct arguments *arguments);
+
+#endif

@@ -1,0 +1,14 @@
+/* Paths as a daemon needs them, and the pools that are mounted. Results are the caller's to free.
+ */
+#ifndef LACUNA_TOOLS_POOL_PATHS_H
+#define LACUNA_TOOLS_POOL_PATHS_H
+
+/* Resolves as much of the path as exists, so that it can name a dead disk. NULL: out of memory. */
+char *path_absolute(const char *path);
+
+/* Each takes an absolute path, and returns NULL if there is no such mount. */
+char *pool_mounted_at(const char *mountpoint);
+char *pool_holding(const char *path);
+char *mountpoint_of(const char *pool);
+
+#endif

@@ -1,0 +1,175 @@
+/* The strings in a status are escaped already, so they are printed as they are. */
+#include "tools/pool/status_text.h"
+
+#include "fusefs/store/text.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+
+enum exit_status status_exit(const json_t *status)
+{
+	const char *state = text_at(status, "state");
+
+	if (strcmp(state, "healthy") == 0)
+		return EXIT_WELL;
+	return strcmp(state, "degraded") == 0 ? EXIT_DAMAGE : EXIT_LOST;
+}
+
+struct policy_text policy_text(const json_t *policy)
+{
+	const char *code = text_at(policy, "code");
+	struct policy_text text;
+
+	snprintf(text.text, sizeof(text.text), "%s %llu+%llu", code ? code : "unknown",
+		 count_at(policy, "k"), count_at(policy, "m"));
+	return text;
+}
+
+static const char *size_at(const json_t *object, const char *name, struct size_text *size)
+{
+	*size = size_text(count_at(object, name));
+	return size->text;
+}
+
+#define SIZE_AT(object, name) size_at(object, name, &(struct size_text){ "" })
+
+static void print_verdict(const json_t *status)
+{
+	static const char *const colours[] = {
+		[EXIT_WELL] = "32", [EXIT_DAMAGE] = "33", [EXIT_LOST] = "31"
+	};
+	enum exit_status verdict = status_exit(status);
+	unsigned long long tolerance = count_at(status, "tolerance");
+	const char *word = verdict == EXIT_WELL     ? "HEALTHY"
+			   : verdict == EXIT_DAMAGE ? "DEGRADED"
+						    : "DATA LOST";
+
+	if (isatty(STDOUT_FILENO) && !getenv("NO_COLOR"))
+		printf("\033[1;%sm%s\033[0m: ", colours[verdict], word);
+	else
+		printf("%s: ", word);
+
+	if (verdict == EXIT_LOST)
+		puts("some data cannot be read from the members that are present.");
+	else if (tolerance == 0)
+		puts("all data is readable, but no more members can be lost.");
+	else
+		printf("all data is safe, and any %llu%s member%s can be lost.\n", tolerance,
+		       verdict == EXIT_WELL ? "" : " more", tolerance == 1 ? "" : "s");
+
+	if (text_at(status, "read_only"))
+		printf("The pool is read-only: %s.\n", text_at(status, "read_only"));
+	if (text_at(status, "commit_error"))
+		printf("Changes cannot be committed: %s.\n", text_at(status, "commit_error"));
+}
+
+static void print_advice(const json_t *status, const char *before)
+{
+	const json_t *list = json_object_get(status, "advice"), *advice;
+	const char *reason = "";
+	size_t i;
+
+	json_array_foreach (list, i, advice) {
+		if (strcmp(reason, text_at(advice, "reason")) != 0)
+			printf("%s%s %s:\n", i ? "" : before, i ? "Then," : "Next,",
+			       text_at(advice, "reason"));
+		reason = text_at(advice, "reason");
+		printf("  %s\n", text_at(advice, "command"));
+	}
+}
+
+static void print_summary(const json_t *status)
+{
+	const json_t *job = json_object_get(status, "job"),
+		     *scrub = json_object_get(status, "last_scrub");
+	const char *mountpoint = text_at(status, "mountpoint");
+
+	printf("Pool        %s, %s%s\n", text_at(status, "pool"),
+	       mountpoint ? "mounted at " : "not mounted", mountpoint ? mountpoint : "");
+	printf("Policy      %s\n", policy_text(json_object_get(status, "policy")).text);
+	printf("Space       %s free of %s; %llu files\n", SIZE_AT(status, "free"),
+	       SIZE_AT(status, "size"), count_at(status, "files"));
+	if (json_is_object(job))
+		printf("Running     %s, %s of %s\n", text_at(job, "name"), SIZE_AT(job, "done"),
+		       SIZE_AT(job, "total"));
+
+	time_t finished = (time_t)count_at(scrub, "finished");
+	struct tm local;
+	char when[32];
+	if (finished && localtime_r(&finished, &local) &&
+	    strftime(when, sizeof(when), "%F %R", &local))
+		printf("Last scrub  %s, %llu damaged fragments\n", when,
+		       count_at(scrub, "damaged_fragments"));
+	else
+		puts("Last scrub  never");
+}
+
+static void print_member(const json_t *member)
+{
+	const json_t *errors = json_object_get(member, "errors");
+	bool missing = strcmp(text_at(member, "state"), "missing") == 0;
+	char counts[64];
+
+	snprintf(counts, sizeof(counts), "%llu/%llu/%llu", count_at(errors, "read"),
+		 count_at(errors, "write"), count_at(errors, "checksum"));
+	printf("%-9s %10s %10s %10s  %s", text_at(member, "state"), SIZE_AT(member, "used"),
+	       missing ? "-" : SIZE_AT(member, "free"), counts, text_at(member, "path"));
+	if (text_at(member, "cause"))
+		printf(" (%s)", text_at(member, "cause"));
+	if (json_is_true(json_object_get(member, "leaving")))
+		fputs(text_at(member, "successor") ? " (being replaced)" : " (being removed)",
+		      stdout);
+	if (count_at(member, "damaged_fragments"))
+		printf(" (%llu damaged fragments)", count_at(member, "damaged_fragments"));
+	putchar('\n');
+}
+
+static void print_members(const json_t *members)
+{
+	const json_t *member, *sharing = NULL;
+	size_t i;
+
+	printf("\n%-9s %10s %10s %10s  %s\n", "STATE", "USED", "FREE", "ERRORS*", "MEMBER");
+	json_array_foreach (members, i, member) {
+		print_member(member);
+		sharing = !sharing && text_at(member, "shares_device_with") ? member : sharing;
+	}
+	puts("* read/write/checksum");
+	if (sharing)
+		printf("Warning: %s shares a device with %s, so one failure takes both.\n",
+		       text_at(sharing, "path"), text_at(sharing, "shares_device_with"));
+}
+
+static void print_data(const json_t *list)
+{
+	const json_t *data;
+	size_t i;
+
+	if (json_array_size(list) > 0)
+		printf("\n%-20s %10s %10s\n", "POLICY", "DATA", "STORED");
+	json_array_foreach (list, i, data)
+		printf("%-20s %10s %10s\n", policy_text(json_object_get(data, "policy")).text,
+		       SIZE_AT(data, "live"), SIZE_AT(data, "stored"));
+}
+
+void status_print(const json_t *status)
+{
+	print_verdict(status);
+	putchar('\n');
+	print_summary(status);
+	print_members(json_object_get(status, "members"));
+	print_data(json_object_get(status, "data"));
+	print_advice(status, "\n");
+}
+
+enum exit_status status_conclude(json_t *status)
+{
+	enum exit_status verdict = status_exit(status);
+
+	print_verdict(status);
+	print_advice(status, "");
+	json_decref(status);
+	return verdict;
+}

@@ -1,0 +1,16 @@
+#include "tools/commands.h"
+#include "tools/pool/client.h"
+
+const struct command remove_command = {
+	.name = "remove",
+	.synopsis = "POOL DIR [--rate SIZE]",
+	.summary = "drain a member, then drop it",
+	.details = "Moves all data off DIR, living or dead, and then takes its label away. It is\n"
+		   "refused if too few members or too little room would be left. DIR may also be\n"
+		   "the member's UUID. If it is stopped, run it again.",
+	.example = "lacuna remove /var/lib/lacuna/tank /mnt/disk3",
+	.options = { RATE_OPTION },
+	.min_operands = 2,
+	.max_operands = 2,
+	.run = pool_run_job,
+};
