@@ -28,6 +28,7 @@ static const struct command *const commands[] = {
 	/* Files. */
 
 	/* Raw blocks. */
+	&symbols_command,
 
 	NULL,
 };

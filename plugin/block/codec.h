@@ -25,6 +25,12 @@ struct lacuna_decoder {
 	uint32_t sources; /* of those, the ones below k. It is k once the block is solved */
 };
 
+/* Upper bounds on what decoding allocates, in bytes. */
+struct block_memory {
+	uint64_t once; /* the codec, and what one call holds while it lasts */
+	uint64_t each; /* each decoder */
+};
+
 /* Structures come zeroed, and are released even if their initialization failed. */
 struct family {
 	size_t codec_size, decoder_size;
@@ -41,8 +47,7 @@ struct family {
 	/* Called only when k symbols are known, and a source is not. */
 	int (*solve)(struct lacuna_decoder *decoder);
 
-	/* An upper bound on what a codec and one decoder allocate. */
-	uint64_t (*memory)(const struct lacuna_params *params);
+	struct block_memory (*memory)(const struct lacuna_params *params);
 };
 
 extern const struct family rs_family, ldpc_family, rlnc_family;
@@ -54,8 +59,8 @@ static inline bool code_is_ldpc(enum lacuna_code code)
 
 struct lacuna_params params_with_defaults(const struct lacuna_params *params);
 
-/* An upper bound on what a codec and one decoder allocate, for valid parameters. */
-uint64_t block_memory(const struct lacuna_params *params);
+/* For valid parameters. */
+struct block_memory block_memory(const struct lacuna_params *params);
 
 /* A pointer to each of the k sources and then to `count` more symbols, or NULL. To be freed. */
 uint8_t **block_symbols(const struct lacuna_params *params, const uint8_t *source, uint8_t *more,

@@ -109,16 +109,25 @@ void gf_word_maps(const struct gf_field *field, gf_element weight, struct gf_map
 		 field->maps + (256 + (weight >> 8)) * GF_WORD_MAPS, GF_WORD_MAPS);
 }
 
+static size_t maps_size(unsigned bits)
+{
+	return sizeof(struct gf_map) * (8 % bits == 0 ? 1U << bits : 2 * 256 * GF_WORD_MAPS);
+}
+
+size_t gf_field_memory(unsigned bits)
+{
+	return (3 * sizeof(gf_element) << bits) + maps_size(bits);
+}
+
 int gf_field_init(struct gf_field *field, unsigned bits)
 {
 	size_t elements = (size_t)1 << bits;
 
 	*field = (struct gf_field){ bits, elements - 1, .kernels = gf_chosen_kernels() };
 
-	size_t maps = gf_tiles_bytes(field) ? elements : 2 * 256 * GF_WORD_MAPS;
 	field->log = malloc(elements * sizeof(gf_element));
 	field->exp = malloc(2 * elements * sizeof(gf_element));
-	field->maps = aligned_alloc(GF_ALIGNMENT, maps * sizeof(struct gf_map));
+	field->maps = aligned_alloc(GF_ALIGNMENT, maps_size(bits));
 	if (!field->log || !field->exp || !field->maps) {
 		gf_field_release(field);
 		return -ENOMEM;

@@ -33,6 +33,9 @@ struct gf_field {
 int gf_field_init(struct gf_field *field, unsigned bits);
 void gf_field_release(struct gf_field *field);
 
+/* What gf_field_init() allocates. */
+size_t gf_field_memory(unsigned bits);
+
 static inline gf_element gf_times(const struct gf_field *field, gf_element a, gf_element b)
 {
 	return a && b ? field->exp[field->log[a] + field->log[b]] : 0;

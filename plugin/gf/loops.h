@@ -19,8 +19,6 @@
 
 #define MAX_WIDTH 4
 #define WHOLE sizeof(vector)
-#define CACHE_LINE 64
-#define PREFETCH_DISTANCE 512
 
 typedef uint16_t word_vector __attribute__((vector_size(sizeof(vector))));
 

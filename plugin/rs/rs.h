@@ -28,8 +28,8 @@ struct rs_code {
 
 /* k symbols from which to make others. */
 struct rs_basis {
-	const uint32_t *esis; /* entry i is i, or else the repair symbol that stands in for it */
-	const uint32_t *lost; /* the entries that are stand-ins */
+	uint32_t *esis; /* entry i is i, or else the repair symbol that stands in for it */
+	uint32_t *lost; /* the entries that are stand-ins */
 	uint32_t lost_count;
 	gf_element *products; /* k entries, filled by rs_basis_prepare() */
 };

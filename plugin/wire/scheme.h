@@ -19,6 +19,11 @@ static inline bool scheme_is_known(unsigned id)
 	return scheme_is_rs(id) || scheme_is_ldpc(id) || id == LACUNA_ID_RLNC;
 }
 
+static inline size_t scheme_payload_id_size(const struct lacuna_oti *oti)
+{
+	return oti->encoding_id == LACUNA_ID_RS_SMALL_BLOCK ? 8 : 4;
+}
+
 /* The ESI's share of a four-byte payload ID. The block number has the rest. */
 unsigned scheme_esi_bits(const struct lacuna_oti *oti);
 

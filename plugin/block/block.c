@@ -1,0 +1,150 @@
+/* The public face of blocks: what is the same for every code. */
+#include "plugin/block/codec.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+static const struct family *family_of(enum lacuna_code code)
+{
+	if (code_is_ldpc(code))
+		return &ldpc_family;
+	return code == LACUNA_RLNC ? &rlnc_family : &rs_family;
+}
+
+struct block_memory block_memory(const struct lacuna_params *params)
+{
+	const struct family *family = family_of(params->code);
+	struct lacuna_params full = params_with_defaults(params);
+	struct block_memory memory = family->memory(&full);
+
+	memory.once += family->codec_size + (uint64_t)params->n * sizeof(uint8_t *);
+	memory.each += family->decoder_size + params->n * sizeof(bool);
+	return memory;
+}
+
+uint8_t **block_symbols(const struct lacuna_params *params, const uint8_t *source, uint8_t *more,
+			uint32_t count)
+{
+	uint8_t **symbols = reallocarray(NULL, params->k + count, sizeof(*symbols));
+
+	if (!symbols)
+		return NULL;
+	for (uint32_t i = 0; i < params->k; i++)
+		symbols[i] = (uint8_t *)source + i * params->symbol_size;
+	for (uint32_t i = 0; i < count; i++)
+		symbols[params->k + i] = more + i * params->symbol_size;
+	return symbols;
+}
+
+int lacuna_codec_new(struct lacuna_codec **codec, const struct lacuna_params *params)
+{
+	*codec = NULL;
+	if (lacuna_params_refusal(params))
+		return -EINVAL;
+
+	const struct family *family = family_of(params->code);
+	struct lacuna_codec *made = calloc(1, family->codec_size);
+	if (!made)
+		return -ENOMEM;
+	*made = (struct lacuna_codec){ family, params_with_defaults(params) };
+
+	int rc = family->init(made);
+	if (rc < 0)
+		lacuna_codec_free(made);
+	else
+		*codec = made;
+	return rc;
+}
+
+void lacuna_codec_free(struct lacuna_codec *codec)
+{
+	if (codec)
+		codec->family->release(codec);
+	free(codec);
+}
+
+int lacuna_codec_encode(const struct lacuna_codec *codec, const void *source, void *repair)
+{
+	uint32_t k = codec->params.k, n = codec->params.n;
+
+	return n == k ? 0 : codec->family->encode(codec, source, k, n - k, repair);
+}
+
+int lacuna_codec_encode_one(const struct lacuna_codec *codec, const void *source, uint32_t esi,
+			    void *symbol)
+{
+	if (esi < codec->params.k || esi >= codec->params.n)
+		return -EINVAL;
+	if (code_is_ldpc(codec->params.code))
+		return -ENOTSUP;
+	return codec->family->encode(codec, source, esi, 1, symbol);
+}
+
+int lacuna_decoder_new(struct lacuna_decoder **decoder, const struct lacuna_codec *codec,
+		       void *source)
+{
+	struct lacuna_decoder *made = calloc(1, codec->family->decoder_size);
+
+	*decoder = NULL;
+	if (!made)
+		return -ENOMEM;
+	made->codec = codec;
+	made->source = source;
+	made->known = calloc(codec->params.n, sizeof(bool));
+
+	int rc = made->known ? codec->family->init_decoder(made) : -ENOMEM;
+	if (rc < 0)
+		lacuna_decoder_free(made);
+	else
+		*decoder = made;
+	return rc;
+}
+
+void lacuna_decoder_free(struct lacuna_decoder *decoder)
+{
+	if (!decoder)
+		return;
+	decoder->codec->family->release_decoder(decoder);
+	free(decoder->known);
+	free(decoder);
+}
+
+int lacuna_decoder_add(struct lacuna_decoder *decoder, uint32_t esi, const void *symbol)
+{
+	const struct lacuna_params *params = &decoder->codec->params;
+
+	if (esi >= params->n)
+		return -EINVAL;
+	if (decoder->known[esi] || decoder->sources == params->k)
+		return 0;
+
+	int rc = decoder->codec->family->add(decoder, esi, symbol);
+	if (rc < 0)
+		return rc;
+	if (esi < params->k) {
+		uint8_t *place = decoder->source + esi * params->symbol_size;
+
+		if (place != symbol)
+			memcpy(place, symbol, params->symbol_size);
+		decoder->sources++;
+	}
+	decoder->known[esi] = true;
+	decoder->count++;
+	return 0;
+}
+
+int lacuna_decoder_solve(struct lacuna_decoder *decoder)
+{
+	uint32_t k = decoder->codec->params.k;
+
+	if (decoder->sources == k)
+		return 0;
+	if (decoder->count < k)
+		return -EAGAIN;
+
+	int rc = decoder->codec->family->solve(decoder);
+	if (rc == 0)
+		decoder->sources = k;
+	return rc;
+}

@@ -1,0 +1,147 @@
+/*
+ * Checks each kernel that this CPU can run against the portable one, at lengths 0 to 300 and a
+ * few long ones. Every buffer ends at a guard page, starts at one, or lies at each alignment in
+ * between. Needs only libc, so that it can be cross-compiled.
+ */
+#include "plugin/common/bytes.h"
+#include "plugin/gf/maps.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#define MAX_COLUMNS 5
+#define SHORT_LENGTHS 300
+#define MARGIN GF_ALIGNMENT
+#define AT_END GF_ALIGNMENT /* a placement, after the alignments */
+
+static size_t page;
+static uint8_t *inputs[MAX_COLUMNS], *outputs[GF_TILE_ROWS], *expected[GF_TILE_ROWS];
+static struct gf_field narrow, wide;
+
+static uint32_t next_random(void)
+{
+	static uint64_t state = 1;
+
+	state = state * 6364136223846793005U + 1442695040888963407U;
+	return state >> 33;
+}
+
+/* A page of noise between two that fault. */
+static uint8_t *guarded_page(void)
+{
+	uint8_t *pages = mmap(NULL, 3 * page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+
+	if (pages == MAP_FAILED || mprotect(pages + page, page, PROT_READ | PROT_WRITE) < 0) {
+		perror("cannot map a guarded page");
+		exit(2);
+	}
+	for (size_t i = 0; i < page; i++)
+		pages[page + i] = (uint8_t)next_random();
+	return pages + page;
+}
+
+enum kernel {
+	BYTES,
+	WORDS,
+	SUM,
+	SUM_IN_PLACE,
+	KERNELS
+};
+
+static void call(const struct gf_kernels *kernels, enum kernel kernel, struct gf_tile tile,
+		 uint8_t *const pages[], size_t offset)
+{
+	const uint8_t *in[MAX_COLUMNS];
+	uint8_t *out[GF_TILE_ROWS];
+
+	for (size_t c = 0; c < MAX_COLUMNS; c++)
+		in[c] = inputs[c] + offset;
+	for (size_t r = 0; r < GF_TILE_ROWS; r++)
+		out[r] = pages[r] + offset;
+	tile.in = in;
+	tile.out = out;
+	if (kernel == SUM_IN_PLACE)
+		in[0] = out[0];
+	if (kernel == BYTES)
+		kernels->bytes(&tile);
+	else if (kernel == WORDS)
+		kernels->words(&tile);
+	else
+		kernels->sum(out[0], in, tile.columns - (kernel == SUM), tile.end);
+}
+
+/* The two sets of outputs start equal, so comparing around them also finds stray writes. */
+static bool agrees(const struct gf_kernels *kernels, enum kernel kernel, size_t length,
+		   size_t placement)
+{
+	struct gf_map maps[MAX_COLUMNS * GF_TILE_ROWS * GF_WORD_MAPS];
+	gf_element weights[MAX_COLUMNS * GF_TILE_ROWS];
+	size_t offset = placement == AT_END ? page - length : placement;
+	struct gf_tile tile = { .maps = kernel == WORDS ? maps : narrow.maps,
+				.weights = weights,
+				.stride = MAX_COLUMNS,
+				.rows = 1 + next_random() % GF_TILE_ROWS,
+				.columns = 1 + next_random() % MAX_COLUMNS,
+				.end = length,
+				.mode = next_random() % 2 ? GF_ADD : GF_SET };
+
+	if (length > MARGIN && next_random() % 4 == 0)
+		tile.begin = MARGIN;
+	tile.stream = offset % GF_ALIGNMENT == 0 && next_random() % 2;
+	for (size_t i = 0; i < ARRAY_SIZE(weights); i++)
+		weights[i] = next_random() % 256;
+	for (size_t i = 0; kernel == WORDS && i < tile.rows * tile.columns; i++)
+		gf_word_maps(&wide, (gf_element)next_random(), maps + i * GF_WORD_MAPS);
+
+	call(&gf_portable, kernel, tile, expected, offset);
+	call(kernels, kernel, tile, outputs, offset);
+
+	size_t from = offset < MARGIN ? 0 : offset - MARGIN,
+	       to = min_u64(page, offset + length + MARGIN);
+	for (size_t r = 0; r < GF_TILE_ROWS; r++)
+		if (memcmp(outputs[r] + from, expected[r] + from, to - from) != 0)
+			return false;
+	return true;
+}
+
+static bool check(const struct gf_kernels *kernels)
+{
+	for (size_t length = 0; length < 2048; length += length < SHORT_LENGTHS ? 1 : 217) {
+		for (size_t placement = 0; placement <= AT_END; placement++) {
+			for (enum kernel kernel = BYTES; kernel < KERNELS; kernel++) {
+				if ((kernel == WORDS && length % 2) ||
+				    agrees(kernels, kernel, length, placement))
+					continue;
+				printf("%s: kernel %d differs at length %zu, placement %zu\n",
+				       kernels->name, kernel, length, placement);
+				return false;
+			}
+		}
+	}
+	return true;
+}
+
+int main(void)
+{
+	page = (size_t)sysconf(_SC_PAGESIZE);
+	if (gf_field_init(&narrow, 8) < 0 || gf_field_init(&wide, 16) < 0)
+		return 2;
+	for (size_t c = 0; c < MAX_COLUMNS; c++)
+		inputs[c] = guarded_page();
+	for (size_t r = 0; r < GF_TILE_ROWS; r++) {
+		outputs[r] = guarded_page();
+		expected[r] = memcpy(guarded_page(), outputs[r], page);
+	}
+
+	for (const struct gf_kernels *const *level = gf_levels; *level; level++) {
+		if ((*level)->supported() && !check(*level))
+			return 1;
+		printf("%s: %s\n", (*level)->name,
+		       (*level)->supported() ? "ok" : "not on this CPU");
+	}
+	printf("chosen: %s\n", gf_chosen_kernels()->name);
+	return 0;
+}

@@ -1,0 +1,266 @@
+/* Objects to packets and back, under every FEC Encoding ID. */
+#include "plugin/common/bytes.h"
+#include "plugin/ldpc/matrix.h"
+#include "plugin/object/shape.h"
+#include "tests/unit/unit.h"
+
+#include <errno.h>
+#include <lacuna/object.h>
+#include <lacuna/stripe.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define LIMIT (256U << 20)
+
+static struct lacuna_oti random_oti(uint64_t *state, enum lacuna_encoding_id id)
+{
+	struct lacuna_oti oti = { id, .group_size = 1 };
+
+	while (lacuna_oti_refusal(&oti)) {
+		oti.length = unit_below(state, unit_below(state, 4) ? 5000 : 4);
+		oti.symbol_size = 1 + unit_below(state, 60);
+		oti.max_k = 1 + unit_below(state, 100);
+		if (id == LACUNA_ID_LDPC_STAIRCASE || id == LACUNA_ID_LDPC_TRIANGLE) {
+			oti.n1 = 3 + unit_below(state, 8);
+			oti.seed = 1 + unit_below(state, 1000);
+		} else {
+			oti.field_bits = 1 + unit_below(state, 16);
+			oti.rizzo = unit_below(state, 2);
+			oti.seed = id == LACUNA_ID_RLNC ? (uint32_t)unit_random(state) : 0;
+		}
+		oti.group_size = unit_below(state, 2) ? 1 : 1 + unit_below(state, 31);
+		if (lacuna_oti_set_rate(&oti, 2, 2 + unit_below(state, 6)) < 0)
+			oti.max_n = 0;
+	}
+	return oti;
+}
+
+static struct lacuna_object_decoder *new_decoder(const struct lacuna_oti *oti)
+{
+	struct lacuna_object_decoder *decoder;
+
+	REQUIRE(lacuna_object_decoder_new(&decoder, oti, LIMIT) == 0);
+	return decoder;
+}
+
+static bool yields(struct lacuna_object_decoder *decoder, const void *object, size_t length)
+{
+	uint8_t *got = unit_alloc(length);
+	bool right =
+		lacuna_object_decoder_read(decoder, got) == 0 && memcmp(got, object, length) == 0;
+
+	lacuna_object_decoder_free(decoder);
+	free(got);
+	return right;
+}
+
+/* Draws packets with replacement, so some repeat and others never come. */
+static void check_round_trip(uint64_t *state, const struct lacuna_oti *oti)
+{
+	size_t room = lacuna_object_packet_size(oti);
+	uint8_t *object = unit_alloc(oti->length), *got = unit_alloc(oti->length),
+		*packet = unit_alloc(room);
+	struct lacuna_object_decoder *decoder = new_decoder(oti);
+	struct lacuna_object_encoder *encoder;
+
+	unit_fill(state, object, oti->length);
+	REQUIRE(lacuna_object_encoder_new(&encoder, oti, object) == 0);
+	for (unsigned sent = 0; lacuna_object_decoder_read(decoder, got) == -EAGAIN; sent++) {
+		uint32_t sbn = unit_below(state, lacuna_oti_blocks(oti));
+		uint32_t index = unit_below(state, lacuna_object_encoder_packets(encoder, sbn));
+		int size = lacuna_object_encoder_write(encoder, sbn, index, packet, room);
+
+		REQUIRE(sent < 1000000 && size > 0 &&
+			lacuna_object_decoder_add(decoder, packet, size) == 0);
+	}
+	CHECK(yields(decoder, object, oti->length));
+	lacuna_object_encoder_free(encoder);
+	free(packet);
+	free(got);
+	free(object);
+}
+
+static void objects_come_back_from_packets_in_any_order(void)
+{
+	static const enum lacuna_encoding_id ids[] = { 2, 3, 4, 5, 129, 255 };
+	uint64_t state = unit_seed();
+
+	for (unsigned round = 0; round < 600; round++) {
+		struct lacuna_oti oti = random_oti(&state, ids[round % ARRAY_SIZE(ids)]);
+
+		check_round_trip(&state, &oti);
+	}
+}
+
+/* The permutation worked out again, from the generator's state after the triangle. */
+static void ldpc_groups_wrap_and_follow_the_permutation(void)
+{
+	enum {
+		K = 10,
+		REPAIR = 7,
+		G = 4
+	};
+	struct lacuna_params params = { LACUNA_LDPC_TRIANGLE, K, K + REPAIR, 1, 0, 3, 9 };
+	struct ldpc_matrix matrix;
+	struct shape *list = NULL;
+	const struct shape *shape = shape_get(&list, &params, G);
+	uint32_t place_of[REPAIR] = { 0, 1, 2, 3, 4, 5, 6 }, esis[MAX_GROUP_SIZE];
+
+	REQUIRE(shape &&
+		ldpc_matrix_init(&matrix, &(struct ldpc_shape){ true, K, K + REPAIR, 3, 9 }) == 0);
+	for (unsigned i = 0; i < REPAIR; i++) {
+		uint32_t other = ldpc_random(&matrix.generator, REPAIR), held = place_of[other];
+
+		place_of[other] = place_of[i];
+		place_of[i] = held;
+	}
+	for (unsigned packet = 0; packet < 5; packet++) {
+		REQUIRE(shape_group(shape, shape_first_esi(shape, packet), esis) == G);
+		for (unsigned i = 0; i < G; i++)
+			CHECK(packet < 3
+				      ? esis[i] == (packet * G + i) % K
+				      : place_of[esis[i] - K] == ((packet - 3) * G + i) % REPAIR);
+	}
+	ldpc_matrix_release(&matrix);
+	shape_free_all(list);
+}
+
+static int add_packet(struct lacuna_object_decoder *decoder, const struct lacuna_oti *oti,
+		      struct lacuna_payload_id id, const void *symbols, size_t size)
+{
+	uint8_t packet[512];
+	int header = lacuna_payload_id_write(oti, &id, packet, sizeof(packet));
+
+	REQUIRE(header > 0);
+	memcpy(packet + header, symbols, size);
+	return lacuna_object_decoder_add(decoder, packet, header + size);
+}
+
+static void padding_is_not_sent_but_is_accepted(void)
+{
+	struct lacuna_oti oti = { 2, 10, 4, 3, 6, 2, 8, 0, 0, false };
+	struct lacuna_object_decoder *decoder = new_decoder(&oti);
+	struct lacuna_object_encoder *encoder;
+	uint8_t packet[12];
+
+	REQUIRE(lacuna_object_encoder_new(&encoder, &oti, "0123456789") == 0);
+	CHECK(lacuna_object_encoder_packets(encoder, 0) == 4 &&
+	      lacuna_object_encoder_packets(encoder, 1) == 0);
+	CHECK(lacuna_object_encoder_write(encoder, 0, 1, packet, 12) == 6 &&
+	      memcmp(packet, "\0\0\0\00289", 6) == 0);
+	CHECK(lacuna_object_encoder_write(encoder, 0, 0, packet, 11) == -ENOBUFS);
+	CHECK(lacuna_object_encoder_write(encoder, 0, 4, packet, 12) == -EINVAL);
+	CHECK(lacuna_object_encoder_write(encoder, 0, 2, packet, 12) == 12);
+	for (size_t size = 0; size < 12; size++)
+		CHECK(size == 8 || lacuna_object_decoder_add(decoder, packet, size) == -EBADMSG);
+	CHECK(lacuna_object_decoder_add(decoder, packet, 12) == 0);
+	CHECK(add_packet(decoder, &oti, (struct lacuna_payload_id){ 0, 0, 0 }, "0123456789ab",
+			 12) == -EBADMSG);
+	CHECK(add_packet(decoder, &oti, (struct lacuna_payload_id){ 0, 2, 0 }, "89\0", 4) == 0);
+	CHECK(yields(decoder, "0123456789", 10));
+	lacuna_object_encoder_free(encoder);
+}
+
+/* Blocks of 1, 4 and 2 symbols, last first, and only from ESIs far beyond the n-algorithm's. */
+static void id_129_takes_blocks_of_any_length_and_esis_past_n(void)
+{
+	static const char object[14] = "variable size";
+	static const uint32_t ks[] = { 1, 4, 2 }, offsets[] = { 0, 2, 10 };
+	struct lacuna_oti oti = { 129, 13, 2, 4, 6, 1, 8, 0, 0, false };
+	struct lacuna_object_decoder *decoder = new_decoder(&oti);
+	uint8_t symbol[2];
+
+	for (uint32_t sbn = 3; sbn-- > 0;) {
+		struct lacuna_params params = { LACUNA_RS, ks[sbn], 255, .symbol_size = 2 };
+		struct lacuna_codec *codec;
+
+		CHECK(lacuna_object_decoder_read(decoder, NULL) == -EAGAIN);
+		REQUIRE(lacuna_codec_new(&codec, &params) == 0);
+		for (uint32_t esi = 255 - ks[sbn]; esi < 255; esi++) {
+			CHECK(lacuna_codec_encode_one(codec, object + offsets[sbn], esi, symbol) ==
+			      0);
+			CHECK(add_packet(decoder, &oti,
+					 (struct lacuna_payload_id){ sbn, esi, ks[sbn] }, symbol,
+					 2) == 0);
+		}
+		lacuna_codec_free(codec);
+	}
+	CHECK(add_packet(decoder, &oti, (struct lacuna_payload_id){ 1, 0, 3 }, symbol, 2) ==
+	      -EBADMSG);
+	CHECK(add_packet(decoder, &oti, (struct lacuna_payload_id){ 3, 0, 1 }, symbol, 2) ==
+	      -EBADMSG);
+	CHECK(yields(decoder, object, 13));
+}
+
+static void an_oti_that_asks_for_too_much_memory_is_refused(void)
+{
+	static const struct lacuna_oti greedy[] = {
+		{ 5, 1ULL << 40, 1024, 170, 255, 1, 8, 0, 0, false },
+		{ 3, 65535, 65535, 1, 1048575, 1, 0, 3, 1, false },
+		{ 2, 2 * 65536, 2, 1, 2, 1, 16, 0, 0, false },
+		{ 129, 100 << 20, 1, 255, 255, 1, 8, 0, 0, false },
+		{ 129, (1ULL << 48) - 1, 65535, 255, 255, 1, 8, 0, 0, false },
+	};
+	struct lacuna_object_decoder *decoder;
+
+	for (size_t i = 0; i < ARRAY_SIZE(greedy); i++)
+		CHECK(lacuna_object_decoder_new(&decoder, &greedy[i], LIMIT) == -EFBIG);
+}
+
+/* From its OTI and its fragments alone, with no knowledge of the seed table. */
+static void check_stripe_as_object(enum lacuna_code code, unsigned k, unsigned m)
+{
+	enum {
+		SIZE = 256,
+		ROOM = 2 * SIZE
+	};
+	uint8_t *data = unit_alloc(k * SIZE + m * ROOM), *fragments[LACUNA_STRIPE_MAX_FRAGMENTS];
+	uint8_t header[LACUNA_STRIPE_MAX_OTI];
+	uint64_t state = unit_seed();
+	struct lacuna_stripe *stripe;
+	struct lacuna_oti oti;
+
+	unit_fill(&state, data, k * SIZE);
+	for (unsigned i = 0; i < k + m; i++)
+		fragments[i] = data + (i < k ? i * SIZE : k * SIZE + (i - k) * ROOM);
+	REQUIRE(lacuna_stripe_new(&stripe, code, k, m) == 0);
+	CHECK(lacuna_stripe_encode(stripe, (const uint8_t *const *)fragments, fragments + k,
+				   SIZE) == 0);
+
+	int size = lacuna_stripe_oti(stripe, SIZE, 1, header);
+	REQUIRE(size > 0 && lacuna_oti_parse(&oti, header[0], 0, header + 1, size - 1) == size - 1);
+	oti.rizzo = code == LACUNA_RS_RIZZO;
+
+	struct lacuna_object_decoder *decoder = new_decoder(&oti);
+	for (uint32_t esi = m * oti.max_k / k; esi < oti.max_n; esi++) {
+		uint32_t repair = esi - oti.max_k;
+		const uint8_t *symbol =
+			esi < oti.max_k ? data + esi * oti.symbol_size
+					: fragments[k + repair % m] + repair / m * oti.symbol_size;
+
+		CHECK(add_packet(decoder, &oti, (struct lacuna_payload_id){ 0, esi, 0 }, symbol,
+				 oti.symbol_size) == 0);
+	}
+	CHECK(yields(decoder, data, k * SIZE));
+	lacuna_stripe_free(stripe);
+	free(data);
+}
+
+static void a_stripe_is_the_object_that_its_oti_describes(void)
+{
+	for (enum lacuna_code code = LACUNA_RS; code <= LACUNA_RS_RIZZO; code++) {
+		check_stripe_as_object(code, 10, 4);
+		check_stripe_as_object(code, 3, 1);
+	}
+	check_stripe_as_object(LACUNA_RS_RIZZO, 200, 56);
+}
+
+const struct unit_test unit_tests[] = {
+	TEST(objects_come_back_from_packets_in_any_order),
+	TEST(ldpc_groups_wrap_and_follow_the_permutation),
+	TEST(padding_is_not_sent_but_is_accepted),
+	TEST(id_129_takes_blocks_of_any_length_and_esis_past_n),
+	TEST(an_oti_that_asks_for_too_much_memory_is_refused),
+	TEST(a_stripe_is_the_object_that_its_oti_describes),
+	{ 0 },
+};
