@@ -163,9 +163,6 @@ static int system_read_cached(int directory, enum disk_cache cache, const char *
 				.resolve = RESOLVE_CACHED };
 	struct iovec vector = { bytes, size };
 
-	if (cache == DISK_UNKNOWN)
-		return -EAGAIN;
-
 	int fd = (int)syscall(SYS_openat2, directory, name, &how, sizeof(how));
 	if (fd < 0)
 		return -EAGAIN;

@@ -45,7 +45,7 @@ struct disk {
 	/* Makes a file's contents, or a directory's entries, durable. */
 	int (*sync)(int fd);
 
-	/* Reads all of a range if that takes no wait for the device; otherwise returns -EAGAIN. */
+	/* Unless the cache is unknown: reads all of a range without waiting, or returns -EAGAIN. */
 	enum disk_cache (*cache)(int directory);
 	int (*read_cached)(int directory, enum disk_cache cache, const char *name, void *bytes,
 			   size_t size, uint64_t offset);

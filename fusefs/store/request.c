@@ -204,9 +204,10 @@ bool request_from_cache(struct request *request)
 
 	struct member *member = request->member;
 	struct root *root = root_hold(member);
-	bool cached = root && member->disk->read_cached(root->fd, root->cache, request->name.text,
-							request->bytes, request->size,
-							request->offset) == 0;
+	bool cached =
+		root && root->cache != DISK_UNKNOWN &&
+		member->disk->read_cached(root->fd, root->cache, request->name.text, request->bytes,
+					  request->size, request->offset) == 0;
 	root_release(member, root);
 	request->result = (int64_t)request->size;
 	return cached;

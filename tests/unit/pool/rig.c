@@ -1,0 +1,263 @@
+#include "tests/unit/pool/rig.h"
+
+#include "plugin/common/bytes.h"
+#include "plugin/common/checksum.h"
+
+#include <ftw.h>
+#include <unistd.h>
+
+#define MAX_ENTRIES 256
+
+static void hear(void *context, const char *line)
+{
+	struct rig *rig = context;
+	size_t used = strlen(rig->said);
+
+	snprintf(rig->said + used, sizeof(rig->said) - used, "%s\n", line);
+}
+
+static void log_line(void *context, const char *line)
+{
+	(void)context;
+	fprintf(stderr, "  log: %s\n", line);
+}
+
+/* The store resolves its members' paths, so each simulated disk has a real, empty directory. */
+struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigned m)
+{
+	struct rig *rig = unit_alloc(sizeof(*rig));
+
+	snprintf(rig->base, sizeof(rig->base), "%s/lacuna-rig-XXXXXX",
+		 access("/dev/shm", W_OK) == 0 ? "/dev/shm" : "/tmp");
+	REQUIRE(mkdtemp(rig->base));
+	snprintf(rig->pool, sizeof(rig->pool), "%s/pool", rig->base);
+	snprintf(rig->database, sizeof(rig->database), "%s/pool.db", rig->pool);
+	for (unsigned i = 0; i < SIM_DISKS; i++)
+		REQUIRE(asprintf(&rig->disks[i], "%s/d%u", rig->base, i) > 0 &&
+			mkdir(rig->disks[i], 0700) == 0);
+
+	rig->options = (struct store_options){ .disk = &sim_disk,
+					       .log = getenv("LACUNA_LOG") ? log_line : NULL };
+	rig->job = (struct job){ .say = hear, .context = rig };
+	rig->random = unit_seed();
+	sim_reset(RIG_DISK_SIZE);
+	REQUIRE(store_create(rig->pool, rig->disks, members, &(struct policy){ code, k, m },
+			     &rig->options, &rig->why) == 0);
+	REQUIRE(rig_open(rig) == 0);
+	return rig;
+}
+
+static int remove_one(const char *path, const struct stat *status, int type, struct FTW *walk)
+{
+	(void)status, (void)type, (void)walk;
+	return remove(path);
+}
+
+static void remove_tree(const char *path)
+{
+	CHECK(nftw(path, remove_one, 8, FTW_DEPTH | FTW_PHYS) == 0 || errno == ENOENT);
+}
+
+void rig_free(struct rig *rig)
+{
+	rig_close(rig);
+	remove_tree(rig->base);
+	for (unsigned i = 0; i < SIM_DISKS; i++)
+		free(rig->disks[i]);
+	free(rig);
+}
+
+static int open_fs(struct rig *rig, int rc)
+{
+	rig->said[0] = '\0';
+	return rc < 0 ? rc
+		      : fs_open(&rig->fs, rig->store, &(struct fs_options){ .no_atime = true });
+}
+
+int rig_open(struct rig *rig)
+{
+	return open_fs(rig, store_open(&rig->store, rig->pool, &rig->options, &rig->why));
+}
+
+int rig_recover(struct rig *rig)
+{
+	char *backwards[SIM_DISKS];
+
+	for (unsigned i = 0; i < SIM_DISKS; i++)
+		backwards[i] = rig->disks[SIM_DISKS - 1 - i];
+	remove_tree(rig->pool);
+	return open_fs(rig, store_recover(&rig->store, rig->pool, backwards, SIM_DISKS,
+					  &rig->options, &rig->why));
+}
+
+int rig_close(struct rig *rig)
+{
+	if (!rig->store)
+		return 0;
+	fs_close(rig->fs);
+
+	int rc = store_close(rig->store, &rig->why);
+	rig->store = NULL;
+	return rc;
+}
+
+void rig_reopen(struct rig *rig)
+{
+	CHECK(rig_close(rig) == 0);
+	REQUIRE(rig_open(rig) == 0);
+}
+
+const struct health *rig_health(struct rig *rig)
+{
+	REQUIRE(store_health(rig->store, &rig->health) == 0);
+	return &rig->health;
+}
+
+unsigned rig_disk_of(const char *path)
+{
+	return (unsigned)strtoul(basename(path) + 1, NULL, 10);
+}
+
+uint64_t rig_used(unsigned disks)
+{
+	uint64_t used = 0;
+
+	while (disks-- > 0)
+		used += sim_used(disks);
+	return used;
+}
+
+void rig_copy(const char *from, const char *to)
+{
+	FILE *in = fopen(from, "rb"), *out = fopen(to, "wb");
+	char block[4096];
+
+	REQUIRE(in && out);
+	for (size_t size; (size = fread(block, 1, sizeof(block), in)) > 0;)
+		REQUIRE(fwrite(block, 1, size, out) == size);
+	REQUIRE(fclose(in) == 0 && fclose(out) == 0);
+}
+
+int64_t rig_file(struct rig *rig, const char *name)
+{
+	struct inode inode;
+	int rc = fs_lookup(rig->fs, ROOT_INODE, name, &inode);
+
+	if (rc == -ENOENT)
+		rc = fs_make(rig->fs, ROOT_INODE, name, &(struct making){ .mode = S_IFREG | 0644 },
+			     &inode);
+	if (rc < 0)
+		return rc;
+	fs_forget(rig->fs, inode.id, 1);
+	return inode.id;
+}
+
+void rig_pattern(uint64_t tag, size_t offset, uint8_t *bytes, size_t size)
+{
+	for (size_t done = 0; done < size;) {
+		uint64_t state = tag << 40 ^ (offset + done) / 8, word = unit_random(&state);
+		size_t skip = (offset + done) % 8, piece = min_u64(8 - skip, size - done);
+
+		memcpy(bytes + done, (uint8_t *)&word + skip, piece);
+		done += piece;
+	}
+}
+
+int rig_write(struct rig *rig, const char *name, uint64_t tag, size_t offset, size_t size)
+{
+	int64_t rc = rig_file(rig, name), id = rc;
+	uint8_t *bytes = malloc(64 * KIB);
+
+	for (size_t end = offset + size; bytes && rc >= 0 && offset < end; offset += 64 * KIB) {
+		size_t piece = min_u64(64 * KIB, end - offset);
+
+		rig_pattern(tag, offset, bytes, piece);
+		rc = fs_write(rig->fs, id, (int64_t)offset, bytes, piece);
+	}
+	rc = bytes ? rc : -ENOMEM;
+	free(bytes);
+	return rc < 0 ? (int)rc : 0;
+}
+
+/* Reads on past an error, as no part of a damaged file may be wrong either. */
+int rig_verify(struct rig *rig, const char *name, uint64_t tag, size_t size)
+{
+	const size_t step = 100 * KIB;
+	struct inode inode;
+
+	int rc = fs_lookup(rig->fs, ROOT_INODE, name, &inode);
+	if (rc < 0)
+		return rc;
+
+	uint8_t *bytes = malloc(2 * step);
+	rc = !bytes ? -ENOMEM : inode.size != (int64_t)size ? -EILSEQ : 0;
+	for (size_t offset = 0; bytes && rc != -EILSEQ && offset < size; offset += step) {
+		size_t piece = min_u64(step, size - offset);
+		ssize_t count = fs_read(rig->fs, inode.id, (int64_t)offset, bytes, step);
+
+		rig_pattern(tag, offset, bytes + step, piece);
+		if (count < 0)
+			rc = (int)count;
+		else if ((size_t)count != piece || memcmp(bytes, bytes + step, piece) != 0)
+			rc = -EILSEQ;
+	}
+	free(bytes);
+	fs_forget(rig->fs, inode.id, 1);
+	return rc;
+}
+
+struct walk {
+	struct entry entries[MAX_ENTRIES];
+	unsigned count;
+	uint64_t digest;
+	char bytes[64 * KIB];
+};
+
+static bool collect(void *context, const struct entry *entry, const struct inode *inode)
+{
+	struct walk *walk = context;
+
+	(void)inode;
+	if (entry->name[0] != '.' && walk->count < MAX_ENTRIES)
+		walk->entries[walk->count++] = *entry;
+	return true;
+}
+
+static int digest_bytes(struct walk *walk, ssize_t count)
+{
+	if (count > 0)
+		walk->digest = checksum(walk->bytes, (size_t)count, walk->digest);
+	return count < 0 && count != -ENODATA ? (int)count : 0;
+}
+
+static int digest_inode(struct rig *rig, struct walk *walk, int64_t id)
+{
+	struct inode inode;
+	int rc = fs_getattr(rig->fs, id, &inode);
+
+	if (rc < 0)
+		return rc;
+	walk->digest = checksum(&inode, sizeof(inode), walk->digest);
+	rc = digest_bytes(walk,
+			  fs_getxattr(rig->fs, id, "user.note", walk->bytes, sizeof(walk->bytes)));
+	for (int64_t at = 0; rc == 0 && S_ISREG(inode.mode) && at < inode.size;
+	     at += sizeof(walk->bytes))
+		rc = digest_bytes(walk, fs_read(rig->fs, id, at, walk->bytes, sizeof(walk->bytes)));
+	return rc == 0 && S_ISDIR(inode.mode) ? fs_readdir(rig->fs, id, 0, false, collect, walk)
+					      : rc;
+}
+
+int rig_digest(struct rig *rig, uint64_t *digest)
+{
+	struct walk *walk = unit_alloc(sizeof(*walk));
+	int rc = digest_inode(rig, walk, ROOT_INODE);
+
+	for (unsigned i = 0; rc == 0 && i < walk->count; i++) {
+		walk->digest = checksum(walk->entries[i].name, strlen(walk->entries[i].name),
+					walk->digest);
+		rc = digest_inode(rig, walk, walk->entries[i].inode);
+	}
+	*digest = walk->digest;
+	free(walk);
+	return rc;
+}

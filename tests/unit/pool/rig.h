@@ -1,0 +1,65 @@
+/* A pool on simulated disks, with its filesystem open, and short ways to use it. */
+#ifndef LACUNA_TESTS_RIG_H
+#define LACUNA_TESTS_RIG_H
+
+#include "fusefs/fs/fs.h"
+#include "fusefs/store/admin.h"
+#include "fusefs/store/label.h"
+#include "tests/unit/pool/sim.h"
+#include "tests/unit/unit.h"
+
+#include <errno.h>
+#include <lacuna/code.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define KIB ((size_t)1 << 10)
+#define MIB ((size_t)1 << 20)
+#define RIG_DISK_SIZE (32 * MIB)
+
+struct rig {
+	char base[64], pool[96], database[128];
+	char *disks[SIM_DISKS];
+	struct store_options options;
+	struct store *store;
+	struct fs *fs;
+	struct why why;
+	struct job job;
+	char said[16384]; /* by jobs, since the pool was opened */
+	struct health health;
+	uint64_t random;
+};
+
+/* Makes a pool on the first `members` disks, and opens it. */
+struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigned m);
+void rig_free(struct rig *rig);
+
+/* Return what the store does. rig_recover() names every disk, after losing the pool directory. */
+int rig_open(struct rig *rig);
+int rig_recover(struct rig *rig);
+int rig_close(struct rig *rig);
+void rig_reopen(struct rig *rig);
+
+const struct health *rig_health(struct rig *rig);
+unsigned rig_disk_of(const char *path);
+uint64_t rig_used(unsigned disks);
+
+/* Copies a real file, such as the database. */
+void rig_copy(const char *from, const char *to);
+
+/* A file in the root, made if need be. Returns its inode or -errno. */
+int64_t rig_file(struct rig *rig, const char *name);
+
+/* A file's bytes are a function of a tag and their offset, so they can be checked without a copy.
+ */
+void rig_pattern(uint64_t tag, size_t offset, uint8_t *bytes, size_t size);
+int rig_write(struct rig *rig, const char *name, uint64_t tag, size_t offset, size_t size);
+
+/* 0, -errno from a read, or -EILSEQ for a wrong size or wrong bytes. */
+int rig_verify(struct rig *rig, const char *name, uint64_t tag, size_t size);
+
+/* A hash of the whole tree: names, attributes, xattrs and contents. Returns 0 or -errno. */
+int rig_digest(struct rig *rig, uint64_t *digest);
+
+#endif

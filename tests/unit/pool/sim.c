@@ -1,0 +1,437 @@
+#include "tests/unit/pool/sim.h"
+
+#include "plugin/common/bytes.h"
+#include "tests/unit/pool/sim_node.h"
+#include "tests/unit/unit.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <fnmatch.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define MAX_FDS 1024
+#define BLOCK 4096
+
+static struct {
+	pthread_mutex_t lock;
+	pthread_cond_t changed;
+	struct {
+		struct node *root;
+		enum sim_state state;
+		uint64_t size;
+	} disks[SIM_DISKS];
+	struct node *files[MAX_FDS];
+	uint64_t calls_left, bytes_read; /* 0 calls left: no cut is planned */
+	bool cut;
+	const char *skipped_syncs;
+} sim = { .lock = PTHREAD_MUTEX_INITIALIZER, .changed = PTHREAD_COND_INITIALIZER };
+
+enum access {
+	LOOK,
+	READ,
+	CHANGE,
+};
+
+/* Where a name leads: `node` is NULL if its last part does not exist in `parent`. */
+struct place {
+	struct node *parent, *node;
+	char name[NODE_NAME_SIZE];
+};
+
+static int admit(unsigned disk, enum access access)
+{
+	while (sim.disks[disk].state == SIM_HUNG)
+		pthread_cond_wait(&sim.changed, &sim.lock);
+	if (access == CHANGE && sim.calls_left > 0 && --sim.calls_left == 0)
+		sim.cut = true;
+
+	enum sim_state state = sim.disks[disk].state;
+	if (sim.cut || state == SIM_AWAY || (state == SIM_EIO && access != LOOK))
+		return -EIO;
+	return state == SIM_READ_ONLY && access == CHANGE ? -EROFS : 0;
+}
+
+static struct node *root_of(const char **path)
+{
+	for (const char *at = *path; (at = strstr(at, "/d")); at++) {
+		char *end;
+		unsigned long disk = strtoul(at + 2, &end, 10);
+
+		if (end > at + 2 && (*end == '/' || !*end) && disk < SIM_DISKS) {
+			*path = end;
+			return sim.disks[disk].state == SIM_AWAY ? NULL : sim.disks[disk].root;
+		}
+	}
+	return NULL;
+}
+
+/* Locks the simulator, whatever it returns. */
+static int enter(int fd, const char *path, enum access access, struct place *place)
+{
+	pthread_mutex_lock(&sim.lock);
+	*place = (struct place){ .node = fd == AT_FDCWD ? root_of(&path) : sim.files[fd] };
+
+	int rc = place->node ? admit(place->node->disk, access) : -ENOENT;
+	for (size_t size; rc == 0 && *(path += strspn(path, "/")); path += size) {
+		size = strcspn(path, "/");
+		if (!place->node)
+			return -ENOENT;
+		if (strncmp(path, ".", size) == 0)
+			continue;
+		snprintf(place->name, sizeof(place->name), "%.*s", (int)size, path);
+		place->parent = place->node;
+		place->node = node_child(place->parent, place->name);
+	}
+	return rc;
+}
+
+static int enter_existing(int fd, const char *path, enum access access, struct place *place)
+{
+	int rc = enter(fd, path, access, place);
+
+	return rc == 0 && !place->node ? -ENOENT : rc;
+}
+
+static int leave(int rc)
+{
+	pthread_mutex_unlock(&sim.lock);
+	return rc;
+}
+
+static uint64_t size_of_files(const struct node *directory)
+{
+	uint64_t size = 0;
+
+	for (size_t i = 0; i < directory->now.count; i++)
+		size += round_up(directory->now.links[i].node->now.size, BLOCK);
+	return size;
+}
+
+static uint64_t used(unsigned disk)
+{
+	const struct node *root = sim.disks[disk].root;
+	uint64_t size = size_of_files(root);
+
+	for (size_t i = 0; i < root->now.count; i++)
+		size += size_of_files(root->now.links[i].node);
+	return size;
+}
+
+static uint64_t unused(unsigned disk)
+{
+	return sim.disks[disk].size - min_u64(used(disk), sim.disks[disk].size);
+}
+
+static int check_room(const struct node *file, uint64_t size)
+{
+	return size > round_up(file->now.size, BLOCK) + unused(file->disk) ? -ENOSPC : 0;
+}
+
+static int make(struct place *place, bool directory)
+{
+	if (!place->parent)
+		return -EEXIST;
+	place->node = node_new(place->parent->disk, place->name, directory);
+	node_relink(place->parent, "", place->name, place->node);
+	return 0;
+}
+
+static int sim_open(int directory, const char *name, int flags)
+{
+	struct place place;
+	int rc = enter(directory, name, flags & O_CREAT ? CHANGE : LOOK, &place);
+
+	if (rc == 0 && !place.node)
+		rc = flags & O_CREAT ? make(&place, false) : -ENOENT;
+	else if (rc == 0 && (flags & O_TRUNC))
+		node_resize(place.node, 0);
+	for (int fd = 0; rc == 0 && fd < MAX_FDS; fd++) {
+		if (!sim.files[fd]) {
+			sim.files[fd] = place.node;
+			return leave(fd);
+		}
+	}
+	return leave(rc < 0 ? rc : -EMFILE);
+}
+
+static void sim_close(int fd)
+{
+	pthread_mutex_lock(&sim.lock);
+	sim.files[fd] = NULL;
+	leave(0);
+}
+
+static int sim_mkdir(int directory, const char *name)
+{
+	struct place place;
+	int rc = enter(directory, name, CHANGE, &place);
+
+	return leave(rc < 0 ? rc : place.node ? -EEXIST : make(&place, true));
+}
+
+static int sim_rename(int directory, const char *from, const char *to)
+{
+	struct place place;
+	int rc = enter_existing(directory, from, CHANGE, &place);
+
+	if (rc == 0)
+		node_relink(place.parent, place.name, basename(to), place.node);
+	return leave(rc);
+}
+
+static int sim_unlink(int directory, const char *name, int flags)
+{
+	struct place place;
+	int rc = enter_existing(directory, name, CHANGE, &place);
+
+	if (rc == 0 && (flags & AT_REMOVEDIR) && place.node->now.count > 0)
+		rc = -ENOTEMPTY;
+	if (rc == 0)
+		node_relink(place.parent, place.name, "", NULL);
+	return leave(rc);
+}
+
+static int sim_stat(int directory, const char *name, struct stat *status)
+{
+	struct place place;
+	int rc = enter_existing(directory, name, LOOK, &place);
+
+	if (rc == 0)
+		*status = (struct stat){ .st_dev = place.node->disk + 1,
+					 .st_ino = place.node->number,
+					 .st_size = (off_t)place.node->now.size };
+	return leave(rc);
+}
+
+static int sim_space(int directory, struct disk_space *space)
+{
+	struct place place;
+	int rc = enter_existing(directory, "", LOOK, &place);
+
+	if (rc == 0)
+		*space = (struct disk_space){ sim.disks[place.node->disk].size,
+					      unused(place.node->disk) };
+	return leave(rc);
+}
+
+static int sim_list(int directory, const char *name, disk_visitor *visit, void *context)
+{
+	struct place place;
+	int rc = enter_existing(directory, name, LOOK, &place);
+	size_t count = rc == 0 ? place.node->now.count : 0;
+	struct link *links = calloc(count + 1, sizeof(*links));
+
+	if (links && count)
+		memcpy(links, place.node->now.links, count * sizeof(*links));
+	rc = leave(links ? rc : -ENOMEM);
+	for (size_t i = 0; links && rc == 0 && i < count; i++)
+		rc = visit(context, links[i].name);
+	free(links);
+	return rc;
+}
+
+static ssize_t sim_read(int fd, void *bytes, size_t size, uint64_t offset)
+{
+	struct place place;
+	int rc = enter_existing(fd, "", READ, &place);
+
+	if (rc < 0 || offset >= place.node->now.size)
+		return leave(rc);
+	size = min_u64(size, place.node->now.size - offset);
+	memcpy(bytes, place.node->now.bytes + offset, size);
+	sim.bytes_read += size;
+	return leave((int)size);
+}
+
+static int sim_write(int fd, const void *bytes, size_t size, uint64_t offset)
+{
+	struct place place;
+	int rc = enter_existing(fd, "", CHANGE, &place);
+
+	if (rc == 0)
+		rc = check_room(place.node, offset + size);
+	if (rc == 0)
+		node_write(place.node, bytes, size, offset);
+	return leave(rc);
+}
+
+static int sim_allocate(int fd, uint64_t size)
+{
+	struct place place;
+	int rc = enter_existing(fd, "", CHANGE, &place);
+
+	if (rc == 0)
+		rc = check_room(place.node, size);
+	if (rc == 0)
+		node_resize(place.node, size);
+	return leave(rc);
+}
+
+static int sim_sync(int fd)
+{
+	struct place place;
+	int rc = enter_existing(fd, "", CHANGE, &place);
+
+	if (rc < 0 || (sim.skipped_syncs && fnmatch(sim.skipped_syncs, place.node->name, 0) == 0))
+		return leave(rc);
+
+	bool fails = sim.disks[place.node->disk].state == SIM_SYNC_EIO;
+	node_settle(place.node, fails ? SURVIVE_NONE : SURVIVE_ALL, NULL);
+	return leave(fails ? -EIO : 0);
+}
+
+static enum disk_cache sim_cache(int directory)
+{
+	(void)directory;
+	return DISK_UNKNOWN;
+}
+
+const struct disk sim_disk = {
+	.open = sim_open,
+	.close = sim_close,
+	.mkdir = sim_mkdir,
+	.rename = sim_rename,
+	.unlink = sim_unlink,
+	.stat = sim_stat,
+	.space = sim_space,
+	.list = sim_list,
+	.read = sim_read,
+	.write = sim_write,
+	.allocate = sim_allocate,
+	.sync = sim_sync,
+	.cache = sim_cache,
+};
+
+void sim_reset(uint64_t size)
+{
+	pthread_mutex_lock(&sim.lock);
+	nodes_free();
+	memset(sim.files, 0, sizeof(sim.files));
+	for (unsigned disk = 0; disk < SIM_DISKS; disk++) {
+		sim.disks[disk].root = node_new(disk, "", true);
+		sim.disks[disk].state = SIM_SOUND;
+		sim.disks[disk].size = size;
+	}
+	sim.calls_left = sim.bytes_read = 0;
+	sim.cut = false;
+	sim.skipped_syncs = NULL;
+	leave(0);
+}
+
+void sim_set_state(unsigned disk, enum sim_state state)
+{
+	pthread_mutex_lock(&sim.lock);
+	sim.disks[disk].state = state;
+	pthread_cond_broadcast(&sim.changed);
+	leave(0);
+}
+
+void sim_set_size(unsigned disk, uint64_t size)
+{
+	pthread_mutex_lock(&sim.lock);
+	sim.disks[disk].size = size;
+	leave(0);
+}
+
+void sim_erase(unsigned disk)
+{
+	pthread_mutex_lock(&sim.lock);
+	for (struct node *node = nodes_all(); node; node = node->next) {
+		if (node->disk == disk && node->directory) {
+			node_settle(node, SURVIVE_NONE, NULL);
+			node->now.count = node->synced.count = 0;
+		}
+	}
+	leave(0);
+}
+
+uint64_t sim_used(unsigned disk)
+{
+	pthread_mutex_lock(&sim.lock);
+	uint64_t size = used(disk);
+	leave(0);
+	return size;
+}
+
+uint64_t sim_bytes_read(void)
+{
+	pthread_mutex_lock(&sim.lock);
+	uint64_t count = sim.bytes_read;
+	leave(0);
+	return count;
+}
+
+void sim_cut_after(uint64_t calls)
+{
+	pthread_mutex_lock(&sim.lock);
+	sim.calls_left = calls + 1;
+	leave(0);
+}
+
+bool sim_is_cut(void)
+{
+	pthread_mutex_lock(&sim.lock);
+	return leave(sim.cut);
+}
+
+void sim_restart(bool power_lost, uint64_t *random)
+{
+	enum survival survivals[SIM_DISKS];
+
+	pthread_mutex_lock(&sim.lock);
+	for (unsigned disk = 0; power_lost && disk < SIM_DISKS; disk++)
+		survivals[disk] = (enum survival)unit_below(random, SURVIVE_KINDS);
+	for (struct node *node = nodes_all(); power_lost && node; node = node->next)
+		node_settle(node, survivals[node->disk], random);
+	sim.calls_left = 0;
+	sim.cut = false;
+	leave(0);
+}
+
+void sim_skip_syncs(const char *pattern)
+{
+	pthread_mutex_lock(&sim.lock);
+	sim.skipped_syncs = pattern;
+	leave(0);
+}
+
+static struct node *subdirectory(unsigned disk, const char *name)
+{
+	return *name ? node_child(sim.disks[disk].root, name) : sim.disks[disk].root;
+}
+
+bool sim_find(unsigned disk, const char *directory, const char *text, unsigned nth,
+	      struct sim_file *file)
+{
+	pthread_mutex_lock(&sim.lock);
+	const struct node *parent = subdirectory(disk, directory);
+
+	for (size_t i = 0; parent && i < parent->now.count; i++) {
+		const struct link *link = &parent->now.links[i];
+
+		if (strstr(link->name, text) && nth-- == 0) {
+			*file = (struct sim_file){ .bytes = link->node->now.bytes,
+						   .size = link->node->now.size };
+			memcpy(file->name, link->name, sizeof(link->name));
+			return leave(true);
+		}
+	}
+	return leave(false);
+}
+
+void sim_truncate(unsigned disk, const char *directory, const char *name, size_t size)
+{
+	pthread_mutex_lock(&sim.lock);
+	node_resize(node_child(subdirectory(disk, directory), name), size);
+	leave(0);
+}
+
+void sim_delete(unsigned disk, const char *directory, const char *name)
+{
+	pthread_mutex_lock(&sim.lock);
+	node_relink(subdirectory(disk, directory), name, "", NULL);
+	leave(0);
+}
