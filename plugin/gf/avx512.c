@@ -3,6 +3,7 @@
 
 #ifdef __x86_64__
 #define TARGET __attribute__((target("avx512f,avx512bw")))
+#define COLUMNS 1
 
 #include "plugin/gf/zmm.h"
 

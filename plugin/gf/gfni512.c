@@ -3,6 +3,7 @@
 
 #ifdef __x86_64__
 #define TARGET __attribute__((target("avx512f,avx512bw,gfni")))
+#define COLUMNS 2
 
 #include "plugin/gf/zmm.h"
 
@@ -15,6 +16,11 @@ static inline TARGET vector apply(const struct gf_map *map, vector in)
 	__asm__("" : "+v"(matrix));
 #endif
 	return _mm512_gf2p8affine_epi64_epi8(in, matrix, 0);
+}
+
+static inline TARGET vector add_two(vector sum, vector a, vector b)
+{
+	return _mm512_ternarylogic_epi64(sum, a, b, 0x96);
 }
 
 #include "plugin/gf/loops.h"

@@ -16,8 +16,9 @@
 #define GF_NEON 1
 #endif
 
-/* Outputs made in one pass over the inputs. */
+/* The most outputs and inputs of one pass. */
 #define GF_TILE_ROWS 4
+#define GF_TILE_COLUMNS 32
 
 /* The widest vector, to which streamed outputs are aligned. */
 #define GF_ALIGNMENT 64
@@ -47,12 +48,13 @@ struct gf_tile {
 	const struct gf_map *maps;
 	const gf_element *weights;
 	size_t stride;
-	size_t rows, columns; /* 1 to GF_TILE_ROWS rows */
+	size_t rows, columns; /* at least 1 */
 	const uint8_t *const *in;
 	uint8_t *const *out;
 	size_t begin, end;
 	enum gf_mode mode;
-	bool stream; /* the outputs are aligned at `begin`, and too large to be worth caching */
+	bool prefetch; /* the inputs are unlikely to be in a near cache */
+	bool stream;   /* the outputs are aligned at `begin`, and too large to be worth caching */
 };
 
 struct gf_kernels {

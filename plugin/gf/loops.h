@@ -5,6 +5,7 @@
  *   TARGET                   the attribute that lets a function use the instruction set
  *   vector                   a register, on which ^ works
  *   SUMS                     how many vectors of running sums its registers have room for
+ *   COLUMNS                  inputs to take at a time: 1, or 2 with an add_two() in one instruction
  *   load_part(), store_part()  for the first bytes of a vector; the rest load as zeros
  *   store_streaming(), end_streaming()  an aligned store that bypasses the cache, and its fence
  *   apply()                  a gf_map on each byte of a vector
@@ -19,8 +20,17 @@
 
 #define MAX_WIDTH 4
 #define WHOLE sizeof(vector)
+#define CACHE_LINE 64
+#define PREFETCH_DISTANCE 256
 
 typedef uint16_t word_vector __attribute__((vector_size(sizeof(vector))));
+
+#if COLUMNS == 1
+INLINE vector add_two(vector sum, vector a, vector b)
+{
+	return sum ^ a ^ b;
+}
+#endif
 
 INLINE vector load(const uint8_t *from, size_t size)
 {
@@ -40,11 +50,52 @@ INLINE void store(uint8_t *to, vector value, size_t size)
 		memcpy(to, &value, WHOLE);
 }
 
+/* The CPU's own prefetcher loses track of so many streams. Passing the end is harmless. */
+INLINE void prefetch(const struct gf_tile *tile, const uint8_t *from, size_t size)
+{
+	if (!tile->prefetch)
+		return;
+#pragma GCC unroll 4
+	for (size_t line = 0; line < size; line += CACHE_LINE)
+		__builtin_prefetch(from + PREFETCH_DISTANCE + line);
+}
+
+/* Adds `count` columns, from column `first` on, to the sums. */
+INLINE void add_columns(const struct gf_tile *tile, vector sums[][MAX_WIDTH], size_t rows,
+			size_t width, size_t first, size_t count, size_t at, size_t size)
+{
+	vector in[COLUMNS][MAX_WIDTH];
+
+#pragma GCC unroll 4
+	for (size_t c = 0; c < count; c++) {
+		const uint8_t *from = tile->in[first + c] + at;
+
+		prefetch(tile, from, width * WHOLE);
+#pragma GCC unroll 4
+		for (size_t v = 0; v < width; v++)
+			in[c][v] = load(from + v * WHOLE, size);
+	}
+#pragma GCC unroll 4
+	for (size_t r = 0; r < rows; r++) {
+		const struct gf_map *map = &tile->maps[first * rows + r];
+
+#pragma GCC unroll 4
+		for (size_t v = 0; v < width; v++) {
+			vector product = apply(map, in[0][v]);
+
+			sums[r][v] = count == 1 ? (vector)(sums[r][v] ^ product)
+						: add_two(sums[r][v], product,
+							  apply(map + rows, in[count - 1][v]));
+		}
+	}
+}
+
 /* Makes `width` vectors of each row, each of `size` bytes. */
 INLINE void bytes_step(const struct gf_tile *tile, size_t rows, size_t width, size_t at,
 		       size_t size)
 {
-	vector sums[GF_TILE_ROWS][MAX_WIDTH], in[MAX_WIDTH];
+	vector sums[GF_TILE_ROWS][MAX_WIDTH];
+	size_t column = 0;
 
 #pragma GCC unroll 4
 	for (size_t r = 0; r < rows; r++)
@@ -54,19 +105,10 @@ INLINE void bytes_step(const struct gf_tile *tile, size_t rows, size_t width, si
 					     ? load(tile->out[r] + at + v * WHOLE, size)
 					     : (vector){ 0 };
 
-	for (size_t c = 0; c < tile->columns; c++) {
-#pragma GCC unroll 4
-		for (size_t v = 0; v < width; v++)
-			in[v] = load(tile->in[c] + at + v * WHOLE, size);
-#pragma GCC unroll 4
-		for (size_t r = 0; r < rows; r++) {
-			const struct gf_map *map = &tile->maps[tile->weights[r * tile->stride + c]];
-
-#pragma GCC unroll 4
-			for (size_t v = 0; v < width; v++)
-				sums[r][v] ^= apply(map, in[v]);
-		}
-	}
+	for (; column + COLUMNS <= tile->columns; column += COLUMNS)
+		add_columns(tile, sums, rows, width, column, COLUMNS, at, size);
+	if (COLUMNS > 1 && column < tile->columns)
+		add_columns(tile, sums, rows, width, column, 1, at, size);
 
 #pragma GCC unroll 4
 	for (size_t r = 0; r < rows; r++) {
@@ -82,10 +124,27 @@ INLINE void bytes_step(const struct gf_tile *tile, size_t rows, size_t width, si
 	}
 }
 
+/* In whole vectors, which an assignment would not use. */
+INLINE void copy_map(struct gf_map *to, const struct gf_map *from)
+{
+#pragma GCC unroll 4
+	for (size_t at = 0; at < sizeof(*to); at += WHOLE)
+		store((uint8_t *)to + at, load((const uint8_t *)from + at, WHOLE), WHOLE);
+}
+
 /* The tile is a copy, so the compiler need not fear that the stores change it. */
 INLINE void bytes_rows(struct gf_tile tile, size_t rows)
 {
 	size_t width = rows * MAX_WIDTH <= SUMS ? MAX_WIDTH : MAX_WIDTH / 2, at = tile.begin;
+	struct gf_map maps[GF_TILE_COLUMNS * GF_TILE_ROWS];
+
+	/* In the order of their use, which takes all the indexing out of the steps. */
+	for (size_t c = 0; c < tile.columns; c++)
+#pragma GCC unroll 4
+		for (size_t r = 0; r < rows; r++)
+			copy_map(&maps[c * rows + r],
+				 &tile.maps[tile.weights[r * tile.stride + c]]);
+	tile.maps = maps;
 
 	for (; tile.end - at >= width * WHOLE; at += width * WHOLE)
 		bytes_step(&tile, rows, width, at, WHOLE);
@@ -152,6 +211,7 @@ INLINE void words_step(const struct gf_tile *tile, size_t rows, size_t at, size_
 	for (size_t c = 0; c < tile->columns; c++) {
 		struct pair in = load_words(tile->in[c] + at, size);
 
+		prefetch(tile, tile->in[c] + at, 2 * WHOLE);
 #pragma GCC unroll 4
 		for (size_t r = 0; r < rows; r++, maps += GF_WORD_MAPS) {
 			sums[r].first ^= apply(&maps[GF_HIGH_TO_HIGH], in.first) ^

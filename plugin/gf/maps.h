@@ -7,7 +7,7 @@
 /* If so, maps[weight] multiplies each element in a byte. */
 static inline bool gf_tiles_bytes(const struct gf_field *field)
 {
-	return 8 % field->bits == 0;
+	return field->bits == 8 || field->bits == 4 || field->bits == 2;
 }
 
 /* Otherwise this gives the maps that multiply an element held in a word. */

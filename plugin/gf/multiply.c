@@ -7,12 +7,12 @@
 #include "plugin/common/bytes.h"
 #include "plugin/gf/maps.h"
 
-#define BYTE_COLUMNS 32
 #define WORD_COLUMNS 16
 #define STRIP_SIZE 16384
 
-/* From this many bytes read and written, outputs would leave the cache before anyone used them. */
-#define STREAM_SIZE (24U << 20)
+/* Bytes read and written at which a product outgrows the second-level cache, and then the last. */
+#define PREFETCH_SIZE (2U << 20)
+#define STREAM_SIZE (48U << 20)
 
 /* Elements that straddle bytes are widened to words, this many at a time. */
 #define STRIP_ELEMENTS 512
@@ -92,7 +92,7 @@ static void apply_to_packed(const struct gf_field *field, const struct gf_tile *
 /* Applies a "tile" of any number of rows and columns. */
 static void apply_in_tiles(const struct gf_field *field, const struct gf_tile *whole)
 {
-	size_t most_columns = gf_tiles_bytes(field) ? BYTE_COLUMNS : WORD_COLUMNS;
+	size_t most_columns = gf_tiles_bytes(field) ? GF_TILE_COLUMNS : WORD_COLUMNS;
 	struct gf_tile tile = *whole;
 
 	for (size_t c = 0; c < whole->columns; c += most_columns, tile.mode = GF_ADD) {
@@ -127,7 +127,8 @@ void gf_multiply(const struct gf_field *field, struct gf_matrix matrix, const ui
 
 	if (matrix.rows == 0)
 		return;
-	if (gf_tiles_bytes(field) && matrix.columns <= BYTE_COLUMNS) {
+	whole.prefetch = (matrix.rows + matrix.columns) * size >= PREFETCH_SIZE;
+	if (gf_tiles_bytes(field) && matrix.columns <= GF_TILE_COLUMNS) {
 		whole.stream = worth_streaming(&whole);
 		if (matrix.rows <= GF_TILE_ROWS) {
 			field->kernels->bytes(&whole);

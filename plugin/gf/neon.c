@@ -9,6 +9,7 @@
 typedef uint8x16_t vector;
 
 #define SUMS 16
+#define COLUMNS 1
 
 #include "plugin/gf/parts.h"
 

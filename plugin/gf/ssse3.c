@@ -9,6 +9,7 @@
 typedef __m128i vector;
 
 #define SUMS 8
+#define COLUMNS 1
 
 #include "plugin/gf/parts.h"
 

@@ -4,6 +4,7 @@
 typedef __m256i vector;
 
 #define SUMS 8
+#define COLUMNS 1
 
 #include "plugin/gf/parts.h"
 

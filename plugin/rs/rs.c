@@ -22,9 +22,11 @@ static void fill_products(const struct gf_field *field, uint32_t k, uint32_t n,
 	for (uint32_t t = 0; t < k; t++)
 		sum += t + field->log[1 ^ field->exp[field->order - t]];
 	for (uint32_t j = 0; j < n; j++) {
+		if (j > 0) {
+			sum += field->log[1 ^ field->exp[j]];
+			sum -= field->log[1 ^ field->exp[field->order + j - k]];
+		}
 		products[j] = (sum - (j < k ? j : 0)) % field->order;
-		sum += field->log[1 ^ field->exp[j + 1]];
-		sum -= field->log[1 ^ field->exp[field->order + j + 1 - k]];
 	}
 }
 

@@ -123,7 +123,7 @@ static void products_too_large_for_the_cache_are_right(void)
 	struct gf_field field;
 
 	REQUIRE(gf_field_init(&field, 8) == 0);
-	check_product(&field, &state, 2, 4, (8 << 20) + 77, GF_SET);
+	check_product(&field, &state, 2, 4, (9 << 20) + 77, GF_SET);
 	check_product(&field, &state, 6, 3, (6 << 20) + 1, GF_SET);
 	gf_field_release(&field);
 }
