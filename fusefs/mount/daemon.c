@@ -26,6 +26,7 @@ struct daemon {
 	const struct daemon_options *options;
 	sigset_t signals;
 	struct store *store;
+	struct mount mount;
 	struct fuse_session *session;
 	pthread_t waiter, loop;
 	int loop_result;
@@ -59,7 +60,7 @@ static void take_signals(sigset_t *signals)
 	sigaction(SIGPIPE, &(struct sigaction){ .sa_handler = SIG_IGN }, NULL);
 }
 
-static struct fuse_session *new_session(const struct daemon *daemon, struct fs *fs)
+static struct fuse_session *new_session(struct daemon *daemon)
 {
 	const struct daemon_options *options = daemon->options;
 	const char *reason = store_read_only(daemon->store);
@@ -78,7 +79,7 @@ static struct fuse_session *new_session(const struct daemon *daemon, struct fs *
 	if (fuse_opt_add_opt(&list, common) == 0 && fuse_opt_add_opt_escaped(&list, name) == 0 &&
 	    fuse_opt_add_arg(&arguments, "lacuna") == 0 && fuse_opt_add_arg(&arguments, list) == 0)
 		session = fuse_session_new(&arguments, &mount_operations, sizeof(mount_operations),
-					   fs);
+					   &daemon->mount);
 	fuse_opt_free_args(&arguments);
 	free(list);
 	return session;
@@ -114,15 +115,9 @@ static void widen_read_ahead(dev_t device)
 	}
 }
 
-/* Pages that were changed through mmap are the kernel's until it is asked for them. */
 static void stop_loop(struct daemon *daemon)
 {
-	int fd = open(daemon->options->mountpoint, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-
-	if (fd >= 0 && syncfs(fd) < 0)
-		say(daemon, "cannot flush the mount: ", strerror(errno));
-	if (fd >= 0)
-		close(fd);
+	mount_flush_mappings(&daemon->mount, daemon->session);
 	fuse_session_exit(daemon->session);
 	do {
 		pthread_kill(daemon->loop, SIGNAL_WAKE_LOOP);
@@ -162,17 +157,16 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 {
 	const struct daemon_options *options = daemon->options;
 	const char *hidden = store_path_under(daemon->store, options->mountpoint);
-	struct fs *fs;
 	int rc;
 
 	if (hidden)
 		return why_set(why, -EINVAL,
 			       "a mount at %s would hide %s; choose another mount point",
 			       options->mountpoint, hidden);
-	if (fs_open(&fs, daemon->store, &options->fs) < 0)
+	if (fs_open(&daemon->mount.fs, daemon->store, &options->fs) < 0)
 		return why_set(why, -ENOMEM, "out of memory");
 
-	daemon->session = new_session(daemon, fs);
+	daemon->session = new_session(daemon);
 	if (daemon->session && fuse_session_mount(daemon->session, options->mountpoint) == 0) {
 		rc = serve(daemon, why);
 		fuse_session_unmount(daemon->session);
@@ -183,13 +177,16 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 	}
 	if (daemon->session)
 		fuse_session_destroy(daemon->session);
-	fs_close(fs);
+	fs_close(daemon->mount.fs);
+	map_clear(&daemon->mount.mappable);
 	return rc;
 }
 
 int daemon_run(const struct daemon_options *options, struct why *why)
 {
-	struct daemon daemon = { .options = options, .waiter = pthread_self() };
+	struct daemon daemon = { .options = options,
+				 .mount.lock = PTHREAD_MUTEX_INITIALIZER,
+				 .waiter = pthread_self() };
 	struct store_options store_options = options->store;
 	struct control *control;
 	struct why closing;

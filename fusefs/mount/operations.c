@@ -7,7 +7,6 @@
  */
 #include "fusefs/mount/operations.h"
 
-#include "fusefs/fs/fs.h"
 #include "plugin/common/bytes.h"
 
 #include <dirent.h>
@@ -20,16 +19,45 @@
 
 static struct fs *fs_of(fuse_req_t request)
 {
-	return fuse_req_userdata(request);
+	return ((struct mount *)fuse_req_userdata(request))->fs;
 }
 
-static void on_init(void *fs, struct fuse_conn_info *connection)
+static void count_opening(struct mount *mount, int64_t id, const struct fuse_file_info *file,
+			  int step)
+{
+	if (!file || (file->flags & O_ACCMODE) != O_RDWR)
+		return;
+
+	/* Without memory the file goes uncounted, and only misses mount_flush_mappings(). */
+	pthread_mutex_lock(&mount->lock);
+	int64_t count = map_get(&mount->mappable, id) + step;
+	map_set(&mount->mappable, id, count > 0 ? count : 0);
+	pthread_mutex_unlock(&mount->lock);
+}
+
+/* syncfs() would only start the writes. Invalidating a page waits for it. */
+void mount_flush_mappings(struct mount *mount, struct fuse_session *session)
+{
+	size_t cursor = 0, count = 0;
+
+	pthread_mutex_lock(&mount->lock);
+	int64_t *ids = calloc(mount->mappable.count + 1, sizeof(*ids));
+	while (ids && map_next(&mount->mappable, &cursor, &ids[count]))
+		count++;
+	pthread_mutex_unlock(&mount->lock);
+
+	while (count > 0)
+		fuse_lowlevel_notify_inval_inode(session, (fuse_ino_t)ids[--count], 0, 0);
+	free(ids);
+}
+
+static void on_init(void *mount, struct fuse_conn_info *connection)
 {
 	unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_DONT_MASK |
 			  FUSE_CAP_POSIX_ACL | FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
 			  FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS;
 
-	(void)fs;
+	(void)mount;
 	connection->want = wanted & connection->capable;
 	connection->max_write = (unsigned)min_u64(connection->max_write, MAX_WRITE);
 	connection->time_gran = 1;
@@ -76,6 +104,7 @@ static void reply_entry(fuse_req_t request, int rc, const struct inode *inode,
 	}
 
 	struct fuse_entry_param entry = entry_of(inode);
+	count_opening(fuse_req_userdata(request), inode->id, file, 1);
 	if ((file ? fuse_reply_create(request, &entry, file) : fuse_reply_entry(request, &entry)) !=
 	    0)
 		fs_forget(fs, inode->id, 1);
@@ -220,9 +249,15 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
 
 static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
 {
-	(void)id;
 	prepare_file(file);
+	count_opening(fuse_req_userdata(request), (int64_t)id, file, 1);
 	fuse_reply_open(request, file);
+}
+
+static void on_release(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
+{
+	count_opening(fuse_req_userdata(request), (int64_t)id, file, -1);
+	fuse_reply_err(request, 0);
 }
 
 static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const char *name)
@@ -443,6 +478,7 @@ const struct fuse_lowlevel_ops mount_operations = {
 	.symlink = on_symlink,
 	.create = on_create,
 	.open = on_open,
+	.release = on_release,
 	.link = on_link,
 	.unlink = on_unlink,
 	.rmdir = on_rmdir,

@@ -27,6 +27,13 @@ static int refusal(const struct store *store)
 	return store->options.read_only || members_read_only(store) ? -EROFS : 0;
 }
 
+static int note_change(struct store *store)
+{
+	if (!store->dirty_since)
+		store->dirty_since = clock_ms();
+	return 0;
+}
+
 int commit_await_thaw(struct store *store)
 {
 	int rc = refusal(store);
@@ -43,9 +50,16 @@ int commit_await_thaw(struct store *store)
 		store_lock(store);
 		return rc < 0 ? rc : WAITED;
 	}
-	if (!store->dirty_since)
-		store->dirty_since = clock_ms();
-	return 0;
+	store->owed = store->snapshots + 1;
+	return note_change(store);
+}
+
+int commit_begin_trifle(struct store *store)
+{
+	if (store->frozen || store->cramped || store->database_full ||
+	    meta_unlogged(store->meta) > COMMIT_BYTES)
+		return -EAGAIN;
+	return refusal(store) < 0 ? -EROFS : note_change(store);
 }
 
 int commit_begin_change(struct store *store)
@@ -278,11 +292,6 @@ static int commit(struct store *store)
 	return -EIO;
 }
 
-bool commit_pending(const struct store *store)
-{
-	return store->buffers || meta_unlogged(store->meta) > 0;
-}
-
 int store_commit(struct store *store)
 {
 	store_lock(store);
@@ -293,7 +302,8 @@ int store_commit(struct store *store)
 		pthread_cond_wait(&store->changed, &store->lock);
 
 	int rc = meta_error(store->meta);
-	if (rc == 0 && store->durable < needed && (commit_pending(store) || refusal(store) == 0)) {
+	if (rc == 0 && store->durable < needed &&
+	    (store->durable < store->owed || refusal(store) == 0)) {
 		store->committing = true;
 		rc = commit(store);
 		store->commit_error = rc = rc == -EROFS ? -EIO : rc;

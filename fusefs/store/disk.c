@@ -67,6 +67,7 @@ static int system_space(int directory, struct disk_space *space)
 		return -errno;
 	space->size = (uint64_t)status.f_blocks * status.f_frsize;
 	space->free = (uint64_t)status.f_bavail * status.f_frsize;
+	space->read_only = status.f_flag & ST_RDONLY;
 	return 0;
 }
 

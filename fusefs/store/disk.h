@@ -5,12 +5,14 @@
 #ifndef LACUNA_STORE_DISK_H
 #define LACUNA_STORE_DISK_H
 
+#include <stdbool.h>
 #include <stdint.h>
 #include <sys/stat.h>
 #include <sys/types.h>
 
 struct disk_space {
 	uint64_t size, free;
+	bool read_only;
 };
 
 /* How far a filesystem can promise that a read will not wait. */

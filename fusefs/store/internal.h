@@ -88,6 +88,7 @@ struct store {
 	bool committing;
 	bool frozen; /* no change may begin */
 	uint64_t snapshots, durable;
+	uint64_t owed; /* the snapshot that holds the last change that anyone would miss */
 	int64_t dirty_since, saved_at;
 	int commit_error;
 	bool rolls_asked; /* by a thread other than the one that commits */
@@ -239,8 +240,8 @@ unsigned placer_faults(const struct store *store, const struct segment_row *segm
 #define COMMIT_BYTES (1 << 20)                /* of changes, after which a commit is due */
 int commit_await_thaw(struct store *store);   /* 0, WAITED or -errno */
 int commit_begin_change(struct store *store); /* waits it out */
-bool commit_pending(const struct store *store);
-int commit_and_reap(struct store *store); /* unlocked */
+int commit_begin_trifle(struct store *store); /* one whose loss is no error; never waits */
+int commit_and_reap(struct store *store);     /* unlocked */
 int commit_save(struct store *store);
 
 /* read.c. Lets the lock go. The caller frees the gather, which after -EIO holds what it can. */

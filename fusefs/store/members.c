@@ -225,7 +225,7 @@ static void announce(struct store *store)
 		else if (state != member->announced)
 			store_log(store, "member %s is online", member->path);
 		member->announced = state;
-		if (space_spare(store, member, PURSE_RESERVE) > 0)
+		if (space_spare(store, member, PURSE_USERS) > 0)
 			member->full = false;
 	}
 

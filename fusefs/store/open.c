@@ -336,6 +336,7 @@ int store_close(struct store *store, struct why *why)
 
 	store_lock(store);
 	commit_save(store);
+	rc = store->durable < store->owed ? rc : 0;
 	if (rc < 0)
 		why_set(why, rc,
 			"the last changes to %s are lost, as they could not be committed: %s",

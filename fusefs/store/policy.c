@@ -5,6 +5,8 @@
 
 int policy_check(const struct policy *policy, unsigned members, struct why *why)
 {
+	if (policy->code < 1 || policy->code > UINT8_MAX)
+		return why_set(why, -EINVAL, "there is no such code");
 	if (policy->k < 1 || policy->m < 1 || policy->k > MAX_MEMBERS || policy->m > MAX_MEMBERS)
 		return why_set(why, -EINVAL, "k and m must each be from 1 to %d", MAX_MEMBERS - 1);
 	if (policy->k + policy->m > members)
@@ -25,8 +27,10 @@ int store_policy(struct store *store, int64_t inode, struct policy *policy, char
 {
 	struct meta *meta = store_lock(store);
 	struct policy_row row;
-	int rc = meta_policy_of(meta, inode, &row);
+	int rc = meta_get(meta, TABLE_INODE, &(struct inode){ .id = inode });
 
+	if (rc == 0)
+		rc = meta_policy_of(meta, inode, &row);
 	if (rc == 0) {
 		*policy = row.policy;
 		rc = meta_path_of(meta, row.inode, source);

@@ -85,6 +85,10 @@ static void measure(struct member *member, const struct root *root)
 	if (member->disk->space(root->fd, &space) == 0) {
 		member->size = space.size;
 		member->free = space.free;
+		if (space.read_only && !member->write_error) {
+			member->write_error = EROFS;
+			member->faults++;
+		}
 	}
 }
 
@@ -95,6 +99,7 @@ static const char *adopt(struct member *member, struct root *root, const struct 
 
 	if (uuid_compare(label->pool, member->pool) != 0)
 		return "holds a member of another pool";
+	member->write_error = 0;
 	measure(member, root);
 
 	pthread_mutex_lock(&member->lock);
@@ -107,7 +112,6 @@ static const char *adopt(struct member *member, struct root *root, const struct 
 	} else {
 		member->root = root;
 		member->device = root->label.st_dev;
-		member->write_error = 0;
 		member->arrivals++;
 		member->present = true;
 	}

@@ -38,17 +38,29 @@ uint64_t space_fragment_limit(const struct store *store)
 	return max_u64(limit, MIN_FRAGMENT_LIMIT);
 }
 
-static uint64_t reserve(const struct store *store, enum purse purse)
-{
-	uint64_t journal =
-		2 * store->journal.current.size[JOURNAL_CHECKPOINT] + 2 * journal_log_limit(store);
-
-	return journal + (purse == PURSE_USERS ? 2 * space_fragment_limit(store) : 0);
-}
-
 static uint64_t less(uint64_t value, uint64_t amount)
 {
 	return value > amount ? value - amount : 0;
+}
+
+/* What the journal may yet take: it peaks at three checkpoints, during a roll, and two logs. */
+static uint64_t journal_headroom(const struct store *store)
+{
+	const uint64_t *now = store->journal.current.size, *before = store->journal.previous.size;
+	uint64_t peak = 3 * now[JOURNAL_CHECKPOINT] + 3 * journal_log_limit(store);
+
+	return less(peak, now[JOURNAL_CHECKPOINT] + now[JOURNAL_LOG] + before[JOURNAL_CHECKPOINT] +
+				  before[JOURNAL_LOG]);
+}
+
+/* Compaction leaves only enough for its own commits, as it gives back more than it takes. */
+static uint64_t reserve(const struct store *store, enum purse purse)
+{
+	uint64_t floor = store->journal.current.size[JOURNAL_CHECKPOINT] + MIN_BALLAST;
+
+	if (purse == PURSE_RESERVE)
+		return floor;
+	return floor + journal_headroom(store) + 2 * space_fragment_limit(store);
 }
 
 uint64_t space_spare(const struct store *store, const struct member *member, enum purse purse)
@@ -191,10 +203,10 @@ int space_place(const struct store *store, uint64_t size, struct segment_row *se
 	return 0;
 }
 
-/* Whether even metadata must stop growing. */
+/* Whether even metadata must stop growing, lest it take the room that compaction needs. */
 bool space_cramped(const struct store *store)
 {
-	uint64_t held_back = reserve(store, PURSE_RESERVE);
+	uint64_t held_back = reserve(store, PURSE_USERS) - space_fragment_limit(store) / 2;
 	unsigned usable = 0, roomy = 0;
 
 	FOR_MEMBERS (store, member) {
@@ -207,7 +219,7 @@ bool space_cramped(const struct store *store)
 void space_drop_ballast(struct store *store)
 {
 	FOR_MEMBERS (store, member) {
-		if (!member_usable(member) || space_spare(store, member, PURSE_RESERVE) > 0)
+		if (!member_usable(member) || space_spare(store, member, PURSE_USERS) > 0)
 			continue;
 		member->ballast = 0;
 		store_unlock(store);
@@ -226,7 +238,8 @@ void space_keep_ballast(struct store *store)
 		bool fitting = member->ballast >= size - size / 8 && member->ballast <= 2 * size;
 
 		if (fitting || !member_usable(member) || member_slow(member) ||
-		    space_spare(store, member, PURSE_RESERVE) < size)
+		    space_spare(store, member, PURSE_RESERVE) <
+			    less(size, member->ballast) + 2 * space_fragment_limit(store))
 			continue;
 		member->ballast = size;
 		store_unlock(store);

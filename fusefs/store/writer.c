@@ -171,10 +171,7 @@ static int await_room(struct store *store, int64_t inode, size_t size, enum chan
 int store_begin_change(struct store *store, enum change change)
 {
 	if (change == CHANGE_IF_FREE)
-		return store->frozen || store->cramped || store->database_full ||
-				       meta_unlogged(store->meta) > COMMIT_BYTES
-			       ? -EAGAIN
-			       : commit_await_thaw(store);
+		return commit_begin_trifle(store);
 	store->used_at = store->changed_at = clock_ms();
 	return await_room(store, ROOT_INODE, 0, change);
 }

@@ -1,9 +1,24 @@
 """Rules for the whole run: a test that cannot run fails in CI, and one line sums it all up."""
 import os
+import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 
 from harness import SEED
+from pools import Pool
+
+
+@pytest.fixture
+def pool():
+    """A place for a pool, which other users can reach. The test creates it."""
+    root = Path(tempfile.mkdtemp(prefix='lacuna-test-')).resolve()
+    root.chmod(0o755)
+    made = Pool(root)
+    yield made
+    made.clean_up()
+    shutil.rmtree(root)
 
 
 def pytest_configure(config):

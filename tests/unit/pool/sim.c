@@ -212,8 +212,8 @@ static int sim_space(int directory, struct disk_space *space)
 	int rc = enter_existing(directory, "", LOOK, &place);
 
 	if (rc == 0)
-		*space = (struct disk_space){ sim.disks[place.node->disk].size,
-					      unused(place.node->disk) };
+		*space = (struct disk_space){ .size = sim.disks[place.node->disk].size,
+					      .free = unused(place.node->disk) };
 	return leave(rc);
 }
 

@@ -1,0 +1,138 @@
+"""Space comes back unasked, a full pool can be emptied, and members fill in proportion."""
+import errno
+import os
+import random
+import subprocess
+
+import pytest
+
+from harness import LACUNA, SEED
+from pools import KIB, MIB, disk_usage, noise, wait_until, write_synced
+
+ROOMY = ['256M'] * 6
+
+
+def settles(pool, live):
+    wait_until(lambda: disk_usage(*pool.members) <= 1.3 * 6 / 4 * live, 'the pool has settled')
+
+
+def fill(directory, size=MIB):
+    """Writes files until the pool refuses, and returns the bytes that it acknowledged."""
+    data, total = noise(size), 0
+    while True:
+        try:
+            with open(directory / f'file {total}', 'wb', buffering=0) as file:
+                written = file.write(data)
+        except OSError as error:
+            assert error.errno == errno.ENOSPC
+            written = 0
+        total += written
+        if written < size:
+            sync_directory(directory)
+            return total
+
+
+def sync_directory(directory):
+    descriptor = os.open(directory, os.O_RDONLY)
+    os.fsync(descriptor)
+    os.close(descriptor)
+
+
+def free_space(path):
+    status = os.statvfs(path)
+    return status.f_bavail * status.f_frsize
+
+
+def test_random_overwrites_of_ten_times_a_file_are_reclaimed(pool):
+    rng, model = random.Random(SEED), bytearray(noise(16 * MIB))
+    with open(pool.create().mount().mnt / 'file', 'wb', buffering=0) as file:
+        file.write(model)
+        for _ in range(10 * len(model) // (16 * KIB)):
+            offset, data = rng.randrange(len(model) - 16 * KIB), rng.randbytes(16 * KIB)
+            os.pwrite(file.fileno(), data, offset)
+            model[offset:offset + len(data)] = data
+    settles(pool, len(model))
+    assert (pool.remount().mnt / 'file').read_bytes() == model
+
+
+@pytest.mark.parametrize('size', [100, 4 * KIB])
+def test_ten_thousand_small_synced_writes_are_compacted(pool, size):
+    data = noise(10000 * size)
+    with open(pool.create(sizes=ROOMY).mount().mnt / 'file', 'wb', buffering=0) as file:
+        for offset in range(0, len(data), size):
+            file.write(data[offset:offset + size])
+            os.fsync(file.fileno())
+    settles(pool, len(data))
+    assert (pool.remount().mnt / 'file').read_bytes() == data
+
+
+@pytest.mark.sanitize
+@pytest.mark.parametrize('size', [20 * KIB, 3 * MIB])
+def test_a_full_pool_can_be_emptied_and_filled_again(pool, size):
+    first = fill(pool.create(sizes=['12M'] * 6).mount().mnt, size)
+    assert first > 0.85 * 4 * 12 * MIB
+    for path in pool.remount().mnt.iterdir():
+        assert path.read_bytes() == noise(size)[:path.stat().st_size]
+
+    # Every other file leaves no segment empty, so this room has to come from compaction.
+    for offset in range(0, first, 2 * size):
+        (pool.mnt / f'file {offset}').unlink()
+    (pool.mnt / 'again').mkdir()
+    assert fill(pool.mnt / 'again', size) > 0.4 * first
+
+    subprocess.run(['find', pool.mnt, '-mindepth', '1', '-delete'], check=True)
+    assert fill(pool.mnt, size) > 0.95 * first
+
+
+def test_members_of_different_sizes_fill_in_proportion(pool):
+    units = [1, 1, 2, 2, 4, 4]
+    pool.create(k=2, m=1, sizes=[f'{16 * unit}M' for unit in units]).mount()
+    best, predicted = sum(units) * 16 * MIB * 2 / 3, free_space(pool.mnt)
+
+    write_synced(pool.mnt / 'half', noise(int(best / 2)))
+    assert all(0.4 < member['used'] / member['size'] < 0.6 for member in pool.status()['members'])
+    stored = int(best / 2) + fill(pool.mnt)
+    assert stored >= 0.9 * best and abs(predicted - stored) <= 0.1 * stored
+
+
+def test_when_the_databases_disk_fills_up_files_can_still_be_read_and_deleted(pool):
+    system = pool.directory('system', '4M')
+    pool.path = system / 'pool'
+    write_synced(pool.create().mount().mnt / 'kept', noise(MIB))
+    write_synced(pool.remount().mnt / 'doomed', noise(8 * MIB))
+    subprocess.run(['cp', '/dev/zero', system / 'filler'], stderr=subprocess.DEVNULL)
+
+    with pytest.raises(OSError, match='No space'):
+        for count in range(10**6):
+            (pool.mnt / str(count)).mkdir()
+    (pool.mnt / 'doomed').unlink()
+    sync_directory(pool.mnt)
+    wait_until(lambda: disk_usage(*pool.members) < 9 * MIB, 'the space is back')
+
+    (system / 'filler').unlink()
+    for number in range(count):
+        (pool.mnt / str(number)).rmdir()
+    write_synced(pool.mnt / 'new', b'data')
+    assert sorted(os.listdir(pool.remount().mnt)) == ['kept', 'new']
+    assert (pool.mnt / 'kept').read_bytes() == noise(MIB)
+
+
+def test_100000_files_made_during_a_scrub_keep_the_wal_and_descriptors_bounded(pool):
+    write_synced(pool.create().mount().mnt / 'large', noise(32 * MIB))
+    scrub = subprocess.Popen([LACUNA, 'scrub', pool.path, '--rate', '16K'], stderr=subprocess.PIPE)
+    try:
+        wait_until(lambda: pool.status()['job'], 'the scrub runs')
+        for group in range(100):
+            directory = pool.mnt / str(group)
+            directory.mkdir()
+            for number in range(1000):
+                os.mknod(f'{directory}/{number}')
+            wal = pool.path / 'pool.db-wal'
+            assert wal.stat().st_size < 16 * MIB
+            assert len(os.listdir(f'/proc/{pool.daemon.pid}/fd')) < 100
+        assert scrub.poll() is None
+    finally:
+        scrub.terminate()
+        assert b'run it again' in scrub.communicate()[1]
+    assert 'resuming' not in pool.run('repair').stdout
+    assert pool.status()['files'] == 100102 and not pool.log.read_text()
