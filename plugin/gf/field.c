@@ -20,7 +20,6 @@ static void fill_logarithms(struct gf_field *field)
 {
 	uint32_t power = 1;
 
-	field->log[0] = 0;
 	for (unsigned i = 0; i < field->order; i++) {
 		field->exp[i] = field->exp[i + field->order] = (gf_element)power;
 		field->log[power] = (gf_element)i;
@@ -125,8 +124,8 @@ int gf_field_init(struct gf_field *field, unsigned bits)
 
 	*field = (struct gf_field){ bits, elements - 1, .kernels = gf_chosen_kernels() };
 
-	field->log = malloc(elements * sizeof(gf_element));
-	field->exp = malloc(2 * elements * sizeof(gf_element));
+	field->log = calloc(elements, sizeof(gf_element));
+	field->exp = calloc(2 * elements, sizeof(gf_element));
 	field->maps = aligned_alloc(GF_ALIGNMENT, maps_size(bits));
 	if (!field->log || !field->exp || !field->maps) {
 		gf_field_release(field);

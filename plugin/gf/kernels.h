@@ -53,7 +53,7 @@ struct gf_tile {
 	uint8_t *const *out;
 	size_t begin, end;
 	enum gf_mode mode;
-	bool prefetch; /* the inputs are unlikely to be in a near cache */
+	bool prefetch; /* the symbols are unlikely to be in a near cache */
 	bool stream;   /* the outputs are aligned at `begin`, and too large to be worth caching */
 };
 

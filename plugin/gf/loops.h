@@ -22,6 +22,7 @@
 #define WHOLE sizeof(vector)
 #define CACHE_LINE 64
 #define PREFETCH_DISTANCE 256
+#define SHORT_SYMBOL 8192
 
 typedef uint16_t word_vector __attribute__((vector_size(sizeof(vector))));
 
@@ -98,12 +99,13 @@ INLINE void bytes_step(const struct gf_tile *tile, size_t rows, size_t width, si
 	size_t column = 0;
 
 #pragma GCC unroll 4
-	for (size_t r = 0; r < rows; r++)
+	for (size_t r = 0; r < rows; r++) {
 #pragma GCC unroll 4
 		for (size_t v = 0; v < width; v++)
 			sums[r][v] = tile->mode == GF_ADD
 					     ? load(tile->out[r] + at + v * WHOLE, size)
 					     : (vector){ 0 };
+	}
 
 	for (; column + COLUMNS <= tile->columns; column += COLUMNS)
 		add_columns(tile, sums, rows, width, column, COLUMNS, at, size);
@@ -114,6 +116,8 @@ INLINE void bytes_step(const struct gf_tile *tile, size_t rows, size_t width, si
 	for (size_t r = 0; r < rows; r++) {
 		uint8_t *out = tile->out[r] + at;
 
+		if (rows > 2 && !tile->stream)
+			prefetch(tile, out, width * WHOLE);
 #pragma GCC unroll 4
 		for (size_t v = 0; v < width; v++) {
 			if (tile->stream && size == WHOLE)
@@ -132,22 +136,32 @@ INLINE void copy_map(struct gf_map *to, const struct gf_map *from)
 		store((uint8_t *)to + at, load((const uint8_t *)from + at, WHOLE), WHOLE);
 }
 
+/* Few rows are bound by the caches, which beyond the first do worse with steps of four lines. */
+INLINE bool suits_widest_step(size_t rows, size_t size)
+{
+	return rows * MAX_WIDTH <= SUMS && (rows > 2 || WHOLE < CACHE_LINE || size <= SHORT_SYMBOL);
+}
+
 /* The tile is a copy, so the compiler need not fear that the stores change it. */
 INLINE void bytes_rows(struct gf_tile tile, size_t rows)
 {
-	size_t width = rows * MAX_WIDTH <= SUMS ? MAX_WIDTH : MAX_WIDTH / 2, at = tile.begin;
+	size_t at = tile.begin;
 	struct gf_map maps[GF_TILE_COLUMNS * GF_TILE_ROWS];
 
 	/* In the order of their use, which takes all the indexing out of the steps. */
-	for (size_t c = 0; c < tile.columns; c++)
+	for (size_t c = 0; c < tile.columns; c++) {
 #pragma GCC unroll 4
 		for (size_t r = 0; r < rows; r++)
 			copy_map(&maps[c * rows + r],
 				 &tile.maps[tile.weights[r * tile.stride + c]]);
+	}
 	tile.maps = maps;
 
-	for (; tile.end - at >= width * WHOLE; at += width * WHOLE)
-		bytes_step(&tile, rows, width, at, WHOLE);
+	if (suits_widest_step(rows, tile.end - at))
+		for (; tile.end - at >= MAX_WIDTH * WHOLE; at += MAX_WIDTH * WHOLE)
+			bytes_step(&tile, rows, MAX_WIDTH, at, WHOLE);
+	for (; tile.end - at >= 2 * WHOLE; at += 2 * WHOLE)
+		bytes_step(&tile, rows, 2, at, WHOLE);
 	for (; tile.end - at >= WHOLE; at += WHOLE)
 		bytes_step(&tile, rows, 1, at, WHOLE);
 	if (at < tile.end)
@@ -256,10 +270,11 @@ INLINE void sum_step(uint8_t *out, const uint8_t *const in[], size_t count, size
 #pragma GCC unroll 4
 	for (size_t v = 0; v < width; v++)
 		sums[v] = (vector){ 0 };
-	for (size_t i = 0; i < count; i++)
+	for (size_t i = 0; i < count; i++) {
 #pragma GCC unroll 4
 		for (size_t v = 0; v < width; v++)
 			sums[v] ^= load(in[i] + at + v * WHOLE, size);
+	}
 #pragma GCC unroll 4
 	for (size_t v = 0; v < width; v++)
 		store(out + at + v * WHOLE, sums[v], size);

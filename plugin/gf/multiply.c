@@ -11,7 +11,7 @@
 #define STRIP_SIZE 16384
 
 /* Bytes read and written at which a product outgrows the second-level cache, and then the last. */
-#define PREFETCH_SIZE (2U << 20)
+#define PREFETCH_SIZE (1U << 20)
 #define STREAM_SIZE (48U << 20)
 
 /* Elements that straddle bytes are widened to words, this many at a time. */

@@ -108,13 +108,14 @@ static void scale(const struct rlnc_system *system, enum part part, uint8_t *byt
 			    (const uint8_t *const *)&bytes, &bytes, size_of(system, part), GF_SET);
 }
 
-static void drop_empty_rest(struct rlnc_system *system, struct rlnc_row *row)
+/* Returns the rest, or frees it and returns NULL if it is all zeros. */
+static uint8_t *unless_solved(struct rlnc_system *system, uint8_t *rest)
 {
-	if (is_zero(row->rest, system->width)) {
-		free(row->rest);
-		row->rest = NULL;
-		system->unsolved--;
-	}
+	if (!rest || !is_zero(rest, system->width))
+		return rest;
+	free(rest);
+	system->unsolved--;
+	return NULL;
 }
 
 /* Takes a new row's leading source out of the other rows, and puts the row in. */
@@ -132,13 +133,15 @@ static void insert(struct rlnc_system *system, uint32_t lead, struct rlnc_row ro
 	}
 	add_to_chosen(system, holders, DATA, row.data);
 	add_to_chosen(system, holders, REST, row.rest);
-	for (uint32_t i = 0; i < holders.count; i++)
-		drop_empty_rest(system, &system->rows[system->slots[i]]);
+	for (uint32_t i = 0; i < holders.count; i++) {
+		struct rlnc_row *holder = &system->rows[system->slots[i]];
 
-	system->rows[lead] = row;
+		holder->rest = unless_solved(system, holder->rest);
+	}
+
 	system->rank++;
 	system->unsolved++;
-	drop_empty_rest(system, &system->rows[lead]);
+	system->rows[lead] = (struct rlnc_row){ row.data, unless_solved(system, row.rest) };
 }
 
 int rlnc_system_add(struct rlnc_system *system, const uint8_t *data)

@@ -18,11 +18,9 @@
 static double log_sum, least;
 static unsigned races;
 
-void insist(bool condition, const char *what)
+void give_up(const char *why)
 {
-	if (condition)
-		return;
-	fprintf(stderr, "benchmark failed: %s\n", what);
+	fprintf(stderr, "benchmark failed: %s\n", why);
 	exit(1);
 }
 
@@ -48,7 +46,8 @@ void *open_peer(const char *path)
 {
 	void *peer = dlopen(path, RTLD_NOW | RTLD_LOCAL);
 
-	insist(peer, peer ? "" : dlerror());
+	if (!peer)
+		give_up(dlerror());
 	return peer;
 }
 

@@ -25,10 +25,16 @@ void race(const char *label, struct contender ours, struct contender theirs);
 void race_end(void);
 
 /* These end the program on failure. */
-void insist(bool condition, const char *what);
+_Noreturn void give_up(const char *why);
 uint8_t *new_noise(size_t size);
 void *open_peer(const char *path);
 void find_function(void *peer, const char *name, void *function_pointer);
+
+static inline void insist(bool condition, const char *otherwise)
+{
+	if (!condition)
+		give_up(otherwise);
+}
 
 uint32_t random_below(uint32_t limit);
 

@@ -171,33 +171,36 @@ static void repair_symbols_come_on_demand_and_bad_indices_are_refused(void)
 	}
 }
 
-static void impossible_parameters_are_refused(void)
+static bool refused(enum lacuna_code code, uint32_t k, uint32_t n, size_t symbol_size,
+		    unsigned field_bits, unsigned n1, uint32_t seed)
 {
-	static const struct lacuna_params refused[] = {
-		{ 0, 4, 6, 8, 0, 0, 0 },
-		{ 6, 4, 6, 8, 0, 0, 0 },
-		{ LACUNA_RS, 0, 6, 8, 0, 0, 0 },
-		{ LACUNA_RS, 4, 3, 8, 0, 0, 0 },
-		{ LACUNA_RS, 4, 6, 0, 0, 0, 0 },
-		{ LACUNA_RS, 4, 6, SIZE_MAX, 0, 0, 0 },
-		{ LACUNA_RS, 4, 6, 17, 17, 0, 0 },
-		{ LACUNA_RS, 4, 6, 7, 16, 0, 0 },
-		{ LACUNA_LDPC_STAIRCASE, 10, 12, 8, 0, 3, 1 },
-		{ LACUNA_LDPC_STAIRCASE, 10, 19, 8, 0, 10, 1 },
-		{ LACUNA_LDPC_STAIRCASE, 10, 30, 8, 0, 2, 1 },
-		{ LACUNA_LDPC_STAIRCASE, 10, 30, 8, 0, 11, 1 },
-		{ LACUNA_LDPC_TRIANGLE, 10, 30, 8, 0, 3, 0 },
-		{ LACUNA_LDPC_TRIANGLE, 10, 30, 8, 0, 3, 0x7fffffff },
-		{ LACUNA_LDPC_TRIANGLE, 10, 30, 8, 8, 3, 1 },
-		{ LACUNA_LDPC_TRIANGLE, 10, (1 << 20) + 1, 8, 0, 3, 1 },
-		{ LACUNA_RLNC, 4, 6, 8, 2, 0, 0 },
-		{ LACUNA_RLNC, 1 << 18, 1 << 18, 8, 8, 0, 0 },
-		{ LACUNA_RLNC, 5000, 10000, 8, 8, 0, 0 },
-	};
+	struct lacuna_params params = { code, k, n, symbol_size, field_bits, n1, seed };
 	struct lacuna_codec *codec;
 
-	for (size_t i = 0; i < ARRAY_SIZE(refused); i++)
-		CHECK(lacuna_codec_new(&codec, &refused[i]) == -EINVAL && !codec);
+	return lacuna_codec_new(&codec, &params) == -EINVAL && !codec;
+}
+
+static void impossible_parameters_are_refused(void)
+{
+	CHECK(refused(0, 4, 6, 8, 0, 0, 0));
+	CHECK(refused(6, 4, 6, 8, 0, 0, 0));
+	CHECK(refused(LACUNA_RS, 0, 6, 8, 0, 0, 0));
+	CHECK(refused(LACUNA_RS, 4, 3, 8, 0, 0, 0));
+	CHECK(refused(LACUNA_RS, 4, 6, 0, 0, 0, 0));
+	CHECK(refused(LACUNA_RS, 4, 6, SIZE_MAX, 0, 0, 0));
+	CHECK(refused(LACUNA_RS, 4, 6, 17, 17, 0, 0));
+	CHECK(refused(LACUNA_RS, 4, 6, 7, 16, 0, 0));
+	CHECK(refused(LACUNA_LDPC_STAIRCASE, 10, 12, 8, 0, 3, 1));
+	CHECK(refused(LACUNA_LDPC_STAIRCASE, 10, 19, 8, 0, 10, 1));
+	CHECK(refused(LACUNA_LDPC_STAIRCASE, 10, 30, 8, 0, 2, 1));
+	CHECK(refused(LACUNA_LDPC_STAIRCASE, 10, 30, 8, 0, 11, 1));
+	CHECK(refused(LACUNA_LDPC_TRIANGLE, 10, 30, 8, 0, 3, 0));
+	CHECK(refused(LACUNA_LDPC_TRIANGLE, 10, 30, 8, 0, 3, 0x7fffffff));
+	CHECK(refused(LACUNA_LDPC_TRIANGLE, 10, 30, 8, 8, 3, 1));
+	CHECK(refused(LACUNA_LDPC_TRIANGLE, 10, (1 << 20) + 1, 8, 0, 3, 1));
+	CHECK(refused(LACUNA_RLNC, 4, 6, 8, 2, 0, 0));
+	CHECK(refused(LACUNA_RLNC, 1 << 18, 1 << 18, 8, 8, 0, 0));
+	CHECK(refused(LACUNA_RLNC, 5000, 10000, 8, 8, 0, 0));
 }
 
 static void names_are_found_in_any_case(void)

@@ -106,7 +106,7 @@ static void products_are_right_in_every_field_at_every_level(void)
 		for (const struct gf_kernels *const *level = gf_levels; *level; level++) {
 			field.kernels = *level;
 			for (unsigned round = 0; round < 4 && (*level)->supported(); round++) {
-				size_t size = bits * (1 + unit_below(&state, round ? 100 : 3000));
+				size_t size = bits * (1 + unit_below(&state, round ? 100 : 5000));
 
 				check_product(&field, &state, 1 + unit_below(&state, 9),
 					      1 + unit_below(&state, 40), size,
