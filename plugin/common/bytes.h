@@ -2,8 +2,10 @@
 #ifndef LACUNA_COMMON_BYTES_H
 #define LACUNA_COMMON_BYTES_H
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
 
@@ -22,6 +24,11 @@ static inline void store_be(uint8_t *at, size_t bytes, uint64_t value)
 {
 	for (size_t i = bytes; i-- > 0; value >>= 8)
 		at[i] = (uint8_t)value;
+}
+
+static inline bool all_zero(const uint8_t *bytes, size_t size)
+{
+	return size == 0 || (bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0);
 }
 
 static inline uint64_t min_u64(uint64_t a, uint64_t b)

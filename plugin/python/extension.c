@@ -1,0 +1,293 @@
+/*
+ * lacuna_ec._coder: a coder for Python, which works straight into the bytes that it returns.
+ *
+ * This is only the crossing between the two languages; driver.py gives it PyECLib's manners. A
+ * failure raises Error with liberasurecode's code. Other threads run while a segment is coded.
+ */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "plugin/backend/coder.h"
+
+struct coder_object {
+	PyObject base;
+	struct coder coder;
+};
+
+/* Fragments lent by Python, and the stripe that they stand for. */
+struct loan {
+	Py_buffer *views;
+	struct candidate *candidates;
+	size_t count;
+	struct election election;
+};
+
+static PyObject *error_class;
+
+static const struct coder *coder_of(PyObject *self)
+{
+	return &((struct coder_object *)self)->coder;
+}
+
+static PyObject *fail(int rc)
+{
+	if (rc == -ENOMEM)
+		return PyErr_NoMemory();
+
+	PyObject *code = PyLong_FromLong(-rc);
+	if (code)
+		PyErr_SetObject(error_class, code);
+	Py_XDECREF(code);
+	return NULL;
+}
+
+/* Returns the result of work that ended with `rc`, or drops it and raises. */
+static PyObject *result_or_fail(PyObject *result, int rc)
+{
+	if (rc == 0)
+		return result;
+	Py_DECREF(result);
+	return fail(rc);
+}
+
+static bool length_allowed(Py_ssize_t length)
+{
+	if (length >= 0 && length <= LACUNA_BACKEND_MAX_LENGTH)
+		return true;
+	PyErr_Format(PyExc_ValueError, "a segment holds 0 to %d bytes, not %zd",
+		     LACUNA_BACKEND_MAX_LENGTH, length);
+	return false;
+}
+
+/* Whatever this returns, end_loan() must follow. */
+static bool begin_loan(struct loan *loan, const struct coder *coder, PyObject *fragments)
+{
+	size_t count = (size_t)PyTuple_GET_SIZE(fragments);
+
+	*loan = (struct loan){ .views = PyMem_Calloc(count, sizeof(*loan->views)),
+			       .candidates = PyMem_Calloc(count, sizeof(*loan->candidates)) };
+	if (!loan->views || !loan->candidates) {
+		fail(-ENOMEM);
+		return false;
+	}
+
+	for (; loan->count < count; loan->count++) {
+		PyObject *fragment = PyTuple_GET_ITEM(fragments, loan->count);
+		Py_buffer *view = &loan->views[loan->count];
+
+		if (PyObject_GetBuffer(fragment, view, PyBUF_SIMPLE) < 0)
+			return false;
+		loan->candidates[loan->count] =
+			(struct candidate){ .bytes = view->buf, .size = (size_t)view->len };
+	}
+
+	int rc = coder_elect(coder, loan->candidates, count, &loan->election);
+	if (rc < 0)
+		fail(rc);
+	return rc == 0;
+}
+
+static void end_loan(struct loan *loan)
+{
+	for (size_t i = 0; i < loan->count; i++)
+		PyBuffer_Release(&loan->views[i]);
+	PyMem_Free(loan->views);
+	PyMem_Free(loan->candidates);
+}
+
+/* A list of k+m entries: unwritten bytes for each index that is chosen, and None elsewhere. */
+static PyObject *new_fragments(const struct coder *coder, const struct layout *layout,
+			       const char *chosen, uint8_t *fragments[])
+{
+	PyObject *list = PyList_New(coder->k + coder->m);
+
+	for (unsigned i = 0; list && i < coder->k + coder->m; i++) {
+		bool wanted = !chosen || chosen[i];
+		PyObject *entry =
+			wanted ? PyBytes_FromStringAndSize(NULL, (Py_ssize_t)layout->fragment)
+			       : Py_BuildValue("");
+
+		if (!entry) {
+			Py_DECREF(list);
+			return NULL;
+		}
+		PyList_SET_ITEM(list, i, entry);
+		fragments[i] = wanted ? (uint8_t *)PyBytes_AS_STRING(entry) : NULL;
+	}
+	return list;
+}
+
+static PyObject *encode_view(const struct coder *coder, const Py_buffer *segment)
+{
+	struct layout layout = coder_layout(coder, (size_t)segment->len);
+	uint8_t *fragments[EC_MAX_FRAGMENTS];
+
+	PyObject *list = new_fragments(coder, &layout, NULL, fragments);
+	if (!list)
+		return NULL;
+
+	PyThreadState *thread = PyEval_SaveThread();
+	int rc = coder_encode(coder, &layout, segment->buf, fragments);
+	PyEval_RestoreThread(thread);
+	return result_or_fail(list, rc);
+}
+
+static PyObject *encode(PyObject *self, PyObject *arguments)
+{
+	Py_buffer segment;
+
+	if (!PyArg_ParseTuple(arguments, "y*", &segment))
+		return NULL;
+
+	PyObject *list = length_allowed(segment.len) ? encode_view(coder_of(self), &segment) : NULL;
+	PyBuffer_Release(&segment);
+	return list;
+}
+
+static PyObject *decode_elected(const struct coder *coder, const struct election *election)
+{
+	const struct layout *layout = &election->layout;
+
+	PyObject *segment = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(coder->k * layout->block));
+	if (!segment)
+		return NULL;
+
+	PyThreadState *thread = PyEval_SaveThread();
+	int rc = coder_decode(coder, election, (uint8_t *)PyBytes_AS_STRING(segment));
+	PyEval_RestoreThread(thread);
+	if (rc == 0 && _PyBytes_Resize(&segment, (Py_ssize_t)layout->length) < 0)
+		return NULL;
+	return result_or_fail(segment, rc);
+}
+
+static PyObject *decode(PyObject *self, PyObject *arguments)
+{
+	PyObject *fragments, *segment = NULL;
+	struct loan loan;
+
+	if (!PyArg_ParseTuple(arguments, "O!", &PyTuple_Type, &fragments))
+		return NULL;
+	if (begin_loan(&loan, coder_of(self), fragments))
+		segment = decode_elected(coder_of(self), &loan.election);
+	end_loan(&loan);
+	return segment;
+}
+
+static PyObject *rebuild_elected(const struct coder *coder, const struct election *election,
+				 const char *chosen)
+{
+	uint8_t *wanted[EC_MAX_FRAGMENTS];
+
+	PyObject *list = new_fragments(coder, &election->layout, chosen, wanted);
+	if (!list)
+		return NULL;
+
+	PyThreadState *thread = PyEval_SaveThread();
+	int rc = coder_rebuild(coder, election, wanted);
+	PyEval_RestoreThread(thread);
+	return result_or_fail(list, rc);
+}
+
+static PyObject *rebuild(PyObject *self, PyObject *arguments)
+{
+	const struct coder *coder = coder_of(self);
+	PyObject *fragments, *list = NULL;
+	const char *chosen;
+	Py_ssize_t width;
+	struct loan loan;
+
+	if (!PyArg_ParseTuple(arguments, "O!y#", &PyTuple_Type, &fragments, &chosen, &width))
+		return NULL;
+	if (width != coder->k + coder->m)
+		return fail(-EINVALIDPARAMS);
+	if (begin_loan(&loan, coder, fragments))
+		list = rebuild_elected(coder, &loan.election, chosen);
+	end_loan(&loan);
+	return list;
+}
+
+static PyObject *check(PyObject *self, PyObject *arguments)
+{
+	Py_buffer fragment;
+
+	if (!PyArg_ParseTuple(arguments, "y*", &fragment))
+		return NULL;
+
+	int rc = coder_check(coder_of(self), fragment.buf, (size_t)fragment.len);
+	PyBuffer_Release(&fragment);
+	return PyLong_FromLong(-rc);
+}
+
+static PyObject *sizes(PyObject *self, PyObject *arguments)
+{
+	Py_ssize_t length;
+
+	if (!PyArg_ParseTuple(arguments, "n", &length) || !length_allowed(length))
+		return NULL;
+
+	struct layout layout = coder_layout(coder_of(self), (size_t)length);
+	return Py_BuildValue("nn", (Py_ssize_t)layout.block, (Py_ssize_t)layout.fragment);
+}
+
+static PyObject *new_coder(PyTypeObject *type, PyObject *arguments, PyObject *keywords)
+{
+	static char *names[] = { "backend", "k", "m", "checksum_type", NULL };
+	int backend, k, m, checksum_type;
+
+	if (!PyArg_ParseTupleAndKeywords(arguments, keywords, "iiii", names, &backend, &k, &m,
+					 &checksum_type))
+		return NULL;
+
+	const char *refusal = coder_refusal(backend, k, m);
+	if (refusal)
+		return PyErr_Format(PyExc_ValueError, "%s", refusal);
+
+	struct coder_object *self = (struct coder_object *)type->tp_alloc(type, 0);
+	if (!self)
+		return NULL;
+	return result_or_fail(&self->base, coder_open(&self->coder, backend, k, m, checksum_type));
+}
+
+static void free_coder(PyObject *self)
+{
+	coder_close(&((struct coder_object *)self)->coder);
+	Py_TYPE(self)->tp_free(self);
+}
+
+static PyMethodDef methods[] = {
+	{ "encode", encode, METH_VARARGS, "The k+m fragments of a segment." },
+	{ "decode", decode, METH_VARARGS, "The segment that a tuple of fragments holds." },
+	{ "rebuild", rebuild, METH_VARARGS, "For each of k+m flags, that fragment or None." },
+	{ "check", check, METH_VARARGS, "0 for an intact fragment, or the code of its fault." },
+	{ "sizes", sizes, METH_VARARGS, "The block and fragment sizes at a segment length." },
+	{ NULL },
+};
+
+static PyTypeObject coder_class = {
+	.ob_base = { PyObject_HEAD_INIT(NULL) 0 },
+	.tp_name = "lacuna_ec._coder.Coder",
+	.tp_basicsize = sizeof(struct coder_object),
+	.tp_flags = Py_TPFLAGS_DEFAULT,
+	.tp_new = new_coder,
+	.tp_dealloc = free_coder,
+	.tp_methods = methods,
+};
+
+static PyModuleDef definition = { PyModuleDef_HEAD_INIT, .m_name = "lacuna_ec._coder",
+				  .m_size = -1 };
+
+PyMODINIT_FUNC PyInit__coder(void);
+
+PyMODINIT_FUNC PyInit__coder(void)
+{
+	PyObject *module = PyModule_Create(&definition);
+	if (!module)
+		return NULL;
+
+	error_class = PyErr_NewException("lacuna_ec._coder.Error", NULL, NULL);
+	if (!error_class || PyObject_SetAttrString(module, "Error", error_class) < 0 ||
+	    PyModule_AddType(module, &coder_class) < 0 ||
+	    PyModule_AddIntConstant(module, "FORMAT_VERSION", FORMAT_VERSION) < 0)
+		Py_CLEAR(module);
+	return module;
+}

@@ -1,0 +1,199 @@
+"""The object behind PyECLib's ECDriver for our ec_types: the stock driver's methods and results.
+
+Unlike the stock driver, it checks every fragment that it uses, sets aside those that are damaged or
+belong elsewhere, and returns the right bytes or raises an ECDriverError.
+"""
+import functools
+import struct
+import sys
+from collections import namedtuple
+from typing import Any, Iterable, Optional, Sequence, Union
+
+from pyeclib import ec_iface  # type: ignore[import]
+
+from lacuna_ec._coder import FORMAT_VERSION, Coder, Error
+from lacuna_ec.hook import ECType
+
+# liberasurecode's checksum types, error codes and fragment_metadata_t.
+NO_CHECKSUM, CRC32 = 1, 2
+EBACKENDNOTSUPP, EBADCHKSUM, EBADHEADER = 200, 205, 207
+METADATA = struct.Struct('=IIIQB32sBBI')
+Metadata = namedtuple('Metadata', 'idx size backend_size length checksum_type checksum mismatch '
+                                  'backend version')
+
+# Swift quarantines an archive for the first two, and only logs the third. That is as it should be:
+# the third may only mean that this node is misconfigured or runs an older Lacuna.
+FAULTS = {
+    EBADHEADER: (ec_iface.ECInvalidFragmentMetadata, 'has a damaged header or the wrong size'),
+    EBADCHKSUM: (ec_iface.ECBadFragmentChecksum, 'does not match its checksum'),
+    EBACKENDNOTSUPP: (ec_iface.ECBackendNotSupported,
+                      'was made with another ec_type, k or m, or by a later Lacuna'),
+}
+FAILURES = (Error, MemoryError, OverflowError, TypeError, ValueError, BufferError, struct.error)
+
+
+class Driver:
+    def __init__(self, kind: ECType, k: int, m: int, chksum_type: Any = None,
+                 local_parity: int = 0, **_unused: Any) -> None:
+        self.ec_type, self.k, self.m = kind, k, m
+        self._name = f'{kind.name} {k}+{m}'
+        checksum_type = chksum_type.value if chksum_type else NO_CHECKSUM
+        if local_parity:
+            raise ec_iface.ECInvalidParameter(f'{self._name}: it has no local parity')
+        try:
+            self._open_coder: Optional[Coder] = Coder(kind.value, k, m, checksum_type)
+        except FAILURES as error:
+            raise self._failure(error) from None
+
+    def close(self) -> None:
+        self._open_coder = None
+
+    @property
+    def _coder(self) -> Coder:
+        coder = self._open_coder
+        if coder is None:
+            raise ec_iface.ECBackendInstanceNotAvailable(f'{self._name}: the driver is closed')
+        return coder
+
+    def _failure(self, error: BaseException, fragments: Sequence[bytes] = ()) -> Any:
+        """The ECDriverError that stands for one of FAILURES."""
+        if isinstance(error, MemoryError):
+            return ec_iface.ECOutOfMemory(f'{self._name}: out of memory')
+        if not isinstance(error, Error):
+            return ec_iface.ECInvalidParameter(f'{self._name}: {error}')
+        if error.args[0] == EBADCHKSUM:
+            return ec_iface.ECBadFragmentChecksum(
+                f'{self._name}: the decoded data does not match its checksum')
+        if error.args[0] == EBADHEADER:
+            return ec_iface.ECInvalidFragmentMetadata(
+                f'{self._name}: the fragments belong to different segments in equal numbers')
+
+        codes = [self._coder.check(fragment) for fragment in fragments]
+        faults = [f'the one at position {position} {FAULTS[code][1]}'
+                  for position, code in enumerate(codes) if code]
+        if codes.count(0) >= self.k:
+            faults.append('some are repeated or belong to another segment')
+        return ec_iface.ECInsufficientFragments('; '.join(
+            [f'{self._name}: {self.k} intact fragments of one segment are needed, '
+             f'and {len(codes)} were given', *faults]))
+
+    def _indexes(self, indexes: Iterable[int]) -> list[int]:
+        listed = list(indexes)
+        for index in listed:
+            if not isinstance(index, int) or not 0 <= index < self.k + self.m:
+                raise ec_iface.ECInvalidParameter(f'{self._name}: there is no fragment {index!r}')
+        return sorted(listed)
+
+    def encode(self, data_bytes: bytes) -> list[bytes]:
+        try:
+            return self._coder.encode(data_bytes)
+        except FAILURES as error:
+            raise self._failure(error) from None
+
+    def decode(self, fragment_payloads: Iterable[bytes],
+               ranges: Optional[Iterable[tuple[int, int]]] = None,
+               force_metadata_checks: bool = False) -> Union[bytes, list[bytes]]:
+        """The segment, or the listed ranges of it. The checks are made whether forced or not."""
+        fragments: tuple[bytes, ...] = ()
+        try:
+            fragments = tuple(fragment_payloads)
+            segment = self._coder.decode(fragments)
+            return [cut(segment, first, last) for first, last in ranges] if ranges else segment
+        except FAILURES as error:
+            raise self._failure(error, fragments) from None
+
+    def reconstruct(self, fragment_payloads: Iterable[bytes],
+                    indexes_to_reconstruct: Iterable[int]) -> list[bytes]:
+        fragments: tuple[bytes, ...] = ()
+        try:
+            fragments = tuple(fragment_payloads)
+            indexes = self._indexes(indexes_to_reconstruct)
+            chosen = bytes(index in indexes for index in range(self.k + self.m))
+            rebuilt = self._coder.rebuild(fragments, chosen)
+            return [rebuilt[index] for index in indexes]
+        except FAILURES as error:
+            raise self._failure(error, fragments) from None
+
+    def fragments_needed(self, reconstruct_indexes: Iterable[int],
+                         exclude_indexes: Optional[Iterable[int]] = None) -> list[int]:
+        unusable = self._indexes([*reconstruct_indexes, *(exclude_indexes or ())])
+        usable = [index for index in range(self.k + self.m) if index not in unusable]
+        if len(usable) < self.k:
+            raise ec_iface.ECInsufficientFragments(
+                f'{self._name}: {self.k} fragments are needed, and {len(usable)} remain')
+        return usable[:self.k]
+
+    def min_parity_fragments_needed(self) -> int:
+        """Any k fragments decode, so one more is enough to survive any one loss."""
+        return 1
+
+    def get_metadata(self, fragment: bytes, formatted: int = 0) -> Union[bytes, dict[str, Any]]:
+        """Checks the payload too: through this call, Swift's object server finds damage."""
+        try:
+            code = self._coder.check(fragment)
+        except FAILURES as error:
+            raise self._failure(error) from None
+        if code:
+            kind, fault = FAULTS[code]
+            raise kind(f'{self._name}: the fragment {fault}')
+        if not formatted:
+            return bytes(fragment[:METADATA.size])
+
+        meta = Metadata._make(METADATA.unpack_from(fragment))
+        has_crc = meta.checksum_type == CRC32
+        return dict(index=meta.idx, size=meta.size, orig_data_size=meta.length,
+                    chksum_type='crc32' if has_crc else 'none',
+                    chksum=meta.checksum[:4].hex() if has_crc else '',
+                    chksum_mismatch=meta.mismatch, backend_id=self.ec_type.name,
+                    backend_version=meta.version)
+
+    def verify_stripe_metadata(self, fragment_metadata_list: Iterable[bytes]) -> dict[str, Any]:
+        try:
+            stripe = [Metadata._make(METADATA.unpack_from(m)) for m in fragment_metadata_list]
+        except FAILURES as error:
+            raise self._failure(error) from None
+        if len(stripe) != self.k + self.m:
+            raise ec_iface.ECInvalidParameter(
+                f'{self._name}: the metadata of every fragment is needed, not of {len(stripe)}')
+
+        indexes, lengths = [meta.idx for meta in stripe], [meta.length for meta in stripe]
+        expected = (self.ec_type.value, FORMAT_VERSION, max(lengths, key=lengths.count), 0)
+        bad = [meta.idx for meta in stripe
+               if (meta.backend, meta.version, meta.length, meta.mismatch) != expected
+               or meta.idx >= len(stripe) or indexes.count(meta.idx) > 1]
+        if bad:
+            return dict(status=-EBADHEADER, reason='Bad header', bad_fragments=bad)
+        return dict(status=0)
+
+    def get_segment_info(self, data_len: int, segment_size: int) -> dict[str, int]:
+        """As in the stock driver, a tail shorter than the least that is coded joins its segment."""
+        try:
+            if not 0 <= data_len <= sys.maxsize or segment_size <= 0:
+                raise ValueError(f'cannot cut {data_len} bytes into segments of {segment_size}')
+            count = -(-data_len // segment_size)
+            if count > 1 and data_len - (count - 1) * segment_size < self._least_coded():
+                count -= 1
+            if count == 1:
+                segment_size = data_len
+            last_size = data_len - (count - 1) * segment_size
+            return dict(segment_size=segment_size, last_segment_size=last_size, num_segments=count,
+                        fragment_size=self._coder.sizes(segment_size)[1],
+                        last_fragment_size=self._coder.sizes(last_size)[1])
+        except FAILURES as error:
+            raise self._failure(error) from None
+
+    def _least_coded(self) -> int:
+        return self.k * self._coder.sizes(1)[0]
+
+
+def cut(segment: bytes, first: int, last: int) -> bytes:
+    if not 0 <= first <= last + 1 <= len(segment):
+        raise ValueError(f'bytes {first} to {last} are not within a segment of {len(segment)}')
+    return segment[first:last + 1]
+
+
+# What ECDriver makes from the library_import_str that hook.py gives it.
+lacuna_rs = functools.partial(Driver, ECType.lacuna_rs)
+lacuna_ldpc_staircase = functools.partial(Driver, ECType.lacuna_ldpc_staircase)
+lacuna_ldpc_triangle = functools.partial(Driver, ECType.lacuna_ldpc_triangle)
+lacuna_rlnc = functools.partial(Driver, ECType.lacuna_rlnc)

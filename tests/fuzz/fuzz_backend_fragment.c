@@ -1,0 +1,93 @@
+/*
+ * Changes a stripe's fragments, and may then repair their checksums as a faulty writer would have.
+ * Whatever decodes must be the segment, and whatever is rebuilt must pass its own check.
+ */
+#include "plugin/backend/coder.h"
+#include "plugin/common/checksum.h"
+#include "tests/fuzz/codec.h"
+
+#define K 3
+#define WIDTH 5
+#define LENGTH 700
+
+enum edit {
+	CHANGE_BYTE,
+	RESEAL_HEADER,
+	RESEAL_TRAILER,
+	RESEAL_PAYLOAD,
+	CUT_SHORT,
+	EDITS,
+};
+
+static void edit(const struct layout *layout, uint8_t *fragment, struct candidate *candidate,
+		 enum edit kind, size_t at, uint8_t value)
+{
+	uint8_t *end = fragment + HEADER_SIZE + layout->payload;
+	fragment_metadata_t meta;
+	struct trailer trailer;
+
+	if (kind == CHANGE_BYTE) {
+		fragment[at % layout->fragment] = value;
+	} else if (kind == CUT_SHORT) {
+		candidate->size = at % layout->fragment;
+	} else if (kind == RESEAL_HEADER) {
+		memcpy(&meta, fragment, sizeof(meta));
+		meta.chksum_type = CHKSUM_NONE;
+		header_write(fragment, &meta);
+	} else {
+		trailer_parse(end, &trailer);
+		if (kind == RESEAL_PAYLOAD)
+			trailer.digest = checksum(fragment + HEADER_SIZE, layout->block, 0);
+		trailer_write(&trailer, end);
+	}
+}
+
+static void check_results(const struct coder *coder, const struct election *election,
+			  const uint8_t *segment)
+{
+	const struct layout *layout = &election->layout;
+	uint8_t *decoded = malloc(K * layout->block), *wanted[WIDTH] = { NULL };
+
+	wanted[WIDTH - 1] = malloc(layout->fragment);
+	insist(decoded && wanted[WIDTH - 1]);
+	if (coder_decode(coder, election, decoded) == 0)
+		insist(memcmp(decoded, segment, LENGTH) == 0);
+	if (coder_rebuild(coder, election, wanted) == 0)
+		insist(coder_check(coder, wanted[WIDTH - 1], layout->fragment) == 0);
+	free(wanted[WIDTH - 1]);
+	free(decoded);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+	static struct coder coders[2];
+	struct candidate candidates[WIDTH];
+	uint8_t segment[LENGTH], *fragments[WIDTH];
+	struct election election;
+
+	struct coder *coder = &coders[size % 2];
+	if (!coder->stripe)
+		insist(coder_open(coder,
+				  size % 2 ? LACUNA_BACKEND_LDPC_TRIANGLE : LACUNA_BACKEND_RS, K,
+				  WIDTH - K, CHKSUM_NONE) == 0);
+
+	struct layout layout = coder_layout(coder, LENGTH);
+	for (size_t i = 0; i < LENGTH; i++)
+		segment[i] = (uint8_t)(i % 251);
+	for (size_t i = 0; i < WIDTH; i++) {
+		fragments[i] = malloc(layout.fragment);
+		insist(fragments[i]);
+		candidates[i] =
+			(struct candidate){ .bytes = fragments[i], .size = layout.fragment };
+	}
+	insist(coder_encode(coder, &layout, segment, fragments) == 0);
+
+	for (; size >= 4; data += 4, size -= 4)
+		edit(&layout, fragments[data[0] % WIDTH], &candidates[data[0] % WIDTH],
+		     data[0] / WIDTH % EDITS, load_be(data + 1, 2), data[3]);
+	if (coder_elect(coder, candidates, WIDTH, &election) == 0)
+		check_results(coder, &election, segment);
+	for (size_t i = 0; i < WIDTH; i++)
+		free(fragments[i]);
+	return 0;
+}
