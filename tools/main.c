@@ -26,6 +26,10 @@ static const struct command *const commands[] = {
 #endif
 
 	/* Files. */
+	&encode_command,
+	&decode_command,
+	&rebuild_command,
+	&inspect_command,
 
 	/* Raw blocks. */
 	&symbols_command,

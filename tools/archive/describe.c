@@ -1,0 +1,142 @@
+/* Describes one of Swift's archives, and checks it as far as its backend and its metadata allow. */
+#include "tools/files/describe.h"
+
+#include "tools/archive/archive.h"
+#include "tools/progress.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+struct survey {
+	const struct input *input;
+	struct metadata metadata;
+	bool metadata_damaged;
+	fragment_header_t first; /* all zeros if it is damaged or the archive is empty */
+	struct scheme scheme;    /* what is known of it; open if it can check fragments */
+	uint64_t segments, damaged_segments, length;
+};
+
+static void learn_scheme(struct survey *survey)
+{
+	struct scheme *scheme = &survey->scheme;
+
+	scheme->k = survey->metadata.k;
+	scheme->m = survey->metadata.m;
+	scheme->type = survey->metadata.pickle ? ec_type_named(survey->metadata.ec_type)
+					       : ec_type_with_id(survey->first.meta.backend_id);
+	if (scheme->type && scheme->type->checked &&
+	    (scheme->k || archive_geometry(survey->input, &scheme->k, &scheme->m)))
+		scheme_open(scheme, CHKSUM_NONE);
+}
+
+/* Returns 0, -EBADMSG or -ENOMEM. */
+static int check_fragment(const struct survey *survey, uint64_t offset,
+			  const fragment_header_t *header)
+{
+	const struct scheme *scheme = &survey->scheme;
+	uint64_t size = header_fragment_size(header);
+
+	if (size > survey->input->size - offset || header->meta.idx != survey->first.meta.idx ||
+	    header->meta.backend_id != survey->first.meta.backend_id)
+		return -EBADMSG;
+	if (!scheme->type || !scheme->type->checked)
+		return 0;
+	if (scheme->desc <= 0 || !scheme_fits(scheme, header))
+		return -EBADMSG;
+
+	char *fragment = malloc(size);
+	if (!fragment)
+		return -ENOMEM;
+
+	bool intact = input_read(survey->input, offset, fragment, size) &&
+		      lacuna_backend_check(scheme->desc, fragment, size) == 0;
+	free(fragment);
+	return intact ? 0 : -EBADMSG;
+}
+
+static int check_fragments(struct survey *survey)
+{
+	const struct input *input = survey->input;
+	uint64_t step = survey->first.magic ? header_fragment_size(&survey->first) : input->size;
+
+	for (uint64_t offset = 0; offset < input->size; offset += step) {
+		fragment_header_t header;
+		int rc = -EBADMSG;
+
+		if (archive_header(input, offset, &header)) {
+			rc = check_fragment(survey, offset, &header);
+			survey->length += header.meta.orig_data_size;
+
+			/* Only the last fragment may differ in size, and nothing follows it. */
+			if (rc == 0 && header_fragment_size(&header) != step &&
+			    offset + header_fragment_size(&header) != input->size)
+				rc = -EBADMSG;
+		}
+		if (rc == -ENOMEM)
+			return rc;
+		survey->segments++;
+		survey->damaged_segments += rc < 0;
+		progress_show("inspecting", offset, input->size);
+	}
+	return 0;
+}
+
+static json_t *number_if(bool known, uint64_t number)
+{
+	return known ? json_integer((json_int_t)number) : json_null();
+}
+
+static json_t *text_if(const char *text)
+{
+	return text ? json_printable(text) : json_null();
+}
+
+static json_t *summarize(const struct survey *survey)
+{
+	const struct metadata *metadata = &survey->metadata;
+	const struct scheme *scheme = &survey->scheme;
+	const struct ec_type *type = scheme->type;
+	bool described = metadata->pickle;
+	bool matches = described && archive_etag_matches(survey->input, metadata);
+	const char *status = matches || (type && type->checked) ? "intact" : "unchecked";
+
+	if (survey->damaged_segments || survey->metadata_damaged || described != matches)
+		status = "damaged";
+	return json_pack(
+		"{ss ss so so so so sI sI sI so so so so}", "type", "archive", "status", status,
+		"ec_type", text_if(described || !type ? metadata->ec_type : type->name), "k",
+		number_if(scheme->k, scheme->k), "m", number_if(scheme->k, scheme->m), "index",
+		number_if(described || survey->first.magic,
+			  described ? metadata->index : survey->first.meta.idx),
+		"length", (json_int_t)(described ? metadata->length : survey->length), "segments",
+		(json_int_t)survey->segments, "damaged_segments",
+		(json_int_t)survey->damaged_segments, "object", text_if(metadata->name),
+		"timestamp", text_if(metadata->timestamp), "etag", text_if(metadata->etag),
+		"matches_own_etag", described ? json_boolean(matches) : json_null());
+}
+
+int describe_archive(const struct input *input, json_t **description)
+{
+	struct survey survey = { .input = input };
+
+	if (!archive_recognized(input))
+		return -ENOMSG;
+	if (!archive_header(input, 0, &survey.first))
+		survey.first = (fragment_header_t){ 0 };
+
+	const struct ec_type *type = ec_type_with_id(survey.first.meta.backend_id);
+	if (type && type->checked && survey.first.meta.backend_version > FORMAT_VERSION)
+		return -EPROTONOSUPPORT;
+	if (survey.first.meta.orig_data_size > MAX_SEGMENT_SIZE)
+		return -EFBIG;
+
+	int rc = metadata_read(input, &survey.metadata);
+	if (rc == -ENOMEM)
+		return rc;
+	survey.metadata_damaged = rc < 0;
+	learn_scheme(&survey);
+	*description = check_fragments(&survey) == 0 ? summarize(&survey) : NULL;
+	scheme_close(&survey.scheme);
+	metadata_free(&survey.metadata);
+	return *description ? 0 : -ENOMEM;
+}

@@ -1,0 +1,253 @@
+/* Works out which object a heap of archives stands for, and how it was coded. */
+#include "tools/archive/archive.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+bool archive_recognized(const struct input *input)
+{
+	fragment_header_t header;
+
+	return archive_header(input, 0, &header) || metadata_exists(input);
+}
+
+static enum exit_status read_metadata(struct object *object)
+{
+	for (size_t i = 0; i < object->reader->count; i++) {
+		struct archive *archive = &object->archives[i];
+
+		archive->input = &object->reader->inputs[i];
+		archive->input->precious = true;
+
+		int rc = metadata_read(archive->input, &archive->metadata);
+		if (rc == -ENOMEM)
+			return cli_fail("out of memory");
+		if (rc < 0) {
+			cli_warn("%s: its extended attributes are damaged", archive->input->path);
+			archive->input->damaged = true;
+		}
+	}
+	return EXIT_WELL;
+}
+
+static size_t count_siblings(const struct object *object, const struct metadata *metadata)
+{
+	size_t siblings = 0;
+
+	for (size_t i = 0; i < object->reader->count; i++)
+		siblings += same_content(&object->archives[i].metadata, metadata);
+	return siblings;
+}
+
+/* The model is the latest archive of the content that most archives have. */
+static enum exit_status elect_model(struct object *object)
+{
+	const struct archive *leader = NULL, *rival = NULL;
+	size_t most = 0;
+
+	for (size_t i = 0; i < object->reader->count; i++) {
+		const struct archive *archive = &object->archives[i];
+		size_t siblings = count_siblings(object, &archive->metadata);
+
+		if (siblings > most) {
+			most = siblings;
+			leader = archive;
+			rival = NULL;
+		} else if (leader && same_content(&archive->metadata, &leader->metadata)) {
+			if (strcmp(archive->metadata.timestamp, leader->metadata.timestamp) > 0)
+				leader = archive;
+		} else if (leader && siblings == most && most >= archive->metadata.k) {
+			rival = archive;
+		}
+	}
+	object->model = leader;
+	if (rival)
+		return cli_fail(
+			"%s and %s are archives of different objects, and either object could "
+			"be meant; name the archives of one",
+			leader->input->path, rival->input->path);
+	return EXIT_WELL;
+}
+
+static void sort_by_metadata(const struct object *object)
+{
+	const struct metadata *model = &object->model->metadata;
+
+	for (size_t i = 0; i < object->reader->count; i++) {
+		const struct metadata *metadata = &object->archives[i].metadata;
+		struct input *input = object->archives[i].input;
+
+		if (same_content(metadata, model)) {
+			input->index = (int)metadata->index;
+			input->precious = strcmp(metadata->name, model->name) != 0 ||
+					  strcmp(metadata->timestamp, model->timestamp) != 0;
+		} else if (metadata->pickle) {
+			input_disown(input,
+				     "it is an archive of another object or another version");
+		}
+	}
+}
+
+/* The first header of the backend that most archives have. All zeros if none has a header. */
+static fragment_header_t usual_header(const struct reader *reader)
+{
+	fragment_header_t header, usual = { 0 };
+	size_t votes[UINT8_MAX + 1] = { 0 };
+
+	for (size_t i = 0; i < reader->count; i++)
+		if (!reader->inputs[i].foreign && archive_header(&reader->inputs[i], 0, &header) &&
+		    ++votes[header.meta.backend_id] > votes[usual.meta.backend_id])
+			usual = header;
+	return usual;
+}
+
+/* The k and m that most archives' trailers record, if any do. */
+static void usual_geometry(const struct reader *reader, struct scheme *scheme)
+{
+	size_t lead = 0;
+	unsigned k, m;
+
+	for (size_t i = 0; i < reader->count; i++) {
+		if (!archive_geometry(&reader->inputs[i], &k, &m))
+			continue;
+		if (lead == 0) {
+			scheme->k = k;
+			scheme->m = m;
+		}
+		lead = k == scheme->k && m == scheme->m ? lead + 1 : lead - 1;
+	}
+}
+
+/* What the archives themselves say of their scheme. */
+static enum exit_status recorded_scheme(const struct object *object,
+					const fragment_header_t *header, struct scheme *scheme)
+{
+	if (object->model) {
+		const struct metadata *metadata = &object->model->metadata;
+
+		*scheme = (struct scheme){ ec_type_named(metadata->ec_type), .k = metadata->k,
+					   .m = metadata->m };
+		if (!scheme->type)
+			return cli_fail("cannot read archives of ec_type %s", metadata->ec_type);
+		return EXIT_WELL;
+	}
+
+	*scheme = (struct scheme){ .type = ec_type_with_id(header->meta.backend_id) };
+	if (header->magic && !scheme->type)
+		return cli_fail("cannot read archives of liberasurecode's backend %u",
+				header->meta.backend_id);
+	if (scheme->type && scheme->type->checked)
+		usual_geometry(object->reader, scheme);
+	return EXIT_WELL;
+}
+
+/* The options fill in what the archives do not record, and may not contradict what they do. */
+static enum exit_status apply_options(struct scheme *scheme, const struct arguments *arguments)
+{
+	const char *name = cli_value(arguments, "ec-type");
+	const struct ec_type *type = name ? ec_type_named(name) : scheme->type;
+	unsigned k = scheme->k, m = scheme->m;
+
+	if (!cli_number(arguments, "data", 1, EC_MAX_FRAGMENTS, &k) ||
+	    !cli_number(arguments, "parity", 1, EC_MAX_FRAGMENTS, &m))
+		return EXIT_ERROR;
+	if (name && !type)
+		return cli_fail("cannot read archives of ec_type '%s'; give it as swift.conf does",
+				name);
+	if (scheme->type && type->id != scheme->type->id)
+		return cli_fail("these are archives of %s, not of %s", scheme->type->name, name);
+	if (scheme->k && (k != scheme->k || m != scheme->m))
+		return cli_fail("these archives were coded with k=%u and m=%u; leave out -k and -m",
+				scheme->k, scheme->m);
+	if (!type || !k || !m || (type->distance && !name && !scheme->k))
+		return cli_fail(
+			"these archives have lost their extended attributes; give the policy's "
+			"--ec-type, -k and -m from swift.conf");
+	*scheme = (struct scheme){ type, .k = k, .m = m };
+	return EXIT_WELL;
+}
+
+static enum exit_status open_scheme(struct object *object, const struct arguments *arguments)
+{
+	fragment_header_t header = usual_header(object->reader);
+	struct scheme *scheme = &object->scheme;
+
+	if (recorded_scheme(object, &header, scheme) != EXIT_WELL)
+		return EXIT_ERROR;
+	if (header.magic && scheme->type->checked && header.meta.backend_version > FORMAT_VERSION)
+		return cli_fail(
+			"a later version of Lacuna wrote these archives; upgrade to read them");
+	if (apply_options(scheme, arguments) != EXIT_WELL)
+		return EXIT_ERROR;
+
+	const char *refusal =
+		scheme_open(scheme, header.magic ? header.meta.chksum_type : CHKSUM_NONE);
+	if (refusal)
+		return cli_fail("cannot use %s at %u+%u: %s", scheme->type->name, scheme->k,
+				scheme->m, refusal);
+	if (header.meta.orig_data_size > MAX_SEGMENT_SIZE)
+		return cli_fail("these archives' segments are longer than the limit of %u MiB",
+				MAX_SEGMENT_SIZE >> 20);
+
+	/* So that rebuilt headers get the kind of CRC that the others have. */
+	if (setenv(LEGACY_CRC_VARIABLE, header.magic && header_is_legacy(&header) ? "1" : "0", 1) <
+	    0)
+		return cli_fail("out of memory");
+	return EXIT_WELL;
+}
+
+/* An archive whose first header is damaged stays in: its later segments may help. */
+static enum exit_status sort_by_header(const struct object *object)
+{
+	size_t fitting = 0, others = 0;
+
+	for (size_t i = 0; i < object->reader->count; i++) {
+		struct input *input = object->archives[i].input;
+		fragment_header_t header;
+
+		if (input->foreign || !archive_header(input, 0, &header))
+			continue;
+		if (scheme_fits(&object->scheme, &header)) {
+			fitting++;
+		} else {
+			others++;
+			input_disown(input, "it was coded with another ec_type, k or m");
+		}
+	}
+	if (others > 0 && fitting == 0)
+		return cli_fail("no archive fits %s at %u+%u; check the policy in swift.conf",
+				object->scheme.type->name, object->scheme.k, object->scheme.m);
+	return EXIT_WELL;
+}
+
+/* Where fragments have no checksums, the archives' own ETags tell which to prefer. */
+static enum exit_status vouch(const struct object *object)
+{
+	for (size_t i = 0; i < object->reader->count; i++) {
+		struct archive *archive = &object->archives[i];
+
+		if (!archive->metadata.pickle || archive->input->foreign)
+			continue;
+		archive->vouched = archive_etag_matches(archive->input, &archive->metadata);
+		if (cli_interrupted())
+			return cli_fail("interrupted");
+		if (!archive->vouched) {
+			cli_warn("%s: damaged; it does not match its own ETag",
+				 archive->input->path);
+			archive->input->damaged = true;
+		}
+	}
+	return EXIT_WELL;
+}
+
+enum exit_status object_identify(struct object *object, const struct arguments *arguments)
+{
+	if (read_metadata(object) != EXIT_WELL || elect_model(object) != EXIT_WELL)
+		return EXIT_ERROR;
+	if (object->model)
+		sort_by_metadata(object);
+	if (open_scheme(object, arguments) != EXIT_WELL || sort_by_header(object) != EXIT_WELL)
+		return EXIT_ERROR;
+	return object->scheme.type->checked ? EXIT_WELL : vouch(object);
+}

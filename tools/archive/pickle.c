@@ -1,0 +1,293 @@
+#include "tools/archive/pickle.h"
+
+#include <errno.h>
+#include <stdbool.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Named as in Python's pickletools. */
+enum opcode {
+	MARK = '(',
+	EMPTY_TUPLE = ')',
+	STOP = '.',
+	BININT = 'J',
+	BININT1 = 'K',
+	BININT2 = 'M',
+	NONE = 'N',
+	REDUCE = 'R',
+	BINSTRING = 'T',
+	SHORT_BINSTRING = 'U',
+	BINUNICODE = 'X',
+	GLOBAL = 'c',
+	BINGET = 'h',
+	LONG_BINGET = 'j',
+	BINPUT = 'q',
+	LONG_BINPUT = 'r',
+	SETITEM = 's',
+	SETITEMS = 'u',
+	EMPTY_DICT = '}',
+	PROTO = 0x80,
+	TUPLE2 = 0x86,
+	NEWTRUE = 0x88,
+	NEWFALSE = 0x89,
+};
+
+/* Python stores a thousand items at a time. */
+#define MAX_DEPTH 2048
+
+/* A value. Only strings have bytes, which lie in the pickle. */
+struct item {
+	const uint8_t *bytes;
+	uint32_t size;
+	bool is_mark;
+	bool widened; /* each byte above 127 is spelt as the two of a UTF-8 character */
+};
+
+struct machine {
+	const uint8_t *at, *end;
+	struct item stack[MAX_DEPTH];
+	size_t depth;
+	struct item *memo;
+	size_t memo_size;
+	const char *key;
+	struct item found;
+};
+
+static bool take(struct machine *machine, size_t size, const uint8_t **bytes)
+{
+	if (size > (size_t)(machine->end - machine->at))
+		return false;
+	*bytes = machine->at;
+	machine->at += size;
+	return true;
+}
+
+static bool take_number(struct machine *machine, size_t size, uint32_t *number)
+{
+	const uint8_t *bytes;
+
+	if (!take(machine, size, &bytes))
+		return false;
+	for (*number = 0; size-- > 0;)
+		*number = *number << 8 | bytes[size];
+	return true;
+}
+
+static bool skip_line(struct machine *machine)
+{
+	const uint8_t *newline = memchr(machine->at, '\n', (size_t)(machine->end - machine->at));
+
+	if (newline)
+		machine->at = newline + 1;
+	return newline;
+}
+
+static bool push(struct machine *machine, struct item item)
+{
+	if (machine->depth == MAX_DEPTH)
+		return false;
+	machine->stack[machine->depth++] = item;
+	return true;
+}
+
+static bool push_string(struct machine *machine, size_t size_size)
+{
+	struct item item = { 0 };
+
+	return take_number(machine, size_size, &item.size) &&
+	       take(machine, item.size, &item.bytes) && push(machine, item);
+}
+
+/* Pushes a value that is no string, and passes over its `size` bytes. */
+static bool push_other(struct machine *machine, size_t size)
+{
+	const uint8_t *bytes;
+
+	return take(machine, size, &bytes) && push(machine, (struct item){ 0 });
+}
+
+static bool push_global(struct machine *machine)
+{
+	bool has_module = skip_line(machine);
+
+	return has_module && skip_line(machine) && push_other(machine, 0);
+}
+
+static bool remember(struct machine *machine, size_t size)
+{
+	uint32_t slot;
+
+	if (!take_number(machine, size, &slot) || slot >= machine->memo_size || machine->depth == 0)
+		return false;
+	machine->memo[slot] = machine->stack[machine->depth - 1];
+	return true;
+}
+
+static bool recall(struct machine *machine, size_t size)
+{
+	uint32_t slot;
+
+	return take_number(machine, size, &slot) && slot < machine->memo_size &&
+	       push(machine, machine->memo[slot]);
+}
+
+/*
+ * Python 3 spells a byte string as the call _codecs.encode(text, 'latin1'). So a pair stands for
+ * its first member here, and a call for its argument.
+ */
+static bool combine(struct machine *machine, bool is_call)
+{
+	if (machine->depth < 2)
+		return false;
+	machine->depth--;
+	if (is_call) {
+		machine->stack[machine->depth - 1] = machine->stack[machine->depth];
+		machine->stack[machine->depth - 1].widened = true;
+	}
+	return true;
+}
+
+/* Takes the last `count` items off the stack, as keys and values. */
+static bool store(struct machine *machine, size_t count)
+{
+	if (count % 2 != 0 || count >= machine->depth)
+		return false;
+	machine->depth -= count;
+	for (const struct item *pair = machine->stack + machine->depth; count > 0;
+	     pair += 2, count -= 2)
+		if (pair->bytes && pair->size == strlen(machine->key) &&
+		    memcmp(pair->bytes, machine->key, pair->size) == 0)
+			machine->found = pair[1];
+	return true;
+}
+
+static bool store_marked(struct machine *machine)
+{
+	size_t count = 0;
+
+	while (count < machine->depth && !machine->stack[machine->depth - 1 - count].is_mark)
+		count++;
+	if (!store(machine, count))
+		return false;
+	machine->depth--;
+	return true;
+}
+
+static bool step(struct machine *machine, uint8_t opcode)
+{
+	uint32_t protocol;
+
+	switch (opcode) {
+	case PROTO:
+		return take_number(machine, 1, &protocol) && protocol == 2;
+	case MARK:
+		return push(machine, (struct item){ .is_mark = true });
+	case SHORT_BINSTRING:
+		return push_string(machine, 1);
+	case BINSTRING:
+	case BINUNICODE:
+		return push_string(machine, 4);
+	case EMPTY_DICT:
+	case EMPTY_TUPLE:
+	case NONE:
+	case NEWTRUE:
+	case NEWFALSE:
+		return push_other(machine, 0);
+	case BININT1:
+		return push_other(machine, 1);
+	case BININT2:
+		return push_other(machine, 2);
+	case BININT:
+		return push_other(machine, 4);
+	case GLOBAL:
+		return push_global(machine);
+	case BINPUT:
+	case LONG_BINPUT:
+		return remember(machine, opcode == BINPUT ? 1 : 4);
+	case BINGET:
+	case LONG_BINGET:
+		return recall(machine, opcode == BINGET ? 1 : 4);
+	case TUPLE2:
+	case REDUCE:
+		return combine(machine, opcode == REDUCE);
+	case SETITEM:
+		return store(machine, 2);
+	case SETITEMS:
+		return store_marked(machine);
+	default:
+		return false;
+	}
+}
+
+static bool run(struct machine *machine)
+{
+	const uint8_t *opcode;
+
+	while (take(machine, 1, &opcode)) {
+		if (*opcode == STOP)
+			return machine->at == machine->end && machine->depth == 1;
+		if (!step(machine, *opcode))
+			break;
+	}
+	return false;
+}
+
+static char *copy_string(const struct item *item)
+{
+	char *string = malloc((size_t)item->size + 1);
+	size_t length = 0;
+
+	if (!string)
+		return NULL;
+	for (size_t at = 0; at < item->size; at++) {
+		unsigned byte = item->bytes[at];
+
+		if (item->widened && byte > 127 && at + 1 < item->size)
+			byte = byte << 6 | (item->bytes[++at] & 0x3f);
+		string[length++] = (char)byte;
+	}
+	string[length] = '\0';
+	return string;
+}
+
+int pickle_get(const uint8_t *pickle, size_t size, const char *key, char **value)
+{
+	struct machine machine = { .at = pickle, .end = pickle + size, .key = key };
+
+	*value = NULL;
+	if (size > PICKLE_MAX_SIZE)
+		return -EBADMSG;
+
+	/* Slots are numbered as they are used, and using one takes two bytes. */
+	machine.memo_size = size / 2 + 1;
+	machine.memo = calloc(machine.memo_size, sizeof(*machine.memo));
+	if (!machine.memo)
+		return -ENOMEM;
+
+	bool valid = run(&machine);
+	free(machine.memo);
+	if (!valid)
+		return -EBADMSG;
+	if (!machine.found.bytes)
+		return 0;
+	*value = copy_string(&machine.found);
+	return *value ? 0 : -ENOMEM;
+}
+
+static uint8_t *put_string(uint8_t *at, const char *string)
+{
+	size_t size = strnlen(string, UINT8_MAX);
+
+	*at++ = SHORT_BINSTRING;
+	*at++ = (uint8_t)size;
+	return mempcpy(at, string, size);
+}
+
+size_t pickle_set(uint8_t *pickle, size_t size, const char *key, const char *value)
+{
+	uint8_t *at = put_string(put_string(pickle + size - 1, key), value);
+
+	*at++ = SETITEM;
+	*at++ = STOP;
+	return (size_t)(at - pickle);
+}

@@ -1,0 +1,252 @@
+/* Walks an object's archives a segment at a time, and then judges the whole by its ETag. */
+#include "plugin/common/bytes.h"
+#include "tools/archive/archive.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* How far a walk has come. */
+struct tally {
+	uint64_t length, offset; /* in the object, and in each archive */
+	uint64_t segment_length; /* of every segment but the last */
+	bool ended;              /* by a shorter segment */
+	bool unconfirmed;
+	MD5_CTX object_md5, archive_md5[EC_MAX_FRAGMENTS];
+};
+
+static unsigned width_of(const struct object *object)
+{
+	return object->scheme.k + object->scheme.m;
+}
+
+static bool rebuilding(const struct walk *walk, unsigned index)
+{
+	return walk->fragments && walk->fragments[index].path;
+}
+
+static bool write_segment(const struct object *object, const struct walk *walk,
+			  const struct segment *segment, struct tally *tally)
+{
+	size_t length = segment->header.meta.orig_data_size;
+	size_t size = header_fragment_size(&segment->header);
+
+	if (object->model)
+		MD5Update(&tally->object_md5, (const uint8_t *)segment->bytes, length);
+	if (walk->data && !output_write(walk->data, segment->bytes, length))
+		return false;
+
+	for (unsigned i = 0; i < width_of(object); i++) {
+		if (!rebuilding(walk, i))
+			continue;
+
+		uint8_t *fragment = segment_fragment(object, segment, i);
+		((fragment_header_t *)fragment)->libec_version = segment->header.libec_version;
+		MD5Update(&tally->archive_md5[i], fragment, size);
+		if (!output_write(&walk->fragments[i], fragment, size))
+			return false;
+	}
+	return true;
+}
+
+static enum exit_status walk_segment(const struct object *object, const struct walk *walk,
+				     struct segment *segment, struct tally *tally)
+{
+	uint64_t length = segment->header.meta.orig_data_size;
+
+	enum exit_status status = segment_recover(object, segment);
+	if (status == EXIT_WELL && !write_segment(object, walk, segment, tally))
+		status = EXIT_ERROR;
+	segment_release(object, segment);
+
+	tally->ended = length < tally->segment_length;
+	tally->segment_length = max_u64(tally->segment_length, length);
+	tally->length += length;
+	tally->offset += header_fragment_size(&segment->header);
+	tally->unconfirmed |= !segment->confirmed;
+	return status;
+}
+
+static bool known_to_end(const struct object *object, const struct tally *tally)
+{
+	return object->model ? tally->length >= object->model->metadata.length : tally->ended;
+}
+
+/* With no metadata and no header, the object ends if enough archives do. */
+static bool seems_to_end(const struct object *object, const struct tally *tally)
+{
+	unsigned ending = 0;
+
+	for (size_t i = 0; i < object->reader->count; i++) {
+		const struct input *input = object->archives[i].input;
+
+		ending += !input->foreign && input->size == tally->offset;
+	}
+	return !object->model && ending >= object->scheme.needed;
+}
+
+static enum exit_status walk_segments(const struct object *object, const struct walk *walk,
+				      struct tally *tally)
+{
+	static const bool none[EC_MAX_FRAGMENTS];
+	enum exit_status status = EXIT_WELL;
+
+	while (status == EXIT_WELL && !known_to_end(object, tally)) {
+		struct segment segment = { .start = tally->length, .offset = tally->offset };
+
+		if (!segment_find(object, &segment)) {
+			if (seems_to_end(object, tally))
+				break;
+			return reader_lost(object->reader, tally->length, object->scheme.needed,
+					   none);
+		}
+		status = walk_segment(object, walk, &segment, tally);
+		if (status == EXIT_WELL)
+			status = reader_step(walk, tally->length,
+					     object->model ? object->model->metadata.length : 0);
+	}
+	return status;
+}
+
+static void check_sizes(const struct object *object, const struct tally *tally)
+{
+	for (size_t i = 0; i < object->reader->count; i++) {
+		struct input *input = object->archives[i].input;
+
+		if (!input->foreign && input->size != tally->offset)
+			input_damaged(input, min_u64(input->size, tally->offset));
+	}
+}
+
+static bool etag_matches(const struct object *object, struct tally *tally)
+{
+	const struct metadata *metadata = &object->model->metadata;
+	char sum[MD5_DIGEST_STRING_LENGTH];
+
+	if (strcmp(MD5End(&tally->object_md5, sum), metadata->etag) == 0)
+		return true;
+	cli_fail("%s: the decoded data is wrong: its MD5 is %s, and the object's ETag is %s. Find "
+		 "more "
+		 "archives and try again",
+		 metadata->name, sum, metadata->etag);
+	return false;
+}
+
+static void report_checks(const struct object *object, const struct tally *tally)
+{
+	const char *evidence = "Nothing else checks it: name more archives, if there are any";
+
+	if (object->model) {
+		const struct metadata *metadata = &object->model->metadata;
+
+		cli_warn("%s: %" PRIu64 " bytes match the ETag %s%s", metadata->name, tally->length,
+			 metadata->etag, metadata->encrypted ? ", as Swift encrypted them" : "");
+		return;
+	}
+	if (object->scheme.type->checked && tally->length > 0)
+		evidence = "Every segment matches its checksums";
+	else if (!tally->unconfirmed && tally->length > 0)
+		evidence = "Spare archives confirm every segment";
+	cli_warn("the result, of %" PRIu64 " bytes, cannot be checked against the ETag, because no "
+		 "archive has Swift's extended attributes. %s",
+		 tally->length, evidence);
+}
+
+static bool write_metadata(const struct object *object, const struct walk *walk,
+			   struct tally *tally)
+{
+	char sum[MD5_DIGEST_STRING_LENGTH];
+
+	if (!object->model) {
+		cli_warn("Swift would quarantine the rebuilt archives for want of extended "
+			 "attributes. "
+			 "Keep them for rescue; to restore the object, decode it and upload it");
+		return true;
+	}
+	for (unsigned i = 0; i < width_of(object); i++) {
+		if (!rebuilding(walk, i))
+			continue;
+
+		int rc = metadata_write(walk->fragments[i].fd, &object->model->metadata, i,
+					MD5End(&tally->archive_md5[i], sum));
+		if (rc < 0) {
+			cli_fail("%s: cannot give it Swift's extended attributes: %s. Rebuild on a "
+				 "filesystem that has room for them, such as XFS",
+				 walk->fragments[i].path, strerror(-rc));
+			return false;
+		}
+	}
+	return true;
+}
+
+static enum exit_status walk_object(struct reader *reader, const struct walk *walk)
+{
+	const struct object *object = reader->state;
+	struct tally tally = { 0 };
+
+	MD5Init(&tally.object_md5);
+	for (unsigned i = 0; i < width_of(object); i++)
+		MD5Init(&tally.archive_md5[i]);
+
+	enum exit_status status = walk_segments(object, walk, &tally);
+	if (status != EXIT_WELL)
+		return status;
+	if (object->model && !etag_matches(object, &tally))
+		return EXIT_LOST;
+	check_sizes(object, &tally);
+	if (walk->fragments)
+		return write_metadata(object, walk, &tally) ? EXIT_WELL : EXIT_ERROR;
+	report_checks(object, &tally);
+	return EXIT_WELL;
+}
+
+/* Swift's own: TIMESTAMP#INDEX#d.data, where #d says that the upload was completed. */
+static char *name_archive(const struct reader *reader, unsigned index)
+{
+	const struct object *object = reader->state;
+	const char *timestamp = object->model ? object->model->metadata.timestamp : "archive";
+	bool durable = false;
+	char *name;
+
+	/* It is taken to be so unless every archive still has a name that says otherwise. */
+	for (size_t i = 0; i < reader->count; i++) {
+		const char *given = basename(reader->inputs[i].path);
+
+		durable |= strncmp(given, timestamp, strlen(timestamp)) != 0 ||
+			   strstr(given, "#d.data");
+	}
+	return asprintf(&name, "%s#%u%s.data", timestamp, index, durable ? "#d" : "") < 0 ? NULL
+											  : name;
+}
+
+static enum exit_status open_object(struct reader *reader, const struct arguments *arguments)
+{
+	struct object *object = reader->state = calloc(1, sizeof(*object));
+	if (!object)
+		return cli_fail("out of memory");
+
+	object->reader = reader;
+	object->archives = calloc(reader->count, sizeof(*object->archives));
+	if (!object->archives)
+		return cli_fail("out of memory");
+
+	enum exit_status status = object_identify(object, arguments);
+	reader->k = object->scheme.k;
+	reader->m = object->scheme.m;
+	return status;
+}
+
+static void close_object(struct reader *reader)
+{
+	struct object *object = reader->state;
+
+	if (!object)
+		return;
+	for (size_t i = 0; object->archives && i < reader->count; i++)
+		metadata_free(&object->archives[i].metadata);
+	scheme_close(&object->scheme);
+	free(object->archives);
+	free(object);
+}
+
+const struct reader_kind archive_reader = { open_object, walk_object, name_archive, close_object };

@@ -1,0 +1,47 @@
+/*
+ * Files that appear whole and synced, or not at all.
+ *
+ * An output is written without a name where the filesystem allows that, so that not even a crash
+ * leaves part of one, and under a hidden name elsewhere. Functions that return false have said why.
+ */
+#ifndef LACUNA_TOOLS_OUTPUT_H
+#define LACUNA_TOOLS_OUTPUT_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <sys/types.h>
+
+/* One that is all zeros is not open, and is passed over by outputs_commit() and output_close(). */
+struct output {
+	char *path;
+	char *directory; /* NULL for a stream, which is written as it is */
+	char *hidden;    /* its name until it is committed, if it has one */
+	int fd;
+	bool replace;
+};
+
+/* Begins a file. Unless `replace` is set, a file that is at the path by the end is left alone. */
+bool output_create(struct output *output, const char *path, mode_t mode, bool replace);
+
+/* Opens a pipe or a device, or standard output for "-". */
+bool output_stream(struct output *output, const char *path);
+
+bool output_write(struct output *output, const void *bytes, size_t size);
+
+/* Syncs them all, and then names them all. */
+bool outputs_commit(struct output outputs[], size_t count);
+
+/* Discards an output that was not committed. */
+void output_close(struct output *output);
+
+/* Makes the directory if it is missing. The caller removes it again if it fails and *made is set.
+ */
+bool directory_prepare(const char *path, bool *made);
+
+/* The permissions for a copy of a file's data: private data stays private. */
+mode_t mode_for_copy(mode_t source);
+
+/* Returns 0 or -errno. */
+int write_fully(int fd, const void *bytes, size_t size);
+
+#endif

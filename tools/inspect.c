@@ -1,0 +1,169 @@
+/* lacuna inspect: has each file described as a JSON object, and prints that as text or as JSON. */
+#include "fusefs/store/text.h"
+#include "plugin/common/bytes.h"
+#include "tools/commands.h"
+#include "tools/files/describe.h"
+#include "tools/progress.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Fragments come last: their describer searches the whole file before it gives up. */
+static describer *const describers[] = {
+	describe_archive,
+	describe_fragment,
+};
+
+json_t *json_printable(const char *bytes)
+{
+	char *text = text_escape(bytes);
+	json_t *string = text ? json_string(text) : NULL;
+
+	free(text);
+	return string;
+}
+
+static const char *failure_text(int rc)
+{
+	if (rc == -ENOMSG)
+		return "it is nothing that Lacuna or Swift wrote, or too little of it is left to "
+		       "tell";
+	if (rc == -EPROTONOSUPPORT)
+		return "a later version of Lacuna wrote it; upgrade to read it";
+	return strerror(-rc);
+}
+
+static int describe(const char *path, json_t **description)
+{
+	struct input input;
+
+	int rc = input_open(&input, path);
+	if (rc < 0)
+		return rc;
+
+	rc = -ENOMSG;
+	for (size_t i = 0; i < ARRAY_SIZE(describers) && rc == -ENOMSG; i++)
+		rc = describers[i](&input, description);
+	input_close(&input);
+	if (rc < 0)
+		cli_warn("%s: %s", path, failure_text(rc));
+	return rc;
+}
+
+/* The path, and then its description or an "error". NULL means out of memory. */
+static json_t *make_entry(const char *path)
+{
+	json_t *description = NULL;
+
+	int rc = describe(path, &description);
+	if (rc < 0)
+		description = json_pack("{ss}", "error", failure_text(rc));
+
+	json_t *entry = json_pack("{so}", "path", json_printable(path));
+	if (json_object_update(entry, description) < 0) {
+		json_decref(entry);
+		entry = NULL;
+	}
+	json_decref(description);
+	return entry;
+}
+
+static enum exit_status judge(const json_t *entry)
+{
+	const char *status = json_string_value(json_object_get(entry, "status"));
+
+	if (!status)
+		return EXIT_ERROR;
+	return strcmp(status, "damaged") == 0 ? EXIT_DAMAGE : EXIT_WELL;
+}
+
+static void print_scalar(const json_t *value)
+{
+	if (json_is_string(value))
+		fputs(json_string_value(value), stdout);
+	else if (json_is_boolean(value))
+		fputs(json_is_true(value) ? "yes" : "no", stdout);
+	else if (json_is_null(value))
+		fputs("unknown", stdout);
+	else
+		json_dumpf(value, stdout, JSON_ENCODE_ANY);
+}
+
+static void print_line(json_t *value)
+{
+	const char *key, *separator = "";
+	json_t *field;
+
+	if (!json_is_object(value))
+		print_scalar(value);
+	json_object_foreach (value, key, field) {
+		printf("%s%s ", separator, key);
+		print_scalar(field);
+		separator = ", ";
+	}
+	putchar('\n');
+}
+
+/* A field a line, and a line for each element of an array. */
+static void print_entry(json_t *entry)
+{
+	const char *key;
+	json_t *value;
+
+	progress_clear();
+	json_object_foreach (entry, key, value) {
+		if (strcmp(key, "path") == 0) {
+			print_line(value);
+		} else if (json_is_array(value)) {
+			for (size_t i = 0; i < json_array_size(value); i++) {
+				printf("  %-17s ", i == 0 ? key : "");
+				print_line(json_array_get(value, i));
+			}
+		} else {
+			printf("  %-17s ", key);
+			print_line(value);
+		}
+	}
+}
+
+static enum exit_status inspect(const struct arguments *arguments)
+{
+	bool as_json = cli_value(arguments, "json");
+	enum exit_status worst = EXIT_WELL;
+	json_t *entries = json_array();
+
+	for (int i = 0; i < arguments->count; i++) {
+		json_t *entry = make_entry(arguments->operands[i]);
+
+		if (json_array_append_new(entries, entry) < 0) {
+			json_decref(entries);
+			return cli_fail("out of memory");
+		}
+		enum exit_status status = judge(entry);
+		if (status > worst)
+			worst = status;
+		if (!as_json && status != EXIT_ERROR)
+			print_entry(entry);
+	}
+	if (!as_json) {
+		json_decref(entries);
+		return worst;
+	}
+	progress_clear();
+	return cli_print_json(entries) == EXIT_WELL ? worst : EXIT_ERROR;
+}
+
+const struct command inspect_command = {
+	.name = "inspect",
+	.synopsis = "FILE... [--json]",
+	.summary = "say what a file is, and check it",
+	.details =
+		"Describes loose fragments, a pool's fragments and Swift's archives, and checks\n"
+		"each from end to end. Exits 1 if any is damaged, and 2 if any is none of these.",
+	.example = "lacuna inspect fragments/*",
+	.options = { { 0, "json", NULL, "print an array with an object for each file" } },
+	.min_operands = 1,
+	.max_operands = ANY_NUMBER,
+	.run = inspect,
+};
