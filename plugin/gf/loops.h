@@ -20,6 +20,8 @@
 
 #define MAX_WIDTH 4
 #define WHOLE sizeof(vector)
+#define PAIR (2 * WHOLE)
+#define MAX_PAIRS (SUMS / GF_TILE_ROWS / 2)
 #define CACHE_LINE 64
 #define PREFETCH_DISTANCE 256
 #define SHORT_SYMBOL 8192
@@ -142,19 +144,37 @@ INLINE bool suits_widest_step(size_t rows, size_t size)
 	return rows * MAX_WIDTH <= SUMS && (rows > 2 || WHOLE < CACHE_LINE || size <= SHORT_SYMBOL);
 }
 
+/*
+ * Columns are taken from the two ends in turn. Symbols often lie equally far apart; in their own
+ * order the CPU would take that for a stride, and fill its cache from beyond the last of them.
+ */
+INLINE size_t column_at(size_t turn, size_t columns)
+{
+	size_t groups = columns / COLUMNS, group = turn / COLUMNS;
+
+	if (group == groups)
+		return turn;
+	return (group % 2 ? groups - 1 - group / 2 : group / 2) * COLUMNS + turn % COLUMNS;
+}
+
 /* The tile is a copy, so the compiler need not fear that the stores change it. */
 INLINE void bytes_rows(struct gf_tile tile, size_t rows)
 {
 	size_t at = tile.begin;
 	struct gf_map maps[GF_TILE_COLUMNS * GF_TILE_ROWS];
+	const uint8_t *in[GF_TILE_COLUMNS];
 
 	/* In the order of their use, which takes all the indexing out of the steps. */
-	for (size_t c = 0; c < tile.columns; c++) {
+	for (size_t turn = 0; turn < tile.columns; turn++) {
+		size_t c = column_at(turn, tile.columns);
+
+		in[turn] = tile.in[c];
 #pragma GCC unroll 4
 		for (size_t r = 0; r < rows; r++)
-			copy_map(&maps[c * rows + r],
+			copy_map(&maps[turn * rows + r],
 				 &tile.maps[tile.weights[r * tile.stride + c]]);
 	}
+	tile.in = in;
 	tile.maps = maps;
 
 	if (suits_widest_step(rows, tile.end - at))
@@ -211,43 +231,61 @@ INLINE void store_words(uint8_t *to, struct pair pair, size_t size)
 		store(to + WHOLE, pair.second, size - WHOLE);
 }
 
-/* Makes `size` bytes of each row, at most two vectors. */
-INLINE void words_step(const struct gf_tile *tile, size_t rows, size_t at, size_t size)
+INLINE struct pair add_product(struct pair sum, const struct gf_map *maps, struct pair in)
+{
+	return (struct pair){
+		add_two(sum.first, apply(&maps[GF_HIGH_TO_HIGH], in.first),
+			apply(&maps[GF_LOW_TO_HIGH], in.second)),
+		add_two(sum.second, apply(&maps[GF_HIGH_TO_LOW], in.first),
+			apply(&maps[GF_LOW_TO_LOW], in.second)),
+	};
+}
+
+/* Makes `width` pairs of each row, each of `size` bytes. */
+INLINE void words_step(const struct gf_tile *tile, size_t rows, size_t width, size_t at,
+		       size_t size)
 {
 	const struct gf_map *maps = tile->maps;
-	struct pair sums[GF_TILE_ROWS];
+	struct pair sums[GF_TILE_ROWS][MAX_PAIRS], in[MAX_PAIRS];
 
 #pragma GCC unroll 4
-	for (size_t r = 0; r < rows; r++)
-		sums[r] = tile->mode == GF_ADD ? load_words(tile->out[r] + at, size)
-					       : (struct pair){ { 0 }, { 0 } };
+	for (size_t r = 0; r < rows; r++) {
+#pragma GCC unroll 4
+		for (size_t p = 0; p < width; p++)
+			sums[r][p] = tile->mode == GF_ADD
+					     ? load_words(tile->out[r] + at + p * PAIR, size)
+					     : (struct pair){ { 0 }, { 0 } };
+	}
 
 	for (size_t c = 0; c < tile->columns; c++) {
-		struct pair in = load_words(tile->in[c] + at, size);
-
-		prefetch(tile, tile->in[c] + at, 2 * WHOLE);
+		prefetch(tile, tile->in[c] + at, width * PAIR);
+#pragma GCC unroll 4
+		for (size_t p = 0; p < width; p++)
+			in[p] = load_words(tile->in[c] + at + p * PAIR, size);
 #pragma GCC unroll 4
 		for (size_t r = 0; r < rows; r++, maps += GF_WORD_MAPS) {
-			sums[r].first ^= apply(&maps[GF_HIGH_TO_HIGH], in.first) ^
-					 apply(&maps[GF_LOW_TO_HIGH], in.second);
-			sums[r].second ^= apply(&maps[GF_HIGH_TO_LOW], in.first) ^
-					  apply(&maps[GF_LOW_TO_LOW], in.second);
+#pragma GCC unroll 4
+			for (size_t p = 0; p < width; p++)
+				sums[r][p] = add_product(sums[r][p], maps, in[p]);
 		}
 	}
 
 #pragma GCC unroll 4
-	for (size_t r = 0; r < rows; r++)
-		store_words(tile->out[r] + at, sums[r], size);
+	for (size_t r = 0; r < rows; r++) {
+#pragma GCC unroll 4
+		for (size_t p = 0; p < width; p++)
+			store_words(tile->out[r] + at + p * PAIR, sums[r][p], size);
+	}
 }
 
 INLINE void words_rows(struct gf_tile tile, size_t rows)
 {
 	size_t at = tile.begin;
 
-	for (; tile.end - at >= 2 * WHOLE; at += 2 * WHOLE)
-		words_step(&tile, rows, at, 2 * WHOLE);
-	if (at < tile.end)
-		words_step(&tile, rows, at, tile.end - at);
+	for (; tile.end - at >= MAX_PAIRS * PAIR; at += MAX_PAIRS * PAIR)
+		words_step(&tile, rows, MAX_PAIRS, at, PAIR);
+	for (; at < tile.end; at += PAIR)
+		words_step(&tile, rows, 1, at, tile.end - at < PAIR ? tile.end - at : PAIR);
 }
 
 static TARGET void words(const struct gf_tile *tile)

@@ -82,10 +82,10 @@ int lacuna_decoder_add(struct lacuna_decoder *decoder, uint32_t esi, const void 
 /*
  * Fills in the missing sources. Returns 0, -ENOMEM, or -EAGAIN if the symbols so far do not
  * determine them; after either failure, add more and call again. It may be called after every
- * symbol: the decoder remembers what it lacked, and does not try in vain.
+ * symbol: the decoder remembers what it lacked, and seldom tries in vain.
  *
- * LDPC also answers -EAGAIN while elimination would have more than 65,536 unknowns. That happens
- * only in blocks of several hundred thousand symbols, and a few percent more symbols cure it.
+ * LDPC also answers -EAGAIN while elimination would have more than 65,536 unknowns. That takes a
+ * very large block, and more symbols cure it.
  */
 int lacuna_decoder_solve(struct lacuna_decoder *decoder);
 
