@@ -1,0 +1,26 @@
+""".ci/layers finds each kind of violation."""
+import pytest
+
+from harness import SOURCE, run
+
+
+@pytest.mark.parametrize('path, line, complaint', [
+    ('fusefs/fs/a.c', '#include "meta/meta.h"', None),
+    ('meta/a.c', 'sqlite3_exec(db, "SELECT 1");', None),
+    ('fusefs/mount/a.c', '#include <fuse_lowlevel.h>', None),
+    ('fusefs/store/a.c', '#include "fusefs/fs/fs.h"', 'store may not include fs'),
+    ('meta/a.h', '# include <fusefs/store/store.h>', 'meta may not include store'),
+    ('plugin/backend/a.c', '#include "meta/meta.h"', 'backend may not include meta'),
+    ('plugin/rs/a.c', '#include <lacuna/stripe.h>', 'codes may not include stripe'),
+    ('plugin/gf/a.c', '#include "plugin/gf/../rs/rs.h"', 'is in no layer'),
+    ('plugin/new/a.c', '', 'is in no layer'),
+    ('tools/a.c', '#include <sqlite3.h>', 'SQLite belongs in meta/'),
+    ('fusefs/fs/a.c', 'ask("SELECT size FROM inode");', 'SQL belongs in meta/'),
+    ('fusefs/fs/a.c', '#include <fuse3/fuse.h>', 'FUSE belongs in fusefs/mount/'),
+    ('tools/a.c', 'fuse_reply_err(request, 0);', 'FUSE belongs in fusefs/mount/'),
+])
+def test_a_line_is_judged_by_its_layer(tmp_path, path, line, complaint):
+    (tmp_path / path).parent.mkdir(parents=True)
+    (tmp_path / path).write_text(line + '\n')
+    report = run(SOURCE / '.ci/layers', tmp_path, status=1 if complaint else 0).stdout
+    assert report.startswith(path) and complaint in report if complaint else not report
