@@ -14,7 +14,12 @@ check_PROGRAMS =
 check_LIBRARIES =
 TESTS =
 EXTRA_PROGRAMS =
-EXTRA_DIST = LICENSE
+
+# Whole directories go in only where nothing is ever built.
+EXTRA_DIST = LICENSE .ci .clang-format .clang-tidy .flake8 .gitignore docs \
+	tests/fuzz/corpus tests/install tests/run tests/samples tests/system tests/tsan.supp \
+	tests/vectors $(srcdir)/tests/bench/*.py \
+	$(srcdir)/tools/quickstart* $(srcdir)/tools/*.py $(srcdir)/tools/*.sh
 CLEANFILES = $(EXTRA_PROGRAMS)
 
 # Parts list their benchmarks and long soaks here, as phony targets.
@@ -35,6 +40,7 @@ include plugin/codec.am
 include plugin/backend.am
 include tools/files.am
 include fusefs/pool.am
+include install.am
 
 # The fragment format and text escaping serve pools and loose fragments alike.
 noinst_LIBRARIES += fusefs/store/libfragment.a
@@ -43,10 +49,22 @@ fusefs_store_libfragment_a_SOURCES = fusefs/store/fragment.c fusefs/store/fragme
 FRAGMENT_LIBS = fusefs/store/libfragment.a liblacuna.la $(XXHASH_LIBS) $(UUID_LIBS)
 lacuna_LDADD += $(FRAGMENT_LIBS) $(JANSSON_LIBS)
 
+# A tarball made in a git checkout must hold every file that git tracks.
+dist-hook:
+	find "$(distdir)" -name __pycache__ -prune -exec rm -rf {} +
+	@test ! -e "$(srcdir)/.git" || git -C "$(srcdir)" ls-files | { status=0; \
+		while read -r file; do test -e "$(distdir)/$$file" || \
+			{ echo "$$file is not distributed; add it to EXTRA_DIST" >&2; status=1; }; \
+		done; exit $$status; }
+
+NEED_PACKAGES = bash -c '. "$(srcdir)/tools/setup.sh" && need_packages "make $$0" "$$1"'
+
 # One after another, whatever -j says: measurements must not compete.
 bench:
+	@$(NEED_PACKAGES) $@ BENCH_PACKAGES
 	for target in $(BENCHES); do $(MAKE) $(AM_MAKEFLAGS) $$target || exit; done
 soak:
+	@$(NEED_PACKAGES) $@ SOAK_PACKAGES
 	for target in $(SOAKS); do $(MAKE) $(AM_MAKEFLAGS) $$target || exit; done
 test-programs: all $(check_LIBRARIES) $(check_PROGRAMS)
 

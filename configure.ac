@@ -5,13 +5,24 @@ AC_CONFIG_HEADERS([config.h])
 AM_INIT_AUTOMAKE([foreign subdir-objects tar-ustar -Wall -Wno-portability])
 AM_SILENT_RULES([yes])
 
+m4_ifndef([PKG_PROG_PKG_CONFIG], [m4_fatal([pkg.m4 is missing: apt-get install pkgconf])])
+m4_ifndef([LT_INIT], [m4_fatal([libtool.m4 is missing: apt-get install libtool])])
+
+AC_CHECK_PROGS([lacuna_compiler], [gcc cc clang])
+AS_IF([test -z "$CC$lacuna_compiler"], [
+	LACUNA_MISSING([a C compiler], [gcc libc6-dev make])
+	LACUNA_REPORT_MISSING
+])
 AC_PROG_CC
 AC_USE_SYSTEM_EXTENSIONS
 AC_SYS_LARGEFILE
 AC_CANONICAL_HOST
+: ${AR_FLAGS=cr}
 AM_PROG_AR
+AC_SUBST([ARFLAGS], [$AR_FLAGS])
 LT_INIT([disable-static])
 PKG_PROG_PKG_CONFIG
+AS_IF([test -z "$PKG_CONFIG"], [LACUNA_MISSING([pkg-config], [pkgconf])])
 
 AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat warnings as errors])])
 WARN_CFLAGS="-Wall -Wextra -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvla -Wformat=2"
@@ -26,6 +37,7 @@ AC_CHECK_LIB([xxhash], [XXH3_64bits_withSeed_dispatch],
 
 LACUNA_CODEC
 LACUNA_BACKEND
+LACUNA_INSTALL
 
 AC_ARG_ENABLE([fuse],
 	[AS_HELP_STRING([--disable-fuse], [leave out pools, and with them FUSE and SQLite])])

@@ -10,10 +10,12 @@ SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 		liberasurecode-dev python3-dev python3-pyeclib)
 	SWIFT_PACKAGES=(python3-swift)
 	TEST_PACKAGES=(libcunit1-dev python3-pytest python3-pytest-xdist python3-zfec libisal-dev g++
-		acl attr fio git rsync sqlite3 gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user)
+		acl attr fio git rsync sqlite3 gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+		bash-completion man-db systemd)
 	SANITIZER_PACKAGES=(clang libclang-rt-dev llvm)
 	LINT_PACKAGES=(clang-format clang-tidy shellcheck flake8 mypy)
 	BENCH_PACKAGES=(libisal-dev mergerfs par2 python3-zfec fio)
+	SOAK_PACKAGES=(libcunit1-dev debootstrap git)
 }
 
 as_root() {
@@ -27,13 +29,34 @@ as_root() {
 	fi
 }
 
-# Installs those of the named packages that are missing, and says which.
-install_packages() {
-	local package missing=()
+missing_packages() {
+	local package
 	for package in "$@"; do
 		dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | grep -qx installed ||
-			missing+=("$package")
+			echo "$package"
 	done
+}
+
+# need_packages WHO LIST-NAME: says what is needed, and on Debian fails if some of it is missing.
+need_packages() {
+	local -n needed=$2
+	local missing
+	echo "$1 needs these Debian packages: ${needed[*]}"
+	command -v dpkg-query >/dev/null || return 0
+	mapfile -t missing < <(missing_packages "${needed[@]}")
+	[ ${#missing[@]} -gt 0 ] || return 0
+	echo "Run 'apt-get install ${missing[*]}', and then configure again." >&2
+	return 1
+}
+
+# Installs those of the named packages that are missing, and says which.
+install_packages() {
+	local missing
+	if ! command -v dpkg-query >/dev/null; then
+		echo "This is not Debian, so have the equivalents of these installed: $*"
+		return
+	fi
+	mapfile -t missing < <(missing_packages "$@")
 	[ ${#missing[@]} -gt 0 ] || return 0
 	echo "Installing Debian packages: ${missing[*]}"
 	as_root apt-get -qq update

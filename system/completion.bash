@@ -1,0 +1,67 @@
+# shellcheck shell=bash
+# Bash completion for lacuna. Subcommands, options and codes are read from its --help.
+
+_lacuna_offer() {
+	mapfile -t COMPREPLY < <(compgen -W "$1" -- "$cur")
+}
+
+_lacuna_mount_options() {
+	local typed=${cur%"${cur##*,}"}
+	mapfile -t COMPREPLY < <(compgen -P "$typed" \
+		-W 'ro noatime allow_other nosuid nodev noexec sync degraded' -- "${cur##*,}")
+}
+
+_lacuna_mountpoints() {
+	local mountpoint
+	compopt -o filenames 2>/dev/null
+	while IFS= read -r mountpoint; do
+		[[ $mountpoint != "${cur//\\/}"* ]] || COMPREPLY+=("$mountpoint")
+	done < <(findmnt --list --noheadings -t fuse.lacuna -o TARGET)
+}
+
+# _lacuna_value LINE: completes the value of the option that this line of the help describes.
+_lacuna_value() {
+	local value text
+	read -r _ value text <<<"${1:6}"
+	case $value in
+	C) _lacuna_offer "$(sed -E 's/,| or\b| \(default\)//g' <<<"$text")" ;;
+	OPTS) _lacuna_mount_options ;;
+	FILE) _filedir ;;
+	DIR) _filedir -d ;;
+	esac
+}
+
+_lacuna() {
+	# shellcheck disable=SC2034 # _init_completion sets them all
+	local cur prev words cword split help line
+	_init_completion -s || return
+
+	if ((cword == 1)) && [[ $cur == -* ]]; then
+		_lacuna_offer '--help --version'
+		return
+	elif ((cword == 1)) || [[ $cword == 2 && $prev == help ]]; then
+		_lacuna_offer "$("$1" --help 2>/dev/null | sed -n 's/^  \([a-z]*\) .*/\1/p')"
+		return
+	fi
+
+	help=$("$1" help "${words[1]}" 2>/dev/null) || return
+	while IFS= read -r line; do
+		if [[ $line =~ ^\ \ (-.)?,?\ +(--[a-z0-9-]+)\ [A-Z] &&
+			$prev == -* && ($prev == "${BASH_REMATCH[1]}" || $prev == "${BASH_REMATCH[2]}") ]]; then
+			_lacuna_value "$line"
+			return
+		fi
+	done <<<"$help"
+
+	if [[ $cur == -* ]]; then
+		_lacuna_offer "$(sed -nE 's/^  (-.,|   ) (--[a-z0-9-]+).*/\2/p' <<<"$help")"
+		return
+	fi
+	case ${help%%$'\n'*} in
+	*' POOL'*) _filedir -d ;;
+	*' MOUNTPOINT'*) _lacuna_mountpoints ;;
+	*' FILE'* | *' PATH'*) _filedir ;;
+	esac
+}
+
+complete -F _lacuna lacuna
