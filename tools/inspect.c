@@ -27,8 +27,7 @@ json_t *json_printable(const char *bytes)
 static const char *failure_text(int rc)
 {
 	if (rc == -ENOMSG)
-		return "it is nothing that Lacuna or Swift wrote, or too little of it is left to "
-		       "tell";
+		return "it is nothing that Lacuna knows, or too little of it is left to tell";
 	if (rc == -EPROTONOSUPPORT)
 		return "a later version of Lacuna wrote it; upgrade to read it";
 	return strerror(-rc);

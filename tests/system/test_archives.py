@@ -183,7 +183,7 @@ def test_a_wrong_scheme_is_refused(attributes, options, cause):
 
 @sanitize
 @pytest.mark.parametrize('pickled', [
-    b"cos\nsystem\n(S'touch ran'\ntR.", b'\x80\x02cos\nsystem\nU\x09touch ran\x85R.', b'\x80\x02}.',
+    b"cos\nsystem\n(S'touch ran'\ntR.", b'\x80\x02cos\nsystem\nU\x09touch ran\x85R.', b'\x80\x02}',
     b'\x80\x02}X\xff\xff\xff\xff', b'\x80\x02}r\xff\xff\xff\x7f.', b'\x80\x02' + b'(' * 3000, b'u'],
     ids=range(7))
 def test_bad_metadata_is_only_damage(pickled):
@@ -193,6 +193,16 @@ def test_bad_metadata_is_only_damage(pickled):
     output, messages = decode(*paths[:K])
     assert output == data and 'attributes are damaged' in messages and not Path('ran').exists()
     lacuna('inspect', paths[0], status=1)
+
+
+@sanitize
+def test_swifts_other_files_are_not_taken_for_damaged_archives():
+    data, archives = coded(BUILT_IN[0])
+    Path('tombstone').touch()
+    set_pickle('tombstone', pickle.dumps({b'name': b'/a/c/o', b'X-Timestamp': b'1.5'}, 2))
+    output, messages = decode('tombstone', *save(BUILT_IN[0], data, archives, True))
+    assert output == data and 'tombstone: left out' in messages and 'damaged' not in messages
+    lacuna('inspect', 'tombstone', status=2)
 
 
 @sanitize

@@ -131,7 +131,7 @@ int describe_archive(const struct input *input, json_t **description)
 		return -EFBIG;
 
 	int rc = metadata_read(input, &survey.metadata);
-	if (rc == -ENOMEM)
+	if (rc == -ENOMEM || rc == -ENOMSG)
 		return rc;
 	survey.metadata_damaged = rc < 0;
 	learn_scheme(&survey);

@@ -23,7 +23,10 @@ static enum exit_status read_metadata(struct object *object)
 		int rc = metadata_read(archive->input, &archive->metadata);
 		if (rc == -ENOMEM)
 			return cli_fail("out of memory");
-		if (rc < 0) {
+		if (rc == -ENOMSG) {
+			input_disown(archive->input,
+				     "Swift does not record it as an erasure-coded archive");
+		} else if (rc < 0) {
 			cli_warn("%s: its extended attributes are damaged", archive->input->path);
 			archive->input->damaged = true;
 		}

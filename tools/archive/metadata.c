@@ -115,12 +115,12 @@ static int parse_pickle(struct metadata *metadata)
 		const char *key;
 		char **value;
 	} fields[] = {
+		{ "X-Object-Sysmeta-Ec-Scheme", &metadata->ec_type },
 		{ "name", &metadata->name },
 		{ "X-Timestamp", &metadata->timestamp },
 		{ ARCHIVE_ETAG_KEY, &metadata->archive_etag },
 		{ INDEX_KEY, &index },
 		{ "X-Object-Sysmeta-Ec-Etag", &metadata->etag },
-		{ "X-Object-Sysmeta-Ec-Scheme", &metadata->ec_type },
 		{ "X-Object-Sysmeta-Ec-Content-Length", &length },
 		{ "X-Object-Sysmeta-Crypto-Body-Meta", &cipher },
 	};
@@ -131,7 +131,7 @@ static int parse_pickle(struct metadata *metadata)
 		rc = pickle_get(metadata->pickle, metadata->pickle_size, fields[i].key,
 				fields[i].value);
 		if (rc == 0 && !*fields[i].value && fields[i].value != &cipher)
-			rc = -EBADMSG;
+			rc = metadata->ec_type ? -EBADMSG : -ENOMSG;
 	}
 	if (rc == 0 && (!is_timestamp(metadata->timestamp) || !parse_scheme(metadata) ||
 			!parse_number(length, '\0', INT64_MAX, &metadata->length) ||

@@ -18,7 +18,10 @@ struct metadata {
 	bool encrypted;
 };
 
-/* Returns 0, also where there is none; -EBADMSG if it is damaged; or -ENOMEM. */
+/*
+ * Returns 0, also where there is none; -EBADMSG if it is damaged; -ENOMSG if it is that of
+ * something else of Swift's, such as a replica or a tombstone; or -ENOMEM.
+ */
 int metadata_read(const struct input *input, struct metadata *metadata);
 void metadata_free(struct metadata *metadata);
 

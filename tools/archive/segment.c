@@ -214,27 +214,47 @@ static int attempt(const struct object *object, struct segment *segment, char **
 	return 0;
 }
 
-static enum exit_status decode_checked(const struct object *object, struct segment *segment,
-				       const struct witnesses *witnesses)
+/* Our backend picks among the fragments itself. Returns as attempt(). */
+static int attempt_with_all(const struct object *object, struct segment *segment,
+			    const struct witnesses *witnesses)
 {
 	char **fragments = calloc(witnesses->count, sizeof(*fragments));
 	if (!fragments)
-		return cli_fail("out of memory");
+		return -ENOMEM;
 
 	for (size_t i = 0; i < witnesses->count; i++)
 		fragments[i] = (char *)witnesses->archives[i]->fragment;
 
 	int rc = lacuna_backend_sift(object->scheme.desc, fragments, (int)witnesses->count,
 				     header_fragment_size(&segment->header));
-	if (rc > 0)
+	if (rc >= 0)
 		rc = attempt(object, segment, fragments, rc);
 	free(fragments);
-	segment->confirmed = rc == 0;
-	if (rc == 0)
-		return EXIT_WELL;
+	return rc;
+}
+
+/* Accepts the latest attempt, and blames the witnesses that differ from it. */
+static enum exit_status settle(const struct object *object, const struct segment *segment,
+			       const struct witnesses *witnesses)
+{
+	for (size_t i = 0; i < witnesses->count; i++)
+		if (!agrees(object, segment, witnesses->archives[i]))
+			blame(witnesses->archives[i], segment->offset,
+			      object->scheme.type->checked);
+	return EXIT_WELL;
+}
+
+static enum exit_status decode_checked(const struct object *object, struct segment *segment,
+				       const struct witnesses *witnesses)
+{
+	int rc = attempt_with_all(object, segment, witnesses);
+
 	if (rc == -ENOMEM)
 		return cli_fail("out of memory");
-	return none_prevails(segment, rc == -EBADHEADER ? EXIT_ERROR : EXIT_LOST);
+	if (rc < 0)
+		return none_prevails(segment, rc == -EBADHEADER ? EXIT_ERROR : EXIT_LOST);
+	segment->confirmed = true;
+	return settle(object, segment, witnesses);
 }
 
 /* Subsets come in an order that uses each later witness only when the earlier ones have failed. */
@@ -304,7 +324,7 @@ static enum exit_status decode_unchecked(const struct object *object, struct seg
 		enum verdict verdict = try_subset(object, segment, witnesses, chosen);
 
 		if (verdict == ACCEPTED)
-			return EXIT_WELL;
+			return settle(object, segment, witnesses);
 		if (verdict == DISPUTED && !decoded) {
 			memcpy(likeliest, chosen, size * sizeof(*chosen));
 			decoded = true;
@@ -314,7 +334,7 @@ static enum exit_status decode_unchecked(const struct object *object, struct seg
 	/* With an ETag to judge the result, the likeliest answer is worth giving. */
 	if (decoded && object->model &&
 	    try_subset(object, segment, witnesses, likeliest) != UNDECODED)
-		return EXIT_WELL;
+		return settle(object, segment, witnesses);
 	cli_fail("cannot recover the data at byte %" PRIu64
 		 ": %s. Find more archives and try again",
 		 segment->start,
@@ -343,13 +363,8 @@ static enum exit_status decode_segment(const struct object *object, struct segme
 	if (indexes == 0 || indexes < scheme->needed)
 		return reader_lost(object->reader, segment->start, scheme->needed, present);
 
-	enum exit_status status = scheme->type->checked
-					  ? decode_checked(object, segment, witnesses)
-					  : decode_unchecked(object, segment, witnesses);
-	for (size_t i = 0; i < witnesses->count && status == EXIT_WELL; i++)
-		if (!agrees(object, segment, witnesses->archives[i]))
-			blame(witnesses->archives[i], segment->offset, scheme->type->checked);
-	return status;
+	return scheme->type->checked ? decode_checked(object, segment, witnesses)
+				     : decode_unchecked(object, segment, witnesses);
 }
 
 enum exit_status segment_recover(const struct object *object, struct segment *segment)
