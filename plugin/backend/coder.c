@@ -114,9 +114,10 @@ static int encode_slice(const struct coder *coder, const struct layout *layout,
 	unsigned k = coder->k, width = k + coder->m;
 	uint8_t *slices[EC_MAX_FRAGMENTS];
 
-	for (unsigned i = 0; i < width; i++)
+	for (unsigned i = 0; i < width; i++) {
 		slices[i] = fragments[i] + HEADER_SIZE + at;
-	for (unsigned i = 0; i < k; i++) {
+		if (i >= k)
+			continue;
 		if (source)
 			copy_and_sum(slices[i], source, layout->length, i * layout->block + at,
 				     size, sums[i]);
@@ -257,7 +258,7 @@ int coder_elect(const struct coder *coder, struct candidate *candidates, size_t 
 			leader = candidates[i];
 		}
 	}
-	if (most < coder->k)
+	if (leader.state == REJECTED || most < coder->k)
 		return -EINSUFFFRAGS;
 	if (tied)
 		return -EBADHEADER;

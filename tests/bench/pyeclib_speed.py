@@ -1,6 +1,7 @@
 """Times ec_types through PyECLib, at 10+4 with 1 MiB segments, in GB/s of segment data.
 
 The ec_types take turns within each round, every result is checked, and the figures are medians.
+The clock is CPU time, the kernel's included, so other work on the machine counts for little.
 """
 import argparse
 import importlib
@@ -34,10 +35,10 @@ def time_job(job: Job) -> float:
     call, expected = job
     if call() != expected:
         raise SystemExit('wrong result')
-    began = time.perf_counter()
+    began = time.thread_time()
     for _ in range(CALLS):
         call()
-    return CALLS * SEGMENT / (time.perf_counter() - began) / 1e9
+    return CALLS * SEGMENT / (time.thread_time() - began) / 1e9
 
 
 def race(jobs: list[Job]) -> list[float]:

@@ -343,13 +343,24 @@ def test_stored_fragments_are_read_and_reproduced(code):
 
 
 @sanitize
+def test_zeros_where_a_run_was_are_damage_except_in_a_pool():
+    _, paths = encoded(CAPACITY + 1)
+    overwrite(paths[0], RUN, bytes(4096))
+    lacuna('inspect', paths[0], status=1)
+    rewrite_header(paths[0], 10, b'\1')  # now the data of a pool, so its symbols are out of place
+    entry, = json.loads(lacuna('inspect', '--json', paths[0], status=1).stdout)
+    assert (entry['kind'], entry['stray_bytes'], entry['damaged_symbols']) == ('data', 0, 32)
+    assert 'lacuna recover' in lacuna('decode', paths[0], '-o', 'out', status=2).stderr
+
+
+@sanitize
 def test_inspect_keeps_its_json_fields():
     path = SAMPLES / 'loose/rs.4.lacuna'
     assert json.loads(lacuna('inspect', '--json', path, 'nowhere', status=2).stdout) == [{
         'path': str(path), 'type': 'fragment', 'status': 'intact', 'version': 1, 'kind': 'loose',
-        'owner': 'f589ddcc-2324-4a0f-9590-9908e92c4ca1', 'segment': 0, 'code': 'rs', 'k': 3, 'm': 2,
-        'index': 4, 'length': 1500, 'symbols': 1, 'damaged_symbols': 0, 'stray_bytes': 0,
-        'unfinished': False,
+        'owner': 'f589ddcc-2324-4a0f-9590-9908e92c4ca1', 'segment': '0' * 16, 'code': 'rs',
+        'k': 3, 'm': 2, 'index': 4, 'length': 1500, 'symbols': 1, 'damaged_symbols': 0,
+        'stray_bytes': 0, 'unfinished': False,
         'runs': [{'position': 0, 'sequence': 0, 'count': 1, 'length': 1500, 'stripes': 1,
                   'symbol_size': 512, 'oti': '05400300000000060002000305'}],
     }, {'path': 'nowhere', 'error': 'No such file or directory'}]

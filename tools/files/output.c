@@ -181,15 +181,20 @@ static bool publish(struct output *output)
 {
 	int rc = output->hidden ? 0 : take_hidden_name(output, 0);
 
-	if (rc == 0 && output->replace)
+	if (output->hidden && output->replace)
 		rc = rename(output->hidden, output->path) < 0 ? -errno : 0;
-	else if (rc == 0)
+	else if (output->hidden)
 		rc = rename_unless_taken(output->hidden, output->path);
 	if (rc < 0)
 		return failed(output->path, "create it", -rc);
 	free(output->hidden);
 	output->hidden = NULL;
 	return true;
+}
+
+static bool is_file(const struct output *output)
+{
+	return output->path && output->directory;
 }
 
 bool outputs_commit(struct output outputs[], size_t count)
@@ -201,11 +206,11 @@ bool outputs_commit(struct output outputs[], size_t count)
 			return false;
 
 	for (size_t i = 0; i < count; i++) {
-		if (!outputs[i].directory)
+		if (!is_file(&outputs[i]))
 			continue;
 		if (!publish(&outputs[i])) {
 			while (i-- > 0)
-				if (outputs[i].directory && !outputs[i].replace)
+				if (is_file(&outputs[i]) && !outputs[i].replace)
 					unlink(outputs[i].path);
 			return false;
 		}

@@ -11,6 +11,7 @@
 #include "tools/progress.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <stdlib.h>
 #include <uuid/uuid.h>
 
@@ -115,13 +116,14 @@ static json_t *summarize(const struct survey *survey)
 	const struct run *run = &survey->model;
 	bool unfinished = run->kind == FRAGMENT_LOOSE && !survey->previous.last;
 	bool damaged = survey->damaged_symbols || survey->stray_bytes || unfinished;
-	char owner[UUID_STR_LEN];
+	char owner[UUID_STR_LEN], segment[17];
 
 	uuid_unparse_lower(run->owner, owner);
+	snprintf(segment, sizeof(segment), "%016" PRIx64, run->segment);
 	return json_pack(
-		"{ss ss si ss ss sI ss si si si sI sI sI sI sb sO}", "type", "fragment", "status",
+		"{ss ss si ss ss ss ss si si si sI sI sI sI sb sO}", "type", "fragment", "status",
 		damaged ? "damaged" : "intact", "version", FRAGMENT_VERSION, "kind",
-		kinds[run->kind], "owner", owner, "segment", (json_int_t)run->segment, "code",
+		kinds[run->kind], "owner", owner, "segment", segment, "code",
 		lacuna_code_name(run->code), "k", run->k, "m", run->m, "index", survey->index,
 		"length", (json_int_t)survey->length, "symbols", (json_int_t)survey->symbols,
 		"damaged_symbols", (json_int_t)survey->damaged_symbols, "stray_bytes",
