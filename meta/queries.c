@@ -138,6 +138,12 @@ int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
 			 PARAMETERS(after, percent));
 }
 
+int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned)
+{
+	return first_row(meta, TABLE_ABANDONED, abandoned, "SELECT * FROM abandoned",
+			 PARAMETERS(0));
+}
+
 int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage)
 {
 	return first_row(meta, TABLE_DAMAGE, damage,

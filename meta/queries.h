@@ -43,6 +43,7 @@ int meta_next_segment(struct meta *meta, int64_t after, struct segment_row *segm
 int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
 			     struct segment_row *segment);
 
+int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned);
 int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage);
 int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy);
 

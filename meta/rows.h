@@ -26,7 +26,8 @@ enum table {
 	TABLE_EXTENT = 8,
 	TABLE_SYMLINK = 9,
 	TABLE_XATTR = 10,
-	TABLE_LAST_JOURNALED = TABLE_XATTR,
+	TABLE_ABANDONED = 11,
+	TABLE_LAST_JOURNALED = TABLE_ABANDONED,
 
 	/* What this machine has observed. These stay in the database and can be found out again. */
 	TABLE_HEAD,
@@ -61,6 +62,11 @@ struct member_row {
 	/* The newest generation of the journal that this history may have written to it. */
 	int64_t generation;
 	int64_t generation_id;
+};
+
+/* A generation that was cut short. An absent member may hold its marker, and has not diverged. */
+struct abandoned_row {
+	int64_t id;
 };
 
 struct policy {
@@ -146,6 +152,7 @@ struct head {
 struct damage_row {
 	int64_t segment;
 	int64_t fragments; /* a bit for each index */
+	int64_t gone;      /* those of them whose files are missing altogether */
 	int64_t lost;      /* some live byte cannot be decoded */
 };
 

@@ -31,10 +31,12 @@ const char schema_sql[] =
 	"CREATE TABLE symlink (inode INTEGER PRIMARY KEY, target BLOB) STRICT;"
 	"CREATE TABLE xattr (inode INT, name BLOB, value BLOB,"
 	"  PRIMARY KEY (inode, name)) STRICT, WITHOUT ROWID;"
+	"CREATE TABLE abandoned (id INTEGER PRIMARY KEY) STRICT;"
 
 	"CREATE TABLE head (key INTEGER PRIMARY KEY, pool BLOB, generation INT,"
 	"  generation_id INT, number INT, hash INT, start INT, end INT) STRICT;"
-	"CREATE TABLE damage (segment INTEGER PRIMARY KEY, fragments INT, lost INT) STRICT;"
+	"CREATE TABLE damage (segment INTEGER PRIMARY KEY, fragments INT, gone INT,"
+	"  lost INT) STRICT;"
 	"CREATE TABLE tally (member INTEGER PRIMARY KEY, read_errors INT, write_errors INT,"
 	"  checksum_errors INT) STRICT;"
 	"CREATE TABLE scan (id INTEGER PRIMARY KEY, cursor INT, finished INT, faults INT) STRICT;";
@@ -127,6 +129,9 @@ const struct table_spec tables[TABLE_END] = {
 		BLOB(COLUMN_STRING, xattr_row, name, 1, XATTR_NAME_MAX),
 		BLOB(COLUMN_BYTES, xattr_row, value, 0, XATTR_SIZE_MAX),
 	} },
+	[TABLE_ABANDONED] = { STATEMENTS("abandoned", "id = ?", "?"), 1, {
+		KEY(abandoned_row, id),
+	} },
 
 	[TABLE_HEAD] = { STATEMENTS("head", "key = ?", "?,?,?,?,?,?,?,?"), 1, {
 		RANGE(head, key, 0, 0),
@@ -138,9 +143,10 @@ const struct table_spec tables[TABLE_END] = {
 		COUNT(head, start),
 		COUNT(head, end),
 	} },
-	[TABLE_DAMAGE] = { STATEMENTS("damage", "segment = ?", "?,?,?"), 1, {
+	[TABLE_DAMAGE] = { STATEMENTS("damage", "segment = ?", "?,?,?,?"), 1, {
 		ANY(damage_row, segment),
 		ANY(damage_row, fragments),
+		ANY(damage_row, gone),
 		ANY(damage_row, lost),
 	} },
 	[TABLE_TALLY] = { STATEMENTS("tally", "member = ?", "?,?,?,?"), 1, {

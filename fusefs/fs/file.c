@@ -123,15 +123,3 @@ int64_t fs_seek(struct fs *fs, int64_t id, int64_t offset, int whence)
 	store_lock(fs->store);
 	return fs_end(fs, seek(fs, id, offset, whence));
 }
-
-int fs_flush(struct fs *fs, int64_t id)
-{
-	return store_take_write_error(fs->store, id);
-}
-
-int fs_sync(struct fs *fs, int64_t id)
-{
-	int rc = store_commit(fs->store), earlier = fs_flush(fs, id);
-
-	return rc < 0 ? rc : earlier;
-}

@@ -70,3 +70,13 @@ int fs_statfs(struct fs *fs, struct statvfs *status)
 				    .f_namemax = NAME_MAX };
 	return (int)fs_end(fs, 0);
 }
+
+int fs_flush(struct fs *fs)
+{
+	return store_write_error(fs->store);
+}
+
+int fs_sync(struct fs *fs)
+{
+	return store_commit(fs->store);
+}

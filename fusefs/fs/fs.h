@@ -26,6 +26,10 @@ void fs_close(struct fs *fs);
 
 int fs_statfs(struct fs *fs, struct statvfs *status);
 
+/* Both report a failed background write. fs_sync() first makes every change so far durable. */
+int fs_flush(struct fs *fs);
+int fs_sync(struct fs *fs);
+
 /* inode.c */
 
 int fs_getattr(struct fs *fs, int64_t id, struct inode *inode);
@@ -83,10 +87,6 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 
 /* SEEK_DATA or SEEK_HOLE. */
 int64_t fs_seek(struct fs *fs, int64_t id, int64_t offset, int whence);
-
-/* Both report a failed background write. fs_sync() first makes every change so far durable. */
-int fs_flush(struct fs *fs, int64_t id);
-int fs_sync(struct fs *fs, int64_t id);
 
 /* xattr.c. A size of 0 asks for the size, as in the system calls. */
 

@@ -8,6 +8,7 @@
 
 #include <errno.h>
 #include <signal.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -30,6 +31,7 @@ struct daemon {
 	struct fuse_session *session;
 	pthread_t waiter, loop;
 	int loop_result;
+	atomic_bool loop_ended;
 };
 
 static void say(const struct daemon *daemon, const char *what, const char *detail)
@@ -96,6 +98,7 @@ static void *run_loop(void *argument)
 		daemon->loop_result = fuse_session_loop_mt(daemon->session, config);
 		fuse_loop_cfg_destroy(config);
 	}
+	daemon->loop_ended = true;
 	pthread_kill(daemon->waiter, SIGNAL_LOOP_ENDED);
 	return NULL;
 }
@@ -139,7 +142,9 @@ static int serve(struct daemon *daemon, struct why *why)
 	if (!error) {
 		widen_read_ahead(root.st_dev);
 		options->serving(options->store.context);
-		sigwait(&daemon->signals, &number);
+		do
+			sigwait(&daemon->signals, &number);
+		while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended);
 	}
 	if (number == SIGNAL_LOOP_ENDED)
 		pthread_join(daemon->loop, NULL);

@@ -300,24 +300,24 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_
 {
 	ssize_t count = fs_write(fs_of(request), (int64_t)id, offset, bytes, size);
 
-	(void)file;
-	if (count < 0)
-		fuse_reply_err(request, (int)-count);
+	/* The kernel sends no fsync after an asynchronous direct write. */
+	int rc = count >= 0 && (file->flags & O_DSYNC) ? fs_sync(fs_of(request)) : 0;
+	if (count < 0 || rc < 0)
+		fuse_reply_err(request, rc < 0 ? -rc : (int)-count);
 	else
 		fuse_reply_write(request, (size_t)count);
 }
 
 static void on_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
 {
-	(void)file;
-	fuse_reply_err(request, -fs_flush(fs_of(request), (int64_t)id));
+	(void)id, (void)file;
+	fuse_reply_err(request, -fs_flush(fs_of(request)));
 }
 
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
 {
-	(void)data_only;
-	(void)file;
-	fuse_reply_err(request, -fs_sync(fs_of(request), (int64_t)id));
+	(void)id, (void)data_only, (void)file;
+	fuse_reply_err(request, -fs_sync(fs_of(request)));
 }
 
 static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offset, off_t length,

@@ -8,9 +8,8 @@
 #include <string.h>
 
 static const char *const for_the_kernel[] = {
-	"allow_other", "allow_root", "auto_unmount", "debug",     "suid",
-	"nosuid",      "dev",        "nodev",        "exec",      "noexec",
-	"sync",        "async",      "dirsync",      "context=*", NULL,
+	"allow_other", "allow_root", "auto_unmount", "debug", "suid",  "nosuid",    "dev",
+	"nodev",       "exec",       "noexec",       "sync",  "async", "context=*", NULL,
 };
 
 static const char *const for_others[] = {

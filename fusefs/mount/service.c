@@ -171,6 +171,9 @@ static int take_paths(struct call *call)
 			return text ? -ENOMEM : -EINVAL;
 		text_unescape(path);
 		call->paths[call->path_count++] = path;
+		if (call->service->mountpoint && path_within(path, call->service->mountpoint))
+			return why_set(&call->job.why, -EINVAL, "%s is inside the pool's own mount",
+				       path);
 	}
 	return 0;
 }

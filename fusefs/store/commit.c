@@ -77,21 +77,14 @@ static void thaw(struct store *store)
 	pthread_cond_broadcast(&store->changed);
 }
 
-static void report_lost_writes(struct store *store, int64_t run)
-{
-	struct extent extent = { 0 };
-
-	while (meta_extent_in_run(store->meta, run, extent.inode + 1, 0, &extent) == 0)
-		if (map_set(&store->failed_inodes, extent.inode, -EIO) < 0)
-			meta_fail(store->meta, "out of memory");
-	store_log(store,
-		  "recent writes are lost: more than m members failed before they were synced");
-}
-
 static int write_again(struct store *store, const struct run_row *run, const struct policy *policy)
 {
 	struct layout layout;
 	struct gather gather;
+	int64_t live;
+
+	if (meta_run_live(store->meta, run->id, &live) == -ENOENT)
+		return 0;
 
 	int rc = read_run(store, run, &layout, &gather);
 	if (rc == 0) {
@@ -109,8 +102,10 @@ static int write_again(struct store *store, const struct run_row *run, const str
 		return writer_flush(store);
 	if (rc != -EIO || refusal(store) < 0)
 		return rc;
-	report_lost_writes(store, run->id);
-	return 0;
+
+	/* Committing now would delete the old bytes that these replace, or were copied from. */
+	return meta_fail(store->meta,
+			 "more than m members failed before recent writes were synced");
 }
 
 /* Runs that a member failed to sync have less than their m, so they are read and placed anew. */
@@ -246,7 +241,8 @@ static int attempt(struct store *store)
 {
 	if (store->rolls_asked)
 		store->journal.rolls_due = 2;
-	store->rolls_asked = false;
+	bool seal = store->seal_asked && !store->journal.sealed;
+	store->rolls_asked = store->seal_asked = false;
 
 	bool roll = journal_roll_due(store), hold = roll || save_overdue(store);
 
@@ -266,12 +262,13 @@ static int attempt(struct store *store)
 	rc = sync_segments(store);
 	if (rc == 0 && roll)
 		rc = journal_roll(store);
-	else if (rc == 0 && (size > 0 || !store->journal.resumed))
+	else if (rc == 0 && (size > 0 || seal || !store->journal.resumed))
 		rc = journal_append(store, size);
 	if (rc < 0)
 		return rc == -ENOSPC || rc == -ENOMEM ? rc : -EAGAIN;
 
 	store->durable = store->snapshots;
+	store->committed_at = clock_ms();
 	return hold || clock_ms() - store->saved_at > SAVE_AFTER_MS ? commit_save(store) : 0;
 }
 
@@ -312,6 +309,18 @@ int store_commit(struct store *store)
 	}
 	store_unlock(store);
 	return rc;
+}
+
+/*
+ * Damage to the very last record would pass for a torn write, and the record be dropped. So when
+ * commits pause, an empty one follows them.
+ */
+int commit_seal(struct store *store)
+{
+	store_lock(store);
+	store->seal_asked = true;
+	store_unlock(store);
+	return store_commit(store);
 }
 
 int commit_and_reap(struct store *store)

@@ -8,6 +8,7 @@
 #include <linux/openat2.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/statvfs.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
@@ -37,6 +38,11 @@ static int system_open(int directory, const char *name, int flags)
 static void system_close(int fd)
 {
 	close(fd);
+}
+
+static int system_lock(int fd, bool shared)
+{
+	return checked(flock(fd, (shared ? LOCK_SH : LOCK_EX) | LOCK_NB));
 }
 
 static int system_mkdir(int directory, const char *name)
@@ -177,6 +183,7 @@ static int system_read_cached(int directory, enum disk_cache cache, const char *
 const struct disk system_disk = {
 	.open = system_open,
 	.close = system_close,
+	.lock = system_lock,
 	.mkdir = system_mkdir,
 	.rename = system_rename,
 	.unlink = system_unlink,

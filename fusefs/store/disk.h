@@ -28,6 +28,7 @@ struct disk {
 	/* Files are made with mode 0600, directories with 0700. */
 	int (*open)(int directory, const char *name, int flags);
 	void (*close)(int fd);
+	int (*lock)(int fd, bool shared); /* until it is closed; -EWOULDBLOCK if it is held */
 	int (*mkdir)(int directory, const char *name);
 	int (*rename)(int directory, const char *from, const char *to);
 	int (*unlink)(int directory, const char *name, int flags);

@@ -75,7 +75,8 @@ bool generation_parse_name(const char *name, struct generation *generation, enum
 
 	if (!dash || !dot)
 		return false;
-	*generation = (struct generation){ .number = (int64_t)(strtoull(name, NULL, 16) % bit(48)),
+	*generation = (struct generation){ .number = (int64_t)(strtoull(name, NULL, 16) %
+							       GENERATION_LIMIT),
 					   .id = (int64_t)strtoull(dash + 1, NULL, 16) };
 	*index = (unsigned)(strtoul(dot + 1, NULL, 10) % MAX_MEMBERS);
 
@@ -83,7 +84,7 @@ bool generation_parse_name(const char *name, struct generation *generation, enum
 		format_stem(stem, sizeof(stem), "", generation, *file);
 		snprintf(again, sizeof(again), "%s.%u", stem, *index);
 		if (strcmp(name, again) == 0)
-			return generation->number > 0;
+			return generation->number > 0 && generation->id > 0;
 	}
 	return false;
 }
@@ -105,7 +106,10 @@ static int64_t read_fragment(const struct layout *layout, unsigned index, uint64
 		return -ENOMEM;
 	batch_submit(*batch, 0, layout->members[index]);
 	batch_wait(*batch, patience_ms);
-	return batch_result(*batch, 0);
+
+	int64_t result = batch_result(*batch, 0);
+	layout->members[index]->read_errors += result == -ETIMEDOUT && patience_ms == HUNG_MS;
+	return result;
 }
 
 /* Parses a header, and checks that it is the one that belongs at this place. */

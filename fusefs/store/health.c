@@ -77,7 +77,8 @@ static int describe_segment(struct store *store, struct health *health,
 		if ((uint64_t)damage.fragments & ~absent & bit(i))
 			health->members[place_in_list(store, segment->members[i])]
 				.damaged_fragments++;
-	health->lost_segments += damage.lost || bit_count(absent) > segment->policy.m;
+	health->lost_segments +=
+		damage.lost || bit_count(absent | (uint64_t)damage.gone) > segment->policy.m;
 	count_under_policy(health, segment);
 	return segment_margin(store, segment);
 }

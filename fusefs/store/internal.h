@@ -81,7 +81,7 @@ struct store {
 	struct open_segment *open_segments;
 	pthread_cond_t sealed;
 	int write_error; /* the oldest sealed buffer found no place; a commit tries again */
-	struct map failed_inodes;
+
 	int64_t measured_at;
 
 	/* Committing. A snapshot is the set of changes that one attempt to commit takes. */
@@ -89,9 +89,9 @@ struct store {
 	bool frozen; /* no change may begin */
 	uint64_t snapshots, durable;
 	uint64_t owed; /* the snapshot that holds the last change that anyone would miss */
-	int64_t dirty_since, saved_at;
+	int64_t dirty_since, committed_at, saved_at;
 	int commit_error;
-	bool rolls_asked; /* by a thread other than the one that commits */
+	bool rolls_asked, seal_asked; /* by a thread other than the one that commits */
 	bool database_full, cramped;
 	struct map touched_runs, touched_segments; /* whose live bytes need counting again */
 	struct doomed *doomed;
@@ -189,6 +189,7 @@ double space_fill(const struct store *store, const struct member *member, int64_
 uint64_t space_depth(const uint64_t sizes[], unsigned count, unsigned width);
 uint64_t space_payload(struct store *store, const struct policy *policy, uint64_t fragment_size);
 uint64_t space_room(struct store *store, const struct policy *policy, enum purse purse);
+struct policy space_narrow(const struct policy *wanted, int64_t width);
 struct policy space_shape(const struct store *store, const struct policy *wanted);
 int space_place(const struct store *store, uint64_t size, struct segment_row *segment);
 int space_usable(struct store *store, uint64_t *size, uint64_t *free);
@@ -242,6 +243,7 @@ int commit_await_thaw(struct store *store);   /* 0, WAITED or -errno */
 int commit_begin_change(struct store *store); /* waits it out */
 int commit_begin_trifle(struct store *store); /* one whose loss is no error; never waits */
 int commit_and_reap(struct store *store);     /* unlocked */
+int commit_seal(struct store *store);         /* unlocked */
 int commit_save(struct store *store);
 
 /* read.c. Lets the lock go. The caller frees the gather, which after -EIO holds what it can. */

@@ -56,8 +56,8 @@ int job_end(struct job *job, int rc)
 	store_lock(store);
 	if (meta_error(store->meta))
 		rc = why_set(&job->why, -EIO,
-			     "%s failed, as the database did (%s); open the pool again", job->name,
-			     meta_failure(store->meta));
+			     "%s failed, as the pool has stopped (%s); open the pool again",
+			     job->name, meta_failure(store->meta));
 	store->job = NULL;
 	pthread_cond_broadcast(&store->changed);
 	store_unlock(store);

@@ -143,6 +143,7 @@ static void advance_head(struct store *store, const struct record *record, uint6
 	journal->head.start = (int64_t)start;
 	journal->head.end = (int64_t)journal->current.size[JOURNAL_LOG];
 	journal->resumed = true;
+	journal->sealed = start == 0 || record->size == RECORD_HEADER_SIZE;
 	meta_mark_logged(store->meta, record->size - RECORD_HEADER_SIZE);
 }
 
@@ -247,27 +248,31 @@ static bool takes_part(const struct generation *generation, const struct member 
 }
 
 /*
- * Records what each member may hold from now on, so that anything later on it shows a diverged
- * history. An absent member may hold the marker of a generation that was cut short.
+ * Records what each member may hold from now on, so that anything else on it shows a diverged
+ * history. Once all take part, none can still have an abandoned generation as its newest.
  */
 static void enrol_generation(struct store *store, struct generation *generation)
 {
 	struct journal *journal = &store->journal;
-	bool cut_short = journal->highest > journal->current.number;
+	struct abandoned_row abandoned;
+	bool all = true;
 
-	generation->number = journal->highest + 1;
+	generation->number = ++journal->highest;
 	generation->id = random_id();
 	FOR_MEMBERS (store, member) {
-		bool part = takes_part(generation, member);
-
-		if (!part && !cut_short)
+		all &= takes_part(generation, member);
+		if (!takes_part(generation, member))
 			continue;
-		member->row.generation = part ? generation->number : journal->highest;
-		member->row.generation_id = part ? generation->id : journal->highest_id;
+		member->row.generation = generation->number;
+		member->row.generation_id = generation->id;
 		meta_put(store->meta, TABLE_MEMBER, &member->row);
 	}
-	journal->highest = generation->number;
-	journal->highest_id = generation->id;
+	while (journal->abandoned_count > 0) {
+		abandoned.id = journal->abandoned[--journal->abandoned_count];
+		meta_put(store->meta, TABLE_ABANDONED, &abandoned);
+	}
+	while (all && meta_first_abandoned(store->meta, &abandoned) == 0)
+		meta_delete(store->meta, TABLE_ABANDONED, &abandoned);
 }
 
 /* Unlocked. Once any marker may exist the files must stay, as a crash could make them current. */
@@ -332,6 +337,8 @@ int journal_roll(struct store *store)
 	plan_generation(store, &generation);
 	if (generation.k == 0)
 		return -EROFS;
+	if (store->journal.highest + 1 >= GENERATION_LIMIT)
+		return meta_fail(store->meta, "the journal has run out of generation numbers");
 	enrol_generation(store, &generation);
 
 	int rc = meta_error(store->meta);

@@ -40,6 +40,8 @@ struct record_header {
 	int64_t predecessor; /* the id of the generation before this one */
 };
 
+#define MAX_GENERATIONS 256 /* on the members at once; two are usual */
+#define GENERATION_LIMIT ((int64_t)1 << 48)
 #define RECORD_HEADER_SIZE 32
 #define MAX_RECORD_SIZE ((size_t)1 << 30)
 
@@ -47,10 +49,14 @@ struct record_header {
 struct journal {
 	struct head head;
 	struct generation current, previous;
-	int64_t highest, highest_id; /* of any generation seen or begun, marked or not */
-	unsigned rolls_due;          /* two leave both kept generations whole */
-	uint64_t lacking;            /* fragments that replay found cut short */
-	bool resumed;                /* the current generation's markers are known to be durable */
+	int64_t highest;                    /* of any generation seen or begun, marked or not */
+	int64_t abandoned[MAX_GENERATIONS]; /* ids past the current one, until a roll records them
+					     */
+	unsigned abandoned_count;
+	unsigned rolls_due; /* two leave both kept generations whole */
+	uint64_t lacking;   /* fragments that replay found cut short */
+	bool sealed;        /* the log ends with a record that nobody would miss */
+	bool resumed;       /* the current generation's markers are known to be durable */
 };
 
 /* generation.c */

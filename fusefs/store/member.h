@@ -99,6 +99,7 @@ struct member {
 	const struct disk *disk;
 	char *path;
 	uint8_t pool[16];
+	bool only_read; /* other readers may have it too */
 
 	pthread_mutex_t lock; /* of all from here to the queues */
 	pthread_cond_t stopped;
@@ -113,7 +114,8 @@ struct member {
 	struct open_file files[MAX_OPEN_FILES];
 	unsigned file_count;
 
-	atomic_bool present, probing, from_the_future;
+	atomic_bool present, probing;
+	atomic_bool from_the_future, contested; /* two causes of absence that stop an opening */
 	atomic_int write_error; /* once set, nothing more is written to it until a repair */
 	atomic_uint arrivals;   /* times that it became present */
 	atomic_uint faults;     /* times that unsynced writes may have been lost */

@@ -16,6 +16,7 @@ struct member *members_enrol(struct store *store, const char *path, const uint8_
 
 	if (!member)
 		return NULL;
+	member->only_read = store->options.read_only;
 	member->row.number = member->row.successor = NO_MEMBER;
 	member->next_owned = store->owned;
 	store->owned = member;

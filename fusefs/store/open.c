@@ -68,7 +68,7 @@ void store_free(struct store *store)
 	FREE_LIST(store->buffers)
 	FREE_LIST(store->open_segments)
 	FREE_LIST(store->doomed)
-	map_clear(&store->failed_inodes);
+
 	map_clear(&store->touched_runs);
 	map_clear(&store->touched_segments);
 	map_clear(&store->to_heal);
@@ -134,6 +134,9 @@ static int check_labels(struct store *store, struct why *why)
 		if (member->from_the_future)
 			return why_set(why, -EPROTONOSUPPORT, "%s %s; upgrade", member->path,
 				       label_problem(-EPROTONOSUPPORT));
+		if (member->contested)
+			return why_set(why, -EADDRINUSE, "%s %s; unmount that first", member->path,
+				       member_absence(member));
 		if (twin && twin != member)
 			return why_set(why, -EEXIST,
 				       "%s and %s are copies of one member; take the copy away",
@@ -224,6 +227,8 @@ static int find_state(struct store *store, bool distrust_database, struct why *w
 		distrust_database = false;
 		rc = seat_members(store);
 	} while (rc > 0);
+	if (rc == 0 && (rc = check_labels(store, why)) < 0)
+		return rc;
 
 	if (rc == 0) {
 		dismiss_strangers(store);
@@ -318,20 +323,13 @@ int store_open(struct store **out, const char *path, const struct store_options 
 	return rc;
 }
 
-/*
- * The second commit adds an empty record. Damage to the very last record looks like a torn write
- * and is passed over, so the last should be one that nobody would miss.
- */
 int store_close(struct store *store, struct why *why)
 {
 	stop_upkeep(store);
 	members_refresh(store);
 
 	int rc = commit_and_reap(store);
-	store_lock(store);
-	store->journal.resumed = false;
-	store_unlock(store);
-	if (rc == 0 && store_commit(store) == 0 && !store_read_only(store))
+	if (rc == 0 && commit_seal(store) == 0 && !store_read_only(store))
 		space_keep_ballast(store);
 
 	store_lock(store);

@@ -103,9 +103,8 @@ static void record_run(struct store *store, struct open_segment *open, const str
 }
 
 /* Returns 0, WAITED if a member failed the write and another try may do better, or -errno. */
-static int try_placing(struct store *store, const struct buffer *buffer)
+static int try_placing(struct store *store, const struct buffer *buffer, struct policy shape)
 {
-	struct policy shape = space_shape(store, &buffer->policy);
 	struct run_row row = { .id = buffer->run, .length = buffer->length };
 	struct segment_row sketch = { .policy = shape, .width = shape.k + shape.m };
 	struct open_segment *open;
@@ -137,21 +136,29 @@ static int try_placing(struct store *store, const struct buffer *buffer)
 	return rc == 0 || rc == -ENOMEM ? rc : WAITED;
 }
 
-/* A member that ran out of space is measured as roomy again once its part is deleted. */
+/*
+ * The run has been accepted, and holds up every commit until it has a place. So if something else
+ * has filled members meanwhile, the ballast goes, and then the stripe narrows to those with room.
+ */
 static int place(struct store *store, const struct buffer *buffer)
 {
+	int64_t live, width = MAX_MEMBERS;
 	bool ballast_dropped = false;
-	int64_t live;
 
 	int rc = meta_run_live(store->meta, buffer->run, &live);
 	if (rc < 0)
 		return rc == -ENOENT ? 0 : rc;
 
-	for (int tries = 0; tries < MAX_MEMBERS; tries++) {
-		rc = try_placing(store, buffer);
+	for (int tries = 0; tries < 2 * MAX_MEMBERS; tries++) {
+		struct policy widest = space_shape(store, &buffer->policy);
+		struct policy shape = space_narrow(&widest, width);
+
+		rc = try_placing(store, buffer, shape);
 		if (rc == -ENOSPC && !ballast_dropped) {
 			space_drop_ballast(store);
 			ballast_dropped = true;
+		} else if (rc == -ENOSPC && shape.k > 1) {
+			width = shape.k + shape.m - 1;
 		} else if (rc != WAITED) {
 			return rc;
 		}

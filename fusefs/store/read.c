@@ -2,7 +2,8 @@
 #include "fusefs/store/internal.h"
 
 /* Remembers damage for status, and has it healed in the background. */
-static void note_damage(struct store *store, const struct layout *layout, uint64_t fragments)
+static void note_damage(struct store *store, const struct layout *layout, uint64_t fragments,
+			bool lost)
 {
 	struct damage_row damage = segment_damage(store, (int64_t)layout->run.segment);
 
@@ -13,10 +14,11 @@ static void note_damage(struct store *store, const struct layout *layout, uint64
 		store_log(store, "member %s: fragment %s is damaged", layout->members[i]->path,
 			  layout_name(layout, i).text);
 	}
-	damage.fragments |= (int64_t)fragments;
-	segment_set_damage(store, &damage);
 	if (!damage.lost)
 		map_set(&store->to_heal, damage.segment, 1);
+	damage.fragments |= (int64_t)fragments;
+	damage.lost |= lost;
+	segment_set_damage(store, &damage);
 }
 
 int read_run(struct store *store, const struct run_row *run, struct layout *layout,
@@ -84,7 +86,7 @@ static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t
 	if (store->moves != moves)
 		return count == -EIO ? 0 : count;
 	if (damaged)
-		note_damage(store, &layout, damaged);
+		note_damage(store, &layout, damaged, count == -EIO);
 	return count;
 }
 

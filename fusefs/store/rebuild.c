@@ -181,6 +181,7 @@ static int adopt_fragments(struct rebuild *rebuild)
 		struct damage_row damage = segment_damage(store, segment->id);
 
 		damage.fragments &= (int64_t)~rebuild->wanted;
+		damage.gone &= damage.fragments;
 		damage.lost = false;
 		segment_set_damage(store, &damage);
 		segment_put(store, segment);

@@ -8,7 +8,9 @@
 #include "fusefs/store/internal.h"
 
 #define NEW_DATABASE_NAME DATABASE_NAME ".new"
-#define MAX_GENERATIONS 256
+
+/* No run of interrupted rolls is longer: a name further ahead is a stray. */
+#define MAX_INTERRUPTED_ROLLS (1 << 20)
 
 /* A generation as the members' directories show it. */
 struct sighting {
@@ -26,6 +28,8 @@ struct replay {
 	/* The database that is being brought forward: the store's own, or a new one. */
 	struct meta *meta;
 	struct head head;
+
+	int64_t read_errors[MAX_MEMBERS]; /* of each member, beforehand */
 };
 
 static struct sighting *find_sighting(const struct replay *replay, int64_t id)
@@ -69,11 +73,13 @@ static int newest_first(const void *a, const void *b)
 }
 
 /* A member whose journal cannot be listed must not count towards a majority that has seen it. */
-static int sight_generations(struct replay *replay)
+static int sight_generations(struct replay *replay, struct why *why)
 {
 	int rc = 0;
 
 	FOR_MEMBERS (replay->store, member) {
+		replay->read_errors[member->row.number] = member->read_errors;
+
 		struct listed *files = NULL;
 		int64_t count = member->present
 					? member_list(member, JOURNAL_DIRECTORY, HUNG_MS, &files)
@@ -87,9 +93,15 @@ static int sight_generations(struct replay *replay)
 		for (int64_t i = 0; rc == 0 && i < count; i++)
 			rc = note_file(replay, member, &files[i]);
 		free(files);
+		if (rc < 0)
+			return why_set(why, -ESTALE,
+				       "%s/" JOURNAL_DIRECTORY
+				       " has more than %d generations, which Lacuna did not write; "
+				       "take that member away",
+				       member->path, MAX_GENERATIONS);
 	}
 	qsort(replay->sightings, replay->count, sizeof(*replay->sightings), newest_first);
-	return rc;
+	return 0;
 }
 
 static void stand_at(struct replay *replay, const struct generation *generation,
@@ -268,18 +280,27 @@ static bool may_continue(const struct replay *replay, const struct sighting *sig
 {
 	const struct generation *generation = &sighting->generation;
 	uint64_t end = (uint64_t)replay->head.end;
-	unsigned holders = 0, longer = 0;
+	unsigned witnesses = 0, longer = 0;
 	struct layout layout;
 
-	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
-		holders += !!(sighting->holders[JOURNAL_LOG] & bit(i));
-		longer += sighting->sizes[JOURNAL_LOG][i] > end;
-	}
-	if (longer == holders && (holders < generation->k || generation->k == 0))
+	generation_layout(replay->store, generation, JOURNAL_LOG, &layout);
+	if (generation->size[JOURNAL_LOG] > end &&
+	    generation_continues(&layout, end, replay->head.commit + 1))
 		return true;
 
-	generation_layout(replay->store, generation, JOURNAL_LOG, &layout);
-	return longer > 0 && generation_continues(&layout, end, replay->head.commit + 1);
+	/* What a member failed to read may be intact, so it counts as away. */
+	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
+		const struct member *member = generation->members[i];
+		bool has_more = sighting->sizes[JOURNAL_LOG][i] > end;
+
+		if (!(sighting->holders[JOURNAL_LOG] & bit(i)) ||
+		    (has_more && (!member->present ||
+				  member->read_errors != replay->read_errors[member->row.number])))
+			continue;
+		witnesses++;
+		longer += has_more;
+	}
+	return longer == witnesses && (witnesses < generation->k || generation->k == 0);
 }
 
 /* Whether the database stands at a commit of another history, or at one the members never had. */
@@ -329,12 +350,34 @@ static int advance(struct replay *replay, const struct sighting *newest)
 	return rc;
 }
 
+/* The journal does not hold what this machine has observed. A failing source only says less. */
+static void carry_notes(struct meta *from, struct meta *to)
+{
+	struct damage_row damage = { .segment = JOURNAL_SEGMENT };
+
+	while (meta_next_damage(from, damage.segment, &damage) == 0)
+		if (meta_get(to, TABLE_SEGMENT, &(struct segment_row){ .id = damage.segment }) == 0)
+			meta_put(to, TABLE_DAMAGE, &damage);
+	for (int id = 0; id < MAX_MEMBERS; id++) {
+		struct tally_row tally = { .member = id };
+		struct scan_row scan = { .id = id };
+
+		if (meta_get(from, TABLE_TALLY, &tally) == 0)
+			meta_put(to, TABLE_TALLY, &tally);
+		if (meta_get(from, TABLE_SCAN, &scan) == 0)
+			meta_put(to, TABLE_SCAN, &scan);
+	}
+}
+
 static int install_new_database(struct replay *replay)
 {
 	struct store *store = replay->store;
 	struct store_path path = store_file(store, DATABASE_NAME);
-	int rc = meta_save(replay->meta, &replay->head);
 
+	if (store->meta)
+		carry_notes(store->meta, replay->meta);
+
+	int rc = meta_save(replay->meta, &replay->head);
 	if (rc < 0)
 		return rc;
 	meta_close(replay->meta);
@@ -372,6 +415,23 @@ static void conclude(struct replay *replay, struct sighting *current)
 						? find_sighting(replay, first.predecessor)
 						: NULL;
 	journal->previous = before ? before->generation : (struct generation){ 0 };
+}
+
+static void note_abandoned(const struct replay *replay)
+{
+	struct journal *journal = &replay->store->journal;
+
+	journal->highest = replay->head.generation;
+	journal->abandoned_count = 0;
+	for (unsigned i = replay->count; i-- > 0;) {
+		const struct generation *generation = &replay->sightings[i].generation;
+		int64_t ahead = generation->number - replay->head.generation;
+
+		if (ahead <= 0 || ahead > MAX_INTERRUPTED_ROLLS)
+			continue;
+		journal->highest = generation->number;
+		journal->abandoned[journal->abandoned_count++] = generation->id;
+	}
 }
 
 static int refuse_diverged(const struct sighting *a, const struct sighting *b, struct why *why)
@@ -427,6 +487,8 @@ static int follow_members(struct replay *replay, bool distrust_database, struct 
 	if (!current || current != newest || may_continue(replay, current))
 		store->doubt =
 			"the newest metadata cannot be read from the members that are present";
+	else if (current->generation.size[JOURNAL_LOG] > (uint64_t)replay->head.end)
+		store_log(store, "passing over a commit that a crash cut short");
 	return 0;
 }
 
@@ -455,7 +517,7 @@ int journal_replay(struct store *store, bool distrust_database, struct why *why)
 				 .sightings = calloc(MAX_GENERATIONS, sizeof(struct sighting)),
 				 .meta = store->meta,
 				 .head = store->journal.head };
-	int rc = replay.sightings ? sight_generations(&replay) : -ENOMEM;
+	int rc = replay.sightings ? sight_generations(&replay, why) : -ENOMEM;
 
 	store->doubt = NULL;
 	if (rc == 0)
@@ -471,8 +533,7 @@ int journal_replay(struct store *store, bool distrust_database, struct why *why)
 
 	if (rc == 0) {
 		store->journal.head = replay.head;
-		store->journal.highest = replay.count ? replay.sightings->generation.number : 0;
-		store->journal.highest_id = replay.count ? replay.sightings->generation.id : 0;
+		note_abandoned(&replay);
 	} else {
 		if (rc != -ESTALE)
 			explain(&replay, rc, why);

@@ -92,24 +92,34 @@ static void measure(struct member *member, const struct root *root)
 	}
 }
 
-/* Returns why the label is not the member's, or NULL once the root is the member's. */
-static const char *adopt(struct member *member, struct root *root, const struct label *label)
+static const char *mismatch(struct member *member, const struct label *label)
 {
-	const char *absence = NULL;
-
 	if (uuid_compare(label->pool, member->pool) != 0)
 		return "holds a member of another pool";
-	member->write_error = 0;
-	measure(member, root);
 
 	pthread_mutex_lock(&member->lock);
 	if (uuid_is_null(member->id))
 		uuid_copy(member->id, label->member);
-	if (member->refused) {
-		absence = member->absence;
-	} else if (uuid_compare(label->member, member->id) != 0) {
-		absence = "holds another member of this pool";
-	} else {
+	bool same = uuid_compare(label->member, member->id) == 0;
+	pthread_mutex_unlock(&member->lock);
+	return same ? NULL : "holds another member of this pool";
+}
+
+/*
+ * The pool directory's lock would not keep out a second pool directory for the same members. A
+ * filesystem that cannot lock directories has to do without.
+ */
+static const char *adopt(struct member *member, struct root *root)
+{
+	member->contested = member->disk->lock(root->fd, member->only_read) == -EWOULDBLOCK;
+	if (member->contested)
+		return "is in use through another pool directory";
+	member->write_error = 0;
+	measure(member, root);
+
+	pthread_mutex_lock(&member->lock);
+	const char *absence = member->refused ? member->absence : NULL;
+	if (!absence) {
 		member->root = root;
 		member->device = root->label.st_dev;
 		member->arrivals++;
@@ -141,7 +151,9 @@ static const char *attach(struct member *member)
 		rc = label_read(disk, root->fd, &label);
 	member->from_the_future = rc == -EPROTONOSUPPORT;
 
-	const char *absence = rc < 0 ? label_problem(rc) : adopt(member, root, &label);
+	const char *absence = rc < 0 ? label_problem(rc) : mismatch(member, &label);
+	if (!absence)
+		absence = adopt(member, root);
 	if (absence)
 		root_release(member, root);
 	return absence;

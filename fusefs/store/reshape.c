@@ -186,12 +186,18 @@ static int drop(struct store *store, struct member *member)
 	if (member->used > 0)
 		return -EAGAIN;
 
+	segments_count(store);
+	store->members[member->row.number] = NULL;
+	if (members_read_only(store)) {
+		store->members[member->row.number] = member;
+		return -EROFS;
+	}
+
 	FOR_MEMBERS (store, other) {
 		if (other->row.successor == member->row.number)
 			mark_leaving(store, other, NULL);
 	}
 	meta_delete(store->meta, TABLE_MEMBER, &member->row);
-	store->members[member->row.number] = NULL;
 	return meta_error(store->meta);
 }
 
@@ -251,16 +257,20 @@ static int check_fit(struct job *job, const struct member *member, const uint64_
 	struct store *store = job->store;
 	struct policy_row policy = { 0 }, widest = { 0 };
 	uint64_t sizes[MAX_MEMBERS + 1], needed = 0;
-	unsigned count = 0, staying = extra != NULL;
+	unsigned count = 0, staying = extra != NULL, usable = 0;
+	int64_t strongest = 0;
 
-	while (meta_next_policy(store->meta, policy.inode, &policy) == 0)
+	while (meta_next_policy(store->meta, policy.inode, &policy) == 0) {
 		if (policy.policy.k + policy.policy.m > widest.policy.k + widest.policy.m)
 			widest = policy;
+		strongest = policy.policy.m > strongest ? policy.policy.m : strongest;
+	}
 	FOR_MEMBERS (store, other) {
 		needed += other->used;
 		if (other == member || other->row.leaving)
 			continue;
 		staying++;
+		usable += member_usable(other);
 		sizes[count++] =
 			other->used +
 			(member_usable(other) ? space_spare(store, other, PURSE_USERS) : 0);
@@ -275,6 +285,13 @@ static int check_fit(struct job *job, const struct member *member, const uint64_
 			       "+%" PRId64
 			       " needs %u; add a member, or narrow it with 'lacuna policy'",
 			       member->path, staying, widest.policy.k, widest.policy.m, width);
+
+	if (!extra && (2 * usable <= staying || usable <= strongest))
+		return why_set(
+			&job->why, -EINVAL,
+			"without %s only %u of %u members could be written, and the pool would be "
+			"read-only; replace the missing ones first",
+			member->path, usable, staying);
 
 	uint64_t room = space_depth(sizes, count, width) * width;
 	if (room < needed && !(extra && *extra >= member->used))

@@ -88,7 +88,8 @@ int journal_diverges(struct store *store, struct member *member, int64_t patienc
 
 		if (generation_parse_name(files[i].name.text, &held, &file, &index) &&
 		    file == JOURNAL_MARKER && held.number >= member->row.generation &&
-		    held.id != member->row.generation_id)
+		    held.id != member->row.generation_id &&
+		    meta_get(store->meta, TABLE_ABANDONED, &(struct abandoned_row){ held.id }) != 0)
 			diverges = true;
 	}
 	store_unlock(store);

@@ -112,10 +112,8 @@ uint64_t space_payload(struct store *store, const struct policy *policy, uint64_
 }
 
 /* With too few members, a stripe gives up data fragments first, and parity only if forced to. */
-struct policy space_shape(const struct store *store, const struct policy *wanted)
+struct policy space_narrow(const struct policy *wanted, int64_t width)
 {
-	struct member *members[MAX_MEMBERS];
-	int64_t width = (int64_t)max_u64(members_for_data(store, (unsigned)wanted->m, members), 2);
 	struct policy shape = *wanted;
 
 	if (width >= shape.k + shape.m)
@@ -126,6 +124,14 @@ struct policy space_shape(const struct store *store, const struct policy *wanted
 				  (unsigned)shape.m))
 		shape.code = LACUNA_RS;
 	return shape;
+}
+
+struct policy space_shape(const struct store *store, const struct policy *wanted)
+{
+	struct member *members[MAX_MEMBERS];
+
+	return space_narrow(
+		wanted, (int64_t)max_u64(members_for_data(store, (unsigned)wanted->m, members), 2));
 }
 
 static uint64_t capacity(struct store *store, const struct policy *policy, enum purse purse,

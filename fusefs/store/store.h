@@ -98,7 +98,7 @@ int64_t store_punch(struct store *store, int64_t inode, int64_t offset, int64_t 
  */
 int store_read(struct store *store, int64_t inode, int64_t offset, uint8_t *out, size_t size);
 
-/* Reports, once, that written bytes of this file did not reach the members. */
-int store_take_write_error(struct store *store, int64_t inode);
+/* 0, or why writes are not reaching the members. It lasts until they do. */
+int store_write_error(struct store *store);
 
 #endif

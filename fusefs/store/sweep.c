@@ -29,6 +29,7 @@ static void check_fragment(struct store *store, const struct segment_row *segmen
 
 	struct damage_row damage = segment_damage(store, segment->id);
 	damage.fragments |= (int64_t)bit(index);
+	damage.gone |= file && file->size > 0 ? 0 : (int64_t)bit(index);
 	segment_set_damage(store, &damage);
 }
 

@@ -28,6 +28,12 @@ static bool commit_due(struct store *store, bool probed)
 	       (probed && (store->commit_error || journal_roll_due(store)));
 }
 
+static bool seal_due(const struct store *store)
+{
+	return writable(store) && !store->journal.sealed && !store->dirty_since &&
+	       clock_ms() - store->committed_at >= PROBE_MS;
+}
+
 static void announce_failure(struct store *store)
 {
 	int error = meta_error(store->meta) ? -EBADMSG : store->commit_error;
@@ -36,7 +42,8 @@ static void announce_failure(struct store *store)
 		return;
 	if (error == -EBADMSG)
 		store_log(store,
-			  "the database has failed (%s): unmount, and mount again to rebuild it",
+			  "the pool has stopped at its last commit (%s): unmount it, and mount it "
+			  "again",
 			  meta_failure(store->meta));
 	else if (error)
 		store_log(store, "changes cannot be committed: %s", strerror(-error));
@@ -63,6 +70,10 @@ void *upkeep_run_clock(void *argument)
 		if (commit_due(store, probe)) {
 			store_unlock(store);
 			store_commit(store);
+			store_lock(store);
+		} else if (probe && seal_due(store)) {
+			store_unlock(store);
+			commit_seal(store);
 			store_lock(store);
 		} else if (probe && !store->committing && meta_unsaved(store->meta)) {
 			commit_save(store);

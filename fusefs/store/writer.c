@@ -193,15 +193,12 @@ int64_t store_write(struct store *store, int64_t inode, int64_t offset, const ui
 	return writer_append(store, &policy.policy, PURSE_USERS, inode, offset, bytes, size);
 }
 
-int store_take_write_error(struct store *store, int64_t inode)
+int store_write_error(struct store *store)
 {
-	store_lock(store);
-	int rc = (int)map_get(&store->failed_inodes, inode);
-	map_set(&store->failed_inodes, inode, 0);
+	int rc = meta_error(store_lock(store));
+
 	if (rc == 0)
 		rc = store->write_error ? store->write_error : store->commit_error;
-	if (rc == 0)
-		rc = meta_error(store->meta);
 	store_unlock(store);
 	return rc;
 }

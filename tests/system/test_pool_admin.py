@@ -12,7 +12,8 @@ from pools import HEADERS, MIB, noise, snapshot, wait_until, write_synced
 
 
 def policies(pool):
-    return {'{code} {k}+{m}'.format(**data['policy']): data['live'] for data in pool.status()['data']}
+    return {'{code} {k}+{m}'.format(**data['policy']): data['live']
+            for data in pool.status()['data']}
 
 
 def start(pool, *arguments, **options):
@@ -101,7 +102,8 @@ def test_an_unmounted_pool_grows_shrinks_and_replaces_a_live_member(pool):
     pool.run('remove', pool.status()['members'][0]['id'])
     pool.run('replace', pool.members[1], pool.disk())
     assert 'not a member' in pool.run('remove', pool.members[0], status=2).stderr
-    assert 'already a member' in pool.run('replace', pool.members[2], pool.members[2], status=2).stderr
+    live = pool.members[2]
+    assert 'already a member' in pool.run('replace', live, live, status=2).stderr
     assert not any(pool.members[0].iterdir()) and not any(pool.members[1].iterdir())
     pool.lose(2)
     pool.recover()
@@ -130,7 +132,8 @@ def test_a_stopped_job_is_finished_by_running_it_again(pool, mounted, number):
     assert pool.status()['advice'][0]['reason'] == 'finish the replacement'
     pool.run(*command)
     pool.lose(1, 2)
-    assert ((pool.remount() if mounted else pool.mount()).mnt / 'file').read_bytes() == noise(8 * MIB)
+    pool.remount() if mounted else pool.mount()
+    assert (pool.mnt / 'file').read_bytes() == noise(8 * MIB)
 
 
 @pytest.mark.parametrize('terminal', [True, False])

@@ -68,7 +68,10 @@ def test_a_daemon_takes_relative_paths_and_refuses_a_second_mount(pool):
     second = pool.directory('second')
     assert 'already mounted' in pool.run('mount', second, status=2).stderr
     assert 'already mounted' in pool.run('recover', *pool.members, status=2).stderr
-    assert not is_mounted(second)
+    assert 'in use through another pool directory' in \
+        lacuna('recover', pool.root / 'twin', *pool.members, status=2).stderr
+    assert not is_mounted(second) and not (pool.root / 'twin').exists()
+    assert 'own mount' in pool.run('add', pool.mnt, status=2).stderr
     with open(pool.mnt / 'file'):
         assert 'in use' in lacuna('umount', pool.mnt, status=2).stderr
     lacuna('umount', f'{pool.mnt.name}/', cwd=pool.root)

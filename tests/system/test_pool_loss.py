@@ -215,13 +215,23 @@ def test_kill_9_loses_nothing_that_was_synced(pool):
     assert {name: (pool.mnt / name).read_bytes() for name in acknowledged} == acknowledged
 
 
+def test_asynchronous_direct_writes_honour_o_dsync(pool):
+    write_synced(pool.create().mount().mnt / 'file', bytes(64 * KIB))
+    run('fio', '--name=dsync', '--filename=file', '--size=64k', '--rw=write', '--ioengine=libaio',
+        '--direct=1', '--sync=dsync', '--buffer_pattern=0x5a', cwd=pool.mnt)
+    pool.kill()
+    assert (pool.mount().mnt / 'file').read_bytes() == b'Z' * 64 * KIB
+
+
 def test_writes_commit_without_being_synced(pool):
     pool.create().mount()
-    logs = list(pool.members[5].glob('lacuna.journal/*.log.*'))
-    before = disk_usage(logs[0].parent)
     (pool.mnt / 'file').write_bytes(b'unsynced')
-    wait_until(lambda: disk_usage(logs[0].parent) > before, 'the log grows')
-    pool.status()
+    wait_until(lambda: all(map(pool.fragments, range(6))), 'the data is written')
+    written = max(pool.fragments(index)[0].stat().st_mtime_ns for index in range(6))
+
+    # The commit's record, and then the empty one that follows it.
+    log, = pool.members[5].glob('lacuna.journal/*.log.*')
+    wait_until(lambda: log.stat().st_mtime_ns > written + 10**8, 'the log has grown')
     pool.kill()
     assert (pool.mount().mnt / 'file').read_bytes() == b'unsynced'
 
@@ -233,6 +243,8 @@ def test_plain_umount_and_sigterm_lose_nothing(pool, ending):
     if ending == 'umount':
         run('fusermount3', '-u', pool.mnt)
     else:
+        pool.daemon.send_signal(signal.SIGUSR1)
+        pool.status()
         pool.daemon.terminate()
     pool.reap()
     assert not is_mounted(pool.mnt)

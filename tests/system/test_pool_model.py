@@ -112,7 +112,8 @@ OPERATIONS = [write] * 6 + [read] * 3 + [rename] * 3 + [
 
 def outcome(root, seed):
     rng = random.Random(seed)
-    path, other = (root.joinpath(*rng.choices('abcd', k=rng.choice([1, 2, 2, 3]))) for _ in range(2))
+    path, other = (root.joinpath(*rng.choices('abcd', k=rng.choice([1, 2, 2, 3])))
+                   for _ in range(2))
     try:
         return rng.choice(OPERATIONS)(path, other, rng)
     except OSError as error:

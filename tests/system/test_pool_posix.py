@@ -60,10 +60,11 @@ def test_names_and_xattrs_hold_any_bytes(pool, mnt):
     open(path, 'w').close()
     os.setxattr(path, b'user.' + name[:250], bytes(range(256)) * 256)
     os.setxattr(path, 'user.empty', b'')
-    for call, error in [(lambda: open(path + b'x', 'w'), errno.ENAMETOOLONG),
-                        (lambda: os.setxattr(path, 'user.empty', b'', os.XATTR_CREATE), errno.EEXIST),
-                        (lambda: os.setxattr(path, 'user.no', b'', os.XATTR_REPLACE), errno.ENODATA),
-                        (lambda: os.setxattr(path, 'system.x', b''), errno.EOPNOTSUPP)]:
+    for call, error in [
+            (lambda: open(path + b'x', 'w'), errno.ENAMETOOLONG),
+            (lambda: os.setxattr(path, 'user.empty', b'', os.XATTR_CREATE), errno.EEXIST),
+            (lambda: os.setxattr(path, 'user.no', b'', os.XATTR_REPLACE), errno.ENODATA),
+            (lambda: os.setxattr(path, 'system.x', b''), errno.EOPNOTSUPP)]:
         with pytest.raises(OSError) as raised:
             call()
         assert raised.value.errno == error

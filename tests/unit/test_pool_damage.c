@@ -306,6 +306,57 @@ static void a_journal_from_the_future_is_refused_and_left_alone(void)
 	rig_free(rig);
 }
 
+static void a_log_that_cannot_be_read_is_not_taken_for_a_torn_one(void)
+{
+	struct rig *rig = pool_with_a_file(LACUNA_RS);
+
+	CHECK(rig_close(rig) == 0);
+	sim_fail_reads("*.log.*");
+	REQUIRE(rig_recover(rig) == 0);
+	CHECK(rig_health(rig)->doubt && store_repair(rig->store, &rig->job) == -EROFS);
+	sim_fail_reads(NULL);
+	rig_reopen(rig);
+	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
+	rig_free(rig);
+}
+
+static void stray_names_in_the_journal_harm_nothing(void)
+{
+	struct rig *rig = pool_with_a_file(LACUNA_RS);
+	char name[64];
+
+	sim_add(1, JOURNAL_DIRECTORY, "ffffffffffff-0000000000000001.log.0");
+	rig_reopen(rig);
+	CHECK(store_rebalance(rig->store, &rig->job) == 0 && rig_close(rig) == 0);
+	REQUIRE(rig_recover(rig) == 0);
+	CHECK(rig_verify(rig, "old", 1, SIZE) == 0 && rig_close(rig) == 0);
+
+	for (unsigned i = 1; i < 300; i++) {
+		snprintf(name, sizeof(name), "000000000001-%016x.log.0", i);
+		sim_add(1, JOURNAL_DIRECTORY, name);
+	}
+	CHECK(rig_open(rig) < 0 && strstr(rig->why.text, rig->disks[1]));
+	rig_free(rig);
+}
+
+static void status_knows_of_a_loss_without_a_scrub_and_after_a_rebuild(void)
+{
+	struct rig *rig = pool_with_a_file(LACUNA_RS);
+
+	rig_reopen(rig);
+	for (unsigned disk = 0; disk < 3; disk++)
+		sim_delete(disk, DATA_DIRECTORY, find(disk, DATA_DIRECTORY, "", 0).name);
+	CHECK(store_settle(rig->store) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
+	CHECK(store_scrub(rig->store, &rig->job) == 0 && rig_close(rig) == 0);
+
+	REQUIRE(store_recover(&rig->store, rig->pool, rig->disks, 6, &rig->options, &rig->why) ==
+		0);
+	CHECK(rig_health(rig)->verdict == POOL_DATA_LOST && rig->health.last_scrub.finished);
+	CHECK(store_close(rig->store, &rig->why) == 0);
+	rig->store = NULL;
+	rig_free(rig);
+}
+
 /* SQLite interrupts the statement during which this count runs out. */
 static _Atomic long steps_left;
 
@@ -362,6 +413,9 @@ const struct unit_test unit_tests[] = {
 	TEST(a_log_that_breaks_in_the_middle_leaves_the_pool_read_only_and_whole),
 	TEST(scrub_finds_damage_in_the_journal_and_repair_writes_it_anew),
 	TEST(a_journal_from_the_future_is_refused_and_left_alone),
+	TEST(a_log_that_cannot_be_read_is_not_taken_for_a_torn_one),
+	TEST(stray_names_in_the_journal_harm_nothing),
+	TEST(status_knows_of_a_loss_without_a_scrub_and_after_a_rebuild),
 	TEST(a_query_that_fails_during_collection_deletes_nothing),
 	{ 0 },
 };

@@ -31,7 +31,7 @@ static void a_member_emptied_while_open_is_missing_and_stays_empty(void)
 	sim_erase(0);
 	sim_erase(1);
 	CHECK(rig_write(rig, "new", 2, SIZE / 2, SIZE - SIZE / 2) == 0);
-	CHECK(fs_sync(rig->fs, rig_file(rig, "new")) == 0);
+	CHECK(fs_sync(rig->fs) == 0);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
 	CHECK(store_settle(rig->store) == 0 && store_repair(rig->store, &rig->job) == 0);
 	CHECK(rig_health(rig)->verdict == POOL_DEGRADED && rig->health.tolerance == 0);
@@ -49,7 +49,7 @@ static void check_writes_go_around(enum sim_state state)
 	CHECK(rig_write(rig, "new", 2, 0, SIZE / 2) == 0);
 	sim_set_state(0, state);
 	CHECK(rig_write(rig, "new", 2, SIZE / 2, SIZE - SIZE / 2) == 0);
-	CHECK(fs_sync(rig->fs, rig_file(rig, "new")) == 0);
+	CHECK(fs_sync(rig->fs) == 0);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
 	CHECK(rig_health(rig)->verdict == POOL_DEGRADED);
 	CHECK(rig->health.members[0].state == MEMBER_READ_ONLY);
@@ -259,13 +259,12 @@ static void deleting_frees_space_after_something_else_has_filled_every_member(vo
 static void a_failed_background_write_is_reported_by_fsync_and_close(void)
 {
 	struct rig *rig = pool_with_a_file(6, 4, 2);
-	int64_t id = rig_file(rig, "old");
 
 	CHECK(rig_write(rig, "old", 4, 0, 200 * KIB) == 0);
 	for (unsigned disk = 0; disk < 6; disk++)
 		sim_set_state(disk, SIM_READ_ONLY);
 	CHECK(store_commit(rig->store) == -EIO);
-	CHECK(fs_flush(rig->fs, id) < 0 && fs_sync(rig->fs, id) == -EIO);
+	CHECK(fs_flush(rig->fs) < 0 && fs_sync(rig->fs) == -EIO);
 	CHECK(rig_close(rig) == -EIO && strstr(rig->why.text, "lost"));
 
 	for (unsigned disk = 0; disk < 6; disk++)
@@ -275,23 +274,72 @@ static void a_failed_background_write_is_reported_by_fsync_and_close(void)
 	rig_free(rig);
 }
 
-static void a_write_lost_with_more_than_m_members_is_reported_for_its_file_alone(void)
+static bool fail_more_than_m(void *context, uint64_t done, uint64_t total)
 {
-	struct rig *rig = rig_new(7, LACUNA_RS, 2, 1);
-	unsigned erased = 0;
+	(void)context, (void)total;
+	for (unsigned disk = 2; done > MIB && disk < 5; disk++)
+		sim_set_state(disk, SIM_SYNC_EIO);
+	return true;
+}
 
-	CHECK(rig_write(rig, "lost", 1, 0, 4 * MIB) == 0);
-	for (unsigned disk = 0; erased < 2 && disk < 7; disk++) {
-		struct sim_file file;
+static void a_rewrite_whose_copy_is_lost_keeps_the_original(void)
+{
+	struct rig *rig = rig_new(7, LACUNA_RS, 1, 1);
 
-		if (sim_find(disk, DATA_DIRECTORY, "", 0, &file)) {
-			sim_erase(disk);
-			erased++;
-		}
-	}
-	CHECK(rig_write(rig, "new", 2, 0, KIB) == 0 && fs_sync(rig->fs, rig_file(rig, "new")) == 0);
-	CHECK(fs_sync(rig->fs, rig_file(rig, "lost")) == -EIO);
-	CHECK(rig_verify(rig, "lost", 1, 4 * MIB) == -EIO && rig_verify(rig, "new", 2, KIB) == 0);
+	CHECK(rig_write(rig, "old", 1, 0, SIZE) == 0);
+	CHECK(store_set_policy(rig->store, ROOT_INODE, &(struct policy){ LACUNA_RS, 6, 1 },
+			       &rig->why) == 0);
+	rig->job.progress = fail_more_than_m;
+	CHECK(store_rebalance(rig->store, &rig->job) == -EIO);
+	CHECK(fs_flush(rig->fs) == -EIO && fs_sync(rig->fs) == -EIO && rig_close(rig) == -EIO);
+
+	for (unsigned disk = 2; disk < 5; disk++)
+		sim_set_state(disk, SIM_SOUND);
+	REQUIRE(rig_open(rig) == 0);
+	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
+	rig_free(rig);
+}
+
+static void a_run_narrows_when_a_member_fills_after_it_was_accepted(void)
+{
+	struct rig *rig = pool_with_a_file(6, 4, 2);
+
+	CHECK(rig_write(rig, "new", 2, 0, SIZE) == 0);
+	sim_set_size(0, 0);
+	CHECK(fs_remove(rig->fs, ROOT_INODE, "old", false) == 0 && fs_sync(rig->fs) == 0);
+	check_new_file_keeps_m(rig, 2);
+	rig_free(rig);
+}
+
+static void a_removal_never_leaves_the_pool_read_only(void)
+{
+	struct rig *rig = pool_with_a_file(5, 1, 2);
+
+	sim_set_state(3, SIM_AWAY);
+	sim_set_state(4, SIM_AWAY);
+	CHECK(store_remove(rig->store, &rig->job, rig->disks[0]) == -EINVAL);
+	CHECK(strstr(rig->job.why.text, "only 2 of 4 members"));
+
+	CHECK(store_set_policy(rig->store, ROOT_INODE, &(struct policy){ LACUNA_RS, 1, 1 },
+			       &rig->why) == 0);
+	for (unsigned disk = 4; disk >= 2; disk--)
+		CHECK(store_remove(rig->store, &rig->job, rig->disks[disk]) == 0);
+	CHECK(rig_health(rig)->verdict == POOL_HEALTHY && !rig->health.read_only);
+	CHECK(rig_verify(rig, "old", 1, SIZE) == 0 && rig_close(rig) == 0);
+	rig_free(rig);
+}
+
+static void an_interrupted_roll_does_not_hide_a_divergence(void)
+{
+	struct rig *rig = pool_with_a_file(4, 2, 2);
+
+	CHECK(rig_close(rig) == 0);
+	write_on_one_side(rig, 0, "left");
+	write_on_one_side(rig, 2, "right");
+	sim_add(2, JOURNAL_DIRECTORY, "000000000040-0000000000000001.checkpoint.0");
+	CHECK(rig_open(rig) == 0 && rig_close(rig) == 0);
+	sim_set_state(0, SIM_SOUND);
+	CHECK(rig_open(rig) == -ESTALE && strstr(rig->why.text, rig->disks[0]));
 	rig_free(rig);
 }
 
@@ -310,6 +358,9 @@ const struct unit_test unit_tests[] = {
 	TEST(writes_go_elsewhere_when_one_member_fills_up),
 	TEST(deleting_frees_space_after_something_else_has_filled_every_member),
 	TEST(a_failed_background_write_is_reported_by_fsync_and_close),
-	TEST(a_write_lost_with_more_than_m_members_is_reported_for_its_file_alone),
+	TEST(a_rewrite_whose_copy_is_lost_keeps_the_original),
+	TEST(a_run_narrows_when_a_member_fills_after_it_was_accepted),
+	TEST(a_removal_never_leaves_the_pool_read_only),
+	TEST(an_interrupted_roll_does_not_hide_a_divergence),
 	{ 0 },
 };

@@ -54,7 +54,7 @@ static void print_verdict(const json_t *status)
 	if (verdict == EXIT_LOST)
 		puts("some data cannot be read from the members that are present.");
 	else if (tolerance == 0)
-		puts("all data is readable, but no more members can be lost.");
+		puts("no data is known to be lost, but no more members can be spared.");
 	else
 		printf("all data is safe, and any %llu%s member%s can be lost.\n", tolerance,
 		       verdict == EXIT_WELL ? "" : " more", tolerance == 1 ? "" : "s");

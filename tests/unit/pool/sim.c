@@ -26,7 +26,7 @@ static struct {
 	struct node *files[MAX_FDS];
 	uint64_t calls_left, bytes_read; /* 0 calls left: no cut is planned */
 	bool cut;
-	const char *skipped_syncs;
+	const char *skipped_syncs, *failed_reads;
 } sim = { .lock = PTHREAD_MUTEX_INITIALIZER, .changed = PTHREAD_COND_INITIALIZER };
 
 enum access {
@@ -164,6 +164,12 @@ static void sim_close(int fd)
 	leave(0);
 }
 
+static int sim_lock(int fd, bool shared)
+{
+	(void)fd, (void)shared;
+	return 0;
+}
+
 static int sim_mkdir(int directory, const char *name)
 {
 	struct place place;
@@ -238,6 +244,8 @@ static ssize_t sim_read(int fd, void *bytes, size_t size, uint64_t offset)
 	struct place place;
 	int rc = enter_existing(fd, "", READ, &place);
 
+	if (rc == 0 && sim.failed_reads && fnmatch(sim.failed_reads, place.node->name, 0) == 0)
+		rc = -EIO;
 	if (rc < 0 || offset >= place.node->now.size)
 		return leave(rc);
 	size = min_u64(size, place.node->now.size - offset);
@@ -292,6 +300,7 @@ static enum disk_cache sim_cache(int directory)
 const struct disk sim_disk = {
 	.open = sim_open,
 	.close = sim_close,
+	.lock = sim_lock,
 	.mkdir = sim_mkdir,
 	.rename = sim_rename,
 	.unlink = sim_unlink,
@@ -317,7 +326,7 @@ void sim_reset(uint64_t size)
 	}
 	sim.calls_left = sim.bytes_read = 0;
 	sim.cut = false;
-	sim.skipped_syncs = NULL;
+	sim.skipped_syncs = sim.failed_reads = NULL;
 	leave(0);
 }
 
@@ -391,6 +400,13 @@ void sim_restart(bool power_lost, uint64_t *random)
 	leave(0);
 }
 
+void sim_fail_reads(const char *pattern)
+{
+	pthread_mutex_lock(&sim.lock);
+	sim.failed_reads = pattern;
+	leave(0);
+}
+
 void sim_skip_syncs(const char *pattern)
 {
 	pthread_mutex_lock(&sim.lock);
@@ -420,6 +436,13 @@ bool sim_find(unsigned disk, const char *directory, const char *text, unsigned n
 		}
 	}
 	return leave(false);
+}
+
+void sim_add(unsigned disk, const char *directory, const char *name)
+{
+	pthread_mutex_lock(&sim.lock);
+	node_relink(subdirectory(disk, directory), "", name, node_new(disk, name, false));
+	leave(0);
 }
 
 void sim_truncate(unsigned disk, const char *directory, const char *name, size_t size)

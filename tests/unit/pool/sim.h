@@ -43,6 +43,9 @@ bool sim_is_cut(void);
 /* Without `power_lost`, only the process died: what is unsynced is still there, and unsynced. */
 void sim_restart(bool power_lost, uint64_t *random);
 
+/* Reads of files whose names match a shell pattern give EIO. NULL ends it. */
+void sim_fail_reads(const char *pattern);
+
 /* Sabotage: syncs of anything whose name matches a shell pattern do nothing. NULL ends it. */
 void sim_skip_syncs(const char *pattern);
 
@@ -56,6 +59,7 @@ struct sim_file {
 /* The nth file in a disk's subdirectory, in order of name, among those whose name holds `text`. */
 bool sim_find(unsigned disk, const char *directory, const char *text, unsigned nth,
 	      struct sim_file *file);
+void sim_add(unsigned disk, const char *directory, const char *name);
 void sim_truncate(unsigned disk, const char *directory, const char *name, size_t size);
 void sim_delete(unsigned disk, const char *directory, const char *name);
 
