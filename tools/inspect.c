@@ -11,6 +11,10 @@
 
 /* Fragments come last: their describer searches the whole file before it gives up. */
 static describer *const describers[] = {
+#ifdef WITH_POOLS
+	describe_label,
+	describe_pool,
+#endif
 	describe_archive,
 	describe_fragment,
 };
@@ -159,7 +163,8 @@ const struct command inspect_command = {
 	.summary = "say what a file is, and check it",
 	.details =
 		"Describes loose fragments, a pool's fragments and Swift's archives, and checks\n"
-		"each from end to end. Exits 1 if any is damaged, and 2 if any is none of these.",
+		"each from end to end. For a member it shows the label, and for a pool directory\n"
+		"each run with its OTI. Exits 1 if any is damaged, and 2 if any is none of these.",
 	.example = "lacuna inspect fragments/*",
 	.options = { { 0, "json", NULL, "print an array with an object for each file" } },
 	.min_operands = 1,

@@ -146,10 +146,11 @@ static json_t *report_run(const struct run_row *run, const struct segment_row *s
 	snprintf(id, sizeof(id), "%016llx", (unsigned long long)segment->id);
 	for (int64_t i = 0; i < run->oti_size; i++)
 		snprintf(oti + 2 * i, 3, "%02x", run->oti[i]);
-	return json_pack("{sI ss so sI sI sI ss}", "run", (json_int_t)run->id, "segment", id,
-			 "policy", report_policy(&segment->policy), "position",
-			 (json_int_t)run->position, "length", (json_int_t)run->length, "live",
-			 (json_int_t)run->live, "oti", oti);
+	return json_pack("{sI ss ss? sI sI sI sI sI ss}", "run", (json_int_t)run->id, "segment", id,
+			 "code", lacuna_code_name((enum lacuna_code)segment->policy.code), "k",
+			 (json_int_t)segment->policy.k, "m", (json_int_t)segment->policy.m,
+			 "position", (json_int_t)run->position, "length", (json_int_t)run->length,
+			 "live", (json_int_t)run->live, "oti", oti);
 }
 
 int report_runs(const struct service *service, json_t **runs)

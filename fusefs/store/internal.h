@@ -139,7 +139,6 @@ int store_start(struct store *store, struct why *why);
 void store_free(struct store *store);
 
 /* roster.c: the pool directory's list of member paths. Unlocked. */
-#define ROSTER_NAME "members"
 #define LOCK_NAME "lock"
 int roster_read_id(const char *path, uint8_t id[16], struct why *why);
 int roster_read(struct store *store, struct why *why);

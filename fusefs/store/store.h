@@ -19,6 +19,9 @@ struct why {
 /* Sets the sentence and returns `rc`. */
 int why_set(struct why *why, int rc, const char *format, ...) __attribute__((format(printf, 3, 4)));
 
+/* The file that makes a directory a pool directory. */
+#define ROSTER_NAME "members"
+
 struct store;
 
 struct store_options {

@@ -1,5 +1,6 @@
 """The main job on a real mount: lose members, replace them, lose the database, and recover."""
 import errno
+import json
 import os
 import shutil
 import signal
@@ -65,6 +66,14 @@ def test_every_code_survives_and_is_repaired(pool, code):
     assert [data['policy']['code'] for data in pool.status()['data']] == [code]
 
     fragment = pool.fragments(5)[0]
+    database, stored, label = json.loads(
+        lacuna('inspect', '--json', pool.path, fragment, pool.members[5]).stdout)
+    assert {entry['code'] for entry in database['runs']} == {code}
+    assert {entry['oti'] for entry in stored['runs']} <= \
+        {entry['oti'] for entry in database['runs']}
+    assert set(database['runs'][0]) == set('run segment code k m position length live oti'.split())
+    assert label['member'] == pool.status()['members'][5]['id']
+
     sound = fragment.read_bytes()
     fragment.write_bytes(sound[:3000] + b'?' + sound[3001:-5000])
     report = pool.run('scrub', status=1).stdout

@@ -19,6 +19,8 @@ typedef int describer(const struct input *input, json_t **description);
 
 describer describe_archive;
 describer describe_fragment;
+describer describe_label;
+describer describe_pool;
 
 /* Any bytes as a printable JSON string. NULL means out of memory. */
 json_t *json_printable(const char *bytes);
