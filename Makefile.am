@@ -45,7 +45,7 @@ include install.am
 # The fragment format and text escaping serve pools and loose fragments alike.
 noinst_LIBRARIES += fusefs/store/libfragment.a
 fusefs_store_libfragment_a_SOURCES = fusefs/store/fragment.c fusefs/store/fragment.h \
-	fusefs/store/text.c fusefs/store/text.h
+	fusefs/store/json_text.h fusefs/store/text.c fusefs/store/text.h
 FRAGMENT_LIBS = fusefs/store/libfragment.a liblacuna.la $(XXHASH_LIBS) $(UUID_LIBS)
 lacuna_LDADD += $(FRAGMENT_LIBS) $(JANSSON_LIBS)
 

@@ -19,15 +19,6 @@ static describer *const describers[] = {
 	describe_fragment,
 };
 
-json_t *json_printable(const char *bytes)
-{
-	char *text = text_escape(bytes);
-	json_t *string = text ? json_string(text) : NULL;
-
-	free(text);
-	return string;
-}
-
 static const char *failure_text(int rc)
 {
 	if (rc == -ENOMSG)
@@ -63,7 +54,7 @@ static json_t *make_entry(const char *path)
 	if (rc < 0)
 		description = json_pack("{ss}", "error", failure_text(rc));
 
-	json_t *entry = json_pack("{so}", "path", json_printable(path));
+	json_t *entry = json_pack("{so}", "path", json_text(path));
 	if (json_object_update(entry, description) < 0) {
 		json_decref(entry);
 		entry = NULL;

@@ -45,10 +45,11 @@ static void advise(json_t *list, const char *reason, const char *const words[])
 static void advise_on_member(json_t *list, const struct health *health,
 			     const struct member_health *member, const char *pool)
 {
-	if (member->leaving && member->successor != NO_MEMBER)
+	if (member->successor != NO_MEMBER &&
+	    health->members[member->successor].state != MEMBER_MISSING)
 		ADVISE(list, "finish the replacement", "replace", pool, member->path,
 		       health->members[member->successor].path);
-	else if (member->leaving)
+	else if (member->leaving && member->state != MEMBER_MISSING)
 		ADVISE(list, "finish the removal", "remove", pool, member->path);
 	else if (member->state == MEMBER_MISSING)
 		ADVISE(list, "bring the disk back, or put an empty one in its place and run",
@@ -73,10 +74,15 @@ json_t *advice_for(const struct health *health, const char *pool)
 	}
 	if (health->lost_segments)
 		ADVISE(list, "list the files that are beyond repair", "scrub", pool);
-	for (unsigned i = 0; i < health->member_count; i++) {
-		advise_on_member(list, health, &health->members[i], pool);
+
+	/* Missing members first: a living one may have nowhere to send its data until they are
+	 * replaced. */
+	for (int missing = 1; missing >= 0; missing--)
+		for (unsigned i = 0; i < health->member_count; i++)
+			if ((health->members[i].state == MEMBER_MISSING) == missing)
+				advise_on_member(list, health, &health->members[i], pool);
+	for (unsigned i = 0; i < health->member_count; i++)
 		write_failed |= health->members[i].state == MEMBER_READ_ONLY;
-	}
 	if (health->damaged_fragments)
 		ADVISE(list, "rebuild the damaged fragments", "repair", pool);
 	else if (write_failed)

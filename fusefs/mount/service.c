@@ -21,17 +21,6 @@ struct call {
 	json_t *result;
 };
 
-json_t *json_text(const char *bytes)
-{
-	if (!bytes)
-		return json_null();
-
-	char *text = text_escape(bytes);
-	json_t *string = text ? json_string(text) : NULL;
-	free(text);
-	return string;
-}
-
 static void tell(const struct call *call, json_t *event)
 {
 	if (event)

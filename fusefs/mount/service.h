@@ -9,6 +9,7 @@
 #define LACUNA_MOUNT_SERVICE_H
 
 #include "fusefs/store/admin.h"
+#include "fusefs/store/json_text.h"
 
 #include <jansson.h>
 
@@ -31,9 +32,6 @@ json_t *service_answer(const struct service *service, const json_t *request,
 
 /* Whether the command writes nothing to the members. */
 bool service_only_reads(const char *command);
-
-/* An escaped JSON string, or JSON's null for NULL. */
-json_t *json_text(const char *bytes);
 
 /* report.c: the facts of `lacuna status`; and each run with its OTI. */
 int report_status(const struct service *service, json_t **status);

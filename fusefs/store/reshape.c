@@ -235,8 +235,10 @@ static int drain(struct job *job, struct member *member)
 		rc = evacuate(job, member);
 	if (rc == -EAGAIN) {
 		job_say(job,
-			"%s stays listed, as some of its data cannot be rebuilt; 'lacuna scrub' "
-			"names the files: delete them or bring members back, and run this again",
+			"%s stays listed, as some of its data cannot be rebuilt or has nowhere "
+			"to go; bring back or replace the missing members, delete what 'lacuna "
+			"scrub' "
+			"names, and run this again",
 			member->path);
 		return 0;
 	}
@@ -330,11 +332,10 @@ static int remove_member(struct job *job, const char *name)
 	store_lock(store);
 	if (rc == 0)
 		rc = commit_begin_change(store);
-	if (rc == 0 && !member->row.leaving) {
+	if (rc == 0)
 		rc = check_fit(job, member, NULL);
-		if (rc == 0)
-			mark_leaving(store, member, NULL);
-	}
+	if (rc == 0 && !member->row.leaving)
+		mark_leaving(store, member, NULL);
 	store_unlock(store);
 	return rc < 0 ? rc : drain(job, member);
 }

@@ -145,29 +145,40 @@ static void after_job(struct story *story, int rc)
 	commit(story);
 }
 
+static const struct member_health *next_to_go(const struct health *health)
+{
+	const struct member_health *leaving = NULL;
+
+	for (unsigned i = 0; i < health->member_count; i++) {
+		if (health->members[i].state == MEMBER_MISSING)
+			return &health->members[i];
+		leaving = health->members[i].leaving ? &health->members[i] : leaving;
+	}
+	return leaving;
+}
+
 /* Finishes interrupted jobs and replaces lost members, as `lacuna status` would advise. */
 static void follow_advice(struct story *story)
 {
 	struct rig *rig = story->rig;
+	const struct member_health *member;
 
-	for (unsigned i = 0; going(story) && i < rig_health(rig)->member_count; i++) {
-		const struct member_health *member = &rig->health.members[i];
+	for (unsigned jobs = 0; going(story) && (member = next_to_go(rig_health(rig))); jobs++) {
 		const struct member_health *successor =
 			member->successor == NO_MEMBER ? NULL
 						       : &rig->health.members[member->successor];
-		bool resume = successor && successor->state != MEMBER_MISSING;
 
-		if (!member->leaving && member->state != MEMBER_MISSING)
-			continue;
-		if (story->disks == SIM_DISKS || !propose(story, REPLACING))
+		if (!insist(story, jobs < 10, "the advice goes round in circles") ||
+		    story->disks == SIM_DISKS || !propose(story, REPLACING))
 			return;
-		if (member->leaving && !successor && !rig->health.read_only)
+		if (successor && successor->state != MEMBER_MISSING)
+			after_job(story, store_replace(rig->store, &rig->job, member->path,
+						       successor->path));
+		else if (member->leaving && member->state != MEMBER_MISSING)
 			after_job(story, store_remove(rig->store, &rig->job, member->path));
 		else
 			after_job(story, store_replace(rig->store, &rig->job, member->path,
-						       resume ? successor->path
-							      : rig->disks[story->disks++]));
-		i = (unsigned)-1;
+						       rig->disks[story->disks++]));
 	}
 	if (going(story) && propose(story, REPAIRING))
 		after_job(story, store_repair(rig->store, &rig->job));

@@ -88,7 +88,7 @@ static json_t *number_if(bool known, uint64_t number)
 
 static json_t *text_if(const char *text)
 {
-	return text ? json_printable(text) : json_null();
+	return text ? json_text(text) : json_null();
 }
 
 static json_t *summarize(const struct survey *survey)

@@ -7,6 +7,7 @@
 #ifndef LACUNA_TOOLS_DESCRIBE_H
 #define LACUNA_TOOLS_DESCRIBE_H
 
+#include "fusefs/store/json_text.h"
 #include "tools/files/input.h"
 
 #include <jansson.h>
@@ -21,8 +22,5 @@ describer describe_archive;
 describer describe_fragment;
 describer describe_label;
 describer describe_pool;
-
-/* Any bytes as a printable JSON string. NULL means out of memory. */
-json_t *json_printable(const char *bytes);
 
 #endif
