@@ -83,7 +83,7 @@ build() {
 
 	# Configured again when the arguments change, or the packages that it looks for may have.
 	local wanted="$target $*"
-	if [ ! -f "$directory/Makefile" ] || [ "$(cat "$directory/.configured" 2>/dev/null)" != "$wanted" ]; then
+	if [ ! -f "$directory/config.status" ] || [ "$(cat "$directory/.configured" 2>/dev/null)" != "$wanted" ]; then
 		quietly env -C "$directory" "$SOURCE/configure" "$@"
 		printf '%s' "$wanted" >"$directory/.configured"
 	fi

@@ -67,7 +67,7 @@ def test_uninstall_takes_away_all_that_install_put(staged, prefix, tmp_path):
     copy = shutil.copytree(staged, tmp_path / 'copy', symlinks=True)
     make('uninstall', f'DESTDIR={copy}')
     assert not files_below(copy)
-    assert not list(copy.rglob('lacuna_ec')), 'Python would import an empty directory'
+    assert not list(copy.rglob('*lacuna*'))
 
 
 def test_the_examples_build_against_the_installed_library(staged, prefix, tmp_path):
