@@ -66,6 +66,9 @@ bench:
 soak:
 	@$(NEED_PACKAGES) $@ SOAK_PACKAGES
 	for target in $(SOAKS); do $(MAKE) $(AM_MAKEFLAGS) $$target || exit; done
-test-programs: all $(check_LIBRARIES) $(check_PROGRAMS)
+
+# In two steps, as `all` runs a make of its own that would race for the same objects.
+test-programs: all
+	$(MAKE) $(AM_MAKEFLAGS) $(check_LIBRARIES) $(check_PROGRAMS)
 
 .PHONY: bench soak test-programs $(BENCHES) $(SOAKS)
