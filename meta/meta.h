@@ -22,13 +22,13 @@
 struct meta;
 
 /* Makes an empty database, in place of any that is there. Returns 0 or -errno. */
-int meta_create(struct meta **meta, const char *path);
+int meta_create(struct meta **out, const char *path);
 
 /*
  * Opens a database, and checks all of it unless it is exactly as meta_close() left it. Returns 0,
  * -ENOENT, -EBADMSG if it is damaged, -EPROTONOSUPPORT if a later version wrote it, or -errno.
  */
-int meta_open(struct meta **meta, const char *path);
+int meta_open(struct meta **out, const char *path);
 
 /* Drops what was not saved. Accepts NULL. */
 void meta_close(struct meta *meta);

@@ -13,8 +13,8 @@
 
 struct control;
 
-/* The service must outlive the server. On failure *control is NULL, which the others accept. */
-int control_start(struct control **control, const struct service *service, struct why *why);
+/* The service must outlive the server. On failure *out is NULL, which the others accept. */
+int control_start(struct control **out, const struct service *service, struct why *why);
 
 /* Stops listening, stops the jobs and waits for their connections. The store can then be closed. */
 void control_stop(struct control *control);

@@ -24,7 +24,7 @@ static int resolve(const char *directory, char **path, struct stat *status, stru
 /* Makes the paths absolute, and sees that they are so many different directories. */
 int paths_resolve(struct paths *paths, char *const directories[], unsigned count, struct why *why)
 {
-	struct stat status[MAX_MEMBERS];
+	struct stat status[MAX_MEMBERS] = { 0 };
 
 	paths->count = 0;
 	if (count > MAX_MEMBERS)

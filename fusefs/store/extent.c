@@ -9,7 +9,7 @@ static struct extent part_of(struct extent extent, int64_t from, int64_t to)
 	return extent;
 }
 
-int64_t extent_punch(struct store *store, int64_t inode, int64_t offset, int64_t end)
+static int64_t extent_punch(struct store *store, int64_t inode, int64_t offset, int64_t end)
 {
 	struct extent old;
 	int64_t change = 0;

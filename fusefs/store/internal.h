@@ -145,10 +145,11 @@ int roster_read(struct store *store, struct why *why);
 int roster_write(struct store *store, const struct member *joining, struct why *why);
 
 /* members.c */
-/* NOLINTNEXTLINE(bugprone-macro-parentheses): `each` is declared here */
+/* NOLINTBEGIN(bugprone-macro-parentheses): this declares `each` */
 #define FOR_MEMBERS(store, each)                                                                   \
 	for (struct member *each = members_next(store, NULL); (each);                              \
 	     (each) = members_next(store, each))
+/* NOLINTEND(bugprone-macro-parentheses) */
 struct member *members_next(const struct store *store, const struct member *after);
 struct member *members_enrol(struct store *store, const char *path, const uint8_t id[16]);
 int members_look_at(struct store *store, const char *path);
@@ -217,8 +218,7 @@ int segments_account(struct store *store);
 void segment_doom(struct store *store, struct member *member, int64_t segment, unsigned index);
 void segments_reap(struct store *store); /* unlocked */
 
-/* extent.c. Each returns the change in the file's stored bytes. */
-int64_t extent_punch(struct store *store, int64_t inode, int64_t offset, int64_t end);
+/* extent.c. Returns the change in the file's stored bytes. */
 int64_t extent_assign(struct store *store, const struct extent *extent);
 
 /* writer.c */

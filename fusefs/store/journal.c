@@ -160,7 +160,7 @@ int journal_append(struct store *store, size_t size)
 	struct generation generation = journal->current;
 	unsigned faults = generation_faults(&generation);
 	bool resumed = journal->resumed;
-	struct record record;
+	struct record record = { 0 };
 
 	int rc = record_make(store, size, journal->previous.id, &record);
 	if (rc < 0)
@@ -332,7 +332,7 @@ static void adopt_generation(struct store *store, const struct generation *gener
 int journal_roll(struct store *store)
 {
 	struct generation generation;
-	struct record record;
+	struct record record = { 0 };
 
 	plan_generation(store, &generation);
 	if (generation.k == 0)

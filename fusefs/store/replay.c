@@ -1,108 +1,23 @@
 /*
- * Reading the journal when a pool is opened: finding its generations, and bringing the database up
- * to the last commit, from a checkpoint if need be. No other thread runs yet.
+ * Reading the journal when a pool is opened: bringing the database up to the last commit, from a
+ * checkpoint if need be. No other thread runs yet.
  *
  * Where the members show signs of a commit that cannot be read, the pool is in doubt: it opens at
  * the last commit that can be, read-only, so that members which return find nothing changed.
  */
 #include "fusefs/store/internal.h"
+#include "fusefs/store/sighting.h"
 
 #define NEW_DATABASE_NAME DATABASE_NAME ".new"
 
-/* No run of interrupted rolls is longer: a name further ahead is a stray. */
-#define MAX_INTERRUPTED_ROLLS (1 << 20)
-
-/* A generation as the members' directories show it. */
-struct sighting {
-	struct generation generation;
-	bool marked;
-	uint64_t holders[JOURNAL_FILES]; /* the fragment indexes that have each file */
-	uint64_t sizes[JOURNAL_FILES][MAX_MEMBERS];
-};
-
 struct replay {
 	struct store *store;
-	struct sighting *sightings; /* newest first */
-	unsigned count;
+	struct sightings *seen;
 
 	/* The database that is being brought forward: the store's own, or a new one. */
 	struct meta *meta;
 	struct head head;
-
-	int64_t read_errors[MAX_MEMBERS]; /* of each member, beforehand */
 };
-
-static struct sighting *find_sighting(const struct replay *replay, int64_t id)
-{
-	for (unsigned i = 0; i < replay->count; i++)
-		if (replay->sightings[i].generation.id == id)
-			return &replay->sightings[i];
-	return NULL;
-}
-
-static int note_file(struct replay *replay, struct member *member, const struct listed *listed)
-{
-	struct generation named;
-	enum journal_file file;
-	unsigned index;
-
-	if (!generation_parse_name(listed->name.text, &named, &file, &index))
-		return 0;
-
-	struct sighting *sighting = find_sighting(replay, named.id);
-	if (!sighting && replay->count == MAX_GENERATIONS)
-		return -E2BIG;
-	if (!sighting) {
-		sighting = &replay->sightings[replay->count++];
-		sighting->generation = named;
-	}
-	sighting->generation.members[index] = member;
-	sighting->generation.size[file] = max_u64(sighting->generation.size[file], listed->size);
-	sighting->marked |= file == JOURNAL_MARKER;
-	sighting->holders[file] |= bit(index);
-	sighting->sizes[file][index] = listed->size;
-	return 0;
-}
-
-static int newest_first(const void *a, const void *b)
-{
-	int64_t left = ((const struct sighting *)a)->generation.number;
-	int64_t right = ((const struct sighting *)b)->generation.number;
-
-	return (left < right) - (left > right);
-}
-
-/* A member whose journal cannot be listed must not count towards a majority that has seen it. */
-static int sight_generations(struct replay *replay, struct why *why)
-{
-	int rc = 0;
-
-	FOR_MEMBERS (replay->store, member) {
-		replay->read_errors[member->row.number] = member->read_errors;
-
-		struct listed *files = NULL;
-		int64_t count = member->present
-					? member_list(member, JOURNAL_DIRECTORY, HUNG_MS, &files)
-					: 0;
-
-		if (count == -ENOMEM)
-			return -ENOMEM;
-		if (count < 0)
-			member_refuse(member,
-				      label_problem((int)count == -ENOENT ? -EIO : (int)count));
-		for (int64_t i = 0; rc == 0 && i < count; i++)
-			rc = note_file(replay, member, &files[i]);
-		free(files);
-		if (rc < 0)
-			return why_set(why, -ESTALE,
-				       "%s/" JOURNAL_DIRECTORY
-				       " has more than %d generations, which Lacuna did not write; "
-				       "take that member away",
-				       member->path, MAX_GENERATIONS);
-	}
-	qsort(replay->sightings, replay->count, sizeof(*replay->sightings), newest_first);
-	return 0;
-}
 
 static void stand_at(struct replay *replay, const struct generation *generation,
 		     const struct record_header *header, uint64_t start, uint64_t end)
@@ -239,7 +154,7 @@ static int enter_from_predecessor(struct replay *replay, const struct generation
 	if (rc < 0)
 		return rc;
 
-	const struct sighting *before = find_sighting(replay, first.predecessor);
+	const struct sighting *before = sightings_find(replay->seen, first.predecessor);
 	rc = before ? enter(replay, &before->generation) : -ENODATA;
 	if (rc == 0)
 		rc = replay_log(replay, &before->generation, first.commit);
@@ -294,8 +209,9 @@ static bool may_continue(const struct replay *replay, const struct sighting *sig
 		bool has_more = sighting->sizes[JOURNAL_LOG][i] > end;
 
 		if (!(sighting->holders[JOURNAL_LOG] & bit(i)) ||
-		    (has_more && (!member->present ||
-				  member->read_errors != replay->read_errors[member->row.number])))
+		    (has_more &&
+		     (!member->present ||
+		      member->read_errors != replay->seen->read_errors[member->row.number])))
 			continue;
 		witnesses++;
 		longer += has_more;
@@ -327,22 +243,13 @@ static bool database_ahead(const struct replay *replay, const struct sighting *n
 	       (uint64_t)head->start > newest->generation.size[JOURNAL_LOG];
 }
 
-static const struct sighting *next_marked(const struct replay *replay, const struct sighting *after)
-{
-	for (unsigned i = after ? (unsigned)(after - replay->sightings) + 1 : 0; i < replay->count;
-	     i++)
-		if (replay->sightings[i].marked)
-			return &replay->sightings[i];
-	return NULL;
-}
-
 /* Reaches the newest generation or, with no database to fall back on, the newest that it can. */
 static int advance(struct replay *replay, const struct sighting *newest)
 {
 	int rc = -ENODATA;
 
 	for (const struct sighting *at = newest; at && rc == -ENODATA;
-	     at = next_marked(replay, at)) {
+	     at = sightings_next_marked(replay->seen, at)) {
 		rc = catch_up(replay, &at->generation);
 		if (rc == -ENODATA && replay->meta)
 			return 0;
@@ -412,26 +319,9 @@ static void conclude(struct replay *replay, struct sighting *current)
 	journal->current.size[JOURNAL_LOG] = (uint64_t)replay->head.end;
 
 	const struct sighting *before = read_header_at(replay->store, generation, 0, &first) == 0
-						? find_sighting(replay, first.predecessor)
+						? sightings_find(replay->seen, first.predecessor)
 						: NULL;
 	journal->previous = before ? before->generation : (struct generation){ 0 };
-}
-
-static void note_abandoned(const struct replay *replay)
-{
-	struct journal *journal = &replay->store->journal;
-
-	journal->highest = replay->head.generation;
-	journal->abandoned_count = 0;
-	for (unsigned i = replay->count; i-- > 0;) {
-		const struct generation *generation = &replay->sightings[i].generation;
-		int64_t ahead = generation->number - replay->head.generation;
-
-		if (ahead <= 0 || ahead > MAX_INTERRUPTED_ROLLS)
-			continue;
-		journal->highest = generation->number;
-		journal->abandoned[journal->abandoned_count++] = generation->id;
-	}
 }
 
 static int refuse_diverged(const struct sighting *a, const struct sighting *b, struct why *why)
@@ -451,14 +341,14 @@ static int follow_members(struct replay *replay, bool distrust_database, struct 
 {
 	struct store *store = replay->store;
 	struct sighting *own =
-		replay->meta ? find_sighting(replay, replay->head.generation_id) : NULL;
+		replay->meta ? sightings_find(replay->seen, replay->head.generation_id) : NULL;
 
 	/* The database saw its marker, on a member that may have gone since. */
 	if (own)
 		own->marked = true;
 
-	const struct sighting *newest = next_marked(replay, NULL);
-	const struct sighting *rival = newest ? next_marked(replay, newest) : NULL;
+	const struct sighting *newest = sightings_next_marked(replay->seen, NULL);
+	const struct sighting *rival = newest ? sightings_next_marked(replay->seen, newest) : NULL;
 	if (rival && rival->generation.number == newest->generation.number)
 		return refuse_diverged(newest, rival, why);
 
@@ -479,7 +369,7 @@ static int follow_members(struct replay *replay, bool distrust_database, struct 
 	if (rc < 0)
 		return rc;
 
-	struct sighting *current = find_sighting(replay, replay->head.generation_id);
+	struct sighting *current = sightings_find(replay->seen, replay->head.generation_id);
 	if (current) {
 		learn_shape(store, &current->generation, (uint64_t)replay->head.start);
 		conclude(replay, current);
@@ -514,10 +404,10 @@ static int explain(const struct replay *replay, int rc, struct why *why)
 int journal_replay(struct store *store, bool distrust_database, struct why *why)
 {
 	struct replay replay = { .store = store,
-				 .sightings = calloc(MAX_GENERATIONS, sizeof(struct sighting)),
+				 .seen = calloc(1, sizeof(struct sightings)),
 				 .meta = store->meta,
 				 .head = store->journal.head };
-	int rc = replay.sightings ? sight_generations(&replay, why) : -ENOMEM;
+	int rc = replay.seen ? sightings_make(store, replay.seen, why) : -ENOMEM;
 
 	store->doubt = NULL;
 	if (rc == 0)
@@ -533,12 +423,12 @@ int journal_replay(struct store *store, bool distrust_database, struct why *why)
 
 	if (rc == 0) {
 		store->journal.head = replay.head;
-		note_abandoned(&replay);
+		sightings_note_abandoned(replay.seen, &store->journal);
 	} else {
 		if (rc != -ESTALE)
 			explain(&replay, rc, why);
 		drop_new_database(&replay);
 	}
-	free(replay.sightings);
+	free(replay.seen);
 	return rc;
 }

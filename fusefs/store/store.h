@@ -40,11 +40,11 @@ int store_create(const char *path, char *const directories[], unsigned count,
 		 const struct policy *policy, const struct store_options *options, struct why *why);
 
 /* Opens a pool, catching its database up or rebuilding it. -EBUSY: another process has it. */
-int store_open(struct store **store, const char *path, const struct store_options *options,
+int store_open(struct store **out, const char *path, const struct store_options *options,
 	       struct why *why);
 
 /* Makes the pool directory anew from members in any order, and opens the pool. */
-int store_recover(struct store **store, const char *path, char *const directories[], unsigned count,
+int store_recover(struct store **out, const char *path, char *const directories[], unsigned count,
 		  const struct store_options *options, struct why *why);
 
 /* Commits and frees. An error means that changes since the last commit are lost. */
