@@ -234,13 +234,12 @@ def test_asynchronous_direct_writes_honour_o_dsync(pool):
 
 def test_writes_commit_without_being_synced(pool):
     pool.create().mount()
+    log, = pool.members[0].glob('lacuna.journal/*.log.*')
+    before = log.stat().st_size
     (pool.mnt / 'file').write_bytes(b'unsynced')
-    wait_until(lambda: all(map(pool.fragments, range(6))), 'the data is written')
-    written = max(pool.fragments(index)[0].stat().st_mtime_ns for index in range(6))
 
     # The commit's record, and then the empty one that follows it.
-    log, = pool.members[5].glob('lacuna.journal/*.log.*')
-    wait_until(lambda: log.stat().st_mtime_ns > written + 10**8, 'the log has grown')
+    wait_until(lambda: log.stat().st_size >= before + 8 * KIB, 'the log has two more records')
     pool.kill()
     assert (pool.mount().mnt / 'file').read_bytes() == b'unsynced'
 

@@ -187,7 +187,7 @@ static void a_deleted_emptied_damaged_or_old_database_is_rebuilt(void)
 	struct rig *rig = pool_with_a_file(LACUNA_RS);
 	char old[sizeof(rig->base) + 8];
 	struct stat status;
-	uint64_t digest;
+	uint64_t digest = 0;
 
 	snprintf(old, sizeof(old), "%s/old", rig->base);
 	CHECK(rig_close(rig) == 0);
@@ -290,7 +290,7 @@ static void scrub_finds_damage_in_the_journal_and_repair_writes_it_anew(void)
 
 static void a_journal_from_the_future_is_refused_and_left_alone(void)
 {
-	uint64_t digest;
+	uint64_t digest = 0;
 	struct rig *rig = pool_with_two_generations(&digest);
 	uint64_t used = rig_used(6);
 
