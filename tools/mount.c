@@ -71,29 +71,29 @@ static bool holder_answers(const char *pool)
 }
 
 /* After a plain umount, the daemon before this one may still be making its last commit. */
-static enum exit_status serve(struct daemon_options *options, int parent)
+static enum exit_status serve(struct daemon_options options, int parent)
 {
 	struct launch launch = { .parent = parent };
 	unsigned answering = 0, silent = 0;
 	struct why why;
 	int rc;
 
-	options->store.log = log_line;
-	options->store.context = &launch;
-	options->serving = on_serving;
+	options.store.log = log_line;
+	options.store.context = &launch;
+	options.serving = on_serving;
 	if (chdir("/") < 0)
 		return cli_fail("cannot change to /: %s", strerror(errno));
 
-	while ((rc = daemon_run(options, &why)) == -EBUSY &&
-	       (holder_answers(options->pool) ? ++answering < ANSWERING_RETRIES
-					      : ++silent < SILENT_RETRIES))
+	while ((rc = daemon_run(&options, &why)) == -EBUSY &&
+	       (holder_answers(options.pool) ? ++answering < ANSWERING_RETRIES
+					     : ++silent < SILENT_RETRIES))
 		clock_sleep(RETRY_MS);
 	if (rc < 0)
 		log_line(&launch, why.text);
 	return rc == 0 ? EXIT_WELL : rc == -ENODATA ? EXIT_LOST : EXIT_ERROR;
 }
 
-static enum exit_status serve_in_background(struct daemon_options *options)
+static enum exit_status serve_in_background(const struct daemon_options *options)
 {
 	int ends[2], status;
 	char byte;
@@ -105,7 +105,7 @@ static enum exit_status serve_in_background(struct daemon_options *options)
 	if (daemon == 0) {
 		close(ends[0]);
 		setsid();
-		return serve(options, ends[1]);
+		return serve(*options, ends[1]);
 	}
 
 	int error = errno;
@@ -158,7 +158,7 @@ static enum exit_status mount_pool(const struct arguments *arguments)
 	options.pool = pool;
 	options.mountpoint = mountpoint;
 	if (status == EXIT_WELL)
-		status = cli_value(arguments, "foreground") ? serve(&options, -1)
+		status = cli_value(arguments, "foreground") ? serve(options, -1)
 							    : serve_in_background(&options);
 	free(pool);
 	free(mountpoint);
