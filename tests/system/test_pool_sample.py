@@ -55,4 +55,4 @@ def test_the_sample_pool_opens_whole(pool, lost, with_database):
     assert snapshot(pool.mount().mnt) == expected
     assert {data['policy']['code'] for data in pool.status()['data']} == set(CODES)
     for code in CODES:
-        assert lacuna('policy', pool.mnt / code / 'file').stdout == f'{code} 3+2, set on /{code}\n'
+        assert lacuna('policy', pool.mnt / code).stdout == f'{code} 3+2, set on /{code}\n'
