@@ -11,7 +11,6 @@ import os
 import random
 import shutil
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
@@ -76,7 +75,8 @@ def check_large(path):
 
 def large(fs, archive):
     yield 'write a large file, GB/s', LARGE / 1e9 / timed(write_large, fs.mnt / 'large')
-    yield 'read it after a remount, GB/s', LARGE / 1e9 / timed(read_large, fs.remount().mnt / 'large')
+    yield 'read it after a remount, GB/s', \
+        LARGE / 1e9 / timed(read_large, fs.remount().mnt / 'large')
     check_large(fs.mnt / 'large')
 
 
@@ -95,7 +95,8 @@ def small(fs, archive):
 
     def read():
         for offset in offsets:
-            assert os.pread(descriptor, 4 * KIB, offset) == BLOCK[offset % MIB:offset % MIB + 4 * KIB]
+            start = offset % MIB
+            assert os.pread(descriptor, 4 * KIB, offset) == BLOCK[start:start + 4 * KIB]
 
     def write(some, sync_each):
         for offset in some:

@@ -78,7 +78,8 @@ def measure(pools):
     for pool in pools.values():
         pool.umount()
     yield 'clean mount, ms', interleaved(clean_mount, pools, 15)
-    for name, work in ('scrub', lambda pool: pool.run('scrub')), ('recover', lambda pool: pool.recover(0)):
+    for name, work in [('scrub', lambda pool: pool.run('scrub')),
+                       ('recover', lambda pool: pool.recover(0))]:
         medians = interleaved(lambda pool: timed(work, pool), pools, 3)
         yield f'{name}, us a file', [seconds / size * 1e6 for seconds, size in zip(medians, SIZES)]
 
