@@ -2,7 +2,10 @@ from typing import Any
 
 FORMAT_VERSION: int
 
-class Error(Exception): ...
+
+class Error(Exception):
+    ...
+
 
 class Coder:
     def __init__(self, backend: int, k: int, m: int, checksum_type: int) -> None: ...
