@@ -232,7 +232,7 @@ const struct buffer *writer_find(const struct store *store, int64_t run);
 int writer_flush(struct store *store); /* lets the lock go */
 
 /* placer.c */
-void *placer_run(void *store);
+void *placer_run(void *argument);
 struct open_segment *placer_find(const struct store *store, int64_t segment);
 unsigned placer_faults(const struct store *store, const struct segment_row *segment);
 
@@ -296,7 +296,7 @@ int sweep_members(struct store *store); /* unlocked */
 int policy_check(const struct policy *policy, unsigned members, struct why *why);
 
 /* upkeep.c */
-void *upkeep_run_clock(void *store);
-void *upkeep_run_janitor(void *store);
+void *upkeep_run_clock(void *argument);
+void *upkeep_run_janitor(void *argument);
 
 #endif
