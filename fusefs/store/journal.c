@@ -117,6 +117,19 @@ static int write_markers(struct store *store, const struct generation *generatio
 	return rc < 0 ? rc : call_file(store, generation, JOURNAL_MARKER, REQUEST_SYNC);
 }
 
+/*
+ * A process that was killed may have left its last record, or its markers, unsynced. The empty
+ * write opens the log, so that the sync reaches it.
+ */
+static int resume(struct store *store, const struct generation *generation)
+{
+	int rc = call_file(store, generation, JOURNAL_LOG, REQUEST_WRITE);
+
+	if (rc == 0)
+		rc = call_file(store, generation, JOURNAL_LOG, REQUEST_SYNC);
+	return rc < 0 ? rc : write_markers(store, generation);
+}
+
 static unsigned generation_faults(const struct generation *generation)
 {
 	unsigned faults = 0;
@@ -166,9 +179,8 @@ int journal_append(struct store *store, size_t size)
 	if (rc < 0)
 		return rc;
 
-	/* A process that was killed may have left its markers unsynced. */
 	store_unlock(store);
-	rc = resumed ? 0 : write_markers(store, &generation);
+	rc = resumed ? 0 : resume(store, &generation);
 	if (rc == 0)
 		rc = write_record(store, &generation, &record);
 	store_lock(store);

@@ -56,7 +56,7 @@ struct journal {
 	unsigned rolls_due; /* two leave both kept generations whole */
 	uint64_t lacking;   /* fragments that replay found cut short */
 	bool sealed;        /* the log ends with a record that nobody would miss */
-	bool resumed;       /* the current generation's markers are known to be durable */
+	bool resumed;       /* all of the current generation is known to be durable */
 };
 
 /* generation.c */

@@ -411,7 +411,34 @@ static void the_simulator_catches_each_sync_that_is_removed(void)
 	}
 }
 
+/* A killed process leaves its last record readable but unsynced. The next must not build on that.
+ */
+static void a_power_cut_soon_after_a_kill_leaves_no_doubt(void)
+{
+	uint64_t random = unit_seed();
+
+	for (unsigned trial = 0; trial < 300; trial++) {
+		struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+
+		/* Three writes to the log, and then the end. */
+		CHECK(rig_file(rig, "file") > 0);
+		sim_cut_after(3);
+		rig_close(rig);
+		sim_restart(false, &random);
+
+		sim_cut_after(13 + trial % 10);
+		if (rig_open(rig) == 0)
+			rig_close(rig);
+		sim_restart(true, &random);
+		REQUIRE(rig_recover(rig) == 0);
+		bool doubt = rig_health(rig)->doubt;
+		rig_free(rig);
+		REQUIRE(!doubt);
+	}
+}
+
 const struct unit_test unit_tests[] = {
+	TEST(a_power_cut_soon_after_a_kill_leaves_no_doubt),
 	TEST(every_cut_leaves_the_last_commit_or_a_later_one),
 	TEST(the_simulator_catches_each_sync_that_is_removed),
 	{ 0 },
