@@ -145,7 +145,8 @@ def measure(options, contenders, archive):
     for row in options.rows or ROWS:
         for _ in range(options.rounds):
             for name, make in contenders.items():
-                if row == 'losses' and name != 'lacuna':
+                # passthrough_ll keeps a descriptor for every inode, and runs out in the tree.
+                if (row == 'losses' and name != 'lacuna') or (row, name) == ('tree', 'passthrough'):
                     continue
                 with tempfile.TemporaryDirectory(dir=options.directory) as root:
                     fs = make(Path(root)).mount()
