@@ -1,10 +1,9 @@
-/* libfuse's threads serve the mount, while the calling thread waits for a signal or for their end.
- */
+/* The loop's threads serve the mount, while the calling thread waits for a signal or its end. */
 #include "fusefs/mount/daemon.h"
 
 #include "fusefs/mount/control.h"
+#include "fusefs/mount/loop.h"
 #include "fusefs/mount/operations.h"
-#include "fusefs/store/clock.h"
 
 #include <errno.h>
 #include <signal.h>
@@ -15,13 +14,10 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#define MAX_THREADS 16
-
 /* Long enough to keep every member busy, and to cover whole stripes. */
 #define READ_AHEAD_KIB 4096
 
 #define SIGNAL_LOOP_ENDED SIGUSR1
-#define SIGNAL_WAKE_LOOP SIGUSR2
 
 struct daemon {
 	const struct daemon_options *options;
@@ -29,8 +25,7 @@ struct daemon {
 	struct store *store;
 	struct mount mount;
 	struct fuse_session *session;
-	pthread_t waiter, loop;
-	int loop_result;
+	pthread_t waiter;
 	atomic_bool loop_ended;
 };
 
@@ -44,11 +39,6 @@ static void say(const struct daemon *daemon, const char *what, const char *detai
 		options->log(options->context, line.text);
 }
 
-static void do_nothing(int number)
-{
-	(void)number;
-}
-
 /* Every later thread inherits the mask, so that only sigwait() sees these. */
 static void take_signals(sigset_t *signals)
 {
@@ -58,7 +48,6 @@ static void take_signals(sigset_t *signals)
 	sigaddset(signals, SIGHUP);
 	sigaddset(signals, SIGNAL_LOOP_ENDED);
 	pthread_sigmask(SIG_BLOCK, signals, NULL);
-	sigaction(SIGNAL_WAKE_LOOP, &(struct sigaction){ .sa_handler = do_nothing }, NULL);
 	sigaction(SIGPIPE, &(struct sigaction){ .sa_handler = SIG_IGN }, NULL);
 }
 
@@ -87,20 +76,12 @@ static struct fuse_session *new_session(struct daemon *daemon)
 	return session;
 }
 
-static void *run_loop(void *argument)
+static void on_loop_ended(void *context)
 {
-	struct daemon *daemon = argument;
-	struct fuse_loop_config *config = fuse_loop_cfg_create();
+	struct daemon *daemon = context;
 
-	daemon->loop_result = -ENOMEM;
-	if (config) {
-		fuse_loop_cfg_set_max_threads(config, MAX_THREADS);
-		daemon->loop_result = fuse_session_loop_mt(daemon->session, config);
-		fuse_loop_cfg_destroy(config);
-	}
 	daemon->loop_ended = true;
 	pthread_kill(daemon->waiter, SIGNAL_LOOP_ENDED);
-	return NULL;
 }
 
 /* FUSE can only lower the kernel's 128 KiB. Root may raise it; others do without. */
@@ -118,44 +99,38 @@ static void widen_read_ahead(dev_t device)
 	}
 }
 
-static void stop_loop(struct daemon *daemon)
+/* Returns 0, once the mount has gone or a signal has come, or -errno. */
+static int await_end(struct daemon *daemon)
 {
-	mount_flush_mappings(&daemon->mount, daemon->session);
-	fuse_session_exit(daemon->session);
-	do {
-		pthread_kill(daemon->loop, SIGNAL_WAKE_LOOP);
-		clock_sleep(10);
-	} while (pthread_tryjoin_np(daemon->loop, NULL) == EBUSY);
+	const struct daemon_options *options = daemon->options;
+	int number = SIGNAL_LOOP_ENDED;
+	struct stat root;
+
+	if (stat(options->mountpoint, &root) < 0)
+		return -errno;
+	widen_read_ahead(root.st_dev);
+	options->serving(options->store.context);
+	while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended)
+		sigwait(&daemon->signals, &number);
+	if (!daemon->loop_ended)
+		mount_flush_mappings(&daemon->mount, daemon->session);
+	return 0;
 }
 
 static int serve(struct daemon *daemon, struct why *why)
 {
-	const struct daemon_options *options = daemon->options;
-	struct stat root;
-	int number = SIGTERM;
+	struct loop *loop;
+	int rc = loop_start(&loop, daemon->session, on_loop_ended, daemon);
 
-	int error = pthread_create(&daemon->loop, NULL, run_loop, daemon);
-	if (error)
-		return why_set(why, -error, "cannot start a thread: %s", strerror(error));
+	if (rc == 0) {
+		rc = await_end(daemon);
 
-	error = stat(options->mountpoint, &root) < 0 ? errno : 0;
-	if (!error) {
-		widen_read_ahead(root.st_dev);
-		options->serving(options->store.context);
-		do
-			sigwait(&daemon->signals, &number);
-		while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended);
+		int stopped = loop_stop(loop);
+		rc = rc < 0 ? rc : stopped;
 	}
-	if (number == SIGNAL_LOOP_ENDED)
-		pthread_join(daemon->loop, NULL);
-	else
-		stop_loop(daemon);
-
-	if (!error && daemon->loop_result < 0)
-		error = -daemon->loop_result;
-	return error ? why_set(why, -error, "cannot serve %s: %s", options->mountpoint,
-			       strerror(error))
-		     : 0;
+	if (rc < 0)
+		why_set(why, rc, "cannot serve %s: %s", daemon->options->mountpoint, strerror(-rc));
+	return rc;
 }
 
 static int mount_and_serve(struct daemon *daemon, struct why *why)

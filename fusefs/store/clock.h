@@ -1,4 +1,4 @@
-/* Monotonic milliseconds, and waiting by them. */
+/* Monotonic time, and waiting by it. */
 #ifndef LACUNA_STORE_CLOCK_H
 #define LACUNA_STORE_CLOCK_H
 
@@ -6,12 +6,17 @@
 #include <stdint.h>
 #include <time.h>
 
-static inline int64_t clock_ms(void)
+static inline int64_t clock_us(void)
 {
 	struct timespec now;
 
 	clock_gettime(CLOCK_MONOTONIC, &now);
-	return (int64_t)now.tv_sec * 1000 + now.tv_nsec / 1000000;
+	return (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
+}
+
+static inline int64_t clock_ms(void)
+{
+	return clock_us() / 1000;
 }
 
 static inline void clock_sleep(int64_t ms)

@@ -1,0 +1,178 @@
+/*
+ * Waking a thread costs more than serving most requests, and libfuse's own loop wakes a different
+ * one for each. Here one thread at a time receives. It serves the request itself, and is usually
+ * back for the next before anyone else has been disturbed.
+ *
+ * A spare thread takes its place at once if the request is of a kind that waits for disks. Any
+ * other may have to wait too, so while requests keep coming, one spare looks in every WATCH_MS and
+ * takes over if none has been received since.
+ */
+#include "fusefs/mount/loop.h"
+
+#include "fusefs/mount/operations.h"
+#include "fusefs/store/clock.h"
+#include "plugin/common/bytes.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/fuse.h>
+#include <poll.h>
+#include <sched.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#define THREADS 16
+
+#define WATCH_MS 1
+
+/* A program that has been answered tends to ask again this soon, so the receiver stays awake. */
+#define LINGER_US 50
+
+struct loop {
+	struct fuse_session *session;
+	void (*ended)(void *context);
+	void *context;
+	pthread_t threads[THREADS];
+	unsigned thread_count;
+	atomic_bool stopping;
+	int alarm; /* an eventfd, readable once the loop is stopping */
+
+	pthread_mutex_t lock;
+	pthread_cond_t needed;
+	bool receiving, watching; /* whether some thread is */
+	bool moving;              /* the receiver needs no relief, as far as is known */
+	int error;
+};
+
+static void stand_by(struct loop *loop)
+{
+	if (loop->watching || !loop->moving) {
+		pthread_cond_wait(&loop->needed, &loop->lock);
+		return;
+	}
+	loop->moving = false;
+	loop->watching = true;
+	clock_wait(&loop->needed, &loop->lock, WATCH_MS);
+	loop->watching = false;
+}
+
+static void await_turn(struct loop *loop)
+{
+	pthread_mutex_lock(&loop->lock);
+	for (bool spare = false; loop->receiving || (spare && loop->moving); spare = true)
+		stand_by(loop);
+	loop->receiving = true;
+	pthread_mutex_unlock(&loop->lock);
+}
+
+static void end_turn(struct loop *loop, bool hand_over)
+{
+	pthread_mutex_lock(&loop->lock);
+	loop->receiving = false;
+	loop->moving = !hand_over;
+	bool spare_needed = hand_over || !loop->watching;
+	pthread_mutex_unlock(&loop->lock);
+	if (spare_needed)
+		pthread_cond_signal(&loop->needed);
+}
+
+/* Returns the request's size, 0 at the end of the session or the loop, or -errno. */
+static int receive(struct loop *loop, struct fuse_buf *request)
+{
+	struct pollfd sources[] = { { fuse_session_fd(loop->session), POLLIN, 0 },
+				    { loop->alarm, POLLIN, 0 } };
+	int64_t until = clock_us() + LINGER_US;
+
+	while (!loop->stopping) {
+		int size = fuse_session_receive_buf(loop->session, request);
+
+		if (size != -EAGAIN && size != -EINTR)
+			return size;
+		if (clock_us() < until)
+			sched_yield();
+		else if (poll(sources, ARRAY_SIZE(sources), -1) < 0 && errno != EINTR)
+			return -errno;
+	}
+	return 0;
+}
+
+/* The session does not splice, so a request is always in memory. */
+static bool waits_for_disks(const struct fuse_buf *request)
+{
+	uint32_t opcode = ((const struct fuse_in_header *)request->mem)->opcode;
+
+	return opcode == FUSE_READ || opcode == FUSE_FSYNC || opcode == FUSE_FSYNCDIR;
+}
+
+static void *serve(void *argument)
+{
+	struct loop *loop = argument;
+	struct fuse_buf request = { 0 };
+	int size;
+
+	for (await_turn(loop); (size = receive(loop, &request)) > 0; await_turn(loop)) {
+		end_turn(loop, waits_for_disks(&request));
+		fuse_session_process_buf(loop->session, &request);
+	}
+	if (!atomic_exchange(&loop->stopping, true)) {
+		loop->error = size;
+		loop->ended(loop->context);
+	}
+	end_turn(loop, true);
+	free(request.mem);
+	return NULL;
+}
+
+static int start_threads(struct loop *loop)
+{
+	int device = fuse_session_fd(loop->session), flags = fcntl(device, F_GETFL);
+
+	if (flags < 0 || fcntl(device, F_SETFL, flags | O_NONBLOCK) < 0)
+		return -errno;
+	for (; loop->thread_count < THREADS; loop->thread_count++) {
+		int error = pthread_create(&loop->threads[loop->thread_count], NULL, serve, loop);
+
+		if (error)
+			return -error;
+	}
+	return 0;
+}
+
+int loop_start(struct loop **out, struct fuse_session *session, void (*ended)(void *context),
+	       void *context)
+{
+	struct loop *loop = malloc(sizeof(*loop));
+	if (!loop)
+		return -ENOMEM;
+
+	*loop = (struct loop){ .session = session,
+			       .ended = ended,
+			       .context = context,
+			       .alarm = eventfd(0, EFD_CLOEXEC),
+			       .lock = PTHREAD_MUTEX_INITIALIZER,
+			       .needed = PTHREAD_COND_INITIALIZER };
+	int rc = loop->alarm < 0 ? -errno : start_threads(loop);
+	if (rc < 0)
+		loop_stop(loop);
+	else
+		*out = loop;
+	return rc;
+}
+
+int loop_stop(struct loop *loop)
+{
+	loop->stopping = true;
+	if (loop->alarm >= 0)
+		eventfd_write(loop->alarm, 1); /* it fails only on overflow */
+	while (loop->thread_count > 0)
+		pthread_join(loop->threads[--loop->thread_count], NULL);
+	if (loop->alarm >= 0)
+		close(loop->alarm);
+
+	int error = loop->error;
+	free(loop);
+	return error;
+}
