@@ -5,6 +5,9 @@
 
 Each round runs every contender in turn, on a fresh filesystem, and checks what it reads back. The
 figures are medians. DIR is a tmpfs by default; PROGRAM is libfuse's passthrough_ll example.
+
+The peers run with glibc told to keep freed memory, as Lacuna tells it itself. "untuned" is mergerfs
+without that.
 """
 import argparse
 import os
@@ -25,6 +28,8 @@ from pools import HEADERS, KIB, MIB, Pool, noise  # noqa: E402
 LARGE = 1024 * MIB
 BLOCK = noise(MIB)
 REQUEST = 128 * KIB  # as cat and cp read and write
+KEEP_MEMORY = ['env', f'MALLOC_TRIM_THRESHOLD_={1024 * MIB}', f'MALLOC_MMAP_THRESHOLD_={32 * MIB}']
+MERGERFS = ['mergerfs', '-o', 'cache.files=off,minfreespace=1M']
 
 
 class Peer:
@@ -170,11 +175,11 @@ def main():
 
     contenders = {
         'lacuna': lambda root: Pool(root).create(),
-        'mergerfs': lambda root: Peer(root, lambda backing: [
-            'mergerfs', '-o', 'cache.files=off,minfreespace=1M', backing])}
+        'mergerfs': lambda root: Peer(root, lambda backing: [*KEEP_MEMORY, *MERGERFS, backing]),
+        'untuned': lambda root: Peer(root, lambda backing: [*MERGERFS, backing])}
     if options.passthrough:
         contenders['passthrough'] = lambda root: Peer(root, lambda backing: [
-            options.passthrough, '-o', f'source={backing}'])
+            *KEEP_MEMORY, options.passthrough, '-o', f'source={backing}'])
 
     with tempfile.NamedTemporaryFile(dir='/dev/shm', suffix='.tar') as archive:
         run('tar', '-cf', archive.name, '-C', HEADERS.parent, HEADERS.name)
