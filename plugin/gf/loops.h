@@ -25,6 +25,8 @@
 #define CACHE_LINE 64
 #define PREFETCH_DISTANCE 256
 #define SHORT_SYMBOL 8192
+#define LEAN_ROWS 2
+#define LEAN_COLUMNS 8
 
 typedef uint16_t word_vector __attribute__((vector_size(sizeof(vector))));
 
@@ -130,6 +132,43 @@ INLINE void bytes_step(const struct gf_tile *tile, size_t rows, size_t width, si
 	}
 }
 
+/*
+ * A small tile whose symbols lie in the last cache only waits for that. It does best a line at a
+ * time, with nothing to decide, and with a load instruction for each column, whose stride the CPU
+ * can then follow.
+ */
+INLINE bool suits_lean_steps(const struct gf_tile *tile, size_t rows)
+{
+	return WHOLE == CACHE_LINE && rows <= LEAN_ROWS && tile->columns <= LEAN_COLUMNS &&
+	       tile->prefetch && !tile->stream && tile->mode == GF_SET;
+}
+
+INLINE size_t lean_steps(struct gf_tile tile, size_t rows)
+{
+	uint8_t *out[LEAN_ROWS] = { tile.out[0], tile.out[rows - 1] };
+	size_t at = tile.begin;
+
+	tile.prefetch = false;
+	for (; tile.end - at >= WHOLE; at += WHOLE) {
+		vector sums[LEAN_ROWS][MAX_WIDTH] = { { { 0 } } };
+
+#pragma GCC unroll 8
+		for (size_t c = 0; c < LEAN_COLUMNS; c += COLUMNS) {
+			if (c + COLUMNS > tile.columns) {
+				if (c < tile.columns)
+					add_columns(&tile, sums, rows, 1, c, 1, at, WHOLE);
+				break;
+			}
+			add_columns(&tile, sums, rows, 1, c, COLUMNS, at, WHOLE);
+		}
+#pragma GCC unroll 4
+		for (size_t r = 0; r < rows; r++) {
+			store(out[r] + at, sums[r][0], WHOLE);
+		}
+	}
+	return at;
+}
+
 /* In whole vectors, which an assignment would not use. */
 INLINE void copy_map(struct gf_map *to, const struct gf_map *from)
 {
@@ -177,6 +216,8 @@ INLINE void bytes_rows(struct gf_tile tile, size_t rows)
 	tile.in = in;
 	tile.maps = maps;
 
+	if (suits_lean_steps(&tile, rows))
+		at = lean_steps(tile, rows);
 	if (suits_widest_step(rows, tile.end - at))
 		for (; tile.end - at >= MAX_WIDTH * WHOLE; at += MAX_WIDTH * WHOLE)
 			bytes_step(&tile, rows, MAX_WIDTH, at, WHOLE);

@@ -12,7 +12,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#define MAX_COLUMNS 5
+#define MAX_COLUMNS 9
 #define SHORT_LENGTHS 300
 #define MARGIN GF_ALIGNMENT
 #define AT_END GF_ALIGNMENT /* a placement, after the alignments */
