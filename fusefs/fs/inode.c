@@ -1,17 +1,7 @@
 /* Inodes: their attributes, and how long they live. */
 #include "fusefs/fs/internal.h"
 
-#include <time.h>
-
 #define RELATIME_SECONDS (24 * 60 * 60)
-
-struct instant instant_now(void)
-{
-	struct timespec now;
-
-	clock_gettime(CLOCK_REALTIME, &now);
-	return (struct instant){ now.tv_sec, now.tv_nsec };
-}
 
 static bool later(struct instant a, struct instant b)
 {

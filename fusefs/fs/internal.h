@@ -3,6 +3,7 @@
 #define LACUNA_FS_INTERNAL_H
 
 #include "fusefs/fs/fs.h"
+#include "fusefs/store/clock.h"
 #include "fusefs/store/map.h"
 #include "meta/queries.h"
 
@@ -26,7 +27,6 @@ int fs_begin(struct fs *fs, enum change change);
 int64_t fs_end(struct fs *fs, int64_t result);
 
 /* inode.c */
-struct instant instant_now(void);
 int inode_get(struct fs *fs, int64_t id, struct inode *inode);
 void inode_put_changed(struct fs *fs, struct inode *inode);  /* with a new ctime */
 void inode_put_modified(struct fs *fs, struct inode *inode); /* and a new mtime */

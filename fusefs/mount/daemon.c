@@ -113,7 +113,7 @@ static int await_end(struct daemon *daemon)
 	while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended)
 		sigwait(&daemon->signals, &number);
 	if (!daemon->loop_ended)
-		mount_flush_mappings(&daemon->mount, daemon->session);
+		mappings_flush(&daemon->mount.mappings, daemon->session);
 	return 0;
 }
 
@@ -158,14 +158,14 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 	if (daemon->session)
 		fuse_session_destroy(daemon->session);
 	fs_close(daemon->mount.fs);
-	map_clear(&daemon->mount.mappable);
+	map_clear(&daemon->mount.mappings.openings);
 	return rc;
 }
 
 int daemon_run(const struct daemon_options *options, struct why *why)
 {
 	struct daemon daemon = { .options = options,
-				 .mount.lock = PTHREAD_MUTEX_INITIALIZER,
+				 .mount.mappings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .waiter = pthread_self() };
 	struct store_options store_options = options->store;
 	struct control *control;

@@ -9,7 +9,6 @@
  */
 #include "fusefs/mount/loop.h"
 
-#include "fusefs/mount/operations.h"
 #include "fusefs/store/clock.h"
 #include "plugin/common/bytes.h"
 

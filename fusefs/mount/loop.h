@@ -2,7 +2,8 @@
 #ifndef LACUNA_MOUNT_LOOP_H
 #define LACUNA_MOUNT_LOOP_H
 
-struct fuse_session;
+#include "fusefs/mount/libfuse.h"
+
 struct loop;
 
 /*

@@ -25,30 +25,8 @@ static struct fs *fs_of(fuse_req_t request)
 static void count_opening(struct mount *mount, int64_t id, const struct fuse_file_info *file,
 			  int step)
 {
-	if (!file || (file->flags & O_ACCMODE) != O_RDWR)
-		return;
-
-	/* Without memory the file goes uncounted, and only misses mount_flush_mappings(). */
-	pthread_mutex_lock(&mount->lock);
-	int64_t count = map_get(&mount->mappable, id) + step;
-	map_set(&mount->mappable, id, count > 0 ? count : 0);
-	pthread_mutex_unlock(&mount->lock);
-}
-
-/* syncfs() would only start the writes. Invalidating a page waits for it. */
-void mount_flush_mappings(struct mount *mount, struct fuse_session *session)
-{
-	size_t cursor = 0, count = 0;
-
-	pthread_mutex_lock(&mount->lock);
-	int64_t *ids = calloc(mount->mappable.count + 1, sizeof(*ids));
-	while (ids && map_next(&mount->mappable, &cursor, &ids[count]))
-		count++;
-	pthread_mutex_unlock(&mount->lock);
-
-	while (count > 0)
-		fuse_lowlevel_notify_inval_inode(session, (fuse_ino_t)ids[--count], 0, 0);
-	free(ids);
+	if (file && (file->flags & O_ACCMODE) == O_RDWR)
+		mappings_count(&mount->mappings, id, step);
 }
 
 static void on_init(void *mount, struct fuse_conn_info *connection)
@@ -92,11 +70,11 @@ static struct fuse_entry_param entry_of(const struct inode *inode)
 					  .entry_timeout = CACHE_SECONDS };
 }
 
-/* A reply that the kernel no longer wants gives it no reference. */
+/* A reply that the kernel no longer wants gives it no reference, and opens no file. */
 static void reply_entry(fuse_req_t request, int rc, const struct inode *inode,
 			const struct fuse_file_info *file)
 {
-	struct fs *fs = fs_of(request);
+	struct mount *mount = fuse_req_userdata(request);
 
 	if (rc < 0) {
 		fuse_reply_err(request, -rc);
@@ -104,10 +82,12 @@ static void reply_entry(fuse_req_t request, int rc, const struct inode *inode,
 	}
 
 	struct fuse_entry_param entry = entry_of(inode);
-	count_opening(fuse_req_userdata(request), inode->id, file, 1);
-	if ((file ? fuse_reply_create(request, &entry, file) : fuse_reply_entry(request, &entry)) !=
-	    0)
-		fs_forget(fs, inode->id, 1);
+	count_opening(mount, inode->id, file, 1);
+	rc = file ? fuse_reply_create(request, &entry, file) : fuse_reply_entry(request, &entry);
+	if (rc < 0) {
+		count_opening(mount, inode->id, file, -1);
+		fs_forget(mount->fs, inode->id, 1);
+	}
 }
 
 static void reply_attributes(fuse_req_t request, int rc, const struct inode *inode)
@@ -249,9 +229,12 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
 
 static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
 {
+	struct mount *mount = fuse_req_userdata(request);
+
 	prepare_file(file);
-	count_opening(fuse_req_userdata(request), (int64_t)id, file, 1);
-	fuse_reply_open(request, file);
+	count_opening(mount, (int64_t)id, file, 1);
+	if (fuse_reply_open(request, file) < 0)
+		count_opening(mount, (int64_t)id, file, -1);
 }
 
 static void on_release(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)

@@ -1,10 +1,20 @@
-/* Monotonic time, and waiting by it. */
+/* The time of day for inodes; monotonic time for all else, and waiting by it. */
 #ifndef LACUNA_STORE_CLOCK_H
 #define LACUNA_STORE_CLOCK_H
+
+#include "meta/rows.h"
 
 #include <pthread.h>
 #include <stdint.h>
 #include <time.h>
+
+static inline struct instant instant_now(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_REALTIME, &now);
+	return (struct instant){ now.tv_sec, now.tv_nsec };
+}
 
 static inline int64_t clock_us(void)
 {

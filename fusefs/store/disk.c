@@ -198,9 +198,25 @@ const struct disk system_disk = {
 	.read_cached = system_read_cached,
 };
 
+int disk_open_directory(const struct disk *disk, int directory, const char *name)
+{
+	return disk->open(directory, name, O_RDONLY | O_DIRECTORY);
+}
+
+static int is_not_lost_and_found(void *context, const char *name)
+{
+	(void)context;
+	return strcmp(name, "lost+found") != 0;
+}
+
+int disk_has_files(const struct disk *disk, int directory, const char *name)
+{
+	return disk->list(directory, name, is_not_lost_and_found, NULL);
+}
+
 int disk_sync_directory(const struct disk *disk, int directory, const char *name)
 {
-	int fd = disk->open(directory, name, O_RDONLY | O_DIRECTORY);
+	int fd = disk_open_directory(disk, directory, name);
 	if (fd < 0)
 		return fd;
 

@@ -56,6 +56,11 @@ struct disk {
 
 extern const struct disk system_disk;
 
+int disk_open_directory(const struct disk *disk, int directory, const char *name);
+
+/* 1 if a directory holds more than mkfs leaves there, 0 if not, or -errno. */
+int disk_has_files(const struct disk *disk, int directory, const char *name);
+
 int disk_sync_directory(const struct disk *disk, int directory, const char *name);
 
 /* Replaces a small file durably: a crash leaves the old contents or the new. */

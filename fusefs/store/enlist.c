@@ -1,7 +1,7 @@
 /* Directories that are about to become members: checking all of them first, then labelling. */
 #include "fusefs/store/internal.h"
 
-#include <fcntl.h>
+#include <stdio.h>
 #include <unistd.h>
 #include <uuid/uuid.h>
 
@@ -51,7 +51,7 @@ int paths_resolve(struct paths *paths, char *const directories[], unsigned count
 
 int enlist_read_label(const struct store *store, const char *path, struct label *label)
 {
-	int directory = store->disk->open(AT_FDCWD, path, O_RDONLY | O_DIRECTORY);
+	int directory = disk_open_directory(store->disk, AT_FDCWD, path);
 	if (directory < 0)
 		return directory;
 
@@ -60,17 +60,10 @@ int enlist_read_label(const struct store *store, const char *path, struct label 
 	return rc;
 }
 
-static int found(void *context, const char *name)
-{
-	(void)context;
-	return strcmp(name, "lost+found") != 0;
-}
-
 static bool has_files(const struct store *store, const char *path, const char *subdirectory)
 {
-	int directory = store->disk->open(AT_FDCWD, path, O_RDONLY | O_DIRECTORY);
-	int rc =
-		directory < 0 ? directory : store->disk->list(directory, subdirectory, found, NULL);
+	int directory = disk_open_directory(store->disk, AT_FDCWD, path);
+	int rc = directory < 0 ? directory : disk_has_files(store->disk, directory, subdirectory);
 
 	if (directory >= 0)
 		store->disk->close(directory);
@@ -129,7 +122,7 @@ int enlist_check(struct store *store, const char *path, struct why *why)
 
 int enlist_erase(const struct store *store, const char *path)
 {
-	int directory = store->disk->open(AT_FDCWD, path, O_RDONLY | O_DIRECTORY);
+	int directory = disk_open_directory(store->disk, AT_FDCWD, path);
 	if (directory < 0)
 		return directory;
 
@@ -141,7 +134,7 @@ int enlist_erase(const struct store *store, const char *path)
 static int write_label(const struct store *store, const char *path, const struct label *label)
 {
 	int rc = enlist_erase(store, path);
-	int directory = rc < 0 ? rc : store->disk->open(AT_FDCWD, path, O_RDONLY | O_DIRECTORY);
+	int directory = rc < 0 ? rc : disk_open_directory(store->disk, AT_FDCWD, path);
 	if (directory < 0)
 		return directory;
 
@@ -174,7 +167,7 @@ int enlist(struct store *store, const char *path, struct member **member, struct
 	if (empty && chmod(path, 0700) < 0)
 		store_log(store, "cannot close %s to other users: %s", path, strerror(errno));
 	uuid_copy((*member)->row.id, label.member);
-	*(char *)mempcpy((*member)->row.path, path, strlen(path)) = '\0';
+	snprintf((*member)->row.path, PATH_MAX, "%s", path);
 	(*member)->vetted = (*member)->surveyed = (*member)->swept = (*member)->arrivals;
 	return 0;
 }

@@ -4,6 +4,7 @@
 
 #include "fusefs/store/admin.h"
 #include "fusefs/store/clock.h"
+#include "fusefs/store/gather.h"
 #include "fusefs/store/journal.h"
 #include "fusefs/store/map.h"
 #include "fusefs/store/text.h"
@@ -52,8 +53,8 @@ struct doomed {
 	uint64_t snapshot;
 };
 
-struct coder {
-	struct coder *next;
+struct known_stripe {
+	struct known_stripe *next;
 	struct policy policy;
 	struct lacuna_stripe *stripe;
 };
@@ -64,7 +65,7 @@ struct store {
 	char *path;
 	int lock_file;
 	uint8_t id[16];
-	_Atomic(struct coder *) coders;
+	_Atomic(struct known_stripe *) stripes;
 
 	pthread_mutex_t lock;
 	pthread_cond_t changed; /* a commit, a run or a job has moved on */
@@ -126,20 +127,23 @@ void store_log(const struct store *store, const char *format, ...)
 int store_stripe(struct store *store, const struct policy *policy, struct lacuna_stripe **stripe);
 int64_t random_id(void);
 
-struct store_path {
+/* pooldir.c. These need no lock. */
+#define LOCK_NAME "lock"
+struct pooldir_path {
 	char text[PATH_MAX + 32];
 };
-struct store_path store_file(const struct store *store, const char *name);
+struct pooldir_path pooldir_file(const struct store *store, const char *name);
+int pooldir_make(const char *path, bool *made, struct why *why);
+void pooldir_unmake(struct store *store, const char *path, bool made);
+int pooldir_claim(struct store *store, const char *path, struct why *why);
 
 /* open.c. These need no lock. */
 struct store *store_new(const struct store_options *options);
-int store_claim(struct store *store, const char *path, struct why *why);
 int store_load(struct store *store, bool distrust_database, struct why *why);
 int store_start(struct store *store, struct why *why);
 void store_free(struct store *store);
 
 /* roster.c: the pool directory's list of member paths. Unlocked. */
-#define LOCK_NAME "lock"
 int roster_read_id(const char *path, uint8_t id[16], struct why *why);
 int roster_read(struct store *store, struct why *why);
 int roster_write(struct store *store, const struct member *joining, struct why *why);
@@ -199,10 +203,10 @@ void space_keep_ballast(struct store *store); /* unlocked */
 
 /* segment.c */
 void segment_put(struct store *store, const struct segment_row *segment);
+void segment_delete(struct store *store, const struct segment_row *segment);
 struct member *segment_member(const struct store *store, const struct segment_row *segment,
 			      unsigned index);
 struct file_name segment_name(int64_t segment, unsigned index);
-int segment_claims(struct store *store, const struct member *member, int64_t id, unsigned index);
 int segment_run_layout_in(struct store *store, const struct segment_row *segment,
 			  const struct run_row *run, struct layout *layout);
 int segment_run_layout(struct store *store, const struct run_row *run, struct layout *layout);
@@ -213,6 +217,9 @@ int segment_margin(struct store *store, const struct segment_row *segment);
 struct damage_row segment_damage(struct store *store, int64_t segment);
 void segment_set_damage(struct store *store, const struct damage_row *damage);
 void segments_count(struct store *store);
+
+/* reap.c */
+int segment_claims(struct store *store, const struct member *member, int64_t id, unsigned index);
 void segments_touch(struct store *store, struct map *touched, int64_t id);
 int segments_account(struct store *store);
 void segment_doom(struct store *store, struct member *member, int64_t segment, unsigned index);

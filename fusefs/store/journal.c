@@ -132,11 +132,7 @@ static int resume(struct store *store, const struct generation *generation)
 
 static unsigned generation_faults(const struct generation *generation)
 {
-	unsigned faults = 0;
-
-	for (unsigned i = 0; i < generation->k + generation->m; i++)
-		faults += generation->members[i]->faults;
-	return faults;
+	return member_faults(generation->members, generation->k + generation->m);
 }
 
 /* A member that left and came back between a write and its sync may have dropped the write. */

@@ -98,7 +98,7 @@ static int erase_file(void *context, const char *name)
 
 static int erase_subdirectory(const struct disk *disk, int directory, const char *name)
 {
-	struct erasure erasure = { disk, disk->open(directory, name, O_RDONLY | O_DIRECTORY) };
+	struct erasure erasure = { disk, disk_open_directory(disk, directory, name) };
 	if (erasure.directory < 0)
 		return erasure.directory == -ENOENT ? 0 : erasure.directory;
 

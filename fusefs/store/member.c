@@ -2,6 +2,7 @@
 #include "fusefs/store/member.h"
 
 #include "fusefs/store/clock.h"
+#include "fusefs/store/presence.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -183,6 +184,15 @@ static bool stalled(const struct queue *queue, int64_t patience_ms)
 bool member_slow(const struct member *member)
 {
 	return clock_ms() < member->slow_until || stalled(&member->reads, SLOW_MS);
+}
+
+unsigned member_faults(struct member *const members[], unsigned count)
+{
+	unsigned faults = 0;
+
+	for (unsigned i = 0; i < count; i++)
+		faults += members[i] ? members[i]->faults : 0;
+	return faults;
 }
 
 static struct queue *queue_for(const struct request *request)

@@ -145,6 +145,9 @@ void member_refuse(struct member *member, const char *reason);
 const char *member_absence(struct member *member);
 bool member_slow(const struct member *member);
 
+/* Their faults, summed. Entries may be NULL. */
+unsigned member_faults(struct member *const members[], unsigned count);
+
 /* Returns NULL if out of memory. Fill in a request, then submit it. */
 struct batch *batch_new(unsigned count);
 void batch_submit(struct batch *batch, unsigned index, struct member *member);
@@ -178,7 +181,5 @@ int64_t member_list(struct member *member, const char *directory, int64_t patien
 int64_t request_perform(struct request *request);
 bool request_from_cache(struct request *request);
 void member_close_files(struct member *member);
-void member_lose(struct member *member, const char *reason);
-void member_note_write_error(struct member *member, int error);
 
 #endif

@@ -6,7 +6,7 @@
  */
 #include "fusefs/store/internal.h"
 
-#include <sys/file.h>
+#include <stdio.h>
 #include <unistd.h>
 #include <uuid/uuid.h>
 
@@ -60,11 +60,11 @@ void store_free(struct store *store)
 		next = member->next_owned;
 		member_free(member);
 	}
-	for (const struct coder *coder = store->coders; coder; coder = coder->next)
-		lacuna_stripe_free(coder->stripe);
+	for (const struct known_stripe *known = store->stripes; known; known = known->next)
+		lacuna_stripe_free(known->stripe);
 
-	struct coder *coders = store->coders;
-	FREE_LIST(coders)
+	struct known_stripe *stripes = store->stripes;
+	FREE_LIST(stripes)
 	FREE_LIST(store->buffers)
 	FREE_LIST(store->open_segments)
 	FREE_LIST(store->doomed)
@@ -79,25 +79,10 @@ void store_free(struct store *store)
 	free(store);
 }
 
-/* Takes the pool directory's lock, which lasts as long as this process holds the file open. */
-int store_claim(struct store *store, const char *path, struct why *why)
-{
-	store->path = realpath(path, NULL);
-	if (store->path)
-		store->lock_file = open(store_file(store, LOCK_NAME).text,
-					O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
-	if (store->lock_file >= 0 && flock(store->lock_file, LOCK_EX | LOCK_NB) == 0)
-		return 0;
-	if (errno == EWOULDBLOCK)
-		return why_set(why, -EBUSY, "%s is already mounted, or in use by another command",
-			       path);
-	return why_set(why, -errno, "cannot lock %s: %s", path, strerror(errno));
-}
-
 /* A database that is missing, damaged or another pool's is as good as none. */
 static int open_database(struct store *store, struct why *why)
 {
-	struct store_path path = store_file(store, DATABASE_NAME);
+	struct pooldir_path path = pooldir_file(store, DATABASE_NAME);
 	struct head *head = &store->journal.head;
 
 	int rc = meta_open(&store->meta, path.text);
@@ -270,7 +255,7 @@ static void note_new_paths(struct store *store)
 	FOR_MEMBERS (store, member) {
 		if (strcmp(member->row.path, member->path) == 0)
 			continue;
-		*(char *)mempcpy(member->row.path, member->path, strlen(member->path)) = '\0';
+		snprintf(member->row.path, PATH_MAX, "%s", member->path);
 		meta_put(store->meta, TABLE_MEMBER, &member->row);
 	}
 }
@@ -310,7 +295,7 @@ int store_open(struct store **out, const char *path, const struct store_options 
 	/* The roster is looked for first, so that a mistyped path gains no lock file. */
 	int rc = roster_read_id(path, store->id, why);
 	if (rc == 0)
-		rc = store_claim(store, path, why);
+		rc = pooldir_claim(store, path, why);
 	if (rc == 0)
 		rc = roster_read(store, why);
 	if (rc == 0)

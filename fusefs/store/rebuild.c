@@ -207,15 +207,6 @@ static int settle_segment(struct store *store, struct segment_row *segment)
 	return rc;
 }
 
-static unsigned target_faults(const struct rebuild *rebuild)
-{
-	unsigned faults = 0;
-
-	for (unsigned i = 0; i < rebuild->segment.width; i++)
-		faults += rebuild->targets[i] ? rebuild->targets[i]->faults : 0;
-	return faults;
-}
-
 /* Returns 0, -ENODATA if some stripe does not decode, or another -errno. */
 int rebuild_fragments(struct job *job, int64_t segment, struct member *const targets[])
 {
@@ -229,7 +220,7 @@ int rebuild_fragments(struct job *job, int64_t segment, struct member *const tar
 	if (!rebuild.wanted)
 		return 0;
 
-	unsigned faults = target_faults(&rebuild);
+	unsigned width = (unsigned)rebuild.segment.width, faults = member_faults(targets, width);
 	rc = submit(&rebuild, REQUEST_CREATE, NULL, 0, 0);
 	if (rc == 0)
 		rc = copy_runs(&rebuild);
@@ -237,7 +228,7 @@ int rebuild_fragments(struct job *job, int64_t segment, struct member *const tar
 		rc = pad_drafts(&rebuild);
 	if (rc == 0)
 		rc = call(&rebuild, REQUEST_SYNC);
-	if (rc == 0 && target_faults(&rebuild) != faults)
+	if (rc == 0 && member_faults(targets, width) != faults)
 		rc = -EIO;
 
 	/* The runs that were skipped as dead must be so in the journal too. */

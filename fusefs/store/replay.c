@@ -35,7 +35,7 @@ static void drop_new_database(struct replay *replay)
 {
 	if (replay->meta != replay->store->meta) {
 		meta_close(replay->meta);
-		meta_unlink(store_file(replay->store, NEW_DATABASE_NAME).text);
+		meta_unlink(pooldir_file(replay->store, NEW_DATABASE_NAME).text);
 	}
 	replay->meta = replay->store->meta;
 	replay->head = replay->store->journal.head;
@@ -72,7 +72,7 @@ static int restore_checkpoint(struct replay *replay, const struct generation *ge
 	struct layout layout;
 	struct meta *meta;
 
-	int rc = meta_create(&meta, store_file(replay->store, NEW_DATABASE_NAME).text);
+	int rc = meta_create(&meta, pooldir_file(replay->store, NEW_DATABASE_NAME).text);
 	if (rc < 0)
 		return rc;
 	replay->meta = meta;
@@ -279,7 +279,7 @@ static void carry_notes(struct meta *from, struct meta *to)
 static int install_new_database(struct replay *replay)
 {
 	struct store *store = replay->store;
-	struct store_path path = store_file(store, DATABASE_NAME);
+	struct pooldir_path path = pooldir_file(store, DATABASE_NAME);
 
 	if (store->meta)
 		carry_notes(store->meta, replay->meta);
@@ -290,7 +290,7 @@ static int install_new_database(struct replay *replay)
 	meta_close(replay->meta);
 	meta_close(store->meta);
 	replay->meta = store->meta = NULL;
-	rc = meta_rename(store_file(store, NEW_DATABASE_NAME).text, path.text);
+	rc = meta_rename(pooldir_file(store, NEW_DATABASE_NAME).text, path.text);
 	if (rc == 0)
 		rc = meta_open(&store->meta, path.text);
 	replay->meta = store->meta;

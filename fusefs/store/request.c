@@ -1,6 +1,6 @@
 /* What each request does on a member's disk. */
 #include "fusefs/store/clock.h"
-#include "fusefs/store/member.h"
+#include "fusefs/store/presence.h"
 #include "plugin/common/bytes.h"
 
 #include <errno.h>
@@ -8,7 +8,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <uuid/uuid.h>
 
 /* After a failed read, the range is tried in pieces, until so many of them have failed too. */
 #define SALVAGE_PIECE 16384
@@ -16,163 +15,6 @@
 
 /* 3.5 million fragments fill a disk of 200 TiB. */
 #define MAX_LISTED (1 << 22)
-
-/* The directory in which the label was found. It outlives a loss while requests still use it. */
-struct root {
-	int fd;
-	enum disk_cache cache;
-	struct stat label;
-	atomic_uint users;
-};
-
-static struct root *root_hold(struct member *member)
-{
-	pthread_mutex_lock(&member->lock);
-	struct root *root = member->root;
-	if (root)
-		root->users++;
-	pthread_mutex_unlock(&member->lock);
-	return root;
-}
-
-static void root_release(const struct member *member, struct root *root)
-{
-	if (!root || --root->users > 0)
-		return;
-	member->disk->close(root->fd);
-	free(root);
-}
-
-void member_lose(struct member *member, const char *reason)
-{
-	pthread_mutex_lock(&member->lock);
-	struct root *root = member->root;
-	member->root = NULL;
-	member->absence = reason;
-	member->present = false;
-	member->faults += root != NULL;
-	pthread_mutex_unlock(&member->lock);
-	root_release(member, root);
-}
-
-/* A full disk is not a faulty one, and takes writes again when it has room. */
-void member_note_write_error(struct member *member, int error)
-{
-	if (error == ENOSPC || error == ENOMEM || !member->present)
-		return;
-	member->write_errors++;
-	member->write_error = error;
-	member->faults++;
-}
-
-/* Whether the member's path still leads to the very label that was read, untouched. */
-static bool still_labelled(const struct member *member, const struct root *root)
-{
-	char path[PATH_MAX + sizeof(LABEL_NAME)];
-	struct stat now;
-
-	snprintf(path, sizeof(path), "%s/" LABEL_NAME, member->path);
-	return member->disk->stat(AT_FDCWD, path, &now) == 0 && now.st_dev == root->label.st_dev &&
-	       now.st_ino == root->label.st_ino &&
-	       now.st_ctim.tv_sec == root->label.st_ctim.tv_sec &&
-	       now.st_ctim.tv_nsec == root->label.st_ctim.tv_nsec;
-}
-
-static void measure(struct member *member, const struct root *root)
-{
-	struct disk_space space;
-
-	if (member->disk->space(root->fd, &space) == 0) {
-		member->size = space.size;
-		member->free = space.free;
-		if (space.read_only && !member->write_error) {
-			member->write_error = EROFS;
-			member->faults++;
-		}
-	}
-}
-
-static const char *mismatch(struct member *member, const struct label *label)
-{
-	if (uuid_compare(label->pool, member->pool) != 0)
-		return "holds a member of another pool";
-
-	pthread_mutex_lock(&member->lock);
-	if (uuid_is_null(member->id))
-		uuid_copy(member->id, label->member);
-	bool same = uuid_compare(label->member, member->id) == 0;
-	pthread_mutex_unlock(&member->lock);
-	return same ? NULL : "holds another member of this pool";
-}
-
-/*
- * The pool directory's lock would not keep out a second pool directory for the same members. A
- * filesystem that cannot lock directories has to do without.
- */
-static const char *adopt(struct member *member, struct root *root)
-{
-	member->contested = member->disk->lock(root->fd, member->only_read) == -EWOULDBLOCK;
-	if (member->contested)
-		return "is in use through another pool directory";
-	member->write_error = 0;
-	measure(member, root);
-
-	pthread_mutex_lock(&member->lock);
-	const char *absence = member->refused ? member->absence : NULL;
-	if (!absence) {
-		member->root = root;
-		member->device = root->label.st_dev;
-		member->arrivals++;
-		member->present = true;
-	}
-	pthread_mutex_unlock(&member->lock);
-	return absence;
-}
-
-static const char *attach(struct member *member)
-{
-	const struct disk *disk = member->disk;
-	struct root *root = malloc(sizeof(*root));
-	struct label label;
-
-	if (!root)
-		return label_problem(-ENOMEM);
-	*root = (struct root){ .fd = disk->open(AT_FDCWD, member->path, O_RDONLY | O_DIRECTORY),
-			       .users = 1 };
-	int rc = root->fd;
-	if (rc < 0) {
-		free(root);
-		return rc == -ENOENT ? "does not exist" : label_problem(rc);
-	}
-
-	root->cache = disk->cache(root->fd);
-	rc = disk->stat(root->fd, LABEL_NAME, &root->label);
-	if (rc == 0)
-		rc = label_read(disk, root->fd, &label);
-	member->from_the_future = rc == -EPROTONOSUPPORT;
-
-	const char *absence = rc < 0 ? label_problem(rc) : mismatch(member, &label);
-	if (!absence)
-		absence = adopt(member, root);
-	if (absence)
-		root_release(member, root);
-	return absence;
-}
-
-static int probe(struct member *member, const struct root *root)
-{
-	if (root && still_labelled(member, root)) {
-		measure(member, root);
-		return 0;
-	}
-	if (root)
-		member_lose(member, label_problem(-ENOENT));
-
-	const char *absence = attach(member);
-	if (absence)
-		member_lose(member, absence);
-	return absence ? -ENODEV : 0;
-}
 
 /* One bad sector should cost the symbols on it, not all that were asked for with them. */
 static ssize_t read_in_pieces(const struct request *request, int fd)
@@ -350,7 +192,7 @@ static int sync_file(struct member *member, const struct root *root, const struc
 	struct stat status;
 
 	/* Writes to a deleted file succeed, so only this shows that the member was emptied. */
-	if (!still_labelled(member, root))
+	if (!root_labelled(member, root))
 		return -ENODEV;
 	return rc < 0 ? rc : member->disk->stat(root->fd, name->text, &status);
 }
@@ -405,7 +247,7 @@ static int change(const struct request *request, const struct root *root)
 	}
 
 	/* The rest write beside the label, where an emptied directory would not stop them. */
-	if (!still_labelled(member, root))
+	if (!root_labelled(member, root))
 		return -ENODEV;
 	if (request->type == REQUEST_BALLAST)
 		return size_ballast(member, root, request->size);
@@ -428,7 +270,7 @@ static int perform_change(const struct request *request, const struct root *root
 	rc = change(request, root);
 	if (rc == -EDQUOT)
 		rc = -ENOSPC;
-	if (rc == -ENODEV || (rc < 0 && !still_labelled(member, root))) {
+	if (rc == -ENODEV || (rc < 0 && !root_labelled(member, root))) {
 		member_close_files(member);
 		member_lose(member, label_problem(-ENOENT));
 		return -ENODEV;
@@ -437,7 +279,7 @@ static int perform_change(const struct request *request, const struct root *root
 		member->faults++; /* one file has gone, which says nothing against the disk */
 	else if (rc < 0)
 		member_note_write_error(member, -rc);
-	measure(member, root);
+	root_measure(member, root);
 	if (rc == -ENOSPC)
 		member->free = 0;
 	return rc;
@@ -449,7 +291,7 @@ int64_t request_perform(struct request *request)
 	int64_t result;
 
 	if (request->type == REQUEST_PROBE)
-		result = probe(request->member, root);
+		result = member_probe(request->member, root);
 	else if (request->type == REQUEST_READ)
 		result = root ? read_file(request, root) : -ENODEV;
 	else if (request->type == REQUEST_LIST)

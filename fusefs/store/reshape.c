@@ -358,7 +358,7 @@ static int check_successor(struct job *job, const struct member *member, const c
 	if (rc < 0)
 		return rc;
 
-	int directory = store->disk->open(AT_FDCWD, path, O_RDONLY | O_DIRECTORY);
+	int directory = disk_open_directory(store->disk, AT_FDCWD, path);
 	if (directory < 0)
 		return directory;
 	rc = store->disk->space(directory, &space);

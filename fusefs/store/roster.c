@@ -7,7 +7,6 @@
  */
 #include "fusefs/store/internal.h"
 
-#include <fcntl.h>
 #include <stdio.h>
 #include <unistd.h>
 #include <uuid/uuid.h>
@@ -127,7 +126,7 @@ static int compose(struct store *store, const struct member *joining, char **tex
 /* An unchanged roster is left alone, so that a pool opens although this disk is full. */
 static int replace_if_changed(const char *path, const char *text, size_t size)
 {
-	int directory = system_disk.open(AT_FDCWD, path, O_RDONLY | O_DIRECTORY);
+	int directory = disk_open_directory(&system_disk, AT_FDCWD, path);
 	if (directory < 0)
 		return directory;
 

@@ -1,9 +1,4 @@
-/*
- * Segments as the metadata knows them: their files, their damage, and their end.
- *
- * Live bytes are never adjusted, only counted again from the extents, so no error can build up
- * towards deleting something that is in use.
- */
+/* Segments as the metadata knows them: their files, their members and their damage. */
 #include "fusefs/store/internal.h"
 
 #include <inttypes.h>
@@ -34,6 +29,13 @@ void segment_put(struct store *store, const struct segment_row *segment)
 		charge(store, &old, -1);
 	charge(store, segment, 1);
 	meta_put(store->meta, TABLE_SEGMENT, segment);
+}
+
+void segment_delete(struct store *store, const struct segment_row *segment)
+{
+	charge(store, segment, -1);
+	segment_set_damage(store, &(struct damage_row){ .segment = segment->id });
+	meta_delete(store->meta, TABLE_SEGMENT, segment);
 }
 
 /* Sets what is derived from all segments and policies: each member's use, and the strongest m. */
@@ -166,152 +168,4 @@ void segment_set_damage(struct store *store, const struct damage_row *damage)
 		meta_put(store->meta, TABLE_DAMAGE, damage);
 	else
 		meta_delete(store->meta, TABLE_DAMAGE, damage);
-}
-
-void segments_touch(struct store *store, struct map *touched, int64_t id)
-{
-	if (map_set(touched, id, 1) < 0)
-		meta_fail(store->meta, "out of memory");
-}
-
-/* Without memory for this, the file waits for the next sweep. */
-void segment_doom(struct store *store, struct member *member, int64_t segment, unsigned index)
-{
-	struct doomed *doomed = member ? malloc(sizeof(*doomed)) : NULL;
-
-	if (!doomed)
-		return;
-	*doomed = (struct doomed){ store->doomed, member, segment, index, store->snapshots + 1 };
-	store->doomed = doomed;
-}
-
-static void account_run(struct store *store, int64_t id)
-{
-	struct run_row run = { .id = id };
-
-	if (meta_get(store->meta, TABLE_RUN, &run) < 0)
-		return;
-
-	int64_t counted = run.live;
-	int rc = meta_run_live(store->meta, id, &run.live);
-	if (rc == 0 && run.live == counted)
-		return;
-	if (rc == 0)
-		meta_put(store->meta, TABLE_RUN, &run);
-	else if (rc == -ENOENT)
-		meta_delete(store->meta, TABLE_RUN, &run);
-	segments_touch(store, &store->touched_segments, run.segment);
-}
-
-static void account_segment(struct store *store, int64_t id)
-{
-	struct segment_row segment = { .id = id };
-
-	if (meta_get(store->meta, TABLE_SEGMENT, &segment) < 0)
-		return;
-
-	int64_t counted = segment.live;
-	int rc = meta_segment_live(store->meta, id, &segment.live);
-	if (rc == 0 && segment.live != counted)
-		meta_put(store->meta, TABLE_SEGMENT, &segment);
-
-	/* What was lost may be what has just been deleted. */
-	if (rc == 0 && segment_damage(store, id).lost)
-		segments_touch(store, &store->to_heal, id);
-	if (rc != -ENOENT)
-		return;
-
-	struct open_segment *open = placer_find(store, id);
-	if (open) {
-		open->closed = true;
-		open->synced = open->row.size;
-	}
-	for (unsigned i = 0; i < segment.width; i++)
-		segment_doom(store, segment_member(store, &segment, i), id, i);
-	charge(store, &segment, -1);
-	segment_set_damage(store, &(struct damage_row){ .segment = id });
-	meta_delete(store->meta, TABLE_SEGMENT, &segment);
-}
-
-/* Counts live bytes where they may have changed, and drops what has none. No run is buffered. */
-int segments_account(struct store *store)
-{
-	size_t cursor = 0;
-	int64_t id;
-
-	while (map_next(&store->touched_runs, &cursor, &id))
-		account_run(store, id);
-	map_clear(&store->touched_runs);
-
-	for (cursor = 0; map_next(&store->touched_segments, &cursor, &id);)
-		account_segment(store, id);
-	map_clear(&store->touched_segments);
-	return meta_error(store->meta);
-}
-
-/* 1 if the metadata places this fragment on this member, 0 if it surely does not, or -EIO. */
-int segment_claims(struct store *store, const struct member *member, int64_t id, unsigned index)
-{
-	struct segment_row segment = { .id = id };
-	int rc = meta_get(store->meta, TABLE_SEGMENT, &segment);
-
-	if (rc == -ENOENT) {
-		const struct open_segment *open = placer_find(store, id);
-
-		return open && open->busy;
-	}
-	return rc < 0 ? rc
-		      : index < segment.width && segment_member(store, &segment, index) == member;
-}
-
-#define REAP_BATCH 256
-
-/*
- * Deletions are queued under the lock, and so ahead of anything that a later job writes under the
- * same name. Nobody waits for a slow member's.
- */
-static unsigned queue_deletions(struct store *store, struct batch *prompt, struct batch *slow)
-{
-	unsigned count = 0;
-
-	for (struct doomed **link = &store->doomed; *link && count < REAP_BATCH;) {
-		struct doomed *doomed = *link;
-		struct member *member = doomed->member;
-
-		if (doomed->snapshot > store->durable) {
-			link = &doomed->next;
-			continue;
-		}
-		if (member_usable(member) &&
-		    segment_claims(store, member, doomed->segment, doomed->index) == 0) {
-			struct batch *batch = member_slow(member) ? slow : prompt;
-
-			batch->requests[count].type = REQUEST_UNLINK;
-			batch->requests[count].name = segment_name(doomed->segment, doomed->index);
-			batch_submit(batch, count++, member);
-			store->moves++;
-		}
-		*link = doomed->next;
-		free(doomed);
-	}
-	return count;
-}
-
-void segments_reap(struct store *store)
-{
-	for (unsigned count = REAP_BATCH; count == REAP_BATCH;) {
-		struct batch *prompt = NULL, *slow = NULL;
-
-		store_lock(store);
-		if (store->doomed) {
-			prompt = batch_new(REAP_BATCH);
-			slow = batch_new(REAP_BATCH);
-		}
-		count = prompt && slow ? queue_deletions(store, prompt, slow) : 0;
-		store_unlock(store);
-		if (count > 0)
-			batch_wait(prompt, HUNG_MS);
-		batch_detach(prompt);
-		batch_detach(slow);
-	}
 }

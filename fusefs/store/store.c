@@ -39,34 +39,26 @@ void store_unlock(struct store *store)
 	pthread_mutex_unlock(&store->lock);
 }
 
-struct store_path store_file(const struct store *store, const char *name)
-{
-	struct store_path path;
-
-	snprintf(path.text, sizeof(path.text), "%s/%s", store->path, name);
-	return path;
-}
-
 /* The list only grows, so it needs no lock; a race costs one spare handle. */
 int store_stripe(struct store *store, const struct policy *policy, struct lacuna_stripe **stripe)
 {
-	for (const struct coder *coder = store->coders; coder; coder = coder->next) {
-		if (policy_equal(&coder->policy, policy)) {
-			*stripe = coder->stripe;
+	for (const struct known_stripe *known = store->stripes; known; known = known->next) {
+		if (policy_equal(&known->policy, policy)) {
+			*stripe = known->stripe;
 			return 0;
 		}
 	}
 
-	struct coder *coder = malloc(sizeof(*coder));
-	int rc = coder ? lacuna_stripe_new(stripe, (enum lacuna_code)policy->code,
+	struct known_stripe *known = malloc(sizeof(*known));
+	int rc = known ? lacuna_stripe_new(stripe, (enum lacuna_code)policy->code,
 					   (unsigned)policy->k, (unsigned)policy->m)
 		       : -ENOMEM;
 	if (rc < 0) {
-		free(coder);
+		free(known);
 		return rc;
 	}
-	*coder = (struct coder){ store->coders, *policy, *stripe };
-	while (!atomic_compare_exchange_weak(&store->coders, &coder->next, coder))
+	*known = (struct known_stripe){ store->stripes, *policy, *stripe };
+	while (!atomic_compare_exchange_weak(&store->stripes, &known->next, known))
 		continue;
 	return 0;
 }

@@ -1,0 +1,58 @@
+/* The pool directory itself: making it, locking it, and taking it away again. */
+#include "fusefs/store/internal.h"
+
+#include <stdio.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+struct pooldir_path pooldir_file(const struct store *store, const char *name)
+{
+	struct pooldir_path path;
+
+	snprintf(path.text, sizeof(path.text), "%s/%s", store->path, name);
+	return path;
+}
+
+/* Makes the directory, or takes an empty one. *made says which. */
+int pooldir_make(const char *path, bool *made, struct why *why)
+{
+	*made = mkdir(path, 0700) == 0;
+	if (*made)
+		return 0;
+
+	int rc = errno == EEXIST ? disk_has_files(&system_disk, AT_FDCWD, path) : -errno;
+	if (rc > 0)
+		return why_set(why, -EEXIST, "%s is not empty; name a new directory for the pool",
+			       path);
+	if (rc == 0 && chmod(path, 0700) < 0)
+		rc = -errno;
+	return rc < 0 ? why_set(why, rc, "cannot make %s: %s", path, strerror(-rc)) : 0;
+}
+
+void pooldir_unmake(struct store *store, const char *path, bool made)
+{
+	if (store->lock_file >= 0) {
+		meta_close(store->meta);
+		store->meta = NULL;
+		meta_unlink(pooldir_file(store, DATABASE_NAME).text);
+		unlink(pooldir_file(store, ROSTER_NAME).text);
+		unlink(pooldir_file(store, LOCK_NAME).text);
+	}
+	if (made)
+		rmdir(path);
+}
+
+/* Takes the pool directory's lock, which lasts as long as this process holds the file open. */
+int pooldir_claim(struct store *store, const char *path, struct why *why)
+{
+	store->path = realpath(path, NULL);
+	if (store->path)
+		store->lock_file = open(pooldir_file(store, LOCK_NAME).text,
+					O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
+	if (store->lock_file >= 0 && flock(store->lock_file, LOCK_EX | LOCK_NB) == 0)
+		return 0;
+	if (errno == EWOULDBLOCK)
+		return why_set(why, -EBUSY, "%s is already mounted, or in use by another command",
+			       path);
+	return why_set(why, -errno, "cannot lock %s: %s", path, strerror(errno));
+}
