@@ -301,24 +301,38 @@ static int write_generation(struct store *store, struct generation *generation,
 	return rc;
 }
 
-/* Unlocked. What cannot be deleted now goes after the next roll. */
-static void delete_other_generations(struct member *member, int64_t current, int64_t previous)
+/* Lets the lock go. Deletes those numbered above `floor`, but for the two that are kept. */
+static void delete_generations(struct store *store, struct member *member, int64_t floor)
 {
+	int64_t current = store->journal.current.id, previous = store->journal.previous.id;
 	struct listed *files;
-	int64_t count = member_list(member, JOURNAL_DIRECTORY, SLOW_MS, &files);
 
+	store_unlock(store);
+	int64_t count = member_list(member, JOURNAL_DIRECTORY, SLOW_MS, &files);
 	for (int64_t i = 0; i < count; i++) {
 		struct generation generation;
 		enum journal_file file;
 		unsigned index;
 
 		if (generation_parse_name(files[i].name.text, &generation, &file, &index) &&
-		    generation.id != current && generation.id != previous)
+		    generation.number > floor && generation.id != current &&
+		    generation.id != previous)
 			member_unlink(member, JOURNAL_DIRECTORY, files[i].name.text);
 	}
 	free(files);
+	store_lock(store);
 }
 
+/* What crashes cut short. It could become current by a marker on a member that is away. */
+static void delete_abandoned(struct store *store)
+{
+	if (store->journal.abandoned_count == 0 || !sweep_may_collect(store))
+		return;
+	FOR_MEMBERS (store, member)
+		delete_generations(store, member, store->journal.current.number);
+}
+
+/* What cannot be deleted now goes after the next roll. */
 static void adopt_generation(struct store *store, const struct generation *generation,
 			     const struct record *record)
 {
@@ -329,12 +343,8 @@ static void adopt_generation(struct store *store, const struct generation *gener
 	advance_head(store, record, 0);
 	if (journal->rolls_due > 0 && --journal->rolls_due == 0)
 		segment_set_damage(store, &(struct damage_row){ .segment = JOURNAL_SEGMENT });
-
-	store_unlock(store);
 	for (unsigned i = 0; i < generation->k + generation->m; i++)
-		delete_other_generations(generation->members[i], generation->id,
-					 journal->previous.id);
-	store_lock(store);
+		delete_generations(store, generation->members[i], 0);
 }
 
 int journal_roll(struct store *store)
@@ -342,6 +352,7 @@ int journal_roll(struct store *store)
 	struct generation generation;
 	struct record record = { 0 };
 
+	delete_abandoned(store);
 	plan_generation(store, &generation);
 	if (generation.k == 0)
 		return -EROFS;

@@ -411,8 +411,7 @@ static void the_simulator_catches_each_sync_that_is_removed(void)
 	}
 }
 
-/* A killed process leaves its last record readable but unsynced. The next must not build on that.
- */
+/* A killed process leaves its last record readable but unsynced, which is no base to build on. */
 static void a_power_cut_soon_after_a_kill_leaves_no_doubt(void)
 {
 	uint64_t random = unit_seed();
@@ -437,7 +436,32 @@ static void a_power_cut_soon_after_a_kill_leaves_no_doubt(void)
 	}
 }
 
+/* Or a machine that keeps crashing as it starts would fill its members with checkpoints. */
+static void rolls_that_crashes_cut_short_do_not_pile_up(void)
+{
+	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+	uint64_t random = unit_seed();
+	struct sim_file file;
+
+	CHECK(rig_write(rig, "file", 1, 0, MIB) == 0 && rig_close(rig) == 0);
+	sim_add(0, JOURNAL_DIRECTORY, "000000000010-0000000000000001.checkpoint.0");
+	for (unsigned crashes = 0; crashes < 10; crashes++) {
+		sim_cut_after(12);
+		if (rig_open(rig) == 0)
+			rig_close(rig);
+		CHECK(sim_is_cut());
+		sim_restart(false, &random);
+	}
+
+	/* The current generation, the one before, and the last that was begun. */
+	CHECK(!sim_find(0, JOURNAL_DIRECTORY, "checkpoint", 3, &file));
+	REQUIRE(rig_recover(rig) == 0);
+	CHECK(!rig_health(rig)->doubt && rig_verify(rig, "file", 1, MIB) == 0);
+	rig_free(rig);
+}
+
 const struct unit_test unit_tests[] = {
+	TEST(rolls_that_crashes_cut_short_do_not_pile_up),
 	TEST(a_power_cut_soon_after_a_kill_leaves_no_doubt),
 	TEST(every_cut_leaves_the_last_commit_or_a_later_one),
 	TEST(the_simulator_catches_each_sync_that_is_removed),
