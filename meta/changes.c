@@ -194,7 +194,7 @@ int changes_redo(struct meta *meta)
 void meta_dump_rewind(struct meta *meta)
 {
 	if (meta->dumping >= TABLE_COUNTER && meta->dumping <= TABLE_LAST_JOURNALED)
-		sqlite3_reset(statement_for(meta, tables[meta->dumping].scan));
+		statement_end(statement_for(meta, tables[meta->dumping].scan));
 	meta->dumping = TABLE_COUNTER;
 }
 
@@ -210,7 +210,7 @@ long meta_dump(struct meta *meta, uint8_t *out, size_t capacity, bool *last)
 			size += encode(out + size, meta->dumping, &meta->scratch, true);
 			continue;
 		}
-		sqlite3_reset(scan);
+		statement_end(scan);
 		if (rc != -ENOENT)
 			return rc;
 		meta->dumping++;

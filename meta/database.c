@@ -1,5 +1,6 @@
 /* The database file: making, opening, saving and closing it. */
 #include "meta/internal.h"
+#include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 
 #include <errno.h>
@@ -11,30 +12,30 @@
 #include <unistd.h>
 
 #define APPLICATION_ID 0x4c41434e /* "LACN" */
-#define STRING(number) #number
-#define NUMBER(macro) STRING(macro)
 
 /*
  * One connection owns the file, so nothing is ever busy and no reader can pin the WAL. With
  * cache_spill off only COMMIT writes, which leaves a full disk one place to show itself.
  */
+/* clang-format off */
 static const char settings_sql[] =
 	"PRAGMA locking_mode = EXCLUSIVE;"
-	"PRAGMA page_size = " NUMBER(PAGE_BYTES) ";"
-						 "PRAGMA journal_mode = WAL;"
-						 "PRAGMA synchronous = NORMAL;"
-						 "PRAGMA journal_size_limit = 8388608;"
-						 "PRAGMA cache_size = -65536;"
-						 "PRAGMA cache_spill = OFF;"
-						 "PRAGMA secure_delete = OFF;"
-						 "PRAGMA temp_store = MEMORY;"
-						 "PRAGMA trusted_schema = OFF;"
-						 "BEGIN";
+	"PRAGMA page_size = " TEXT_OF(PAGE_BYTES) ";"
+	"PRAGMA journal_mode = WAL;"
+	"PRAGMA synchronous = NORMAL;"
+	"PRAGMA journal_size_limit = 8388608;"
+	"PRAGMA cache_size = -65536;"
+	"PRAGMA cache_spill = OFF;"
+	"PRAGMA secure_delete = OFF;"
+	"PRAGMA temp_store = MEMORY;"
+	"PRAGMA trusted_schema = OFF;"
+	"BEGIN";
 
-static const char identity_sql[] = "PRAGMA application_id = " NUMBER(
-	APPLICATION_ID) ";"
-			"PRAGMA user_version = " NUMBER(SCHEMA_VERSION) ";"
-									"COMMIT; BEGIN";
+static const char identity_sql[] =
+	"PRAGMA application_id = " TEXT_OF(APPLICATION_ID) ";"
+	"PRAGMA user_version = " TEXT_OF(SCHEMA_VERSION) ";"
+	"COMMIT; BEGIN";
+/* clang-format on */
 
 struct sibling {
 	char path[PATH_MAX + 16];
@@ -139,7 +140,7 @@ static int ask(struct meta *meta, const char *sql, int64_t *answer)
 
 	if (rc == 0)
 		*answer = sqlite3_column_int64(statement, 0);
-	sqlite3_reset(statement);
+	statement_end(statement);
 	return rc == 0 ? 0 : last_errno(meta);
 }
 

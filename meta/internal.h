@@ -82,6 +82,7 @@ int meta_fail_sqlite(struct meta *meta);
 sqlite3_stmt *statement_for(struct meta *meta, const char *sql);
 int statement_step(struct meta *meta, sqlite3_stmt *statement); /* 0, -ENOENT or -EIO */
 int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table, void *row);
+void statement_end(sqlite3_stmt *statement); /* accepts NULL */
 void statement_write(struct meta *meta, enum table table, const void *row, bool put);
 
 /* A column's bytes within a row; and, checking them, a row's column from bytes or an integer. */

@@ -24,7 +24,7 @@ static int first_row(struct meta *meta, enum table table, void *row, const char 
 	sqlite3_stmt *statement = query(meta, sql, parameters);
 	int rc = statement_read(meta, statement, table, row);
 
-	sqlite3_reset(statement);
+	statement_end(statement);
 	return rc;
 }
 
@@ -36,7 +36,7 @@ static int sum(struct meta *meta, int64_t *total, const char *sql, int64_t key)
 	if (rc == 0 && sqlite3_column_type(statement, 0) == SQLITE_NULL)
 		rc = -ENOENT;
 	*total = rc == 0 ? sqlite3_column_int64(statement, 0) : 0;
-	sqlite3_reset(statement);
+	statement_end(statement);
 	return rc;
 }
 
@@ -67,13 +67,14 @@ int meta_next_xattr(struct meta *meta, struct xattr_row *xattr)
 	sqlite3_stmt *statement = statement_for(
 		meta, "SELECT * FROM xattr WHERE inode = ? AND name > ? ORDER BY name");
 
+	/* Copied, as the row that is found overwrites the name. */
 	if (statement && (sqlite3_bind_int64(statement, 1, xattr->inode) != SQLITE_OK ||
 			  sqlite3_bind_blob64(statement, 2, xattr->name, strlen(xattr->name),
-					      SQLITE_STATIC) != SQLITE_OK))
+					      SQLITE_TRANSIENT) != SQLITE_OK))
 		meta_fail_sqlite(meta);
 
 	int rc = statement_read(meta, statement, TABLE_XATTR, xattr);
-	sqlite3_reset(statement);
+	statement_end(statement);
 	return rc;
 }
 

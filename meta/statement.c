@@ -105,6 +105,15 @@ int statement_step(struct meta *meta, sqlite3_stmt *statement)
 	return rc == SQLITE_DONE ? -ENOENT : meta_fail_sqlite(meta);
 }
 
+/* SQLite may look at a bound blob for as long as it is bound, and the rows are the caller's. */
+void statement_end(sqlite3_stmt *statement)
+{
+	if (!statement)
+		return;
+	sqlite3_reset(statement);
+	sqlite3_clear_bindings(statement);
+}
+
 /* Steps a statement that selects all of a table's columns, and fills `row` from them. */
 int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table, void *row)
 {
@@ -160,7 +169,7 @@ int meta_get(struct meta *meta, enum table table, void *row)
 	sqlite3_stmt *statement = bound(meta, tables[table].get, table, row);
 	int rc = statement_read(meta, statement, table, row);
 
-	sqlite3_reset(statement);
+	statement_end(statement);
 	return rc;
 }
 
@@ -170,6 +179,6 @@ void statement_write(struct meta *meta, enum table table, const void *row, bool 
 		bound(meta, put ? tables[table].put : tables[table].delete, table, row);
 
 	statement_step(meta, statement);
-	sqlite3_reset(statement);
+	statement_end(statement);
 	meta->unsaved = true;
 }

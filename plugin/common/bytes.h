@@ -9,6 +9,10 @@
 
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
 
+/* The value of a macro, as a string literal. */
+#define TEXT_OF(macro) QUOTED(macro)
+#define QUOTED(token) #token
+
 /* Reads an integer of 1 to 8 bytes. */
 static inline uint64_t load_be(const uint8_t *at, size_t bytes)
 {
