@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+import time
 import threading
 
 import pytest
@@ -168,31 +169,62 @@ def test_a_member_that_turns_read_only_is_reported_and_gone_around(pool):
     assert (pool.mnt / 'before').read_bytes() == noise(MIB)
 
 
-def test_a_member_that_stops_answering_holds_up_neither_reads_nor_unmounting(pool):
-    """The member lies in another pool, whose daemon is stopped."""
-    inner = type(pool)(pool.directory('inner'))
+@pytest.fixture
+def inner(pool):
+    """Another pool, with a directory "slow" that stops answering when its daemon is stopped."""
+    made = type(pool)(pool.directory('inner'))
     try:
-        slow = inner.create(2, 1, 1).mount().mnt / 'slow'
-        slow.mkdir()
-        lacuna('create', pool.path, slow, *[pool.disk() for _ in range(5)])
-        write_synced(pool.mount().mnt / 'file', noise(3 * MIB))
-        pool.remount()
-        inner.daemon.send_signal(signal.SIGSTOP)
-        assert (pool.mnt / 'file').read_bytes() == noise(3 * MIB)
-        assert pool.status()['members'][0]['state'] == 'slow'
-
-        # The kernel lets no process end while it waits for a reply that FUSE has begun.
-        umount = subprocess.Popen([LACUNA, 'umount', pool.mnt])
-        wait_until(lambda: not is_mounted(pool.mnt), 'it is unmounted')
-        wait_until(lambda: (pool.path / 'pool.db-clean').exists(), 'the pool is closed')
-        inner.daemon.send_signal(signal.SIGCONT)
-        assert umount.wait(60) == 0
-        pool.reap()
+        (made.create(2, 1, 1).mount().mnt / 'slow').mkdir()
+        yield made
     finally:
-        if inner.daemon:
-            inner.daemon.send_signal(signal.SIGCONT)
+        if made.daemon:
+            made.daemon.send_signal(signal.SIGCONT)
         pool.clean_up()
-        inner.clean_up()
+        made.clean_up()
+
+
+@pytest.mark.threads
+def test_a_member_that_stops_answering_holds_up_neither_reads_nor_unmounting(pool, inner):
+    lacuna('create', pool.path, inner.mnt / 'slow', *[pool.disk() for _ in range(5)])
+    write_synced(pool.mount().mnt / 'file', noise(3 * MIB))
+    pool.remount()
+    inner.daemon.send_signal(signal.SIGSTOP)
+    assert (pool.mnt / 'file').read_bytes() == noise(3 * MIB)
+    assert pool.status()['members'][0]['state'] == 'slow'
+
+    # The kernel lets no process end while it waits for a reply that FUSE has begun.
+    umount = subprocess.Popen([LACUNA, 'umount', pool.mnt])
+    wait_until(lambda: not is_mounted(pool.mnt), 'it is unmounted')
+    wait_until(lambda: (pool.path / 'pool.db-clean').exists(), 'the pool is closed')
+    inner.daemon.send_signal(signal.SIGCONT)
+    assert umount.wait(60) == 0
+    pool.reap()
+
+
+@pytest.mark.threads
+def test_a_write_that_waits_for_a_member_holds_up_no_other_request(pool, inner):
+    """With two members it cannot go around one, and waits until that is given up or answers."""
+    lacuna('create', pool.path, inner.mnt / 'slow', pool.disk())
+    file = pool.mount().mnt / 'file'
+    write_synced(file, b'')
+    (pool.root / 'source').write_bytes(noise(16 * MIB))
+    inner.daemon.send_signal(signal.SIGSTOP)
+    writer = subprocess.Popen(['dd', f'if={pool.root}/source', f'of={file}', 'bs=1M',
+                               'conv=notrunc'])
+
+    def stalled():
+        size = file.stat().st_size
+        time.sleep(1)
+        return file.stat().st_size == size > 0
+
+    wait_until(stalled, 'the write buffer is full')
+    for number in range(50):
+        assert not (pool.mnt / f'absent {number}').exists()
+    assert writer.poll() is None
+    inner.daemon.send_signal(signal.SIGCONT)
+    assert writer.wait(60) == 0
+    assert (pool.remount().mnt / 'file').read_bytes() == noise(16 * MIB)
+    assert pool.status()['state'] == 'healthy'
 
 
 @pytest.mark.sanitize
