@@ -1,5 +1,4 @@
-/* The daemon is forked before it opens the pool, and keeps standard error until the mount serves.
- */
+/* The daemon is forked before it opens the pool, and keeps standard error until it serves. */
 #include "fusefs/mount/control.h"
 #include "fusefs/mount/daemon.h"
 #include "fusefs/store/clock.h"
@@ -169,12 +168,11 @@ const struct command mount_command = {
 	.name = "mount",
 	.synopsis = "POOL MOUNTPOINT [-f] [-o OPTS]",
 	.summary = "mount a pool",
-	.details =
-		"Returns once the mount serves; the daemon then logs to syslog. OPTS are "
-		"separated\n"
-		"by commas: ro, noatime, allow_other, nosuid, nodev, noexec, sync, and degraded.\n"
-		"Without a majority of its members a pool is read-only unless it is mounted with\n"
-		"degraded; the members left out must then never be written on their own.",
+	.details = "Returns once the mount serves; the daemon then logs to syslog. OPTS are\n"
+		   "separated by commas: ro, noatime, allow_other, nosuid, nodev, noexec, sync,\n"
+		   "and degraded. Without a majority of its members a pool is read-only unless it\n"
+		   "is mounted with degraded; the members left out must then never be written on\n"
+		   "their own.",
 	.example = "lacuna mount /var/lib/lacuna/tank /srv/tank -o allow_other,noatime",
 	.options = { { 'f', "foreground", NULL,
 		       "stay in the foreground, and log to standard error" },

@@ -54,10 +54,10 @@ const struct command policy_command = {
 	.name = "policy",
 	.synopsis = "PATH [--code C] [-k K] [-m M] [--inherit]",
 	.summary = "show or set the code, k and m of a path in a mount",
-	.details = "All below PATH that has no policy of its own inherits it. What is not given "
-		   "stays\n"
-		   "as it is. New writes follow a policy at once; 'lacuna rebalance' recodes the\n"
-		   "rest. The metadata is always protected as well as the strongest policy.",
+	.details =
+		"All below PATH that has no policy of its own inherits it. What is not given\n"
+		"stays as it is. New writes follow a policy at once; 'lacuna rebalance' recodes\n"
+		"the rest. The metadata is always protected as well as the strongest policy.",
 	.example = "lacuna policy /srv/tank/photos -k 3 -m 3",
 	.options = { POLICY_OPTIONS,
 		     { 0, "inherit", NULL, "give up PATH's own policy for its parent's" } },

@@ -13,7 +13,7 @@ static enum exit_status recover(const struct arguments *arguments)
 	struct why why;
 
 	options.read_only = true;
-	options.log = pool_warn_briefly;
+	options.hush_members = true;
 	int rc = store_recover(&store, pool, arguments->operands + 1,
 			       (unsigned)arguments->count - 1, &options, &why);
 	if (rc == 0)

@@ -75,8 +75,7 @@ json_t *advice_for(const struct health *health, const char *pool)
 	if (health->lost_segments)
 		ADVISE(list, "list the files that are beyond repair", "scrub", pool);
 
-	/* Missing members first: a living one may have nowhere to send its data until they are
-	 * replaced. */
+	/* Missing members first: until they are replaced, data may have nowhere to go. */
 	for (int missing = 1; missing >= 0; missing--)
 		for (unsigned i = 0; i < health->member_count; i++)
 			if ((health->members[i].state == MEMBER_MISSING) == missing)

@@ -143,7 +143,7 @@ static json_t *answer(struct client *client, const json_t *request)
 	client->awaits_close = strcmp(command, CONTROL_AWAIT_CLOSE) == 0;
 	if (client->awaits_close)
 		return json_object();
-	if (!service->sole_job || strcmp(command, "status") == 0 || strcmp(command, "runs") == 0)
+	if (!service->sole_job || service_kind(command) == SERVICE_QUESTION)
 		return service_answer(service, request,
 				      &(struct audience){ tell_client, client_gone, client });
 

@@ -141,11 +141,10 @@ int report_status(const struct service *service, json_t **status)
 
 static json_t *report_run(const struct run_row *run, const struct segment_row *segment)
 {
-	char id[17], oti[2 * sizeof(run->oti) + 1] = "";
+	char id[17], oti[2 * sizeof(run->oti) + 1];
 
 	snprintf(id, sizeof(id), "%016llx", (unsigned long long)segment->id);
-	for (int64_t i = 0; i < run->oti_size; i++)
-		snprintf(oti + 2 * i, 3, "%02x", run->oti[i]);
+	text_hex(oti, run->oti, (size_t)run->oti_size);
 	return json_pack("{sI ss ss? sI sI sI sI sI ss}", "run", (json_int_t)run->id, "segment", id,
 			 "code", lacuna_code_name((enum lacuna_code)segment->policy.code), "k",
 			 (json_int_t)segment->policy.k, "m", (json_int_t)segment->policy.m,

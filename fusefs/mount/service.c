@@ -121,13 +121,17 @@ static const struct handler {
 	const char *name;
 	int (*run)(struct call *call);
 	unsigned paths; /* at least */
-	bool only_reads;
+	enum service_kind kind;
 } handlers[] = {
-	{ "status", do_status, 0, true },        { "runs", do_runs, 0, true },
-	{ "scrub", do_scrub, 0, true },          { "repair", do_repair, 0, false },
-	{ "rebalance", do_rebalance, 0, false }, { "add", do_add, 1, false },
-	{ "remove", do_remove, 1, false },       { "replace", do_replace, 2, false },
-	{ "policy", do_policy, 0, false },
+	{ "status", do_status, 0, SERVICE_QUESTION },
+	{ "runs", do_runs, 0, SERVICE_QUESTION },
+	{ "scrub", do_scrub, 0, SERVICE_CHECK },
+	{ "repair", do_repair, 0, SERVICE_CHANGE },
+	{ "rebalance", do_rebalance, 0, SERVICE_CHANGE },
+	{ "add", do_add, 1, SERVICE_CHANGE },
+	{ "remove", do_remove, 1, SERVICE_CHANGE },
+	{ "replace", do_replace, 2, SERVICE_CHANGE },
+	{ "policy", do_policy, 0, SERVICE_CHANGE },
 };
 
 static const struct handler *find_handler(const char *name)
@@ -138,11 +142,11 @@ static const struct handler *find_handler(const char *name)
 	return NULL;
 }
 
-bool service_only_reads(const char *command)
+enum service_kind service_kind(const char *command)
 {
 	const struct handler *handler = find_handler(command);
 
-	return handler && handler->only_reads;
+	return handler ? handler->kind : SERVICE_CHANGE;
 }
 
 static int take_paths(struct call *call)

@@ -30,8 +30,13 @@ struct audience {
 json_t *service_answer(const struct service *service, const json_t *request,
 		       const struct audience *audience);
 
-/* Whether the command writes nothing to the members. */
-bool service_only_reads(const char *command);
+enum service_kind {
+	SERVICE_QUESTION, /* answered at once, beside any job */
+	SERVICE_CHECK,    /* a job that writes nothing to the members */
+	SERVICE_CHANGE,   /* any other command, known or not */
+};
+
+enum service_kind service_kind(const char *command);
 
 /* report.c: the facts of `lacuna status`; and each run with its OTI. */
 int report_status(const struct service *service, json_t **status);

@@ -50,8 +50,7 @@ struct journal {
 	struct head head;
 	struct generation current, previous;
 	int64_t highest;                    /* of any generation seen or begun, marked or not */
-	int64_t abandoned[MAX_GENERATIONS]; /* ids past the current one, until a roll records them
-					     */
+	int64_t abandoned[MAX_GENERATIONS]; /* ids past the current one, for the next roll */
 	unsigned abandoned_count;
 	unsigned rolls_due; /* two leave both kept generations whole */
 	uint64_t lacking;   /* fragments that replay found cut short */

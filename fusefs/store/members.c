@@ -219,11 +219,12 @@ static void announce(struct store *store)
 	FOR_MEMBERS (store, member) {
 		const char *cause;
 		enum member_state state = member_state(member, &cause);
+		bool news = state != member->announced && !store->options.hush_members;
 
-		if (state != member->announced && cause)
+		if (news && cause)
 			store_log(store, "member %s is %s: it %s", member->path,
 				  member_state_name(state), cause);
-		else if (state != member->announced)
+		else if (news)
 			store_log(store, "member %s is online", member->path);
 		member->announced = state;
 		if (space_spare(store, member, PURSE_USERS) > 0)

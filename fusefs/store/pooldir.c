@@ -29,6 +29,7 @@ int pooldir_make(const char *path, bool *made, struct why *why)
 	return rc < 0 ? why_set(why, rc, "cannot make %s: %s", path, strerror(-rc)) : 0;
 }
 
+/* The files are this process's to delete only if it has the lock. */
 void pooldir_unmake(struct store *store, const char *path, bool made)
 {
 	if (store->lock_file >= 0) {
@@ -46,13 +47,20 @@ void pooldir_unmake(struct store *store, const char *path, bool made)
 int pooldir_claim(struct store *store, const char *path, struct why *why)
 {
 	store->path = realpath(path, NULL);
-	if (store->path)
-		store->lock_file = open(pooldir_file(store, LOCK_NAME).text,
-					O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
-	if (store->lock_file >= 0 && flock(store->lock_file, LOCK_EX | LOCK_NB) == 0)
+
+	int fd = store->path ? open(pooldir_file(store, LOCK_NAME).text,
+				    O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600)
+			     : -1;
+	if (fd >= 0 && flock(fd, LOCK_EX | LOCK_NB) == 0) {
+		store->lock_file = fd;
 		return 0;
-	if (errno == EWOULDBLOCK)
+	}
+
+	int error = errno;
+	if (fd >= 0)
+		close(fd);
+	if (error == EWOULDBLOCK)
 		return why_set(why, -EBUSY, "%s is already mounted, or in use by another command",
 			       path);
-	return why_set(why, -errno, "cannot lock %s: %s", path, strerror(errno));
+	return why_set(why, -error, "cannot lock %s: %s", path, strerror(error));
 }

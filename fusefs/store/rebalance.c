@@ -1,5 +1,4 @@
-/* Rebalancing: recode to the present policies, compact, then move fragments to level the members.
- */
+/* Rebalancing: recode to the present policies, compact, and level the members. */
 #include "fusefs/store/internal.h"
 
 #define REBALANCE_WASTE 5

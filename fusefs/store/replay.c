@@ -413,8 +413,7 @@ int journal_replay(struct store *store, bool distrust_database, struct why *why)
 	if (rc == 0)
 		rc = follow_members(&replay, distrust_database, why);
 
-	/* A database that knows more than the members can show is not given up for what they can.
-	 */
+	/* A database that knows more than the members can show is kept. */
 	if (rc == 0 && replay.meta != store->meta && store->meta && store->doubt &&
 	    store->journal.head.commit > replay.head.commit)
 		drop_new_database(&replay);

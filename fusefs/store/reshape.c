@@ -236,9 +236,8 @@ static int drain(struct job *job, struct member *member)
 	if (rc == -EAGAIN) {
 		job_say(job,
 			"%s stays listed, as some of its data cannot be rebuilt or has nowhere "
-			"to go; bring back or replace the missing members, delete what 'lacuna "
-			"scrub' "
-			"names, and run this again",
+			"to go; bring back or replace the missing members, delete what "
+			"'lacuna scrub' names, and run this again",
 			member->path);
 		return 0;
 	}

@@ -1,5 +1,4 @@
-/* Scrub: read and check every symbol of every live run, and say what is wrong. No member changes.
- */
+/* Scrub: check every symbol of every live run, and say what is wrong. No member changes. */
 #include "fusefs/store/internal.h"
 
 #include <inttypes.h>

@@ -1,5 +1,4 @@
-/* Which generations of the journal the members hold, going by their files' names and sizes alone.
- */
+/* Which generations of the journal the members hold, going by names and sizes alone. */
 #ifndef LACUNA_STORE_SIGHTING_H
 #define LACUNA_STORE_SIGHTING_H
 

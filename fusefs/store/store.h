@@ -29,6 +29,7 @@ struct store_options {
 	bool read_only;          /* nothing is written to any member */
 	bool degraded;           /* write even without a majority, or without room for m */
 	bool background;         /* commit, heal and compact on threads of its own */
+	bool hush_members;       /* do not log the members' states */
 
 	/* Hears warnings, and each change of state once. It must not call the store. */
 	void (*log)(void *context, const char *line);

@@ -76,6 +76,13 @@ void text_unescape(char *text)
 	*out = '\0';
 }
 
+void text_hex(char *text, const uint8_t *bytes, size_t size)
+{
+	*text = '\0';
+	for (size_t i = 0; i < size; i++)
+		snprintf(text + 2 * i, 3, "%02x", bytes[i]);
+}
+
 struct size_text size_text(uint64_t bytes)
 {
 	static const char *const units[] = { "B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB" };

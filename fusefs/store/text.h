@@ -2,6 +2,7 @@
 #ifndef LACUNA_STORE_TEXT_H
 #define LACUNA_STORE_TEXT_H
 
+#include <stddef.h>
 #include <stdint.h>
 
 /*
@@ -12,6 +13,9 @@ char *text_escape(const char *bytes);
 
 /* Reverses text_escape(), in place. */
 void text_unescape(char *text);
+
+/* Writes 2 * size digits and a terminator. */
+void text_hex(char *text, const uint8_t *bytes, size_t size);
 
 struct size_text {
 	char text[16];

@@ -10,9 +10,6 @@
 /* A slice of the source and of every fragment should fit in the second-level cache together. */
 #define SLICE_SIZE 16384
 
-#define TEXT(token) #token
-#define NUMBER_TEXT(macro) TEXT(macro)
-
 static const struct backend_type types[] = {
 	{ LACUNA_BACKEND_RS, LACUNA_RS, "lacuna_rs" },
 	{ LACUNA_BACKEND_LDPC_STAIRCASE, LACUNA_LDPC_STAIRCASE, "lacuna_ldpc_staircase" },
@@ -37,7 +34,7 @@ const char *coder_refusal(ec_backend_id_t id, int k, int m)
 	if (k < 0 || m < 0)
 		return "k and m cannot be negative";
 	if (k > EC_MAX_FRAGMENTS - m)
-		return "k+m is at most " NUMBER_TEXT(EC_MAX_FRAGMENTS) " with this liberasurecode";
+		return "k+m is at most " TEXT_OF(EC_MAX_FRAGMENTS) " with this liberasurecode";
 	return lacuna_stripe_refusal(type->code, (unsigned)k, (unsigned)m);
 }
 
@@ -55,40 +52,40 @@ void coder_close(struct coder *coder)
 	coder->stripe = NULL;
 }
 
-struct layout coder_layout(const struct coder *coder, size_t length)
+struct sizes coder_sizes(const struct coder *coder, size_t length)
 {
 	size_t block = round_up(div_up(length, coder->k), lacuna_stripe_granule(coder->stripe));
 	size_t payload = lacuna_stripe_parity_size(coder->stripe, block);
 
-	return (struct layout){ length, block, payload, HEADER_SIZE + payload + TRAILER_SIZE };
+	return (struct sizes){ length, block, payload, HEADER_SIZE + payload + TRAILER_SIZE };
 }
 
 /* The part of a payload that holds code symbols, and that the digest covers. */
-static size_t coded_size(const struct layout *layout, unsigned k, unsigned index)
+static size_t coded_size(const struct sizes *sizes, unsigned k, unsigned index)
 {
-	return index < k ? layout->block : layout->payload;
+	return index < k ? sizes->block : sizes->payload;
 }
 
 /* Completes a fragment around its coded bytes. */
-static void seal(const struct coder *coder, const struct layout *layout, unsigned index,
-		 uint64_t tag, uint64_t digest, uint8_t *fragment)
+static void seal(const struct coder *coder, const struct sizes *sizes, unsigned index, uint64_t tag,
+		 uint64_t digest, uint8_t *fragment)
 {
 	struct trailer trailer = { coder->type->id, coder->k, coder->m, index, tag, digest };
-	size_t coded = coded_size(layout, coder->k, index);
+	size_t coded = coded_size(sizes, coder->k, index);
 	fragment_metadata_t meta = {
 		.idx = index,
-		.size = (uint32_t)layout->block,
+		.size = (uint32_t)sizes->block,
 		.frag_backend_metadata_size =
-			(uint32_t)(layout->fragment - HEADER_SIZE - layout->block),
-		.orig_data_size = layout->length,
+			(uint32_t)(sizes->fragment - HEADER_SIZE - sizes->block),
+		.orig_data_size = sizes->length,
 		.chksum_type = (uint8_t)coder->checksum_type,
 		.backend_id = (uint8_t)coder->type->id,
 		.backend_version = FORMAT_VERSION,
 	};
 
 	header_write(fragment, &meta);
-	memset(fragment + HEADER_SIZE + coded, 0, layout->payload - coded);
-	trailer_write(&trailer, fragment + HEADER_SIZE + layout->payload);
+	memset(fragment + HEADER_SIZE + coded, 0, sizes->payload - coded);
+	trailer_write(&trailer, fragment + HEADER_SIZE + sizes->payload);
 }
 
 /*
@@ -107,8 +104,8 @@ static void copy_and_sum(uint8_t *out, const uint8_t *source, size_t length, siz
 }
 
 /* Copies, codes and sums the same `size` bytes of every block, while they are in the cache. */
-static int encode_slice(const struct coder *coder, const struct layout *layout,
-			const uint8_t *source, uint8_t *const fragments[], size_t at, size_t size,
+static int encode_slice(const struct coder *coder, const struct sizes *sizes, const uint8_t *source,
+			uint8_t *const fragments[], size_t at, size_t size,
 			XXH3_state_t *const sums[])
 {
 	unsigned k = coder->k, width = k + coder->m;
@@ -119,8 +116,8 @@ static int encode_slice(const struct coder *coder, const struct layout *layout,
 		if (i >= k)
 			continue;
 		if (source)
-			copy_and_sum(slices[i], source, layout->length, i * layout->block + at,
-				     size, sums[i]);
+			copy_and_sum(slices[i], source, sizes->length, i * sizes->block + at, size,
+				     sums[i]);
 		else
 			XXH3_64bits_update(sums[i], slices[i], size);
 	}
@@ -133,11 +130,11 @@ static int encode_slice(const struct coder *coder, const struct layout *layout,
 	return rc;
 }
 
-int coder_encode(const struct coder *coder, const struct layout *layout, const uint8_t *source,
+int coder_encode(const struct coder *coder, const struct sizes *sizes, const uint8_t *source,
 		 uint8_t *const fragments[])
 {
 	/* Reed-Solomon and RLNC code each column of bytes by itself. LDPC needs whole blocks. */
-	size_t slice = lacuna_stripe_granule(coder->stripe) == 1 ? SLICE_SIZE : layout->block;
+	size_t slice = lacuna_stripe_granule(coder->stripe) == 1 ? SLICE_SIZE : sizes->block;
 	unsigned width = coder->k + coder->m;
 	XXH3_state_t *sums[EC_MAX_FRAGMENTS] = { NULL };
 	uint64_t digests[EC_MAX_FRAGMENTS];
@@ -147,9 +144,9 @@ int coder_encode(const struct coder *coder, const struct layout *layout, const u
 		sums[i] = XXH3_createState();
 		rc = sums[i] && XXH3_64bits_reset(sums[i]) == XXH_OK ? 0 : -ENOMEM;
 	}
-	for (size_t at = 0; at < layout->block && rc == 0; at += slice)
-		rc = encode_slice(coder, layout, source, fragments, at,
-				  min_u64(slice, layout->block - at), sums);
+	for (size_t at = 0; at < sizes->block && rc == 0; at += slice)
+		rc = encode_slice(coder, sizes, source, fragments, at,
+				  min_u64(slice, sizes->block - at), sums);
 	for (unsigned i = 0; i < width; i++) {
 		digests[i] = rc == 0 ? XXH3_64bits_digest(sums[i]) : 0;
 		XXH3_freeState(sums[i]);
@@ -159,7 +156,7 @@ int coder_encode(const struct coder *coder, const struct layout *layout, const u
 
 	uint64_t tag = stripe_tag(digests, coder->k);
 	for (unsigned i = 0; i < width; i++)
-		seal(coder, layout, i, tag, digests[i], fragments[i]);
+		seal(coder, sizes, i, tag, digests[i], fragments[i]);
 	return 0;
 }
 
@@ -186,21 +183,21 @@ static int parse(const struct coder *coder, struct candidate *candidate)
 	if (trailer->backend != coder->type->id || trailer->k != coder->k || trailer->m != coder->m)
 		return -EBACKENDNOTSUPP;
 
-	struct layout layout = coder_layout(coder, header.meta.orig_data_size);
-	if (layout.block != header.meta.size || layout.fragment != candidate->size ||
+	struct sizes sizes = coder_sizes(coder, header.meta.orig_data_size);
+	if (sizes.block != header.meta.size || sizes.fragment != candidate->size ||
 	    trailer->index != header.meta.idx || trailer->index >= coder->k + coder->m)
 		return -EBADHEADER;
-	candidate->length = layout.length;
+	candidate->length = sizes.length;
 	return 0;
 }
 
-static bool payload_intact(const struct candidate *candidate, const struct layout *layout)
+static bool payload_intact(const struct candidate *candidate, const struct sizes *sizes)
 {
 	const uint8_t *payload = candidate->bytes + HEADER_SIZE;
-	size_t coded = coded_size(layout, candidate->trailer.k, candidate->trailer.index);
+	size_t coded = coded_size(sizes, candidate->trailer.k, candidate->trailer.index);
 
 	return checksum(payload, coded, 0) == candidate->trailer.digest &&
-	       all_zero(payload + coded, layout->payload - coded);
+	       all_zero(payload + coded, sizes->payload - coded);
 }
 
 int coder_check(const struct coder *coder, const uint8_t *fragment, size_t size)
@@ -211,8 +208,8 @@ int coder_check(const struct coder *coder, const uint8_t *fragment, size_t size)
 	if (rc < 0)
 		return rc;
 
-	struct layout layout = coder_layout(coder, candidate.length);
-	return payload_intact(&candidate, &layout) ? 0 : -EBADCHKSUM;
+	struct sizes sizes = coder_sizes(coder, candidate.length);
+	return payload_intact(&candidate, &sizes) ? 0 : -EBADCHKSUM;
 }
 
 /* Segments that differ only in trailing zeros can share a tag, so the length counts too. */
@@ -266,7 +263,7 @@ int coder_elect(const struct coder *coder, struct candidate *candidates, size_t 
 	for (size_t i = 0; i < count; i++)
 		if (!same_stripe(&candidates[i], &leader))
 			candidates[i].state = REJECTED;
-	*election = (struct election){ candidates, count, coder_layout(coder, leader.length),
+	*election = (struct election){ candidates, count, coder_sizes(coder, leader.length),
 				       leader.trailer.tag };
 	return 0;
 }
@@ -278,7 +275,7 @@ const struct candidate *coder_pick(const struct election *election, unsigned ind
 
 		if (candidate->state == REJECTED || candidate->trailer.index != index)
 			continue;
-		if (candidate->state == INTACT || payload_intact(candidate, &election->layout)) {
+		if (candidate->state == INTACT || payload_intact(candidate, &election->sizes)) {
 			candidate->state = INTACT;
 			return candidate;
 		}
@@ -294,7 +291,7 @@ const struct candidate *coder_pick(const struct election *election, unsigned ind
 static int recover(const struct coder *coder, const struct election *election, uint8_t *const out[],
 		   uint64_t digests[])
 {
-	const struct layout *layout = &election->layout;
+	const struct sizes *sizes = &election->sizes;
 	const uint8_t *present[EC_MAX_FRAGMENTS] = { NULL };
 	uint8_t *lost[EC_MAX_FRAGMENTS] = { NULL };
 	unsigned k = coder->k, width = k + coder->m, found = 0;
@@ -311,17 +308,17 @@ static int recover(const struct coder *coder, const struct election *election, u
 		present[i] = picked->bytes + HEADER_SIZE;
 		digests[i] = picked->trailer.digest;
 		if (out[i])
-			memcpy(out[i], present[i], coded_size(layout, k, i));
+			memcpy(out[i], present[i], coded_size(sizes, k, i));
 	}
 	if (found < k)
 		return -EINSUFFFRAGS;
 
-	int rc = lacuna_stripe_decode(coder->stripe, present, lost, layout->block);
+	int rc = lacuna_stripe_decode(coder->stripe, present, lost, sizes->block);
 	if (rc < 0)
 		return rc;
 	for (unsigned i = 0; i < width; i++)
 		if (lost[i])
-			digests[i] = checksum(lost[i], coded_size(layout, k, i), 0);
+			digests[i] = checksum(lost[i], coded_size(sizes, k, i), 0);
 	return stripe_tag(digests, k) == election->tag ? 0 : -EBADCHKSUM;
 }
 
@@ -331,14 +328,14 @@ int coder_decode(const struct coder *coder, const struct election *election, uin
 	uint64_t digests[EC_MAX_FRAGMENTS];
 
 	for (unsigned i = 0; i < coder->k; i++)
-		out[i] = segment + i * election->layout.block;
+		out[i] = segment + i * election->sizes.block;
 	return recover(coder, election, out, digests);
 }
 
 int coder_rebuild(const struct coder *coder, const struct election *election,
 		  uint8_t *const wanted[])
 {
-	const struct layout *layout = &election->layout;
+	const struct sizes *sizes = &election->sizes;
 	unsigned width = coder->k + coder->m;
 	uint8_t *out[EC_MAX_FRAGMENTS] = { NULL };
 	uint64_t digests[EC_MAX_FRAGMENTS] = { 0 };
@@ -348,7 +345,7 @@ int coder_rebuild(const struct coder *coder, const struct election *election,
 		if (wanted[i]) {
 			out[i] = wanted[i] + HEADER_SIZE;
 		} else if (i < coder->k && !coder_pick(election, i)) {
-			out[i] = malloc(layout->fragment);
+			out[i] = malloc(sizes->fragment);
 			rc = out[i] ? 0 : -ENOMEM;
 		}
 	}
@@ -359,7 +356,7 @@ int coder_rebuild(const struct coder *coder, const struct election *election,
 		if (!wanted[i])
 			free(out[i]);
 		else if (rc == 0)
-			seal(coder, layout, i, election->tag, digests[i], wanted[i]);
+			seal(coder, sizes, i, election->tag, digests[i], wanted[i]);
 	}
 	return rc;
 }

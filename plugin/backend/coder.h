@@ -27,7 +27,7 @@ struct coder {
 };
 
 /* The sizes that follow from a segment's length. */
-struct layout {
+struct sizes {
 	size_t length;
 	size_t block;    /* the segment's share in each data fragment */
 	size_t payload;  /* a block and its spare parity */
@@ -51,7 +51,7 @@ struct candidate {
 struct election {
 	struct candidate *candidates;
 	size_t count;
-	struct layout layout;
+	struct sizes sizes;
 	uint64_t tag;
 };
 
@@ -64,10 +64,10 @@ const char *coder_refusal(ec_backend_id_t id, int k, int m);
 int coder_open(struct coder *coder, ec_backend_id_t id, int k, int m, ec_checksum_type_t type);
 void coder_close(struct coder *coder);
 
-struct layout coder_layout(const struct coder *coder, size_t length);
+struct sizes coder_sizes(const struct coder *coder, size_t length);
 
-/* Fills k+m buffers of layout->fragment bytes. With no source, the data blocks are in place. */
-int coder_encode(const struct coder *coder, const struct layout *layout, const uint8_t *source,
+/* Fills k+m buffers of sizes->fragment bytes. With no source, the data blocks are in place. */
+int coder_encode(const struct coder *coder, const struct sizes *sizes, const uint8_t *source,
 		 uint8_t *const fragments[]);
 
 /* As lacuna_backend_check(). */

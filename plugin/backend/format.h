@@ -19,8 +19,7 @@
 /* The header's backend_version. Any change to the bytes after the header needs a new one. */
 #define FORMAT_VERSION (1U << 16)
 
-/* Asks for the faulty CRC-32 of liberasurecode's early releases. Swift sets it in mixed clusters.
- */
+/* Asks for the faulty CRC-32 of liberasurecode's early releases, for mixed clusters. */
 #define LEGACY_CRC_VARIABLE "LIBERASURECODE_WRITE_LEGACY_CRC"
 
 struct trailer {

@@ -243,8 +243,7 @@ int liberasurecode_reconstruct_fragment(int desc, char **available_fragments, in
 	if (found < 0)
 		return found;
 
-	/* The front end would only copy it, with the parts of its header that no checksum covers.
-	 */
+	/* The front end would copy it, with the parts of its header that no checksum covers. */
 	for (int i = 0; i < found; i++)
 		if (((fragment_header_t *)chosen[i])->meta.idx == (unsigned)destination_idx)
 			chosen[i] = chosen[--found];

@@ -36,9 +36,9 @@ static void find_fragments(const struct coder *coder, char **data, char **parity
 			(uint8_t *)(i < coder->k ? data[i] : parity[i - coder->k]) - HEADER_SIZE;
 }
 
-static struct layout block_layout(const struct coder *coder, int block)
+static struct sizes block_sizes(const struct coder *coder, int block)
 {
-	return coder_layout(coder, (size_t)block * coder->k);
+	return coder_sizes(coder, (size_t)block * coder->k);
 }
 
 static int begin_call(const struct coder *coder, char **data, char **parity, const int *missing,
@@ -54,7 +54,7 @@ static int begin_call(const struct coder *coder, char **data, char **parity, con
 		if (!call->missing[i])
 			call->candidates[count++] = (struct candidate){
 				.bytes = call->fragments[i],
-				.size = block_layout(coder, block).fragment,
+				.size = block_sizes(coder, block).fragment,
 			};
 
 	int rc = coder_elect(coder, call->candidates, count, &call->election);
@@ -63,7 +63,7 @@ static int begin_call(const struct coder *coder, char **data, char **parity, con
 
 	/* The front end has taken the segment's length from the first fragment. */
 	const fragment_header_t *first = (const fragment_header_t *)call->candidates[0].bytes;
-	return first->meta.orig_data_size == call->election.layout.length ? 0 : -EBADHEADER;
+	return first->meta.orig_data_size == call->election.sizes.length ? 0 : -EBADHEADER;
 }
 
 static int encode(void *desc, char **data, char **parity, int block)
@@ -71,13 +71,13 @@ static int encode(void *desc, char **data, char **parity, int block)
 	const struct coder *coder = desc;
 	uint8_t *fragments[EC_MAX_FRAGMENTS];
 
-	if (block < 0 || (size_t)block > coder_layout(coder, LACUNA_BACKEND_MAX_LENGTH).block)
+	if (block < 0 || (size_t)block > coder_sizes(coder, LACUNA_BACKEND_MAX_LENGTH).block)
 		return -EINVALIDPARAMS;
 
 	/* The front end goes on to write the headers again, with the exact length. */
-	struct layout layout = block_layout(coder, block);
+	struct sizes sizes = block_sizes(coder, block);
 	find_fragments(coder, data, parity, fragments);
-	return coder_encode(coder, &layout, NULL, fragments);
+	return coder_encode(coder, &sizes, NULL, fragments);
 }
 
 static int decode(void *desc, char **data, char **parity, int *missing, int block)
@@ -143,7 +143,7 @@ static bool is_compatible_with(uint32_t version)
 
 static size_t metadata_size(void *desc, int block)
 {
-	return block_layout(desc, block).fragment - HEADER_SIZE - (size_t)block;
+	return block_sizes(desc, block).fragment - HEADER_SIZE - (size_t)block;
 }
 
 static int close_coder(void *desc)

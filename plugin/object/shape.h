@@ -19,9 +19,8 @@ struct shape {
 	uint32_t k, n;
 	unsigned group_size;
 	bool wraps;
-	uint32_t
-		*places; /* of each repair symbol in the shuffled order, or NULL if there is none */
-	uint32_t *order; /* the repair symbol at each place */
+	uint32_t *places; /* of each repair symbol in the shuffled order, if there is one */
+	uint32_t *order;  /* the repair symbol at each place */
 };
 
 /* Finds the shape for params->k in a list, or adds it. Returns NULL if memory runs out. */

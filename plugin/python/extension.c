@@ -96,7 +96,7 @@ static void end_loan(struct loan *loan)
 }
 
 /* A list of k+m entries: unwritten bytes for each index that is chosen, and None elsewhere. */
-static PyObject *new_fragments(const struct coder *coder, const struct layout *layout,
+static PyObject *new_fragments(const struct coder *coder, const struct sizes *sizes,
 			       const char *chosen, uint8_t *fragments[])
 {
 	PyObject *list = PyList_New(coder->k + coder->m);
@@ -104,7 +104,7 @@ static PyObject *new_fragments(const struct coder *coder, const struct layout *l
 	for (unsigned i = 0; list && i < coder->k + coder->m; i++) {
 		bool wanted = !chosen || chosen[i];
 		PyObject *entry =
-			wanted ? PyBytes_FromStringAndSize(NULL, (Py_ssize_t)layout->fragment)
+			wanted ? PyBytes_FromStringAndSize(NULL, (Py_ssize_t)sizes->fragment)
 			       : Py_BuildValue("");
 
 		if (!entry) {
@@ -119,15 +119,15 @@ static PyObject *new_fragments(const struct coder *coder, const struct layout *l
 
 static PyObject *encode_view(const struct coder *coder, const Py_buffer *segment)
 {
-	struct layout layout = coder_layout(coder, (size_t)segment->len);
+	struct sizes sizes = coder_sizes(coder, (size_t)segment->len);
 	uint8_t *fragments[EC_MAX_FRAGMENTS];
 
-	PyObject *list = new_fragments(coder, &layout, NULL, fragments);
+	PyObject *list = new_fragments(coder, &sizes, NULL, fragments);
 	if (!list)
 		return NULL;
 
 	PyThreadState *thread = PyEval_SaveThread();
-	int rc = coder_encode(coder, &layout, segment->buf, fragments);
+	int rc = coder_encode(coder, &sizes, segment->buf, fragments);
 	PyEval_RestoreThread(thread);
 	return result_or_fail(list, rc);
 }
@@ -146,16 +146,16 @@ static PyObject *encode(PyObject *self, PyObject *arguments)
 
 static PyObject *decode_elected(const struct coder *coder, const struct election *election)
 {
-	const struct layout *layout = &election->layout;
+	const struct sizes *sizes = &election->sizes;
 
-	PyObject *segment = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(coder->k * layout->block));
+	PyObject *segment = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(coder->k * sizes->block));
 	if (!segment)
 		return NULL;
 
 	PyThreadState *thread = PyEval_SaveThread();
 	int rc = coder_decode(coder, election, (uint8_t *)PyBytes_AS_STRING(segment));
 	PyEval_RestoreThread(thread);
-	if (rc == 0 && _PyBytes_Resize(&segment, (Py_ssize_t)layout->length) < 0)
+	if (rc == 0 && _PyBytes_Resize(&segment, (Py_ssize_t)sizes->length) < 0)
 		return NULL;
 	return result_or_fail(segment, rc);
 }
@@ -178,7 +178,7 @@ static PyObject *rebuild_elected(const struct coder *coder, const struct electio
 {
 	uint8_t *wanted[EC_MAX_FRAGMENTS];
 
-	PyObject *list = new_fragments(coder, &election->layout, chosen, wanted);
+	PyObject *list = new_fragments(coder, &election->sizes, chosen, wanted);
 	if (!list)
 		return NULL;
 
@@ -218,15 +218,15 @@ static PyObject *check(PyObject *self, PyObject *arguments)
 	return PyLong_FromLong(-rc);
 }
 
-static PyObject *sizes(PyObject *self, PyObject *arguments)
+static PyObject *get_sizes(PyObject *self, PyObject *arguments)
 {
 	Py_ssize_t length;
 
 	if (!PyArg_ParseTuple(arguments, "n", &length) || !length_allowed(length))
 		return NULL;
 
-	struct layout layout = coder_layout(coder_of(self), (size_t)length);
-	return Py_BuildValue("nn", (Py_ssize_t)layout.block, (Py_ssize_t)layout.fragment);
+	struct sizes sizes = coder_sizes(coder_of(self), (size_t)length);
+	return Py_BuildValue("nn", (Py_ssize_t)sizes.block, (Py_ssize_t)sizes.fragment);
 }
 
 static PyObject *new_coder(PyTypeObject *type, PyObject *arguments, PyObject *keywords)
@@ -259,7 +259,7 @@ static PyMethodDef methods[] = {
 	{ "decode", decode, METH_VARARGS, "The segment that a tuple of fragments holds." },
 	{ "rebuild", rebuild, METH_VARARGS, "For each of k+m flags, that fragment or None." },
 	{ "check", check, METH_VARARGS, "0 for an intact fragment, or the code of its fault." },
-	{ "sizes", sizes, METH_VARARGS, "The block and fragment sizes at a segment length." },
+	{ "sizes", get_sizes, METH_VARARGS, "The block and fragment sizes at a segment length." },
 	{ NULL },
 };
 

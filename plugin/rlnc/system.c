@@ -1,5 +1,7 @@
 #include "plugin/rlnc/system.h"
 
+#include "plugin/common/bytes.h"
+
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -33,11 +35,6 @@ void rlnc_system_release(struct rlnc_system *system)
 	free(system->slots);
 	free(system->terms);
 	*system = (struct rlnc_system){ 0 };
-}
-
-static bool is_zero(const uint8_t *bytes, size_t size)
-{
-	return bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0;
 }
 
 /* A choice of rows with a weight each, in `slots` and `weights`. Those with a rest come first. */
@@ -111,7 +108,7 @@ static void scale(const struct rlnc_system *system, enum part part, uint8_t *byt
 /* Returns the rest, or frees it and returns NULL if it is all zeros. */
 static uint8_t *unless_solved(struct rlnc_system *system, uint8_t *rest)
 {
-	if (!rest || !is_zero(rest, system->width))
+	if (!rest || !all_zero(rest, system->width))
 		return rest;
 	free(rest);
 	system->unsolved--;
@@ -156,7 +153,7 @@ int rlnc_system_add(struct rlnc_system *system, const uint8_t *data)
 		}
 	}
 	add_from_chosen(system, leaders, REST, vector);
-	if (is_zero(vector, system->width))
+	if (all_zero(vector, system->width))
 		return 0;
 
 	struct rlnc_row row = { malloc(system->symbol_size), malloc(system->width) };

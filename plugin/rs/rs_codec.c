@@ -1,5 +1,4 @@
-/* Reed-Solomon behind the block interface. Weights are worked out as needed, a few rows at a time.
- */
+/* Reed-Solomon behind the block interface. Weights are worked out a few rows at a time. */
 #include "plugin/block/codec.h"
 #include "plugin/common/bytes.h"
 #include "plugin/rs/rs.h"

@@ -8,21 +8,15 @@ import re
 import statistics
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'system'))
+from bench_pool import timed  # noqa: E402
 from harness import lacuna  # noqa: E402
 from pools import Pool  # noqa: E402
 
 SIZES = 100_000, 1_000_000
 IN_A_DIRECTORY = 1000
-
-
-def timed(work, *arguments):
-    began = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - began
 
 
 def paths(pool, group):
@@ -61,10 +55,15 @@ def interleaved(work, pools, rounds):
     return [statistics.median(column) for column in zip(*samples)]
 
 
-def clean_mount(pool):
+def timed_mount(pool):
     seconds = timed(pool.run, 'mount', pool.mnt)
     lacuna('umount', pool.mnt)
     return seconds * 1000
+
+
+def mount_after_a_kill(pool):
+    pool.mount().kill()
+    return timed_mount(pool)
 
 
 def measure(pools):
@@ -77,7 +76,8 @@ def measure(pools):
         [max(peak, peak_mib(pool)) for peak, pool in zip(peaks, pools.values())]
     for pool in pools.values():
         pool.umount()
-    yield 'clean mount, ms', interleaved(clean_mount, pools, 15)
+    yield 'clean mount, ms', interleaved(timed_mount, pools, 15)
+    yield 'mount after a kill, ms', interleaved(mount_after_a_kill, pools, 3)
     for name, work in [('scrub', lambda pool: pool.run('scrub')),
                        ('recover', lambda pool: pool.recover(0))]:
         medians = interleaved(lambda pool: timed(work, pool), pools, 3)

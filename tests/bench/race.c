@@ -104,8 +104,7 @@ void race(const char *label, struct contender ours, struct contender theirs)
 	for (double end = now() + RACE_SECONDS;
 	     samples < MIN_SAMPLES || (samples < MAX_SAMPLES && now() < end); samples++) {
 		for (int side = 0; side < 2; side++) {
-			/* Each starts from the cache that it leaves, not the one that its rival
-			 * does. */
+			/* Each starts from its own cache, not its rival's. */
 			both[side].run(both[side].context);
 			speeds[side][samples] = (double)both[side].bytes * runs[side] /
 						seconds_for(both[side], runs[side]) / 1e9;

@@ -19,17 +19,17 @@ enum edit {
 	EDITS,
 };
 
-static void edit(const struct layout *layout, uint8_t *fragment, struct candidate *candidate,
+static void edit(const struct sizes *sizes, uint8_t *fragment, struct candidate *candidate,
 		 enum edit kind, size_t at, uint8_t value)
 {
-	uint8_t *end = fragment + HEADER_SIZE + layout->payload;
+	uint8_t *end = fragment + HEADER_SIZE + sizes->payload;
 	fragment_metadata_t meta;
 	struct trailer trailer;
 
 	if (kind == CHANGE_BYTE) {
-		fragment[at % layout->fragment] = value;
+		fragment[at % sizes->fragment] = value;
 	} else if (kind == CUT_SHORT) {
-		candidate->size = at % layout->fragment;
+		candidate->size = at % sizes->fragment;
 	} else if (kind == RESEAL_HEADER) {
 		memcpy(&meta, fragment, sizeof(meta));
 		meta.chksum_type = CHKSUM_NONE;
@@ -37,7 +37,7 @@ static void edit(const struct layout *layout, uint8_t *fragment, struct candidat
 	} else {
 		trailer_parse(end, &trailer);
 		if (kind == RESEAL_PAYLOAD)
-			trailer.digest = checksum(fragment + HEADER_SIZE, layout->block, 0);
+			trailer.digest = checksum(fragment + HEADER_SIZE, sizes->block, 0);
 		trailer_write(&trailer, end);
 	}
 }
@@ -45,15 +45,15 @@ static void edit(const struct layout *layout, uint8_t *fragment, struct candidat
 static void check_results(const struct coder *coder, const struct election *election,
 			  const uint8_t *segment)
 {
-	const struct layout *layout = &election->layout;
-	uint8_t *decoded = malloc(K * layout->block), *wanted[WIDTH] = { NULL };
+	const struct sizes *sizes = &election->sizes;
+	uint8_t *decoded = malloc(K * sizes->block), *wanted[WIDTH] = { NULL };
 
-	wanted[WIDTH - 1] = malloc(layout->fragment);
+	wanted[WIDTH - 1] = malloc(sizes->fragment);
 	insist(decoded && wanted[WIDTH - 1]);
 	if (coder_decode(coder, election, decoded) == 0)
 		insist(memcmp(decoded, segment, LENGTH) == 0);
 	if (coder_rebuild(coder, election, wanted) == 0)
-		insist(coder_check(coder, wanted[WIDTH - 1], layout->fragment) == 0);
+		insist(coder_check(coder, wanted[WIDTH - 1], sizes->fragment) == 0);
 	free(wanted[WIDTH - 1]);
 	free(decoded);
 }
@@ -71,19 +71,18 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 				  size % 2 ? LACUNA_BACKEND_LDPC_TRIANGLE : LACUNA_BACKEND_RS, K,
 				  WIDTH - K, CHKSUM_NONE) == 0);
 
-	struct layout layout = coder_layout(coder, LENGTH);
+	struct sizes sizes = coder_sizes(coder, LENGTH);
 	for (size_t i = 0; i < LENGTH; i++)
 		segment[i] = (uint8_t)(i % 251);
 	for (size_t i = 0; i < WIDTH; i++) {
-		fragments[i] = malloc(layout.fragment);
+		fragments[i] = malloc(sizes.fragment);
 		insist(fragments[i]);
-		candidates[i] =
-			(struct candidate){ .bytes = fragments[i], .size = layout.fragment };
+		candidates[i] = (struct candidate){ .bytes = fragments[i], .size = sizes.fragment };
 	}
-	insist(coder_encode(coder, &layout, segment, fragments) == 0);
+	insist(coder_encode(coder, &sizes, segment, fragments) == 0);
 
 	for (; size >= 4; data += 4, size -= 4)
-		edit(&layout, fragments[data[0] % WIDTH], &candidates[data[0] % WIDTH],
+		edit(&sizes, fragments[data[0] % WIDTH], &candidates[data[0] % WIDTH],
 		     data[0] / WIDTH % EDITS, load_be(data + 1, 2), data[3]);
 	if (coder_elect(coder, candidates, WIDTH, &election) == 0)
 		check_results(coder, &election, segment);

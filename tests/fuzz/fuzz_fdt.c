@@ -1,5 +1,4 @@
-/* Input: an OTI, and edits to its FDT attributes: which one, a new name or none, and a new value.
- */
+/* Input: an OTI, and edits to its FDT attributes: which, a new name or none, and a new value. */
 #include "tests/fuzz/codec.h"
 
 static const char *const other_names[] = {

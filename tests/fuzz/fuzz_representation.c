@@ -1,5 +1,4 @@
-/* Input: an RLNC configuration, and representations, each after the offset that it was written at.
- */
+/* Input: an RLNC configuration, and representations, each after the offset of its writer. */
 #include "tests/fuzz/codec.h"
 
 #include <errno.h>

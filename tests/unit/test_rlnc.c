@@ -1,5 +1,4 @@
-/* RLNC: the representations, nodes in generations and sliding windows, and a chain of lossy links.
- */
+/* RLNC: representations, nodes in generations and sliding windows, and a chain of lossy links. */
 #include "plugin/common/bytes.h"
 #include "tests/unit/unit.h"
 

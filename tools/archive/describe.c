@@ -86,11 +86,6 @@ static json_t *number_if(bool known, uint64_t number)
 	return known ? json_integer((json_int_t)number) : json_null();
 }
 
-static json_t *text_if(const char *text)
-{
-	return text ? json_text(text) : json_null();
-}
-
 static json_t *summarize(const struct survey *survey)
 {
 	const struct metadata *metadata = &survey->metadata;
@@ -104,14 +99,14 @@ static json_t *summarize(const struct survey *survey)
 		status = "damaged";
 	return json_pack(
 		"{ss ss so so so so sI sI sI so so so so}", "type", "archive", "status", status,
-		"ec_type", text_if(described || !type ? metadata->ec_type : type->name), "k",
+		"ec_type", json_text(described || !type ? metadata->ec_type : type->name), "k",
 		number_if(scheme->k, scheme->k), "m", number_if(scheme->k, scheme->m), "index",
 		number_if(described || survey->first.magic,
 			  described ? metadata->index : survey->first.meta.idx),
 		"length", (json_int_t)(described ? metadata->length : survey->length), "segments",
 		(json_int_t)survey->segments, "damaged_segments",
-		(json_int_t)survey->damaged_segments, "object", text_if(metadata->name),
-		"timestamp", text_if(metadata->timestamp), "etag", text_if(metadata->etag),
+		(json_int_t)survey->damaged_segments, "object", json_text(metadata->name),
+		"timestamp", json_text(metadata->timestamp), "etag", json_text(metadata->etag),
 		"matches_own_etag", described ? json_boolean(matches) : json_null());
 }
 

@@ -20,11 +20,6 @@ static unsigned width_of(const struct object *object)
 	return object->scheme.k + object->scheme.m;
 }
 
-static bool rebuilding(const struct walk *walk, unsigned index)
-{
-	return walk->fragments && walk->fragments[index].path;
-}
-
 static bool write_segment(const struct object *object, const struct walk *walk,
 			  const struct segment *segment, struct tally *tally)
 {
@@ -37,7 +32,7 @@ static bool write_segment(const struct object *object, const struct walk *walk,
 		return false;
 
 	for (unsigned i = 0; i < width_of(object); i++) {
-		if (!rebuilding(walk, i))
+		if (!walk_rebuilds(walk, i))
 			continue;
 
 		uint8_t *fragment = segment_fragment(object, segment, i);
@@ -125,9 +120,8 @@ static bool etag_matches(const struct object *object, struct tally *tally)
 
 	if (strcmp(MD5End(&tally->object_md5, sum), metadata->etag) == 0)
 		return true;
-	cli_fail("%s: the decoded data is wrong: its MD5 is %s, and the object's ETag is %s. Find "
-		 "more "
-		 "archives and try again",
+	cli_fail("%s: the decoded data is wrong: its MD5 is %s, and the object's ETag is %s. "
+		 "Find more archives and try again",
 		 metadata->name, sum, metadata->etag);
 	return false;
 }
@@ -159,12 +153,12 @@ static bool write_metadata(const struct object *object, const struct walk *walk,
 
 	if (!object->model) {
 		cli_warn("Swift would quarantine the rebuilt archives for want of extended "
-			 "attributes. "
-			 "Keep them for rescue; to restore the object, decode it and upload it");
+			 "attributes. Keep them for rescue; to restore the object, decode it "
+			 "and upload it");
 		return true;
 	}
 	for (unsigned i = 0; i < width_of(object); i++) {
-		if (!rebuilding(walk, i))
+		if (!walk_rebuilds(walk, i))
 			continue;
 
 		int rc = metadata_write(walk->fragments[i].fd, &object->model->metadata, i,

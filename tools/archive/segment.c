@@ -120,8 +120,7 @@ static int read_fragment(const struct object *object, const struct segment *segm
 	return 0;
 }
 
-/* An archive with a sound fragment of something else is out for good, unless Swift says it is in.
- */
+/* An archive with a sound fragment of something else is out, unless Swift says that it is in. */
 static void blame(struct archive *archive, uint64_t offset, bool sound)
 {
 	if (sound && !archive->metadata.pickle)

@@ -34,8 +34,7 @@ bool outputs_commit(struct output outputs[], size_t count);
 /* Discards an output that was not committed. */
 void output_close(struct output *output);
 
-/* Makes the directory if it is missing. The caller removes it again if it fails and *made is set.
- */
+/* Makes the directory if it is missing. A caller that fails removes it again if *made is set. */
 bool directory_prepare(const char *path, bool *made);
 
 /* The permissions for a copy of a file's data: private data stays private. */

@@ -25,6 +25,11 @@ struct walk {
 	struct output *fragments; /* k+m, of which those that are open are rebuilt; may be NULL */
 };
 
+static inline bool walk_rebuilds(const struct walk *walk, unsigned index)
+{
+	return walk->fragments && walk->fragments[index].path;
+}
+
 struct reader {
 	struct input *inputs;
 	size_t count;

@@ -68,15 +68,14 @@ static bool continues(const struct run *previous, const struct run *run)
 static int list_run(struct survey *survey, const struct run *run)
 {
 	size_t entries = json_array_size(survey->runs);
-	char oti[2 * LACUNA_STRIPE_MAX_OTI + 1] = "";
+	char oti[2 * LACUNA_STRIPE_MAX_OTI + 1];
 
 	if (entries > 0 && continues(&survey->previous, run)) {
 		json_t *count = json_object_get(json_array_get(survey->runs, entries - 1), "count");
 
 		return json_integer_set(count, json_integer_value(count) + 1);
 	}
-	for (unsigned i = 0; i < run->oti_size; i++)
-		sprintf(oti + 2 * i, "%02x", run->oti[i]);
+	text_hex(oti, run->oti, run->oti_size);
 	return json_array_append_new(
 		survey->runs,
 		json_pack("{sI sI si sI sI sI ss}", "position", (json_int_t)run->position,

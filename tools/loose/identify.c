@@ -1,5 +1,4 @@
-/* Finds headers in fragment files, damaged as they may be, and sorts the files by what they hold.
- */
+/* Finds headers in fragment files, however damaged, and sorts the files by what they hold. */
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 #include "tools/loose/loose.h"

@@ -133,11 +133,6 @@ static bool unidentified(const struct input *input)
 	return input->index == NO_INDEX && !input->foreign;
 }
 
-static bool rebuilding(const struct walk *walk, unsigned index)
-{
-	return walk->fragments && walk->fragments[index].path;
-}
-
 /* Decodes the symbols that the walk writes and the stripe lacks. */
 static int complete(struct loose *loose, const struct walk *walk)
 {
@@ -145,7 +140,7 @@ static int complete(struct loose *loose, const struct walk *walk)
 	uint8_t *wanted[LACUNA_STRIPE_MAX_FRAGMENTS];
 
 	for (unsigned i = 0; i < loose->width; i++) {
-		bool needed = (walk->data && i < loose->run.k) || rebuilding(walk, i);
+		bool needed = (walk->data && i < loose->run.k) || walk_rebuilds(walk, i);
 
 		present[i] = loose->present[i] ? loose->symbols[i] : NULL;
 		wanted[i] = needed && !present[i] ? loose->symbols[i] : NULL;
@@ -165,7 +160,7 @@ static bool write_stripe(struct loose *loose, const struct walk *walk, uint32_t 
 		    !output_write(walk->data, symbol,
 				  min_u64(run->length - start, run->symbol_size)))
 			return false;
-		if (!rebuilding(walk, i))
+		if (!walk_rebuilds(walk, i))
 			continue;
 		symbol_seal(run, i, loose->seeds[i], stripe, symbol);
 		if (!output_write(&walk->fragments[i], symbol, run->slot_size + CHECKSUM_SIZE))
@@ -229,7 +224,7 @@ static bool write_frames(const struct loose *loose, const struct walk *walk, uin
 			 size_t start, size_t end)
 {
 	for (unsigned i = 0; i < loose->width; i++) {
-		if (!rebuilding(walk, i))
+		if (!walk_rebuilds(walk, i))
 			continue;
 		run_frame(&loose->run, i, image);
 		if (!output_write(&walk->fragments[i], image + start, end - start))

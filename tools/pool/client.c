@@ -110,7 +110,8 @@ static json_t *answer_here(struct store *store, const char *pool, json_t *reques
 	struct control *control = NULL;
 	struct why why;
 
-	if (json_object_get(request, "rate") && control_start(&control, &service, &why) < 0)
+	if (service_kind(service.sole_job) != SERVICE_QUESTION &&
+	    control_start(&control, &service, &why) < 0)
 		cli_warn("%s", why.text);
 
 	json_t *reply = service_answer(&service, request,
@@ -124,12 +125,6 @@ static json_t *answer_here(struct store *store, const char *pool, json_t *reques
 	return reply;
 }
 
-void pool_warn_briefly(void *context, const char *line)
-{
-	if (strncmp(line, "member ", strlen("member ")) != 0)
-		warn(context, line);
-}
-
 /* A holder that does not answer is opening or closing the pool, or only wants it for a moment. */
 static json_t *reach(const char *pool, json_t *request)
 {
@@ -137,8 +132,8 @@ static json_t *reach(const char *pool, json_t *request)
 	struct store *store;
 	struct why why;
 
-	options.log = pool_warn_briefly;
-	options.read_only = service_only_reads(command_of(request));
+	options.hush_members = true; /* the verdict at the end names those that are missing */
+	options.read_only = service_kind(command_of(request)) != SERVICE_CHANGE;
 	for (int tries = 0; !cli_interrupted(); tries++) {
 		int socket = control_connect(pool);
 		json_t *reply = socket >= 0 ? ask_holder(socket, request) : NULL;

@@ -19,17 +19,13 @@ bool pool_policy_options(const struct arguments *arguments, struct policy *polic
 /* For opening a pool in this process, with its warnings on standard error. */
 struct store_options pool_store_options(void);
 
-/* A log for commands that end with the status, which says itself which members are missing. */
-void pool_warn_briefly(void *context, const char *line);
-
 /* Makes a request, which it releases, and shows its events. Returns NULL after saying why. */
 json_t *pool_ask(const char *pool, json_t *request);
 
 /* Prints the error in a reply and returns NULL, or returns its result. Releases the reply. */
 json_t *pool_result(json_t *reply);
 
-/* Runs the command's job on its first operand, with the others as paths, and says how things stand.
- */
+/* Runs the command's job on its first operand, with the others as paths, and gives the verdict. */
 enum exit_status pool_run_job(const struct arguments *arguments);
 
 #endif

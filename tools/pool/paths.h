@@ -1,5 +1,4 @@
-/* Paths as a daemon needs them, and the pools that are mounted. Results are the caller's to free.
- */
+/* Paths as a daemon needs them, and the pools that are mounted. The caller frees the results. */
 #ifndef LACUNA_TOOLS_POOL_PATHS_H
 #define LACUNA_TOOLS_POOL_PATHS_H
 

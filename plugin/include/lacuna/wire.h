@@ -110,8 +110,7 @@ struct lacuna_payload_id {
 
 #define LACUNA_MAX_PAYLOAD_ID 8
 
-/* For a valid OTI. Returns the size written, -EINVAL if the object has no such symbol, or -ENOBUFS.
- */
+/* For a valid OTI. Returns the size written, -EINVAL if it has no such symbol, or -ENOBUFS. */
 int lacuna_payload_id_write(const struct lacuna_oti *oti, const struct lacuna_payload_id *id,
 			    uint8_t *bytes, size_t capacity);
 

@@ -51,8 +51,7 @@ void rig_copy(const char *from, const char *to);
 /* A file in the root, made if need be. Returns its inode or -errno. */
 int64_t rig_file(struct rig *rig, const char *name);
 
-/* A file's bytes are a function of a tag and their offset, so they can be checked without a copy.
- */
+/* A file's bytes are a function of a tag and their offset, so checking them needs no copy. */
 void rig_pattern(uint64_t tag, size_t offset, uint8_t *bytes, size_t size);
 int rig_write(struct rig *rig, const char *name, uint64_t tag, size_t offset, size_t size);
 
