@@ -144,14 +144,17 @@ def losses(pool, archive):
 
 ROWS = {row.__name__: row for row in (large, tree, small, two_clients, losses)}
 
+# passthrough_ll keeps a descriptor for every inode, and would run out in the tree.
+RUNS_IN = {'mergerfs': ('large', 'tree', 'small', 'two_clients'), 'untuned': ('large',),
+           'passthrough': ('large', 'small', 'two_clients')}
+
 
 def measure(options, contenders, archive):
     samples = defaultdict(lambda: defaultdict(list))
     for row in options.rows or ROWS:
         for _ in range(options.rounds):
             for name, make in contenders.items():
-                # passthrough_ll keeps a descriptor for every inode, and runs out in the tree.
-                if (row == 'losses' and name != 'lacuna') or (row, name) == ('tree', 'passthrough'):
+                if row not in RUNS_IN.get(name, ROWS):
                     continue
                 with tempfile.TemporaryDirectory(dir=options.directory) as root:
                     fs = make(Path(root)).mount()

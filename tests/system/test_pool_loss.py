@@ -5,8 +5,8 @@ import os
 import shutil
 import signal
 import subprocess
-import time
 import threading
+import time
 
 import pytest
 
