@@ -174,6 +174,18 @@ def test_json_and_prometheus_give_the_same_facts(pool):
             f'lacuna_last_scrub_timestamp_seconds{{{labels}}} {status["last_scrub"]["finished"]}',
             } <= set(metrics.splitlines())
 
+    # Dashboards and alerts name these, so they stay.
+    assert set(re.findall(r'^# TYPE lacuna_(\w+)', metrics, re.M)) == set('''
+        pool_state pool_tolerance_members pool_mounted pool_read_only pool_commit_failing
+        pool_policy_code pool_policy_data_fragments pool_policy_parity_fragments pool_files
+        pool_size_bytes pool_free_bytes pool_damaged_fragments pool_lost_segments
+        job_running job_done_bytes job_size_bytes
+        last_scrub_timestamp_seconds last_scrub_damaged_fragments
+        member_state member_leaving member_shares_device member_used_bytes member_free_bytes
+        member_size_bytes member_damaged_fragments member_read_errors_total
+        member_write_errors_total member_checksum_errors_total
+        data_live_bytes data_stored_bytes data_segments'''.split())
+
 
 def field_names(value, prefix=''):
     if isinstance(value, list):

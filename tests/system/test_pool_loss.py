@@ -73,6 +73,8 @@ def test_every_code_survives_and_is_repaired(pool, code):
     assert {entry['oti'] for entry in stored['runs']} <= \
         {entry['oti'] for entry in database['runs']}
     assert set(database['runs'][0]) == set('run segment code k m position length live oti'.split())
+    assert set(database) == set('path type status runs more'.split())
+    assert set(label) == set('path type status version pool member'.split())
     assert label['member'] == pool.status()['members'][5]['id']
 
     sound = fragment.read_bytes()
