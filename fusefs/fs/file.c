@@ -21,7 +21,7 @@ static int check_range(int64_t offset, int64_t length)
 	return offset > MAX_FILE_SIZE || length > MAX_FILE_SIZE - offset ? -EFBIG : 0;
 }
 
-ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t size)
+ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, size_t size, struct reading *reading)
 {
 	struct inode inode;
 
@@ -30,7 +30,7 @@ ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t s
 	if (rc == 0) {
 		size = offset < inode.size ? min_u64(size, (uint64_t)(inode.size - offset)) : 0;
 		inode_note_access(fs, &inode);
-		rc = store_read(fs->store, id, offset, bytes, size);
+		rc = store_read(fs->store, id, offset, size, reading);
 	}
 	return fs_end(fs, rc < 0 ? rc : (int64_t)size);
 }

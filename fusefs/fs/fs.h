@@ -79,7 +79,8 @@ int fs_rename(struct fs *fs, int64_t parent, const char *name, int64_t new_paren
 
 /* file.c */
 
-ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t size);
+/* The caller frees the reading in any case. */
+ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, size_t size, struct reading *reading);
 
 /* Writes at most MAX_WRITE bytes. */
 ssize_t fs_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size);

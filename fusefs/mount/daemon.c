@@ -119,13 +119,12 @@ static int await_end(struct daemon *daemon)
 
 static int serve(struct daemon *daemon, struct why *why)
 {
-	struct loop *loop;
-	int rc = loop_start(&loop, daemon->session, on_loop_ended, daemon);
+	int rc = loop_start(&daemon->mount.loop, daemon->session, on_loop_ended, daemon);
 
 	if (rc == 0) {
 		rc = await_end(daemon);
 
-		int stopped = loop_stop(loop);
+		int stopped = loop_stop(daemon->mount.loop);
 		rc = rc < 0 ? rc : stopped;
 	}
 	if (rc < 0)

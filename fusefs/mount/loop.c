@@ -3,9 +3,9 @@
  * one for each. Here one thread at a time receives. It serves the request itself, and is usually
  * back for the next before anyone else has been disturbed.
  *
- * A spare thread takes its place at once if the request is of a kind that waits for disks. Any
- * other may have to wait too, so while requests keep coming, one spare looks in every WATCH_MS and
- * takes over if none has been received since.
+ * A spare thread takes its place at once when a read or a sync is about to wait for disks. Any
+ * other request may have to wait too, so while they keep coming, one spare looks in every WATCH_MS
+ * and takes over if none has been received since.
  */
 #include "fusefs/mount/loop.h"
 
@@ -14,7 +14,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <linux/fuse.h>
+
 #include <poll.h>
 #include <sched.h>
 #include <stdatomic.h>
@@ -67,14 +67,24 @@ static void await_turn(struct loop *loop)
 	pthread_mutex_unlock(&loop->lock);
 }
 
-static void end_turn(struct loop *loop, bool hand_over)
+static void end_turn(struct loop *loop)
 {
 	pthread_mutex_lock(&loop->lock);
 	loop->receiving = false;
-	loop->moving = !hand_over;
-	bool spare_needed = hand_over || !loop->watching;
+	loop->moving = true;
+	bool unwatched = !loop->watching;
 	pthread_mutex_unlock(&loop->lock);
-	if (spare_needed)
+	if (unwatched)
+		pthread_cond_signal(&loop->needed);
+}
+
+void loop_step_aside(struct loop *loop)
+{
+	pthread_mutex_lock(&loop->lock);
+	bool vacant = !loop->receiving;
+	loop->moving &= !vacant;
+	pthread_mutex_unlock(&loop->lock);
+	if (vacant)
 		pthread_cond_signal(&loop->needed);
 }
 
@@ -98,14 +108,6 @@ static int receive(struct loop *loop, struct fuse_buf *request)
 	return 0;
 }
 
-/* The session does not splice, so a request is always in memory. */
-static bool waits_for_disks(const struct fuse_buf *request)
-{
-	uint32_t opcode = ((const struct fuse_in_header *)request->mem)->opcode;
-
-	return opcode == FUSE_READ || opcode == FUSE_FSYNC || opcode == FUSE_FSYNCDIR;
-}
-
 static void *serve(void *argument)
 {
 	struct loop *loop = argument;
@@ -113,14 +115,15 @@ static void *serve(void *argument)
 	int size;
 
 	for (await_turn(loop); (size = receive(loop, &request)) > 0; await_turn(loop)) {
-		end_turn(loop, waits_for_disks(&request));
+		end_turn(loop);
 		fuse_session_process_buf(loop->session, &request);
 	}
 	if (!atomic_exchange(&loop->stopping, true)) {
 		loop->error = size;
 		loop->ended(loop->context);
 	}
-	end_turn(loop, true);
+	end_turn(loop);
+	loop_step_aside(loop);
 	free(request.mem);
 	return NULL;
 }
@@ -153,11 +156,11 @@ int loop_start(struct loop **out, struct fuse_session *session, void (*ended)(vo
 			       .alarm = eventfd(0, EFD_CLOEXEC),
 			       .lock = PTHREAD_MUTEX_INITIALIZER,
 			       .needed = PTHREAD_COND_INITIALIZER };
+	*out = loop;
+
 	int rc = loop->alarm < 0 ? -errno : start_threads(loop);
 	if (rc < 0)
 		loop_stop(loop);
-	else
-		*out = loop;
 	return rc;
 }
 

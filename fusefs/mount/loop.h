@@ -7,11 +7,14 @@
 struct loop;
 
 /*
- * Starts serving a mounted session. `ended` is called, on one of the threads, if the kernel ends
- * the session or it fails. Returns 0 or -errno.
+ * Sets *out, and then starts serving a mounted session. `ended` is called, on one of the threads,
+ * if the kernel ends the session or it fails. Returns 0, or -errno with the loop freed.
  */
 int loop_start(struct loop **out, struct fuse_session *session, void (*ended)(void *context),
 	       void *context);
+
+/* For a request that is about to wait: has another thread receive meanwhile. */
+void loop_step_aside(struct loop *loop);
 
 /* Finishes the requests under way, and frees the loop. Returns 0, or the -errno that ended it. */
 int loop_stop(struct loop *loop);

@@ -268,14 +268,29 @@ static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
 					   (int64_t)new_parent, new_name, flags));
 }
 
+static void step_aside(void *mount)
+{
+	loop_step_aside(((struct mount *)mount)->loop);
+}
+
 static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset,
 		    struct fuse_file_info *file)
 {
-	char *bytes = malloc(size + 1);
+	struct reading reading = { .waiter = { step_aside, fuse_req_userdata(request) } };
+	ssize_t count = fs_read(fs_of(request), (int64_t)id, offset, size, &reading);
 
 	(void)file;
-	reply_bytes(request, bytes,
-		    bytes ? fs_read(fs_of(request), (int64_t)id, offset, bytes, size) : -ENOMEM);
+	if (count < 0)
+		fuse_reply_err(request, (int)-count);
+	else
+		fuse_reply_iov(request, reading.pieces, (int)reading.count);
+	reading_free(&reading);
+}
+
+static int sync_all(fuse_req_t request)
+{
+	step_aside(fuse_req_userdata(request));
+	return fs_sync(fs_of(request));
 }
 
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
@@ -284,7 +299,7 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_
 	ssize_t count = fs_write(fs_of(request), (int64_t)id, offset, bytes, size);
 
 	/* The kernel sends no fsync after an asynchronous direct write. */
-	int rc = count >= 0 && (file->flags & O_DSYNC) ? fs_sync(fs_of(request)) : 0;
+	int rc = count >= 0 && (file->flags & O_DSYNC) ? sync_all(request) : 0;
 	if (count < 0 || rc < 0)
 		fuse_reply_err(request, rc < 0 ? -rc : (int)-count);
 	else
@@ -300,7 +315,7 @@ static void on_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *f
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
 {
 	(void)id, (void)data_only, (void)file;
-	fuse_reply_err(request, -fs_sync(fs_of(request)));
+	fuse_reply_err(request, -sync_all(request));
 }
 
 static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offset, off_t length,

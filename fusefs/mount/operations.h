@@ -3,11 +3,12 @@
 #define LACUNA_MOUNT_OPERATIONS_H
 
 #include "fusefs/fs/fs.h"
-#include "fusefs/mount/libfuse.h"
+#include "fusefs/mount/loop.h"
 #include "fusefs/mount/mappings.h"
 
 struct mount {
 	struct fs *fs;
+	struct loop *loop;
 	struct mappings mappings;
 };
 

@@ -15,6 +15,7 @@ void gather_stripes(struct gather *gather, const struct layout *layout, uint32_t
 	gather->framed = false;
 	gather->asked = gather->answered = gather->damaged = 0;
 	gather->batch = NULL;
+	gather->waiter = (struct waiter){ 0 };
 	memset(gather->bytes, 0, sizeof(gather->bytes));
 	memset(gather->good, 0, count * sizeof(*gather->good));
 }
@@ -104,6 +105,8 @@ static int read_fragments(struct gather *gather, uint64_t fragments, int64_t pat
 	if (rc < 0)
 		return rc;
 
+	if (gather->waiter.warn && batch_pending(gather->batch))
+		gather->waiter.warn(gather->waiter.context);
 	batch_wait(gather->batch, patience_ms);
 	for (unsigned i = 0; i < layout_width(gather->layout); i++) {
 		if (!(gather->asked & ~gather->answered & bit(i)))
@@ -204,17 +207,21 @@ bool gather_has(const struct gather *gather, uint32_t skip)
 	return (good & bit(symbol % run->k)) || bit_count(good) >= run->k;
 }
 
-void gather_copy(const struct gather *gather, uint32_t skip, size_t size, uint8_t *out)
+struct iovec gather_piece(const struct gather *gather, uint32_t skip, size_t size)
 {
 	const struct run *run = &gather->layout->run;
+	uint32_t symbol = skip / run->symbol_size, within = skip % run->symbol_size;
 
-	while (size > 0) {
-		uint32_t symbol = skip / run->symbol_size, within = skip % run->symbol_size;
-		size_t piece = min_u64(size, run->symbol_size - within);
+	return (struct iovec){ gather_symbol(gather, symbol % run->k, symbol / run->k) + within,
+			       min_u64(size, run->symbol_size - within) };
+}
 
-		out = mempcpy(out, gather_symbol(gather, symbol % run->k, symbol / run->k) + within,
-			      piece);
-		skip += piece;
-		size -= piece;
+void gather_copy(const struct gather *gather, uint32_t skip, size_t size, uint8_t *out)
+{
+	for (size_t done = 0; done < size;) {
+		struct iovec piece = gather_piece(gather, (uint32_t)(skip + done), size - done);
+
+		memcpy(out + done, piece.iov_base, piece.iov_len);
+		done += piece.iov_len;
 	}
 }

@@ -3,6 +3,7 @@
 #define LACUNA_STORE_GATHER_H
 
 #include "fusefs/store/layout.h"
+#include "fusefs/store/reading.h"
 
 #define MAX_STRIPES (RUN_MAX_LENGTH / SYMBOL_MAX_SIZE)
 
@@ -17,6 +18,7 @@ struct gather {
 	uint64_t asked, answered;
 	uint64_t damaged; /* fragments that a present member failed to supply intact */
 	struct batch *batch;
+	struct waiter waiter; /* none, unless the caller sets one */
 };
 
 void gather_stripes(struct gather *gather, const struct layout *layout, uint32_t first,
@@ -37,7 +39,8 @@ uint8_t *gather_symbol(const struct gather *gather, unsigned index, uint32_t str
 /* Whether the run's source byte at `skip` is in a good symbol or in a stripe that decodes. */
 bool gather_has(const struct gather *gather, uint32_t skip);
 
-/* Copies source bytes of the run, which must lie in the gathered stripes. */
+/* Source bytes of the run, in the gathered stripes: as many as one symbol has, or a copy of all. */
+struct iovec gather_piece(const struct gather *gather, uint32_t skip, size_t size);
 void gather_copy(const struct gather *gather, uint32_t skip, size_t size, uint8_t *out);
 
 void gather_free(struct gather *gather);

@@ -235,6 +235,14 @@ void batch_submit(struct batch *batch, unsigned index, struct member *member)
 	pthread_cond_signal(&queue->wake);
 }
 
+bool batch_pending(struct batch *batch)
+{
+	pthread_mutex_lock(&batch->lock);
+	bool pending = batch->users > 1;
+	pthread_mutex_unlock(&batch->lock);
+	return pending;
+}
+
 static bool worth_waiting(const struct batch *batch, int64_t patience_ms)
 {
 	for (unsigned i = 0; i < batch->count; i++) {

@@ -152,6 +152,9 @@ unsigned member_faults(struct member *const members[], unsigned count);
 struct batch *batch_new(unsigned count);
 void batch_submit(struct batch *batch, unsigned index, struct member *member);
 
+/* Whether a request is in a queue, rather than served from the cache or done. */
+bool batch_pending(struct batch *batch);
+
 /* Waits for all that was submitted, except behind a call that has lasted `patience_ms`. */
 void batch_wait(struct batch *batch, int64_t patience_ms);
 

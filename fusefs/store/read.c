@@ -39,8 +39,8 @@ int read_run(struct store *store, const struct run_row *run, struct layout *layo
  * Reads as much as one gather serves: whole stripes, or the needed symbols of a single one.
  * Returns the count or -errno. Unlocked.
  */
-static int64_t read_stripes(const struct layout *layout, uint32_t skip, size_t size, uint8_t *out,
-			    uint64_t *damaged)
+static int64_t read_stripes(const struct layout *layout, uint32_t skip, size_t size,
+			    struct reading *reading, uint64_t *damaged)
 {
 	const struct run *run = &layout->run;
 	uint32_t stripe_size = run->k * run->symbol_size, within = skip % stripe_size;
@@ -53,16 +53,18 @@ static int64_t read_stripes(const struct layout *layout, uint32_t skip, size_t s
 		~bits_below(within / run->symbol_size);
 
 	gather_stripes(&gather, layout, skip / stripe_size, count);
+	gather.waiter = reading->waiter;
 	int rc = gather_fetch(&gather, wanted);
 	if (rc == 0)
-		gather_copy(&gather, skip, size, out);
+		reading_take(reading, &gather, skip, size);
 	*damaged = gather.damaged;
 	gather_free(&gather);
 	return rc < 0 ? rc : (int64_t)size;
 }
 
 /* Lets the lock go. Returns the count, -errno, or 0 if the bytes have moved meanwhile. */
-static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t size, uint8_t *out)
+static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t size,
+			   struct reading *reading)
 {
 	struct run_row run = { .id = id };
 	uint64_t moves = store->moves, damaged;
@@ -75,7 +77,7 @@ static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t
 	if (count < 0)
 		return count;
 	store_unlock(store);
-	count = read_stripes(&layout, (uint32_t)skip, size, out, &damaged);
+	count = read_stripes(&layout, (uint32_t)skip, size, reading, &damaged);
 
 	/* A member that was emptied is missing, not damaged. */
 	if (damaged)
@@ -90,8 +92,8 @@ static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t
 	return count;
 }
 
-static int64_t read_piece(struct store *store, int64_t inode, int64_t offset, uint8_t *out,
-			  size_t size)
+static int64_t read_piece(struct store *store, int64_t inode, int64_t offset, size_t size,
+			  struct reading *reading)
 {
 	struct extent extent;
 	int rc = meta_extent_from(store->meta, inode, offset, &extent);
@@ -100,7 +102,7 @@ static int64_t read_piece(struct store *store, int64_t inode, int64_t offset, ui
 		return rc;
 	if (rc == -ENOENT || extent.offset > offset) {
 		size = rc == 0 ? min_u64(size, (uint64_t)(extent.offset - offset)) : size;
-		memset(out, 0, size);
+		memset(reading_extend(reading, size), 0, size);
 		return (int64_t)size;
 	}
 
@@ -109,19 +111,22 @@ static int64_t read_piece(struct store *store, int64_t inode, int64_t offset, ui
 
 	size = min_u64(size, (uint64_t)(extent.offset + extent.length - offset));
 	if (!buffer)
-		return read_placed(store, extent.run, skip, size, out);
+		return read_placed(store, extent.run, skip, size, reading);
 	if (skip + (int64_t)size > buffer->length)
 		return -EIO;
-	memcpy(out, buffer->bytes + skip, size);
+	memcpy(reading_extend(reading, size), buffer->bytes + skip, size);
 	return (int64_t)size;
 }
 
-int store_read(struct store *store, int64_t inode, int64_t offset, uint8_t *out, size_t size)
+int store_read(struct store *store, int64_t inode, int64_t offset, size_t size,
+	       struct reading *reading)
 {
-	int64_t count = 0;
+	reading->copies = malloc(size + 1);
+	int64_t count = reading->copies ? 0 : -ENOMEM;
 
 	store->used_at = clock_ms();
-	for (size_t done = 0; count >= 0 && done < size; done += (size_t)count)
-		count = read_piece(store, inode, offset + (int64_t)done, out + done, size - done);
+	while (count >= 0 && reading->size < size)
+		count = read_piece(store, inode, offset + (int64_t)reading->size,
+				   size - reading->size, reading);
 	return count < 0 ? (int)count : 0;
 }

@@ -10,6 +10,7 @@
 #define LACUNA_STORE_STORE_H
 
 #include "fusefs/store/disk.h"
+#include "fusefs/store/reading.h"
 #include "meta/meta.h"
 
 struct why {
@@ -98,9 +99,10 @@ int64_t store_punch(struct store *store, int64_t inode, int64_t offset, int64_t 
 
 /*
  * Locked, and lets the lock go. Reads a range of a file, with zeros for holes. Returns 0, -ENOMEM,
- * or -EIO: never wrong bytes.
+ * or -EIO: never wrong bytes. The caller frees the reading in any case.
  */
-int store_read(struct store *store, int64_t inode, int64_t offset, uint8_t *out, size_t size);
+int store_read(struct store *store, int64_t inode, int64_t offset, size_t size,
+	       struct reading *reading);
 
 /* 0, or why writes are not reaching the members. It lasts until they do. */
 int store_write_error(struct store *store);

@@ -99,7 +99,7 @@ static void use(struct store *store, struct fs *fs)
 	store_health(store, &health);
 	for (int64_t id = ROOT_INODE; id <= 3; id++) {
 		fs_readdir(fs, id, 0, true, any_entry, NULL);
-		fs_read(fs, id, 0, bytes, sizeof(bytes));
+		rig_read(fs, id, 0, bytes, sizeof(bytes));
 		fs_write(fs, id, 5, bytes, 5);
 		fs_readlink(fs, id, bytes);
 		fs_listxattr(fs, id, true, bytes, sizeof(bytes));

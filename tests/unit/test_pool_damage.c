@@ -122,7 +122,7 @@ static void a_file_beyond_repair_fails_alone_is_named_and_can_be_deleted(void)
 
 	CHECK(rig_verify(rig, "victim", 1, 300 * KIB) == -EIO &&
 	      rig_verify(rig, "bystander", 2, 200 * KIB) == 0);
-	CHECK(fs_read(rig->fs, rig_file(rig, "victim"), 200 * KIB, &byte, 1) == 1);
+	CHECK(rig_read(rig->fs, rig_file(rig, "victim"), 200 * KIB, &byte, 1) == 1);
 	CHECK(store_scrub(rig->store, &rig->job) == 0 &&
 	      rig_health(rig)->verdict == POOL_DATA_LOST);
 	CHECK(strstr(rig->said, "beyond repair: /victim\n") && !strstr(rig->said, "bystander"));
@@ -403,7 +403,38 @@ static void a_query_that_fails_during_collection_deletes_nothing(void)
 	sqlite3_reset_auto_extension();
 }
 
+/* More of them than a reading can list: holes, buffered bytes, and symbols that must be decoded. */
+static void one_read_joins_any_number_of_pieces(void)
+{
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+	uint8_t *expected = unit_alloc(8 * MIB), *got = expected + 4 * MIB;
+	uint64_t random = unit_seed();
+	int64_t id = rig_file(rig, "file");
+
+	REQUIRE(rig_write(rig, "file", 1, MIB, 3 * MIB) == 0);
+	rig_pattern(1, MIB, expected + MIB, 3 * MIB);
+	for (uint64_t tag = 2; tag < 200; tag++) {
+		size_t size = 1 + unit_below(&random, 5000);
+		size_t offset = unit_below(&random, 2 * MIB);
+
+		if (tag % 50 == 0)
+			CHECK(store_commit(rig->store) == 0);
+		if (tag == 160)
+			sim_set_state(1, SIM_AWAY);
+		CHECK(rig_write(rig, "file", tag, offset, size) == 0);
+		rig_pattern(tag, offset, expected + offset, size);
+
+		offset = unit_below(&random, 4 * MIB);
+		size = 4 * MIB - offset;
+		CHECK(rig_read(rig->fs, id, (int64_t)offset, got, 4 * MIB) == (ssize_t)size &&
+		      memcmp(got, expected + offset, size) == 0);
+	}
+	free(expected);
+	rig_free(rig);
+}
+
 const struct unit_test unit_tests[] = {
+	TEST(one_read_joins_any_number_of_pieces),
 	TEST(scrub_names_each_kind_of_damage_and_repair_restores_the_bytes),
 	TEST(damage_counts_by_symbol_and_reads_heal_it),
 	TEST(a_file_beyond_repair_fails_alone_is_named_and_can_be_deleted),

@@ -180,6 +180,17 @@ int rig_write(struct rig *rig, const char *name, uint64_t tag, size_t offset, si
 }
 
 /* Reads on past an error, as no part of a damaged file may be wrong either. */
+ssize_t rig_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t size)
+{
+	struct reading reading = { 0 };
+	ssize_t count = fs_read(fs, id, offset, size, &reading);
+
+	for (unsigned i = 0; count > 0 && i < reading.count; i++)
+		bytes = mempcpy(bytes, reading.pieces[i].iov_base, reading.pieces[i].iov_len);
+	reading_free(&reading);
+	return count;
+}
+
 int rig_verify(struct rig *rig, const char *name, uint64_t tag, size_t size)
 {
 	const size_t step = 100 * KIB;
@@ -193,7 +204,7 @@ int rig_verify(struct rig *rig, const char *name, uint64_t tag, size_t size)
 	rc = !bytes ? -ENOMEM : inode.size != (int64_t)size ? -EILSEQ : 0;
 	for (size_t offset = 0; bytes && rc != -EILSEQ && offset < size; offset += step) {
 		size_t piece = min_u64(step, size - offset);
-		ssize_t count = fs_read(rig->fs, inode.id, (int64_t)offset, bytes, step);
+		ssize_t count = rig_read(rig->fs, inode.id, (int64_t)offset, bytes, step);
 
 		rig_pattern(tag, offset, bytes + step, piece);
 		if (count < 0)
@@ -242,7 +253,8 @@ static int digest_inode(struct rig *rig, struct walk *walk, int64_t id)
 			  fs_getxattr(rig->fs, id, "user.note", walk->bytes, sizeof(walk->bytes)));
 	for (int64_t at = 0; rc == 0 && S_ISREG(inode.mode) && at < inode.size;
 	     at += sizeof(walk->bytes))
-		rc = digest_bytes(walk, fs_read(rig->fs, id, at, walk->bytes, sizeof(walk->bytes)));
+		rc = digest_bytes(walk,
+				  rig_read(rig->fs, id, at, walk->bytes, sizeof(walk->bytes)));
 	return rc == 0 && S_ISDIR(inode.mode) ? fs_readdir(rig->fs, id, 0, false, collect, walk)
 					      : rc;
 }

@@ -55,6 +55,9 @@ int64_t rig_file(struct rig *rig, const char *name);
 void rig_pattern(uint64_t tag, size_t offset, uint8_t *bytes, size_t size);
 int rig_write(struct rig *rig, const char *name, uint64_t tag, size_t offset, size_t size);
 
+/* As fs_read(), into one buffer. */
+ssize_t rig_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t size);
+
 /* 0, -errno from a read, or -EILSEQ for a wrong size or wrong bytes. */
 int rig_verify(struct rig *rig, const char *name, uint64_t tag, size_t size);
 
