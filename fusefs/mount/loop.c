@@ -14,17 +14,14 @@
 
 #include <errno.h>
 #include <fcntl.h>
-
 #include <poll.h>
 #include <sched.h>
 #include <stdatomic.h>
 #include <stdlib.h>
-
 #include <sys/eventfd.h>
 #include <unistd.h>
 
 #define THREADS 16
-
 #define WATCH_MS 1
 
 /* A program that has been answered tends to ask again this soon, so the receiver stays awake. */
@@ -122,6 +119,8 @@ static void *serve(void *argument)
 		loop->error = size;
 		loop->ended(loop->context);
 	}
+
+	/* Each thread that ends wakes the next. */
 	end_turn(loop);
 	loop_step_aside(loop);
 	free(request.mem);

@@ -323,7 +323,7 @@ static void delete_generations(struct store *store, struct member *member, int64
 	store_lock(store);
 }
 
-/* What crashes cut short. It could become current by a marker on a member that is away. */
+/* Rolls that crashes cut short; but not while a member is away, as it may hold their marker. */
 static void delete_abandoned(struct store *store)
 {
 	if (store->journal.abandoned_count == 0 || !sweep_may_collect(store))

@@ -1,0 +1,81 @@
+"""The commands that the manual shows for pools and loose fragments, run as they stand there."""
+import os
+import re
+import shutil
+
+import pytest
+
+from harness import BUILD, SOURCE, lacuna, run
+from pools import MIB, empty, need_root, noise, snapshot
+
+
+def commands(page, heading):
+    section = re.search(rf'^#+ {heading}\n(.*?)(?=^## |\Z)', (SOURCE / 'docs' / page).read_text(),
+                        re.M | re.S)[1]
+    blocks = ''.join(re.findall(r'^```sh\n(.*?)^```', section, re.M | re.S))
+    return [line for line in blocks.splitlines() if not line.startswith('#')]
+
+
+def follow(root, page, heading):
+    """Returns the exit statuses. The manual's absolute paths lie under `root`."""
+    environment = {**os.environ, 'PATH': f'{BUILD}:{os.environ["PATH"]}'}
+    return [run('bash', '-o', 'pipefail', '-c', re.sub(r' /(?=var|mnt|srv)', f' {root}/', line),
+                cwd=root, env=environment, status=None).returncode
+            for line in commands(page, heading)]
+
+
+@pytest.fixture
+def tank(pool):
+    """The machine of the runbooks, with two spare disks."""
+    need_root()
+    pool.path, pool.mnt = pool.root / 'var/lib/lacuna/tank', pool.root / 'srv/tank'
+    disks = [pool.root / f'mnt/disk{number}' for number in range(1, 9)]
+    for directory in pool.path.parent, pool.mnt, *disks:
+        directory.mkdir(parents=True)
+    pool.members = disks[:6]
+    assert follow(pool.root, 'pool.md', 'Pools') == [0, 0, 0, 0]
+
+    lacuna('mount', pool.path, pool.mnt)
+    (pool.mnt / 'photos/2024').mkdir(parents=True)
+    (pool.mnt / 'photos/2024/photo').write_bytes(noise(3 * MIB))
+    lacuna('umount', pool.mnt)
+    lacuna('mount', pool.path, pool.mnt)
+    return pool
+
+
+@pytest.mark.parametrize('page, heading, lost, statuses', [
+    ('pool.md', 'Policies', [], [0, 0, 0]),
+    ('status.md', 'Status and monitoring', [], [0, 0, 0]),
+    ('runbooks.md', 'A disk died', [2], [1, 0]),
+    ('runbooks.md', 'A disk is failing', [], [0, 0]),
+    ('runbooks.md', 'Grow', [], [0, 0, 0]),
+    ('runbooks.md', 'Shrink', [], [0, 0]),
+])
+def test_a_mounted_pool_ends_healthy(tank, page, heading, lost, statuses):
+    before = snapshot(tank.mnt)
+    tank.lose(*lost)
+    assert follow(tank.root, page, heading) == statuses
+    tank.run('scrub')
+    assert snapshot(tank.mnt) == before
+
+
+def test_the_system_disk_died(tank):
+    before = snapshot(tank.mnt)
+    lacuna('umount', tank.mnt)
+    empty(tank.root / 'var')
+    assert follow(tank.root, 'runbooks.md', 'The system disk died') == [0, 0, 0]
+    assert snapshot(tank.mnt) == before
+
+
+def test_more_than_m_disks_died(tank):
+    tank.lose(0, 1, 2)
+    assert follow(tank.root, 'runbooks.md', 'More than m disks died') == [3, 0, 0]
+    assert os.listdir(tank.mnt / 'photos/2024') == ['photo']
+
+
+def test_loose_fragments(tmp_path):
+    (tmp_path / 'photos').mkdir()
+    (tmp_path / 'photos/photo').write_bytes(noise(MIB))
+    shutil.make_archive(tmp_path / 'photos', 'tar', tmp_path, 'photos')
+    assert follow(tmp_path, 'fragments.md', 'Loose fragments') == [0] * 7
+    assert (tmp_path / 'restored.tar').read_bytes() == (tmp_path / 'photos.tar').read_bytes()
