@@ -18,17 +18,23 @@ from pools import Pool  # noqa: E402
 SIZES = 100_000, 1_000_000
 IN_A_DIRECTORY = 1000
 
+slowest = {}  # create, by pool. It bounds how long a checkpoint pauses writers
+
 
 def paths(pool, group):
     return (f'{pool.mnt}/{group}/file number {number}' for number in range(IN_A_DIRECTORY))
 
 
+def create_file(path):
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT)
+    os.write(descriptor, bytes(100))
+    os.close(descriptor)
+
+
 def create(pool, group):
     os.mkdir(f'{pool.mnt}/{group}')
-    for path in paths(pool, group):
-        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT)
-        os.write(descriptor, bytes(100))
-        os.close(descriptor)
+    slowest[pool] = max(slowest.get(pool, 0),
+                        *(timed(create_file, path) for path in paths(pool, group)))
 
 
 def stat(pool, group):
@@ -68,6 +74,7 @@ def mount_after_a_kill(pool):
 
 def measure(pools):
     yield 'create, us a file', per_file(create, pools)
+    yield 'the slowest create, ms', [slowest[pool] * 1000 for pool in pools.values()]
     peaks = [peak_mib(pool) for pool in pools.values()]
     for pool in pools.values():
         pool.remount()
