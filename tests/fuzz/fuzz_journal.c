@@ -98,8 +98,11 @@ static void use(struct store *store, struct fs *fs)
 
 	store_health(store, &health);
 	for (int64_t id = ROOT_INODE; id <= 3; id++) {
+		struct reading reading = { 0 };
+
 		fs_readdir(fs, id, 0, true, any_entry, NULL);
-		rig_read(fs, id, 0, bytes, sizeof(bytes));
+		fs_read(fs, id, 0, sizeof(bytes), &reading);
+		reading_free(&reading);
 		fs_write(fs, id, 5, bytes, 5);
 		fs_readlink(fs, id, bytes);
 		fs_listxattr(fs, id, true, bytes, sizeof(bytes));
