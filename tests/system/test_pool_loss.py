@@ -181,8 +181,10 @@ def inner(pool):
     finally:
         if made.daemon:
             made.daemon.send_signal(signal.SIGCONT)
-        pool.clean_up()
-        made.clean_up()
+        try:
+            pool.clean_up()
+        finally:
+            made.clean_up()
 
 
 @pytest.mark.threads
