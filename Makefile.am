@@ -26,8 +26,8 @@ CLEANFILES = $(EXTRA_PROGRAMS)
 BENCHES =
 SOAKS =
 
-lacuna_SOURCES = tools/main.c tools/cli.c tools/cli.h tools/commands.h \
-	tools/progress.c tools/progress.h
+lacuna_SOURCES = tools/cli/main.c tools/cli/cli.c tools/cli/cli.h tools/commands/commands.h \
+	tools/cli/progress.c tools/cli/progress.h
 lacuna_LDADD =
 
 UNIT_LIBS = tests/unit/libunit.a $(CUNIT_LIBS)
@@ -43,10 +43,10 @@ include fusefs/pool.am
 include install.am
 
 # The fragment format and text escaping serve pools and loose fragments alike.
-noinst_LIBRARIES += fusefs/store/libfragment.a
-fusefs_store_libfragment_a_SOURCES = fusefs/store/fragment.c fusefs/store/fragment.h \
-	fusefs/store/json_text.h fusefs/store/text.c fusefs/store/text.h
-FRAGMENT_LIBS = fusefs/store/libfragment.a liblacuna.la $(XXHASH_LIBS) $(UUID_LIBS)
+noinst_LIBRARIES += fusefs/fragment/libfragment.a
+fusefs_fragment_libfragment_a_SOURCES = fusefs/fragment/fragment.c fusefs/fragment/fragment.h \
+	fusefs/common/json_text.h fusefs/common/text.c fusefs/common/text.h
+FRAGMENT_LIBS = fusefs/fragment/libfragment.a liblacuna.la $(XXHASH_LIBS) $(UUID_LIBS)
 lacuna_LDADD += $(FRAGMENT_LIBS) $(JANSSON_LIBS)
 
 # A tarball made in a git checkout must hold every file that git tracks.

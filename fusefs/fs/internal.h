@@ -2,9 +2,9 @@
 #ifndef LACUNA_FS_INTERNAL_H
 #define LACUNA_FS_INTERNAL_H
 
+#include "fusefs/common/clock.h"
+#include "fusefs/common/map.h"
 #include "fusefs/fs/fs.h"
-#include "fusefs/store/clock.h"
-#include "fusefs/store/map.h"
 #include "meta/queries.h"
 
 #include <errno.h>

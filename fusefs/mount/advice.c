@@ -1,6 +1,6 @@
 /* What to type next. Commands are quoted so that they can be pasted into a shell. */
+#include "fusefs/common/text.h"
 #include "fusefs/mount/service.h"
-#include "fusefs/store/text.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -9,7 +9,7 @@
  */
 #include "fusefs/mount/loop.h"
 
-#include "fusefs/store/clock.h"
+#include "fusefs/common/clock.h"
 #include "plugin/common/bytes.h"
 
 #include <errno.h>

@@ -2,8 +2,8 @@
 #ifndef LACUNA_MOUNT_MAPPINGS_H
 #define LACUNA_MOUNT_MAPPINGS_H
 
+#include "fusefs/common/map.h"
 #include "fusefs/mount/libfuse.h"
-#include "fusefs/store/map.h"
 
 #include <pthread.h>
 

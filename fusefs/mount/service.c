@@ -1,7 +1,7 @@
 #include "fusefs/mount/service.h"
 
-#include "fusefs/store/clock.h"
-#include "fusefs/store/text.h"
+#include "fusefs/common/clock.h"
+#include "fusefs/common/text.h"
 #include "plugin/common/bytes.h"
 
 #include <errno.h>

@@ -8,8 +8,8 @@
 #ifndef LACUNA_MOUNT_SERVICE_H
 #define LACUNA_MOUNT_SERVICE_H
 
+#include "fusefs/common/json_text.h"
 #include "fusefs/store/admin.h"
-#include "fusefs/store/json_text.h"
 
 #include <jansson.h>
 

@@ -2,12 +2,12 @@
 #ifndef LACUNA_STORE_INTERNAL_H
 #define LACUNA_STORE_INTERNAL_H
 
+#include "fusefs/common/clock.h"
+#include "fusefs/common/map.h"
+#include "fusefs/common/text.h"
 #include "fusefs/store/admin.h"
-#include "fusefs/store/clock.h"
 #include "fusefs/store/gather.h"
 #include "fusefs/store/journal.h"
-#include "fusefs/store/map.h"
-#include "fusefs/store/text.h"
 #include "meta/queries.h"
 #include "plugin/common/bytes.h"
 

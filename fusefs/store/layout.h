@@ -5,7 +5,7 @@
 #ifndef LACUNA_STORE_LAYOUT_H
 #define LACUNA_STORE_LAYOUT_H
 
-#include "fusefs/store/fragment.h"
+#include "fusefs/fragment/fragment.h"
 #include "fusefs/store/member.h"
 
 struct layout {

@@ -1,7 +1,7 @@
 /* A member's queues and threads, and batches of requests. request.c does the work itself. */
 #include "fusefs/store/member.h"
 
-#include "fusefs/store/clock.h"
+#include "fusefs/common/clock.h"
 #include "fusefs/store/presence.h"
 
 #include <errno.h>

@@ -1,5 +1,5 @@
 /* What each request does on a member's disk. */
-#include "fusefs/store/clock.h"
+#include "fusefs/common/clock.h"
 #include "fusefs/store/presence.h"
 #include "plugin/common/bytes.h"
 

@@ -1,5 +1,5 @@
 /* A header that parses must describe a run whose symbols fit the buffers that readers give them. */
-#include "fusefs/store/fragment.h"
+#include "fusefs/fragment/fragment.h"
 #include "plugin/common/checksum.h"
 #include "tests/fuzz/codec.h"
 

@@ -1,5 +1,5 @@
 /* Damaged fragments, journals and databases; and what scrub, repair and collection make of them. */
-#include "fusefs/store/fragment.h"
+#include "fusefs/fragment/fragment.h"
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 #include "tests/unit/pool/rig.h"

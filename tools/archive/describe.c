@@ -2,7 +2,7 @@
 #include "tools/files/describe.h"
 
 #include "tools/archive/archive.h"
-#include "tools/progress.h"
+#include "tools/cli/progress.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -2,8 +2,8 @@
 
 #include "plugin/common/bytes.h"
 #include "tools/archive/pickle.h"
-#include "tools/cli.h"
-#include "tools/progress.h"
+#include "tools/cli/cli.h"
+#include "tools/cli/progress.h"
 
 #include <ctype.h>
 #include <errno.h>

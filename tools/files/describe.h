@@ -7,7 +7,7 @@
 #ifndef LACUNA_TOOLS_DESCRIBE_H
 #define LACUNA_TOOLS_DESCRIBE_H
 
-#include "fusefs/store/json_text.h"
+#include "fusefs/common/json_text.h"
 #include "tools/files/input.h"
 
 #include <jansson.h>

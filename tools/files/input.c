@@ -1,6 +1,6 @@
 #include "tools/files/input.h"
 
-#include "tools/cli.h"
+#include "tools/cli/cli.h"
 #include "tools/files/output.h"
 
 #include <errno.h>

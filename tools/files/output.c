@@ -1,6 +1,6 @@
 #include "tools/files/output.h"
 
-#include "tools/cli.h"
+#include "tools/cli/cli.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -1,8 +1,8 @@
 #include "tools/files/reader.h"
 
 #include "tools/archive/archive.h"
+#include "tools/cli/progress.h"
 #include "tools/loose/loose.h"
-#include "tools/progress.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -5,7 +5,7 @@
 #ifndef LACUNA_TOOLS_READER_H
 #define LACUNA_TOOLS_READER_H
 
-#include "tools/cli.h"
+#include "tools/cli/cli.h"
 #include "tools/files/input.h"
 #include "tools/files/output.h"
 

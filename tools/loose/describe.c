@@ -7,8 +7,8 @@
 
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
+#include "tools/cli/progress.h"
 #include "tools/loose/loose.h"
-#include "tools/progress.h"
 
 #include <errno.h>
 #include <inttypes.h>

@@ -1,5 +1,5 @@
 /*
- * Loose fragments: one file as a segment of its own, in the format of fusefs/store/fragment.h.
+ * Loose fragments: one file as a segment of its own, in the format of fusefs/fragment/fragment.h.
  *
  * The owner is a UUID drawn for each encoding. A run's sequence is its offset in the file, and
  * every run but the last has loose_capacity() bytes.
@@ -7,7 +7,7 @@
 #ifndef LACUNA_TOOLS_LOOSE_H
 #define LACUNA_TOOLS_LOOSE_H
 
-#include "fusefs/store/fragment.h"
+#include "fusefs/fragment/fragment.h"
 #include "tools/files/reader.h"
 
 extern const struct reader_kind loose_reader;

@@ -1,10 +1,10 @@
 #include "tools/pool/client.h"
 
+#include "fusefs/common/clock.h"
 #include "fusefs/mount/control.h"
-#include "fusefs/store/clock.h"
+#include "tools/cli/progress.h"
 #include "tools/pool/paths.h"
 #include "tools/pool/status_text.h"
-#include "tools/progress.h"
 
 #include <errno.h>
 #include <malloc.h>

@@ -3,7 +3,7 @@
 #define LACUNA_TOOLS_POOL_CLIENT_H
 
 #include "fusefs/mount/service.h"
-#include "tools/cli.h"
+#include "tools/cli/cli.h"
 
 /* clang-format off */
 #define RATE_OPTION { 0, "rate", "SIZE", "move at most SIZE bytes a second, such as 50M" }

@@ -1,7 +1,7 @@
 /* The strings in a status are escaped already, so they are printed as they are. */
 #include "tools/pool/status_text.h"
 
-#include "fusefs/store/text.h"
+#include "fusefs/common/text.h"
 
 #include <stdlib.h>
 #include <string.h>

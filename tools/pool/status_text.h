@@ -2,7 +2,7 @@
 #ifndef LACUNA_TOOLS_POOL_STATUS_TEXT_H
 #define LACUNA_TOOLS_POOL_STATUS_TEXT_H
 
-#include "tools/cli.h"
+#include "tools/cli/cli.h"
 
 void status_print(const json_t *status);
 void status_print_metrics(const json_t *status);

@@ -1,5 +1,5 @@
 #include "fusefs/mount/control.h"
-#include "tools/commands.h"
+#include "tools/commands/commands.h"
 #include "tools/pool/client.h"
 #include "tools/pool/paths.h"
 

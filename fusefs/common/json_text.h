@@ -2,7 +2,7 @@
 #ifndef LACUNA_STORE_JSON_TEXT_H
 #define LACUNA_STORE_JSON_TEXT_H
 
-#include "fusefs/store/text.h"
+#include "fusefs/common/text.h"
 
 #include <jansson.h>
 #include <stdlib.h>

@@ -1,6 +1,6 @@
-#include "tools/progress.h"
+#include "tools/cli/progress.h"
 
-#include "fusefs/store/text.h"
+#include "fusefs/common/text.h"
 #include "plugin/common/bytes.h"
 
 #include <stdbool.h>

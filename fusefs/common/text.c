@@ -1,4 +1,4 @@
-#include "fusefs/store/text.h"
+#include "fusefs/common/text.h"
 
 #include <ctype.h>
 #include <stdbool.h>

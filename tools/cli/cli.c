@@ -1,7 +1,7 @@
-#include "tools/cli.h"
+#include "tools/cli/cli.h"
 
-#include "fusefs/store/text.h"
-#include "tools/progress.h"
+#include "fusefs/common/text.h"
+#include "tools/cli/progress.h"
 
 #include <ctype.h>
 #include <errno.h>

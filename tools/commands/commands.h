@@ -2,7 +2,7 @@
 #ifndef LACUNA_TOOLS_COMMANDS_H
 #define LACUNA_TOOLS_COMMANDS_H
 
-#include "tools/cli.h"
+#include "tools/cli/cli.h"
 
 extern const struct command create_command;
 extern const struct command mount_command;

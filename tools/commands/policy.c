@@ -1,4 +1,4 @@
-#include "tools/commands.h"
+#include "tools/commands/commands.h"
 #include "tools/pool/client.h"
 #include "tools/pool/paths.h"
 #include "tools/pool/status_text.h"

@@ -1,8 +1,8 @@
 /* lacuna encode: a file or a stream into k+m loose fragments, a run at a time. */
-#include "fusefs/store/text.h"
-#include "tools/commands.h"
+#include "fusefs/common/text.h"
+#include "tools/cli/progress.h"
+#include "tools/commands/commands.h"
 #include "tools/loose/loose.h"
-#include "tools/progress.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -1,9 +1,9 @@
 /* lacuna inspect: has each file described as a JSON object, and prints that as text or as JSON. */
-#include "fusefs/store/text.h"
+#include "fusefs/common/text.h"
 #include "plugin/common/bytes.h"
-#include "tools/commands.h"
+#include "tools/cli/progress.h"
+#include "tools/commands/commands.h"
 #include "tools/files/describe.h"
-#include "tools/progress.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -1,7 +1,7 @@
 /* The lacuna command: finds the subcommand, parses its arguments and answers --help. */
 #include "plugin/common/bytes.h"
-#include "tools/commands.h"
-#include "tools/progress.h"
+#include "tools/cli/progress.h"
+#include "tools/commands/commands.h"
 
 #include <ctype.h>
 #include <errno.h>

@@ -1,4 +1,4 @@
-#include "tools/commands.h"
+#include "tools/commands/commands.h"
 #include "tools/pool/client.h"
 
 const struct command replace_command = {

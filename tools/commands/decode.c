@@ -1,5 +1,5 @@
 /* lacuna decode: the original, from loose fragments or from Swift's archives. */
-#include "tools/commands.h"
+#include "tools/commands/commands.h"
 #include "tools/files/reader.h"
 
 #include <string.h>

@@ -1,9 +1,9 @@
 /* The daemon is forked before it opens the pool, and keeps standard error until it serves. */
+#include "fusefs/common/clock.h"
+#include "fusefs/common/text.h"
 #include "fusefs/mount/control.h"
 #include "fusefs/mount/daemon.h"
-#include "fusefs/store/clock.h"
-#include "fusefs/store/text.h"
-#include "tools/commands.h"
+#include "tools/commands/commands.h"
 #include "tools/pool/client.h"
 #include "tools/pool/paths.h"
 

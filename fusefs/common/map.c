@@ -1,5 +1,5 @@
 /* Linear probing, at most three quarters full. Key 0 marks a free slot. */
-#include "fusefs/store/map.h"
+#include "fusefs/common/map.h"
 
 #include <errno.h>
 #include <stdlib.h>

@@ -1,4 +1,4 @@
-#include "fusefs/store/fragment.h"
+#include "fusefs/fragment/fragment.h"
 
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"

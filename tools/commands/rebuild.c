@@ -4,7 +4,7 @@
  * One pass checks every input, and a second writes. The only file that is ever replaced is a
  * damaged input in the output directory, and only by its own rebuilt self.
  */
-#include "tools/commands.h"
+#include "tools/commands/commands.h"
 #include "tools/files/reader.h"
 
 #include <lacuna/stripe.h>

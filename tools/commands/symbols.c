@@ -1,5 +1,5 @@
 /* lacuna symbols: encodes one raw block, for comparing with other codecs. */
-#include "tools/commands.h"
+#include "tools/commands/commands.h"
 
 #include <errno.h>
 #include <lacuna/block.h>
