@@ -12,15 +12,16 @@ static const struct family *family_of(enum lacuna_code code)
 	return code == LACUNA_RLNC ? &rlnc_family : &rs_family;
 }
 
-struct block_memory block_memory(const struct lacuna_params *params)
+struct block_cost block_cost(const struct lacuna_params *params)
 {
 	const struct family *family = family_of(params->code);
 	struct lacuna_params full = params_with_defaults(params);
-	struct block_memory memory = family->memory(&full);
+	struct block_cost cost = family->cost(&full);
 
-	memory.once += family->codec_size + (uint64_t)params->n * sizeof(uint8_t *);
-	memory.each += family->decoder_size + params->n * sizeof(bool);
-	return memory;
+	cost.codec_memory += heap_size(family->codec_size);
+	cost.decoder_memory +=
+		heap_size(family->decoder_size) + heap_size(params->n * sizeof(bool));
+	return cost;
 }
 
 uint8_t **block_symbols(const struct lacuna_params *params, const uint8_t *source, uint8_t *more,
@@ -143,7 +144,7 @@ int lacuna_decoder_solve(struct lacuna_decoder *decoder)
 	if (decoder->count < k)
 		return -EAGAIN;
 
-	int rc = decoder->codec->family->solve(decoder);
+	int rc = decoder->codec->family->solve(decoder, &NO_LIMITS);
 	if (rc == 0)
 		decoder->sources = k;
 	return rc;

@@ -5,6 +5,8 @@
 #ifndef LACUNA_BLOCK_CODEC_H
 #define LACUNA_BLOCK_CODEC_H
 
+#include "plugin/common/cost.h"
+
 #include <lacuna/block.h>
 #include <stdbool.h>
 
@@ -25,10 +27,16 @@ struct lacuna_decoder {
 	uint32_t sources; /* of those, the ones below k. It is k once the block is solved */
 };
 
-/* Upper bounds on what decoding allocates, in bytes. */
-struct block_memory {
-	uint64_t once; /* the codec, and what one call holds while it lasts */
-	uint64_t each; /* each decoder */
+/*
+ * The most that decoding can cost, whichever symbols come, in the units of cost.h. A family counts
+ * each of its own allocations with heap_size(); block.c adds the structures and known[].
+ */
+struct block_cost {
+	uint64_t codec_memory;   /* held from init() on */
+	uint64_t decoder_memory; /* held by each decoder */
+	uint64_t scratch_memory; /* held only while init() or solve() runs */
+	uint64_t codec_work;     /* of init() */
+	uint64_t solve_work;     /* of all the calls of solve() for one block */
 };
 
 /* Structures come zeroed, and are released even if their initialization failed. */
@@ -44,10 +52,13 @@ struct family {
 	void (*release_decoder)(struct lacuna_decoder *decoder);
 	/* Called before the symbol counts as known. */
 	int (*add)(struct lacuna_decoder *decoder, uint32_t esi, const uint8_t *symbol);
-	/* Called only when k symbols are known, and a source is not. */
-	int (*solve)(struct lacuna_decoder *decoder);
+	/*
+	 * Called only when k symbols are known, and a source is not. Pays for its work first, and
+	 * returns -EDQUOT if it cannot.
+	 */
+	int (*solve)(struct lacuna_decoder *decoder, struct budget *budget);
 
-	struct block_memory (*memory)(const struct lacuna_params *params);
+	struct block_cost (*cost)(const struct lacuna_params *params);
 };
 
 extern const struct family rs_family, ldpc_family, rlnc_family;
@@ -60,7 +71,7 @@ static inline bool code_is_ldpc(enum lacuna_code code)
 struct lacuna_params params_with_defaults(const struct lacuna_params *params);
 
 /* For valid parameters. */
-struct block_memory block_memory(const struct lacuna_params *params);
+struct block_cost block_cost(const struct lacuna_params *params);
 
 /* A pointer to each of the k sources and then to `count` more symbols, or NULL. To be freed. */
 uint8_t **block_symbols(const struct lacuna_params *params, const uint8_t *source, uint8_t *more,

@@ -125,11 +125,12 @@ static int carry_out(const struct ldpc_decoder *decoder, const struct ldpc_plan 
 	return rc;
 }
 
-static int solve(struct lacuna_decoder *base)
+static int solve(struct lacuna_decoder *base, struct budget *budget)
 {
 	struct ldpc_decoder *decoder = (struct ldpc_decoder *)base;
 	struct ldpc_plan plan;
 
+	(void)budget;
 	if (decoder->doubt.shortfall > 0 || decoder->doubt.count > 0)
 		return -EAGAIN;
 	memset(decoder->evidence, 0, sizeof(decoder->evidence));
@@ -142,7 +143,7 @@ static int solve(struct lacuna_decoder *base)
 	return rc;
 }
 
-static struct block_memory memory(const struct lacuna_params *params)
+static struct block_cost cost(const struct lacuna_params *params)
 {
 	/* Over all its rows, a triangle adds fewer than 16 entries a row, and topping up two. */
 	uint64_t rows = params->n - params->k,
@@ -152,9 +153,10 @@ static struct block_memory memory(const struct lacuna_params *params)
 	uint64_t core = (rows + 1) * (inactive / 8 + 8) +
 			min_u64(inactive, rows) * (params->symbol_size + GF_ALIGNMENT);
 
-	return (struct block_memory){
-		.once = matrix + lists + core,
-		.each = rows * params->symbol_size + GF_ALIGNMENT + params->n * sizeof(uint64_t),
+	return (struct block_cost){
+		.codec_memory = matrix + lists + core,
+		.decoder_memory =
+			rows * params->symbol_size + GF_ALIGNMENT + params->n * sizeof(uint64_t),
 	};
 }
 
@@ -168,5 +170,5 @@ const struct family ldpc_family = {
 	.release_decoder = release_decoder,
 	.add = add,
 	.solve = solve,
-	.memory = memory,
+	.cost = cost,
 };

@@ -53,11 +53,13 @@ static bool fits(const struct lacuna_oti *oti, uint64_t limit)
 
 	struct lacuna_params costliest = scheme_receiver_params(oti, k_varies(oti) ? 1 : largest.k);
 	uint64_t shapes = min_u64(blocks, k_varies(oti) ? oti->max_k : 2);
-	uint64_t shape = block_memory(&largest).once + sizeof(struct shape) +
+	uint64_t shape = block_cost(&largest).codec_memory + block_cost(&largest).scratch_memory +
+			 sizeof(uint8_t *) * largest.n + sizeof(struct shape) +
 			 2 * sizeof(uint32_t) * largest.n;
 	uint64_t fixed = oti->length + 2 * (uint64_t)oti->symbol_size + shapes * shape;
 
-	return !__builtin_mul_overflow(blocks, block_memory(&costliest).each + sizeof(struct block),
+	return !__builtin_mul_overflow(blocks,
+				       block_cost(&costliest).decoder_memory + sizeof(struct block),
 				       &needed) &&
 	       fixed <= limit && needed <= limit - fixed;
 }

@@ -92,10 +92,11 @@ static int add(struct lacuna_decoder *base, uint32_t esi, const uint8_t *symbol)
 	return rlnc_system_add(system, symbol);
 }
 
-static int solve(struct lacuna_decoder *base)
+static int solve(struct lacuna_decoder *base, struct budget *budget)
 {
 	const struct rlnc_system *system = system_of(base);
 
+	(void)budget;
 	if (system->rank < system->width)
 		return -EAGAIN;
 	for (uint32_t i = 0; i < system->width; i++)
@@ -106,13 +107,14 @@ static int solve(struct lacuna_decoder *base)
 }
 
 /* Only a repair symbol can add to the rows that have a rest. */
-static struct block_memory memory(const struct lacuna_params *params)
+static struct block_cost cost(const struct lacuna_params *params)
 {
 	uint64_t k = params->k, coefficients = k * (params->n - k + 1);
 
-	return (struct block_memory){
-		.once = gf_field_memory(8) + coefficients * sizeof(gf_element),
-		.each = k * (params->symbol_size + 2 * sizeof(struct rlnc_row)) + coefficients,
+	return (struct block_cost){
+		.codec_memory = gf_field_memory(8) + coefficients * sizeof(gf_element),
+		.decoder_memory =
+			k * (params->symbol_size + 2 * sizeof(struct rlnc_row)) + coefficients,
 	};
 }
 
@@ -126,5 +128,5 @@ const struct family rlnc_family = {
 	.release_decoder = release_decoder,
 	.add = add,
 	.solve = solve,
-	.memory = memory,
+	.cost = cost,
 };

@@ -124,12 +124,28 @@ static void choose_basis(const struct rs_decoder *decoder, struct rs_basis *basi
 	}
 }
 
-static int solve(struct lacuna_decoder *base)
+/* For each lost source and each symbol of the basis: a weight, its maps, and a pass. */
+static uint64_t solve_work(const struct lacuna_params *params, uint64_t lost)
+{
+	uint64_t pass = pass_work(params->symbol_size);
+
+	if (params->field_bits == 16)
+		pass = 8 + 2 * pass;
+	else if (8 % params->field_bits)
+		pass = 8 + params->symbol_size;
+	return (lost + 1) * params->k * (2 + pass);
+}
+
+static int solve(struct lacuna_decoder *base, struct budget *budget)
 {
 	const struct rs_decoder *decoder = (const struct rs_decoder *)base;
 	const struct rs_codec *codec = (const struct rs_codec *)base->codec;
 	const struct lacuna_params *params = &base->codec->params;
 	uint32_t k = params->k, lost = k - base->sources;
+
+	if (!budget_spend(budget, solve_work(params, lost)))
+		return -EDQUOT;
+
 	uint8_t **symbols = block_symbols(params, base->source, decoder->repair, lost);
 	gf_element *weights = new_batch(k, lost);
 	struct rs_basis basis = { calloc(k, sizeof(uint32_t)), calloc(lost, sizeof(uint32_t)), lost,
@@ -159,14 +175,24 @@ out:
 	return rc;
 }
 
-static struct block_memory memory(const struct lacuna_params *params)
+static struct block_cost cost(const struct lacuna_params *params)
 {
-	uint64_t k = params->k, elements = 2 * (uint64_t)params->n + (BATCH_ROWS + 1) * k;
+	uint64_t k = params->k, lost = most_kept(params);
+	uint64_t field = gf_field_memory(params->field_bits);
 
-	return (struct block_memory){
-		.once = gf_field_memory(params->field_bits) + elements * sizeof(gf_element) +
-			2 * k * sizeof(uint32_t),
-		.each = k * (params->symbol_size + sizeof(uint32_t)) + 1,
+	return (struct block_cost){
+		/* The field's tables are three allocations, one of them aligned. */
+		.codec_memory = field + 3 * (heap_overhead(field) + 64) +
+				2 * heap_size(params->n * sizeof(gf_element)),
+		.decoder_memory =
+			heap_size(lost * params->symbol_size + 1) + heap_size(k * sizeof(uint32_t)),
+		.scratch_memory = heap_size((k + lost) * sizeof(uint8_t *)) +
+				  heap_size(min_u64(lost, BATCH_ROWS) * k * sizeof(gf_element)) +
+				  heap_size(k * sizeof(uint32_t)) +
+				  heap_size(lost * sizeof(uint32_t)) +
+				  heap_size(k * sizeof(gf_element)),
+		.codec_work = field + 8 * params->n,
+		.solve_work = solve_work(params, lost),
 	};
 }
 
@@ -180,5 +206,5 @@ const struct family rs_family = {
 	.release_decoder = release_decoder,
 	.add = add,
 	.solve = solve,
-	.memory = memory,
+	.cost = cost,
 };

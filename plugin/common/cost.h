@@ -1,0 +1,51 @@
+/*
+ * The units in which decoders count what they cost, and the budget from which they pay.
+ *
+ * Memory is in bytes of heap, with the allocator's overhead. Work is in steps: a step is a look-up
+ * in a table, or a kernel's pass over 64 bytes, and takes about a nanosecond. Steps are counted and
+ * never timed, so the same input meets the same limit on every machine.
+ */
+#ifndef LACUNA_COMMON_COST_H
+#define LACUNA_COMMON_COST_H
+
+#include "plugin/common/bytes.h"
+
+#include <unistd.h>
+
+/*
+ * The most that glibc adds to an allocation of up to `size` bytes: a header, rounding, and a
+ * remainder that is too small to keep. It may give a large one pages of its own.
+ */
+static inline uint64_t heap_overhead(uint64_t size)
+{
+	return 48 + (size < 127 << 10 ? 0 : sysconf(_SC_PAGESIZE));
+}
+
+static inline uint64_t heap_size(uint64_t size)
+{
+	return size + heap_overhead(size);
+}
+
+/* The work of adding one symbol, or a multiple of it, to another. */
+static inline uint64_t pass_work(uint64_t size)
+{
+	return 1 + div_up(size, 64);
+}
+
+struct budget {
+	uint64_t work;   /* the steps that are left */
+	uint64_t memory; /* what a solve may hold beyond its stated cost */
+};
+
+#define NO_LIMITS ((struct budget){ UINT64_MAX, UINT64_MAX })
+
+/* Work is paid for before it is done. Returns false, and takes nothing, if too little is left. */
+static inline bool budget_spend(struct budget *budget, uint64_t work)
+{
+	if (work > budget->work)
+		return false;
+	budget->work -= work;
+	return true;
+}
+
+#endif
