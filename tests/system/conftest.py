@@ -8,6 +8,7 @@ import pytest
 
 from harness import SEED
 from pools import Pool
+from rig.shelf import Rig
 
 
 @pytest.fixture
@@ -21,7 +22,16 @@ def pool():
     shutil.rmtree(root)
 
 
+@pytest.fixture
+def rig(request):
+    """Modelled disks. The mark `rig` gives the arguments of Rig."""
+    mark = request.node.get_closest_marker('rig')
+    with Rig(**mark.kwargs if mark else {}) as made:
+        yield made
+
+
 def pytest_configure(config):
+    config.addinivalue_line('markers', 'rig(space, timed): how the rig fixture is made')
     config.addinivalue_line('markers', 'sanitize: also run under ASan and UBSan')
     config.addinivalue_line('markers', 'threads: also run under TSan')
 

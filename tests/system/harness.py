@@ -1,6 +1,7 @@
 """Where the build is, and how the system tests run its programs."""
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 SOURCE = Path(__file__).resolve().parents[2]
@@ -8,6 +9,9 @@ BUILD = Path(os.environ.get('LACUNA_BUILD', SOURCE / 'build')).resolve()
 LACUNA = BUILD / 'lacuna'
 SEED = int(os.environ.get('LACUNA_SEED', '1'))
 CODES = ('rs', 'ldpc-staircase', 'ldpc-triangle', 'rlnc', 'rs-rizzo')
+
+# Whoever has the harness can import the rig.
+sys.path.append(str(SOURCE / 'tests'))
 
 
 def run(*command, status=0, text=True, timeout=300, **options):

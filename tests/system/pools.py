@@ -14,7 +14,7 @@ import pytest
 
 from harness import LACUNA, lacuna, run
 
-KIB, MIB = 1 << 10, 1 << 20
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 HEADERS = Path('/usr/include')
 NOBODY = 65534
 
@@ -97,6 +97,9 @@ class Pool:
         self.filesystems = []
         self.mnt.mkdir()
 
+    def program(self):
+        return [LACUNA]
+
     def directory(self, name, size=None):
         """A new directory, on a filesystem of its own if it is to have a size."""
         path = self.root / name
@@ -121,7 +124,7 @@ class Pool:
         if not os.access('/dev/fuse', os.W_OK):
             pytest.skip('needs /dev/fuse')
         with open(self.log, 'ab') as log:
-            self.daemon = subprocess.Popen([LACUNA, 'mount', '-f', self.path, self.mnt,
+            self.daemon = subprocess.Popen([*self.program(), 'mount', '-f', self.path, self.mnt,
                                             '-o', options], stdin=subprocess.DEVNULL, stderr=log)
         wait_until(lambda: is_mounted(self.mnt) or self.daemon.poll() is not None, 'it mounts')
         assert self.daemon.poll() is None, self.log.read_text()
@@ -156,10 +159,10 @@ class Pool:
 
     def recover(self, status=1):
         shutil.rmtree(self.path)
-        lacuna('recover', self.path, *reversed(self.members), status=status)
+        self.run('recover', *reversed(self.members), status=status)
 
     def run(self, command, *arguments, **options):
-        return lacuna(command, self.path, *arguments, **options)
+        return run(*self.program(), command, self.path, *arguments, **options)
 
     def status(self):
         result = self.run('status', '--json', status=None)
