@@ -185,12 +185,6 @@ int meta_apply(struct meta *meta, const uint8_t *changes, size_t size)
 	return changes_load_counters(meta);
 }
 
-/* Makes the changes since the last save again, after SQLite has rolled them back. */
-int changes_redo(struct meta *meta)
-{
-	return meta->size ? execute(meta, meta->changes, meta->changes + meta->size) : 0;
-}
-
 void meta_dump_rewind(struct meta *meta)
 {
 	if (meta->dumping >= TABLE_COUNTER && meta->dumping <= TABLE_LAST_JOURNALED)

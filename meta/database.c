@@ -1,111 +1,51 @@
-/* The database file: making, opening, saving and closing it. */
+/* The database: making, opening, saving and closing it. */
 #include "meta/internal.h"
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 
 #include <errno.h>
-#include <fcntl.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
 #define APPLICATION_ID 0x4c41434e /* "LACN" */
+#define WAL_CHECKPOINT_BYTES (4 << 20)
 
 /*
  * One connection owns the file, so nothing is ever busy and no reader can pin the WAL. With
- * cache_spill off only COMMIT writes, which leaves a full disk one place to show itself.
+ * cache_spill off only COMMIT writes. SQLite's automatic checkpoints would hide their errors.
  */
 /* clang-format off */
 static const char settings_sql[] =
-	"PRAGMA locking_mode = EXCLUSIVE;"
-	"PRAGMA page_size = " TEXT_OF(PAGE_BYTES) ";"
-	"PRAGMA journal_mode = WAL;"
 	"PRAGMA synchronous = NORMAL;"
-	"PRAGMA journal_size_limit = 8388608;"
+	"PRAGMA wal_autocheckpoint = 0;"
 	"PRAGMA cache_size = -65536;"
 	"PRAGMA cache_spill = OFF;"
 	"PRAGMA secure_delete = OFF;"
 	"PRAGMA temp_store = MEMORY;"
-	"PRAGMA trusted_schema = OFF;"
+	"PRAGMA trusted_schema = OFF";
+
+/* The change to WAL is itself a transaction, which must not ask for a rollback journal. */
+static const char format_sql[] =
+	"PRAGMA page_size = " TEXT_OF(PAGE_BYTES) ";"
+	"PRAGMA journal_mode = MEMORY;"
+	"PRAGMA journal_mode = WAL;"
 	"BEGIN";
 
 static const char identity_sql[] =
 	"PRAGMA application_id = " TEXT_OF(APPLICATION_ID) ";"
 	"PRAGMA user_version = " TEXT_OF(SCHEMA_VERSION) ";"
-	"COMMIT; BEGIN";
+	"COMMIT";
 /* clang-format on */
-
-struct sibling {
-	char path[PATH_MAX + 16];
-};
-
-static struct sibling sibling(const char *path, const char *suffix)
-{
-	struct sibling file;
-
-	snprintf(file.path, sizeof(file.path), "%s%s", path, suffix);
-	return file;
-}
-
-/* A number that changes whenever anything writes to the file or replaces it; 0 if unknown. */
-static uint64_t fingerprint(const char *path)
-{
-	struct stat file;
-
-	if (stat(path, &file) < 0 || access(sibling(path, "-wal").path, F_OK) == 0)
-		return 0;
-
-	int64_t facts[] = { (int64_t)file.st_ino, file.st_size, file.st_ctim.tv_sec,
-			    file.st_ctim.tv_nsec };
-	return checksum(facts, sizeof(facts), 0);
-}
-
-/* Failing to leave the mark only costs the next opening a check. */
-static void mark_clean(const char *path)
-{
-	uint64_t mark = fingerprint(path);
-	int fd = open(sibling(path, "-clean").path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
-
-	if (fd < 0)
-		return;
-	if (write(fd, &mark, sizeof(mark)) != sizeof(mark))
-		unlink(sibling(path, "-clean").path);
-	close(fd);
-}
-
-static bool take_clean_mark(const char *path)
-{
-	int fd = open(sibling(path, "-clean").path, O_RDONLY | O_CLOEXEC);
-	uint64_t mark;
-
-	if (fd < 0)
-		return false;
-
-	bool clean = read(fd, &mark, sizeof(mark)) == sizeof(mark) && mark != 0 &&
-		     mark == fingerprint(path);
-	close(fd);
-	return unlink(sibling(path, "-clean").path) == 0 && clean;
-}
 
 static int last_errno(const struct meta *meta)
 {
-	int system = sqlite3_system_errno(meta->db);
-
 	switch (sqlite3_errcode(meta->db) & 0xff) {
 	case SQLITE_NOMEM:
 		return -ENOMEM;
 	case SQLITE_FULL:
 		return -ENOSPC;
-	case SQLITE_BUSY:
-		return -EBUSY;
-	case SQLITE_READONLY:
-		return -EROFS;
-	case SQLITE_CANTOPEN:
-		return system ? -system : -EACCES;
 	case SQLITE_IOERR:
-		return system == ENOSPC || system == EDQUOT ? -ENOSPC : -EBADMSG;
+		return meta->files.error ? meta->files.error : -EIO;
 	default:
 		return -EBADMSG;
 	}
@@ -116,21 +56,40 @@ static int execute(struct meta *meta, const char *sql)
 	return sqlite3_exec(meta->db, sql, NULL, NULL, NULL) == SQLITE_OK ? 0 : last_errno(meta);
 }
 
-static int connect_to(struct meta *meta, const char *path)
+static int connect_to_files(struct meta *meta)
 {
-	const char *vfs = pages_vfs();
-	int reserved = CHECKSUM_SIZE;
+	int rc = vfs_register(&meta->files);
 
-	meta->path = strdup(path);
-	if (!meta->path || !vfs)
-		return -ENOMEM;
-	if (sqlite3_open_v2(path, &meta->db, SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX, vfs) !=
-	    SQLITE_OK)
+	if (rc < 0)
+		return rc;
+	if (sqlite3_open_v2("pool", &meta->db,
+			    SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX | SQLITE_OPEN_PRIVATECACHE,
+			    meta->files.vfs_name) != SQLITE_OK)
 		return last_errno(meta);
-	if (sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_RESERVE_BYTES, &reserved) !=
-	    SQLITE_OK)
-		return -ENOTSUP;
-	return execute(meta, settings_sql);
+
+	/* Set before the first read, this keeps the WAL's index out of shared memory. */
+	return execute(meta, "PRAGMA locking_mode = EXCLUSIVE");
+}
+
+/* Copying the WAL into the main file takes room before it gives any back, so it is not left late.
+ */
+static bool checkpoint_due(const struct meta *meta)
+{
+	return meta->full ||
+	       meta->files.wal.size >= min_u64(WAL_CHECKPOINT_BYTES, files_room(&meta->files));
+}
+
+/* Puts all that is committed on disk, as far as there is room, and begins the next transaction. */
+static int settle(struct meta *meta, bool checkpoint)
+{
+	int rc = files_flush(&meta->files);
+
+	if (rc == 0 && checkpoint)
+		rc = execute(meta, "PRAGMA wal_checkpoint(TRUNCATE)");
+	if (rc == 0)
+		rc = files_flush(&meta->files);
+	meta->full = rc == -ENOSPC;
+	return rc == 0 || meta->full ? execute(meta, "BEGIN") : rc;
 }
 
 static int ask(struct meta *meta, const char *sql, int64_t *answer)
@@ -140,13 +99,15 @@ static int ask(struct meta *meta, const char *sql, int64_t *answer)
 
 	if (rc == 0)
 		*answer = sqlite3_column_int64(statement, 0);
+	else
+		rc = last_errno(meta);
 	statement_end(statement);
-	return rc == 0 ? 0 : last_errno(meta);
+	return rc;
 }
 
-static int check(struct meta *meta, bool clean)
+static int check(struct meta *meta)
 {
-	int64_t application = 0, version = 0, sound = clean;
+	int64_t application = 0, version = 0, sound = meta->files.clean;
 	int rc = ask(meta, "PRAGMA application_id", &application);
 
 	if (rc == 0)
@@ -157,58 +118,59 @@ static int check(struct meta *meta, bool clean)
 		return -EPROTONOSUPPORT;
 	if (application != APPLICATION_ID || version != SCHEMA_VERSION)
 		return -EBADMSG;
-	if (!clean)
+	if (!sound)
 		rc = ask(meta, "SELECT integrity_check = 'ok' FROM pragma_integrity_check", &sound);
 	if (rc < 0)
 		return rc;
 	return sound && changes_load_counters(meta) == 0 ? 0 : -EBADMSG;
 }
 
-static int finish_opening(struct meta **out, struct meta *meta, int rc)
+static int format(struct meta *meta)
 {
-	if (rc < 0) {
-		meta_fail(meta, "not opened");
-		meta_close(meta);
-		meta = NULL;
-	}
-	*out = meta;
-	return rc;
+	int reserved = CHECKSUM_SIZE;
+
+	if (sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_RESERVE_BYTES, &reserved) !=
+	    SQLITE_OK)
+		return -ENOTSUP;
+
+	int rc = execute(meta, format_sql);
+	if (rc == 0)
+		rc = execute(meta, schema_sql);
+	return rc < 0 ? rc : execute(meta, identity_sql);
 }
 
-int meta_open(struct meta **out, const char *path)
+static int start(struct meta **out, const char *path, bool create)
 {
-	bool clean = take_clean_mark(path);
-	struct meta *meta = calloc(1, sizeof(*meta));
+	struct meta *meta = *out = calloc(1, sizeof(*meta));
 
 	if (!meta)
 		return -ENOMEM;
 
-	int rc = connect_to(meta, path);
+	int rc = create ? files_create(&meta->files, path) : files_open(&meta->files, path);
 	if (rc == 0)
-		rc = check(meta, clean);
-	return finish_opening(out, meta, rc);
+		rc = connect_to_files(meta);
+	if (rc == 0)
+		rc = execute(meta, settings_sql);
+	if (rc == 0)
+		rc = create ? format(meta) : check(meta);
+	if (rc == 0)
+		rc = settle(meta, !create);
+	if (rc < 0) {
+		meta_fail(meta, "not opened");
+		meta_close(meta);
+		*out = NULL;
+	}
+	return rc;
 }
 
 int meta_create(struct meta **out, const char *path)
 {
-	meta_unlink(path);
+	return start(out, path, true);
+}
 
-	/* Made here for its mode, which SQLite then gives to the WAL. */
-	int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-	if (fd < 0)
-		return -errno;
-	close(fd);
-
-	struct meta *meta = calloc(1, sizeof(*meta));
-	if (!meta)
-		return -ENOMEM;
-
-	int rc = connect_to(meta, path);
-	if (rc == 0)
-		rc = execute(meta, schema_sql);
-	if (rc == 0)
-		rc = execute(meta, identity_sql);
-	return finish_opening(out, meta, rc);
+int meta_open(struct meta **out, const char *path)
+{
+	return start(out, path, false);
 }
 
 void meta_close(struct meta *meta)
@@ -217,38 +179,31 @@ void meta_close(struct meta *meta)
 		return;
 	for (int i = 0; i < STATEMENT_SLOTS; i++)
 		sqlite3_finalize(meta->statements[i].statement);
-	if (sqlite3_close(meta->db) == SQLITE_OK && !meta_error(meta))
-		mark_clean(meta->path);
+
+	bool sound = sqlite3_close(meta->db) == SQLITE_OK && !meta_error(meta);
+	vfs_unregister(&meta->files);
+	files_close(&meta->files, sound);
 	free(meta->changes);
-	free(meta->path);
 	free(meta);
 }
 
-/* The file goes before its WAL, as alone it could pass for a whole database. */
-void meta_unlink(const char *path)
+int meta_move(struct meta *meta, const char *path)
 {
-	unlink(path);
-	unlink(sibling(path, "-wal").path);
-	unlink(sibling(path, "-clean").path);
-}
+	int rc = meta_error(meta) ? -EIO : files_move(&meta->files, path);
 
-int meta_rename(const char *from, const char *to)
-{
-	bool clean = take_clean_mark(from);
-
-	meta_unlink(to);
-	if (rename(sibling(from, "-wal").path, sibling(to, "-wal").path) < 0 && errno != ENOENT)
-		return -errno;
-	if (rename(from, to) < 0)
-		return -errno;
-	if (clean)
-		mark_clean(to);
-	return 0;
+	if (rc < 0)
+		meta_fail(meta, strerror(-rc));
+	return rc;
 }
 
 bool meta_unsaved(const struct meta *meta)
 {
-	return meta->unsaved;
+	return meta->unsaved || meta->full;
+}
+
+bool meta_full(const struct meta *meta)
+{
+	return meta->full || files_room(&meta->files) == 0;
 }
 
 int meta_save(struct meta *meta, const struct head *head)
@@ -259,22 +214,22 @@ int meta_save(struct meta *meta, const struct head *head)
 		meta_put(meta, TABLE_HEAD, head);
 	if (meta_error(meta))
 		return -EIO;
-
 	meta_dump_rewind(meta);
-	int rc = execute(meta, "COMMIT");
-	if (rc == 0) {
-		meta->size = meta->logged = 0;
-		meta->unsaved = false;
-	} else if (rc != -ENOSPC) {
-		return meta_fail_sqlite(meta);
-	}
+	meta->size = meta->logged = 0;
 
-	/* After a failed COMMIT the transaction may or may not still stand. */
-	if (sqlite3_get_autocommit(meta->db)) {
-		if (execute(meta, "BEGIN") < 0)
-			return meta_fail_sqlite(meta);
-		if (changes_redo(meta) < 0)
-			return -EIO;
+	/* While one commit waits for room, the next stays open, and so holds each page only once.
+	 */
+	int rc = files_flush(&meta->files);
+	if (rc == -ENOSPC) {
+		meta->full = true;
+		return rc;
 	}
-	return rc;
+	if (rc == 0)
+		rc = execute(meta, "COMMIT");
+	if (rc == 0)
+		rc = settle(meta, checkpoint_due(meta));
+	if (rc < 0)
+		return rc == -EBADMSG ? meta_fail_sqlite(meta) : meta_fail(meta, strerror(-rc));
+	meta->unsaved = false;
+	return meta->full ? -ENOSPC : 0;
 }

@@ -2,9 +2,8 @@
 #ifndef LACUNA_META_INTERNAL_H
 #define LACUNA_META_INTERNAL_H
 
+#include "meta/files.h"
 #include "meta/meta.h"
-
-#include <sqlite3.h>
 
 enum column_type {
 	COLUMN_END,
@@ -46,9 +45,10 @@ union any_row {
 
 struct meta {
 	sqlite3 *db;
-	char *path;
+	struct files files;
 	char failure[160];
 	bool unsaved;
+	bool full; /* the last attempt to write found no room */
 
 	/* Prepared statements, found by the address of their text. */
 	struct {
@@ -73,10 +73,6 @@ struct meta {
 extern const char schema_sql[];
 extern const struct table_spec tables[TABLE_END];
 
-/* pages.c: the name of a VFS that checksums the database's pages, or NULL. */
-#define PAGE_BYTES 4096
-const char *pages_vfs(void);
-
 /* statement.c */
 int meta_fail_sqlite(struct meta *meta);
 sqlite3_stmt *statement_for(struct meta *meta, const char *sql);
@@ -93,6 +89,5 @@ bool column_set_integer(const struct column *column, void *row, int64_t value);
 
 /* changes.c */
 int changes_load_counters(struct meta *meta);
-int changes_redo(struct meta *meta);
 
 #endif

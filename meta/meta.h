@@ -9,6 +9,10 @@
  * handed to the journal. So a caller may make several changes and ask meta_error() once, and a
  * failed query can never be mistaken for a row that does not exist.
  *
+ * A full disk or a quota is no such error. The database can be made, opened, changed and moved
+ * without room: what cannot be written waits in memory, for a later meta_save(). If the handle is
+ * closed before that, the files stand at some earlier save, and the journal has the rest.
+ *
  * The caller serialises all calls on one handle.
  */
 #ifndef LACUNA_META_META_H
@@ -21,17 +25,24 @@
 
 struct meta;
 
-/* Makes an empty database, in place of any that is there. Returns 0 or -errno. */
+/* Makes an empty database, in place of any that is there. Returns 0 or -errno, never -ENOSPC. */
 int meta_create(struct meta **out, const char *path);
 
 /*
  * Opens a database, and checks all of it unless it is exactly as meta_close() left it. Returns 0,
- * -ENOENT, -EBADMSG if it is damaged, -EPROTONOSUPPORT if a later version wrote it, or -errno.
+ * -ENOENT, -EBADMSG if it or its WAL is damaged, -EPROTONOSUPPORT if a later version wrote it,
+ * -EBUSY if another has it open, or another -errno, but never -ENOSPC.
  */
 int meta_open(struct meta **out, const char *path);
 
 /* Drops what was not saved. Accepts NULL. */
 void meta_close(struct meta *meta);
+
+/*
+ * Renames an open database, in place of any closed one at `path`. Unlike closing it to rename it,
+ * this keeps what is waiting for room. Returns 0, or -errno and fails the handle.
+ */
+int meta_move(struct meta *meta, const char *path);
 
 /* For closed databases. meta_rename() replaces any database at `to`. */
 int meta_rename(const char *from, const char *to);
@@ -52,12 +63,18 @@ void meta_delete(struct meta *meta, enum table table, const void *row);
 /* Adds to a counter and returns its new value. */
 int64_t meta_count(struct meta *meta, enum counter counter, int64_t step);
 
-/* The size of the changes that the journal lacks, and of all changes since the last save. */
+/* The size of the changes that the journal lacks, and of all since meta_save() was called. */
 size_t meta_unlogged(const struct meta *meta);
 size_t meta_retained(const struct meta *meta);
 
 /* Whether meta_save() has anything to do. */
 bool meta_unsaved(const struct meta *meta);
+
+/*
+ * For reports: whether the last attempt to write found no room, or the disk has none now. Only a
+ * meta_save() that returns 0 shows that there is room again.
+ */
+bool meta_full(const struct meta *meta);
 
 /* Turns the counters into changes, ahead of a commit. Returns 0 or -EIO. */
 int meta_flush(struct meta *meta);
@@ -73,7 +90,9 @@ int meta_apply(struct meta *meta, const uint8_t *changes, size_t size);
 
 /*
  * Writes the database file, noting the commit that it stands at unless `head` is NULL. Returns 0,
- * -EIO, or -ENOSPC, in which case the changes stay in memory and the handle goes on working.
+ * -EIO, or -ENOSPC for a full disk or a quota. Then nothing is lost, the handle goes on working and
+ * meta_unsaved() stays true. Trying again is cheap. Until that succeeds every page that changes
+ * stays in memory, so the caller should refuse what makes the database grow.
  */
 int meta_save(struct meta *meta, const struct head *head);
 

@@ -1,96 +1,120 @@
-/*
- * A VFS that keeps a checksum in the reserved tail of each database page.
- *
- * SQLite notices damage to its own structures but not to the values in them, and one wrong value
- * would read the wrong bytes, or reach the members in the next checkpoint.
- */
-#include "meta/internal.h"
+/* The main file. Each page ends with a checksum, in the tail that SQLite is told to reserve. */
+#include "meta/files.h"
+#include "meta/io.h"
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 
-#include <pthread.h>
+#include <fcntl.h>
 #include <string.h>
+#include <sys/stat.h>
 
 #define SUMMED (PAGE_BYTES - CHECKSUM_SIZE)
+#define HEADER_BYTES 100
 
-/* Follows the system VFS's own state in each open file. */
-struct overlay {
-	sqlite3_io_methods methods;
-	const sqlite3_io_methods *system;
-};
-
-static sqlite3_vfs vfs;
-static sqlite3_vfs *system_vfs;
-
-static const sqlite3_io_methods *system_methods(const sqlite3_file *file)
+/* The lock covers the bytes that SQLite locks, so it keeps the sqlite3 shell out too. */
+static int open_locked(struct pages *pages, const char *path, int flags)
 {
-	return ((const struct overlay *)file->pMethods)->system;
+	pages->fd = open(path, O_RDWR | O_CLOEXEC | flags, 0600);
+	if (pages->fd < 0)
+		return io_error();
+	if (fcntl(pages->fd, F_OFD_SETLK, &(struct flock){ .l_type = F_WRLCK }) < 0)
+		return errno == EAGAIN || errno == EACCES ? -EBUSY : io_error();
+	return 0;
 }
 
-static int read_page(sqlite3_file *file, void *bytes, int size, sqlite3_int64 offset)
+int pages_open(struct pages *pages, const char *path)
 {
-	int rc = system_methods(file)->xRead(file, bytes, size, offset);
+	uint64_t size = 0;
+	int rc = open_locked(pages, path, 0);
 
-	/* Shorter reads are of the file's header, which is read again with its page. */
-	if (rc != SQLITE_OK || size < 512)
-		return rc;
-	if (size != PAGE_BYTES || load_be((uint8_t *)bytes + SUMMED, CHECKSUM_SIZE) !=
-					  checksum(bytes, SUMMED, (uint64_t)offset))
-		return SQLITE_IOERR_DATA;
-	return SQLITE_OK;
+	pages->state = PAGES_STORED;
+	if (rc == 0)
+		rc = pages_size(pages, &size);
+	return rc == 0 && size < PAGE_BYTES ? -EBADMSG : rc;
 }
 
-static int write_page(sqlite3_file *file, const void *bytes, int size, sqlite3_int64 offset)
+int pages_flush(struct pages *pages, const char *path)
 {
-	uint8_t page[PAGE_BYTES];
+	if (pages->state != PAGES_WAITING)
+		return 0;
 
-	if (size != PAGE_BYTES)
-		return SQLITE_IOERR_WRITE;
-	memcpy(page, bytes, SUMMED);
-	store_be(page + SUMMED, CHECKSUM_SIZE, checksum(page, SUMMED, (uint64_t)offset));
-	return system_methods(file)->xWrite(file, page, size, offset);
+	int rc = pages->fd < 0 ? open_locked(pages, path, O_CREAT | O_EXCL) : 0;
+	if (rc == 0)
+		rc = io_write(pages->fd, pages->first, PAGE_BYTES, 0, &(size_t){ 0 });
+	if (rc == 0 && fdatasync(pages->fd) < 0)
+		rc = io_error();
+	if (rc == 0)
+		pages->state = PAGES_STORED;
+	return rc;
 }
 
-static size_t overlay_offset(void)
+static int fetch(const struct pages *pages, uint8_t page[PAGE_BYTES], uint64_t offset)
 {
-	return round_up((size_t)system_vfs->szOsFile, _Alignof(struct overlay));
+	if (pages->state == PAGES_STORED)
+		return io_read(pages->fd, page, PAGE_BYTES, offset);
+	memcpy(page, pages->first, PAGE_BYTES);
+	return offset == 0 ? 0 : -EBADMSG;
 }
 
-static int open_file(sqlite3_vfs *self, const char *name, sqlite3_file *file, int flags, int *got)
+/*
+ * SQLite may ask for any range: since 3.45 it reads long values straight from their pages. Only
+ * the file's header goes unchecked. It is read before the WAL, which may hold the cure for a torn
+ * first page, and is read again with that page.
+ */
+int pages_read(const struct pages *pages, uint8_t *bytes, size_t size, uint64_t offset)
 {
-	int rc = system_vfs->xOpen(system_vfs, name, file, flags, got);
+	bool header = offset + size <= HEADER_BYTES;
 
-	(void)self;
-	if (rc != SQLITE_OK || !(flags & SQLITE_OPEN_MAIN_DB))
-		return rc;
+	while (size > 0) {
+		uint8_t page[PAGE_BYTES];
+		size_t skip = offset % PAGE_BYTES, count = min_u64(size, PAGE_BYTES - skip);
+		int rc = fetch(pages, page, offset - skip);
 
-	struct overlay *overlay = (struct overlay *)((char *)file + overlay_offset());
-	*overlay = (struct overlay){ *file->pMethods, file->pMethods };
-	overlay->methods.iVersion = 2; /* without xFetch, which would map pages unchecked */
-	overlay->methods.xRead = read_page;
-	overlay->methods.xWrite = write_page;
-	file->pMethods = &overlay->methods;
-	return SQLITE_OK;
+		if (rc < 0)
+			return rc;
+		if (!header &&
+		    load_be(page + SUMMED, CHECKSUM_SIZE) != checksum(page, SUMMED, offset - skip))
+			return -EBADMSG;
+		bytes = mempcpy(bytes, page + skip, count);
+		offset += count;
+		size -= count;
+	}
+	return 0;
 }
 
-static void register_vfs(void)
+int pages_write(struct pages *pages, const uint8_t page[PAGE_BYTES], uint64_t offset)
 {
-	system_vfs = sqlite3_vfs_find(NULL);
-	if (!system_vfs)
-		return;
+	uint8_t sealed[PAGE_BYTES];
 
-	vfs = *system_vfs;
-	vfs.zName = "lacuna";
-	vfs.szOsFile = (int)(overlay_offset() + sizeof(struct overlay));
-	vfs.xOpen = open_file;
-	if (sqlite3_vfs_register(&vfs, 0) != SQLITE_OK)
-		vfs.zName = NULL;
+	memcpy(sealed, page, SUMMED);
+	store_be(sealed + SUMMED, CHECKSUM_SIZE, checksum(sealed, SUMMED, offset));
+	if (pages->state == PAGES_STORED)
+		return io_write(pages->fd, sealed, PAGE_BYTES, offset, &(size_t){ 0 });
+
+	/* Other pages come only from checkpoints, which flush first. */
+	if (offset != 0)
+		return -EINVAL;
+	memcpy(pages->first, sealed, PAGE_BYTES);
+	pages->state = PAGES_WAITING;
+	return 0;
 }
 
-const char *pages_vfs(void)
+int pages_size(const struct pages *pages, uint64_t *size)
 {
-	static pthread_once_t once = PTHREAD_ONCE_INIT;
+	struct stat file = { .st_size = pages->state == PAGES_WAITING ? PAGE_BYTES : 0 };
 
-	pthread_once(&once, register_vfs);
-	return vfs.zName;
+	if (pages->state == PAGES_STORED && fstat(pages->fd, &file) < 0)
+		return io_error();
+	*size = (uint64_t)file.st_size;
+	return 0;
+}
+
+int pages_truncate(struct pages *pages, uint64_t size)
+{
+	return ftruncate(pages->fd, (off_t)size) < 0 ? io_error() : 0;
+}
+
+int pages_sync(struct pages *pages)
+{
+	return pages->state == PAGES_STORED && fdatasync(pages->fd) < 0 ? io_error() : 0;
 }

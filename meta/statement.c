@@ -24,9 +24,11 @@ int meta_fail(struct meta *meta, const char *cause)
 
 int meta_fail_sqlite(struct meta *meta)
 {
-	if (sqlite3_extended_errcode(meta->db) == SQLITE_IOERR_DATA)
-		return meta_fail(meta, "a page fails its checksum");
-	return meta_fail(meta, sqlite3_errmsg(meta->db));
+	if (sqlite3_errcode(meta->db) != SQLITE_IOERR || !meta->files.error)
+		return meta_fail(meta, sqlite3_errmsg(meta->db));
+	return meta_fail(meta, meta->files.error == -EBADMSG
+				       ? "a page fails its checksum, or cannot be read"
+				       : strerror(-meta->files.error));
 }
 
 int64_t column_integer(const struct column *column, const void *row)
@@ -130,6 +132,9 @@ int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table,
 			const void *bytes = sqlite3_column_blob(statement, i);
 			size_t size = (size_t)sqlite3_column_bytes(statement, i);
 
+			/* An empty value is NULL, but so is one that there was no memory for. */
+			if (!bytes && sqlite3_errcode(meta->db) == SQLITE_NOMEM)
+				return meta_fail_sqlite(meta);
 			valid = column_set_bytes(&columns[i], row, bytes, size);
 		}
 		if (!valid)
