@@ -3,6 +3,7 @@
 
 #ifdef __x86_64__
 #define TARGET __attribute__((target("avx2")))
+#define FORM GF_NIBBLES
 
 #include "plugin/gf/ymm.h"
 
@@ -17,11 +18,14 @@ static inline TARGET vector apply(const struct gf_map *map, vector in)
 }
 
 #include "plugin/gf/loops.h"
+#include "plugin/gf/row_loops.h"
 
 static bool supported(void)
 {
 	return __builtin_cpu_supports("avx2");
 }
 
-const struct gf_kernels gf_avx2 = { "avx2", supported, bytes, words, sum };
+const struct gf_kernels gf_avx2 = {
+	"avx2", supported, bytes, words, sum, &row_kernels, { 15, 32, 45, 10, 3000 }
+};
 #endif

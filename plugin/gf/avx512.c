@@ -3,6 +3,7 @@
 
 #ifdef __x86_64__
 #define TARGET __attribute__((target("avx512f,avx512bw")))
+#define FORM GF_NIBBLES
 #define COLUMNS 1
 
 #include "plugin/gf/zmm.h"
@@ -18,11 +19,14 @@ static inline TARGET vector apply(const struct gf_map *map, vector in)
 }
 
 #include "plugin/gf/loops.h"
+#include "plugin/gf/row_loops.h"
 
 static bool supported(void)
 {
 	return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw");
 }
 
-const struct gf_kernels gf_avx512 = { "avx512", supported, bytes, words, sum };
+const struct gf_kernels gf_avx512 = {
+	"avx512", supported, bytes, words, sum, &row_kernels, { 8, 16, 25, 6, 3000 }
+};
 #endif

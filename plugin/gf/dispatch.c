@@ -6,6 +6,9 @@
 #include <stdlib.h>
 #include <strings.h>
 
+/* A pair of 128-bit registers beats plain C even when it holds one element. */
+#define NARROWEST_VECTORS 32
+
 const struct gf_kernels *const gf_levels[] = {
 	&gf_portable,
 #if defined(__x86_64__)
@@ -40,6 +43,21 @@ const struct gf_kernels *gf_chosen_kernels(void)
 
 	pthread_once(&once, choose);
 	return chosen;
+}
+
+const struct gf_kernels *gf_row_kernels_for(const struct gf_kernels *ceiling, size_t size)
+{
+	const struct gf_kernels *best = ceiling;
+
+	for (const struct gf_kernels *const *level = gf_levels; *level; level++) {
+		size_t unit = (*level)->rows->unit;
+
+		if ((*level)->supported() && (unit <= NARROWEST_VECTORS || unit / 2 < size))
+			best = *level;
+		if (*level == ceiling)
+			break;
+	}
+	return best;
 }
 
 const char *lacuna_cpu(void)

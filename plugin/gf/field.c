@@ -1,8 +1,8 @@
 /*
  * Builds a field's tables.
  *
- * The map of a sum of weights is the sum of their maps. So only those of single bits are worked
- * out, and a wide field keeps maps for each byte of a weight, not for all 65,536 weights.
+ * The map of a sum of weights is the sum of their maps, so only those of single bits are worked
+ * out.
  */
 #include "plugin/gf/maps.h"
 
@@ -44,18 +44,6 @@ static struct gf_map map_of(const uint8_t images[8])
 	return map;
 }
 
-static void add_maps(struct gf_map *restrict sum, const struct gf_map *a, const struct gf_map *b,
-		     size_t count)
-{
-	for (size_t i = 0; i < count; i++) {
-		for (unsigned nibble = 0; nibble < 16; nibble++) {
-			sum[i].low[nibble] = a[i].low[nibble] ^ b[i].low[nibble];
-			sum[i].high[nibble] = a[i].high[nibble] ^ b[i].high[nibble];
-		}
-		sum[i].matrix = a[i].matrix ^ b[i].matrix;
-	}
-}
-
 static void derive_byte_map(const struct gf_field *field, gf_element weight, struct gf_map *map)
 {
 	uint8_t images[8];
@@ -84,33 +72,48 @@ static void derive_word_maps(const struct gf_field *field, gf_element weight, st
 	maps[GF_LOW_TO_LOW] = map_of(low);
 }
 
-/* Fills a table with the maps of the weights byte << shift, `each` maps a weight. */
-static void fill_maps(const struct gf_field *field, struct gf_map *table, size_t each,
-		      unsigned shift)
+static void fill_byte_maps(struct gf_field *field)
 {
-	memset(table, 0, each * sizeof(*table));
-	for (unsigned byte = 1; byte < 256 && byte << shift <= field->order; byte++) {
-		unsigned rest = byte & (byte - 1);
-		struct gf_map *maps = table + byte * each;
+	struct gf_map *maps = field->maps;
 
-		if (rest)
-			add_maps(maps, table + rest * each, table + (byte ^ rest) * each, each);
-		else if (gf_tiles_bytes(field))
-			derive_byte_map(field, byte, maps);
-		else
-			derive_word_maps(field, byte << shift, maps);
+	maps[0] = (struct gf_map){ 0 };
+	for (unsigned bit = 1; bit <= field->order; bit *= 2) {
+		derive_byte_map(field, bit, &maps[bit]);
+		for (unsigned rest = 1; rest < bit; rest++) {
+			gf_add_nibbles(maps[bit + rest].low, maps[bit].low, maps[rest].low);
+			gf_add_nibbles(maps[bit + rest].high, maps[bit].high, maps[rest].high);
+			maps[bit + rest].matrix = maps[bit].matrix ^ maps[rest].matrix;
+		}
 	}
 }
 
-void gf_word_maps(const struct gf_field *field, gf_element weight, struct gf_map maps[GF_WORD_MAPS])
+/* Makes entry `to` of the table the sum of entry `from` and of `maps`. */
+static void add_word_maps(struct gf_word_table *table, size_t to, size_t from,
+			  const struct gf_map maps[GF_WORD_MAPS])
 {
-	add_maps(maps, field->maps + (weight & 0xff) * GF_WORD_MAPS,
-		 field->maps + (256 + (weight >> 8)) * GF_WORD_MAPS, GF_WORD_MAPS);
+	for (size_t i = 0; i < GF_WORD_MAPS; i++) {
+		gf_add_nibbles(table->nibbles[to][i][0], table->nibbles[from][i][0], maps[i].low);
+		gf_add_nibbles(table->nibbles[to][i][1], table->nibbles[from][i][1], maps[i].high);
+		table->matrices[to][i] = table->matrices[from][i] ^ maps[i].matrix;
+	}
+}
+
+static void fill_word_table(struct gf_field *field)
+{
+	memset(field->words, 0, sizeof(*field->words));
+	for (unsigned bit = 0; bit < field->bits; bit++) {
+		size_t zero = bit / 8 * 256, count = 1U << bit % 8;
+		struct gf_map maps[GF_WORD_MAPS];
+
+		derive_word_maps(field, 1U << bit, maps);
+		for (size_t rest = zero; rest < zero + count; rest++)
+			add_word_maps(field->words, rest + count, rest, maps);
+	}
 }
 
 static size_t maps_size(unsigned bits)
 {
-	return sizeof(struct gf_map) * (8 % bits == 0 ? 1U << bits : 2 * 256 * GF_WORD_MAPS);
+	return gf_tiles_bytes(bits) ? sizeof(struct gf_map) << bits : sizeof(struct gf_word_table);
 }
 
 size_t gf_field_memory(unsigned bits)
@@ -126,19 +129,20 @@ int gf_field_init(struct gf_field *field, unsigned bits)
 
 	field->log = calloc(elements, sizeof(gf_element));
 	field->exp = calloc(2 * elements, sizeof(gf_element));
-	field->maps = aligned_alloc(GF_ALIGNMENT, maps_size(bits));
-	if (!field->log || !field->exp || !field->maps) {
+	if (gf_tiles_bytes(bits))
+		field->maps = aligned_alloc(GF_ALIGNMENT, maps_size(bits));
+	else
+		field->words = aligned_alloc(GF_ALIGNMENT, maps_size(bits));
+	if (!field->log || !field->exp || (!field->maps && !field->words)) {
 		gf_field_release(field);
 		return -ENOMEM;
 	}
 
 	fill_logarithms(field);
-	if (gf_tiles_bytes(field)) {
-		fill_maps(field, field->maps, 1, 0);
-	} else {
-		fill_maps(field, field->maps, GF_WORD_MAPS, 0);
-		fill_maps(field, field->maps + 256 * GF_WORD_MAPS, GF_WORD_MAPS, 8);
-	}
+	if (field->maps)
+		fill_byte_maps(field);
+	else
+		fill_word_table(field);
 	return 0;
 }
 
@@ -147,5 +151,6 @@ void gf_field_release(struct gf_field *field)
 	free(field->log);
 	free(field->exp);
 	free(field->maps);
+	free(field->words);
 	*field = (struct gf_field){ 0 };
 }

@@ -22,10 +22,11 @@ typedef uint16_t gf_element;
 
 struct gf_field {
 	unsigned bits;
-	unsigned order;  /* of a: 2^bits - 1 */
-	gf_element *log; /* log[0] is 0 */
-	gf_element *exp; /* two periods, so that a sum of two logarithms needs no reduction */
-	struct gf_map *maps;
+	unsigned order;      /* of a: 2^bits - 1 */
+	gf_element *log;     /* log[0] is 0 */
+	gf_element *exp;     /* two periods, so that a sum of two logarithms needs no reduction */
+	struct gf_map *maps; /* by weight, if elements tile a byte; or else NULL */
+	struct gf_word_table *words; /* if they do not */
 	const struct gf_kernels *kernels;
 };
 
@@ -35,6 +36,18 @@ void gf_field_release(struct gf_field *field);
 
 /* What gf_field_init() allocates. */
 size_t gf_field_memory(unsigned bits);
+
+/* If not, the kernels hold each element in a 16-bit word. */
+static inline bool gf_tiles_bytes(unsigned bits)
+{
+	return bits == 8 || bits == 4 || bits == 2;
+}
+
+/* Whether elements straddle bytes, and have to be widened to words first. */
+static inline bool gf_is_packed(unsigned bits)
+{
+	return bits != 16 && !gf_tiles_bytes(bits);
+}
 
 static inline gf_element gf_times(const struct gf_field *field, gf_element a, gf_element b)
 {

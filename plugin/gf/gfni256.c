@@ -3,6 +3,7 @@
 
 #ifdef __x86_64__
 #define TARGET __attribute__((target("avx2,gfni")))
+#define FORM GF_MATRIX
 
 #include "plugin/gf/ymm.h"
 
@@ -12,11 +13,14 @@ static inline TARGET vector apply(const struct gf_map *map, vector in)
 }
 
 #include "plugin/gf/loops.h"
+#include "plugin/gf/row_loops.h"
 
 static bool supported(void)
 {
 	return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("gfni");
 }
 
-const struct gf_kernels gf_gfni256 = { "gfni256", supported, bytes, words, sum };
+const struct gf_kernels gf_gfni256 = {
+	"gfni256", supported, bytes, words, sum, &row_kernels, { 5, 10, 16, 8, 2000 }
+};
 #endif

@@ -3,6 +3,7 @@
 
 #ifdef __x86_64__
 #define TARGET __attribute__((target("avx512f,avx512bw,gfni")))
+#define FORM GF_MATRIX
 #define COLUMNS 2
 
 #include "plugin/gf/zmm.h"
@@ -24,11 +25,13 @@ static inline TARGET vector add_two(vector sum, vector a, vector b)
 }
 
 #include "plugin/gf/loops.h"
+#include "plugin/gf/row_loops.h"
 
 static bool supported(void)
 {
 	return gf_avx512.supported() && __builtin_cpu_supports("gfni");
 }
 
-const struct gf_kernels gf_gfni512 = { "gfni512", supported, bytes, words, sum };
+const struct gf_kernels gf_gfni512 = { "gfni512",    supported,           bytes, words, sum,
+				       &row_kernels, { 3, 5, 9, 6, 2000 } };
 #endif

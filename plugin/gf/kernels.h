@@ -19,6 +19,7 @@
 /* The most outputs and inputs of one pass. */
 #define GF_TILE_ROWS 4
 #define GF_TILE_COLUMNS 32
+#define GF_WORD_COLUMNS 16
 
 /* The widest vector, to which streamed outputs are aligned. */
 #define GF_ALIGNMENT 64
@@ -40,12 +41,22 @@ enum {
 };
 
 /*
- * Part of a matrix, applied to bytes `begin` to `end` of its symbols. For row r and column c,
- *   the byte kernel uses maps[weights[r * stride + c]], and
- *   the word kernel uses the four from maps[(c * rows + r) * GF_WORD_MAPS] on.
+ * The maps of a sum of weights are the sums of their maps. So this has those of each low byte of a
+ * weight and then of each high byte, and not of all 65,536 weights. The two forms lie apart, as a
+ * kernel reads only one.
+ */
+struct gf_word_table {
+	_Alignas(GF_ALIGNMENT) uint64_t matrices[2 * 256][GF_WORD_MAPS];
+	uint8_t nibbles[2 * 256][GF_WORD_MAPS][2][16];
+};
+
+/*
+ * Part of a matrix, applied to bytes `begin` to `end` of its symbols. The weight for row r and
+ * column c is weights[r * stride + c].
  */
 struct gf_tile {
-	const struct gf_map *maps;
+	const struct gf_map *maps;         /* for the byte kernel */
+	const struct gf_word_table *words; /* for the word kernel */
 	const gf_element *weights;
 	size_t stride;
 	size_t rows, columns; /* at least 1 */
@@ -57,6 +68,49 @@ struct gf_tile {
 	bool stream;   /* the outputs are aligned at `begin`, and too large to be worth caching */
 };
 
+/*
+ * One or two levels of a transform (see fft.h), on `count` blocks that lie end to end. A butterfly
+ * with the twiddle w is a += w b, then b += a; backward, it takes those steps in the other order.
+ *
+ * One level pairs the halves of block i, with the twiddle outer[i]. A second does the same within
+ * each half, with inner[2 i] and inner[2 i + 1], and comes first when going backward.
+ */
+struct gf_stage {
+	uint8_t *rows;
+	size_t block, count;
+	const gf_element *outer, *inner; /* `inner` is NULL for one level */
+	bool backward;
+	bool mirrored; /* a is in the upper half of each pair, and b in the lower */
+};
+
+/*
+ * The kernels of the transforms work on rows: parts of symbols, in an order of bytes that is each
+ * set's own. Rows are aligned to `unit`, and all their sizes are multiples of it. The elements of a
+ * packed field come and go as words.
+ */
+struct gf_row_kernels {
+	size_t unit;
+	/* row = weight * `size` bytes, and then zeros to the next unit. It may work in place. */
+	void (*load)(const struct gf_field *field, uint8_t *row, const uint8_t *from, size_t size,
+		     gf_element weight);
+	/* `size` bytes = weight * row. It may work in place. */
+	void (*store)(const struct gf_field *field, uint8_t *to, const uint8_t *row, size_t size,
+		      gf_element weight);
+	/* Row i of `out` takes weights[i] * row i of `in`, which may be the same. */
+	void (*scale)(const struct gf_field *field, uint8_t *out, const uint8_t *in, size_t width,
+		      size_t count, const gf_element *weights, enum gf_mode mode);
+	/* out += in, for `count` runs of `size` bytes that begin `stride` apart. */
+	void (*add)(uint8_t *out, const uint8_t *in, size_t size, size_t count, size_t stride);
+	void (*butterflies)(const struct gf_field *field, const struct gf_stage *stage);
+};
+
+/* Rough times in picoseconds, measured on one machine, by which to choose between algorithms. */
+struct gf_costs {
+	unsigned byte_product, word_product; /* for each byte and weight of a matrix */
+	unsigned butterfly, addition;        /* for each byte of a row */
+	unsigned weight;                     /* to fetch the maps of a weight */
+};
+
 struct gf_kernels {
 	const char *name;
 	bool (*supported)(void);
@@ -64,6 +118,8 @@ struct gf_kernels {
 	void (*words)(const struct gf_tile *tile);
 	/* out = the XOR of `count` inputs, of which the first may be `out` itself. */
 	void (*sum)(uint8_t *out, const uint8_t *const in[], size_t count, size_t size);
+	const struct gf_row_kernels *rows;
+	struct gf_costs costs;
 };
 
 extern const struct gf_kernels gf_portable, gf_ssse3, gf_avx2, gf_avx512, gf_gfni256, gf_gfni512,
@@ -74,5 +130,8 @@ extern const struct gf_kernels *const gf_levels[];
 
 /* The best set that the CPU supports, going no higher than the one that LACUNA_CPU names. */
 const struct gf_kernels *gf_chosen_kernels(void);
+
+/* The best set up to `ceiling` whose rows a symbol of `size` bytes does not leave mostly empty. */
+const struct gf_kernels *gf_row_kernels_for(const struct gf_kernels *ceiling, size_t size);
 
 #endif

@@ -8,12 +8,14 @@
  *   COLUMNS                  inputs to take at a time: 1, or 2 with an add_two() in one instruction
  *   load_part(), store_part()  for the first bytes of a vector; the rest load as zeros
  *   store_streaming(), end_streaming()  an aligned store that bypasses the cache, and its fence
- *   apply()                  a gf_map on each byte of a vector
+ *   apply(), FORM            a gf_map on each byte of a vector, and the part of it that is read
  *
  * Each step loads a few vectors of every input once and keeps the sums for all rows in registers.
  * The `rows` and `width` of a step are constants after inlining, so its inner loops unroll, and
  * the compiler shares what apply() does to one vector, or loads for one map, between calls.
  */
+#include "plugin/gf/maps.h"
+
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
@@ -272,8 +274,10 @@ INLINE void store_words(uint8_t *to, struct pair pair, size_t size)
 		store(to + WHOLE, pair.second, size - WHOLE);
 }
 
-INLINE struct pair add_product(struct pair sum, const struct gf_map *maps, struct pair in)
+INLINE struct pair add_product(struct pair sum, const struct gf_factor *factor, struct pair in)
 {
+	const struct gf_map *maps = factor->maps;
+
 	return (struct pair){
 		add_two(sum.first, apply(&maps[GF_HIGH_TO_HIGH], in.first),
 			apply(&maps[GF_LOW_TO_HIGH], in.second)),
@@ -283,10 +287,9 @@ INLINE struct pair add_product(struct pair sum, const struct gf_map *maps, struc
 }
 
 /* Makes `width` pairs of each row, each of `size` bytes. */
-INLINE void words_step(const struct gf_tile *tile, size_t rows, size_t width, size_t at,
-		       size_t size)
+INLINE void words_step(const struct gf_tile *tile, const struct gf_factor *factor, size_t rows,
+		       size_t width, size_t at, size_t size)
 {
-	const struct gf_map *maps = tile->maps;
 	struct pair sums[GF_TILE_ROWS][MAX_PAIRS], in[MAX_PAIRS];
 
 #pragma GCC unroll 4
@@ -304,10 +307,10 @@ INLINE void words_step(const struct gf_tile *tile, size_t rows, size_t width, si
 		for (size_t p = 0; p < width; p++)
 			in[p] = load_words(tile->in[c] + at + p * PAIR, size);
 #pragma GCC unroll 4
-		for (size_t r = 0; r < rows; r++, maps += GF_WORD_MAPS) {
+		for (size_t r = 0; r < rows; r++, factor++) {
 #pragma GCC unroll 4
 			for (size_t p = 0; p < width; p++)
-				sums[r][p] = add_product(sums[r][p], maps, in[p]);
+				sums[r][p] = add_product(sums[r][p], factor, in[p]);
 		}
 	}
 
@@ -321,12 +324,19 @@ INLINE void words_step(const struct gf_tile *tile, size_t rows, size_t width, si
 
 INLINE void words_rows(struct gf_tile tile, size_t rows)
 {
+	struct gf_factor factors[GF_WORD_COLUMNS * GF_TILE_ROWS];
 	size_t at = tile.begin;
 
+	for (size_t c = 0; c < tile.columns; c++)
+		for (size_t r = 0; r < rows; r++)
+			gf_word_factor(&factors[c * rows + r], tile.words,
+				       tile.weights[r * tile.stride + c], FORM);
+
 	for (; tile.end - at >= MAX_PAIRS * PAIR; at += MAX_PAIRS * PAIR)
-		words_step(&tile, rows, MAX_PAIRS, at, PAIR);
+		words_step(&tile, factors, rows, MAX_PAIRS, at, PAIR);
 	for (; at < tile.end; at += PAIR)
-		words_step(&tile, rows, 1, at, tile.end - at < PAIR ? tile.end - at : PAIR);
+		words_step(&tile, factors, rows, 1, at,
+			   tile.end - at < PAIR ? tile.end - at : PAIR);
 }
 
 static TARGET void words(const struct gf_tile *tile)

@@ -3,6 +3,7 @@
 
 #ifdef GF_NEON
 #define TARGET
+#define FORM GF_NIBBLES
 
 #include <arm_neon.h>
 
@@ -30,11 +31,14 @@ static inline vector apply(const struct gf_map *map, vector in)
 }
 
 #include "plugin/gf/loops.h"
+#include "plugin/gf/row_loops.h"
 
 static bool supported(void)
 {
 	return true;
 }
 
-const struct gf_kernels gf_neon = { "neon", supported, bytes, words, sum };
+const struct gf_kernels gf_neon = {
+	"neon", supported, bytes, words, sum, &row_kernels, { 30, 65, 90, 20, 3000 }
+};
 #endif

@@ -3,6 +3,7 @@
 
 #ifdef __x86_64__
 #define TARGET __attribute__((target("ssse3")))
+#define FORM GF_NIBBLES
 
 #include <immintrin.h>
 
@@ -34,11 +35,14 @@ static inline TARGET vector apply(const struct gf_map *map, vector in)
 }
 
 #include "plugin/gf/loops.h"
+#include "plugin/gf/row_loops.h"
 
 static bool supported(void)
 {
 	return __builtin_cpu_supports("ssse3");
 }
 
-const struct gf_kernels gf_ssse3 = { "ssse3", supported, bytes, words, sum };
+const struct gf_kernels gf_ssse3 = {
+	"ssse3", supported, bytes, words, sum, &row_kernels, { 30, 65, 90, 20, 3000 }
+};
 #endif

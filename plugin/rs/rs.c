@@ -44,16 +44,31 @@ static void fill_rizzo_products(struct rs_code *code, uint32_t n)
 	code->products[0] = sum % field->order;
 }
 
+static void fill_ratios(struct rs_code *code)
+{
+	const struct gf_field *field = code->field;
+	unsigned exponent = code->n % field->order;
+
+	for (size_t at = 0; at <= 2 * code->n + RS_WINDOW; at++) {
+		code->ratios[at] = field->log[1 ^ field->exp[exponent]];
+		exponent = (exponent ? exponent : field->order) - 1;
+	}
+}
+
+size_t rs_memory(uint32_t n)
+{
+	return (4 * (size_t)n + RS_WINDOW + 1) * sizeof(gf_element);
+}
+
 int rs_init(struct rs_code *code, const struct gf_field *field, bool rizzo, uint32_t k, uint32_t n)
 {
-	*code = (struct rs_code){ .field = field, .k = k };
-	code->points = calloc(n, sizeof(gf_element));
-	code->products = calloc(n, sizeof(gf_element));
-	if (!code->points || !code->products) {
-		rs_release(code);
+	*code = (struct rs_code){ field, rizzo, k, n, .points = calloc(1, rs_memory(n)) };
+	if (!code->points)
 		return -ENOMEM;
-	}
+	code->products = code->points + n;
+	code->ratios = code->products + n;
 
+	fill_ratios(code);
 	for (uint32_t j = rizzo; j < n; j++)
 		code->points[j] = field->exp[j - rizzo];
 	if (rizzo)
@@ -66,52 +81,11 @@ int rs_init(struct rs_code *code, const struct gf_field *field, bool rizzo, uint
 void rs_release(struct rs_code *code)
 {
 	free(code->points);
-	free(code->products);
 	*code = (struct rs_code){ 0 };
-}
-
-/* a / (b * c), from their logarithms. */
-static gf_element quotient(const struct gf_field *field, unsigned a, unsigned b, unsigned c)
-{
-	unsigned divisor = b + c < field->order ? b + c : b + c - field->order;
-
-	return field->exp[a + field->order - divisor];
 }
 
 void rs_repair_weights(const struct rs_code *code, uint32_t esi, gf_element *weights)
 {
 	for (uint32_t i = 0; i < code->k; i++)
-		weights[i] = quotient(code->field, code->products[esi], code->products[i],
-				      log_gap(code, esi, i));
-}
-
-/* P(j) for a basis is that for the sources, with each lost one's factor traded for a stand-in's. */
-static gf_element basis_product(const struct rs_code *code, const struct rs_basis *basis,
-				uint32_t esi)
-{
-	unsigned order = code->field->order;
-	uint64_t sum = code->products[esi];
-
-	for (uint32_t i = 0; i < basis->lost_count; i++) {
-		uint32_t lost = basis->lost[i];
-
-		sum += log_gap(code, esi, basis->esis[lost]) + order - log_gap(code, esi, lost);
-	}
-	return sum % order;
-}
-
-void rs_basis_prepare(const struct rs_code *code, struct rs_basis *basis)
-{
-	for (uint32_t i = 0; i < code->k; i++)
-		basis->products[i] = basis_product(code, basis, basis->esis[i]);
-}
-
-void rs_basis_weights(const struct rs_code *code, const struct rs_basis *basis, uint32_t esi,
-		      gf_element *weights)
-{
-	gf_element product = basis_product(code, basis, esi);
-
-	for (uint32_t i = 0; i < code->k; i++)
-		weights[i] = quotient(code->field, product, basis->products[i],
-				      log_gap(code, esi, basis->esis[i]));
+		weights[i] = rs_weight(code, esi, code->products[esi], i, code->products[i]);
 }

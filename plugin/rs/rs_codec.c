@@ -1,13 +1,11 @@
-/* Reed-Solomon behind the block interface. Weights are worked out a few rows at a time. */
+/* Reed-Solomon behind the block interface: encoding and decoding each become a job to plan. */
 #include "plugin/block/codec.h"
 #include "plugin/common/bytes.h"
-#include "plugin/rs/rs.h"
+#include "plugin/rs/plan.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-
-#define BATCH_ROWS 32
 
 struct rs_codec {
 	struct lacuna_codec base;
@@ -41,30 +39,32 @@ static void release(struct lacuna_codec *base)
 	gf_field_release(&codec->field);
 }
 
-static gf_element *new_batch(uint32_t k, uint32_t rows)
+/* Lists `count` symbols that lie end to end, with their P for the sources. */
+static void list_run(const struct rs_code *code, struct rs_symbol *list, uint32_t first,
+		     uint32_t count, uint8_t *bytes, size_t size)
 {
-	return reallocarray(NULL, min_u64(rows, BATCH_ROWS) * k, sizeof(gf_element));
+	for (uint32_t i = 0; i < count; i++)
+		list[i] = (struct rs_symbol){ bytes + i * size, first + i,
+					      code->products[first + i] };
 }
 
 static int encode(const struct lacuna_codec *base, const uint8_t *source, uint32_t first,
 		  uint32_t count, uint8_t *repair)
 {
-	const struct rs_codec *codec = (const struct rs_codec *)base;
-	uint32_t k = base->params.k;
-	uint8_t **symbols = block_symbols(&base->params, source, repair, count);
-	gf_element *weights = new_batch(k, count);
-	int rc = symbols && weights ? 0 : -ENOMEM;
+	const struct rs_code *code = &((const struct rs_codec *)base)->code;
+	size_t size = base->params.symbol_size;
+	struct rs_symbol *list = reallocarray(NULL, code->k + count, sizeof(*list));
 
-	for (uint32_t done = 0; rc == 0 && done < count; done += BATCH_ROWS) {
-		struct gf_matrix batch = { weights, min_u64(count - done, BATCH_ROWS), k };
+	if (!list)
+		return -ENOMEM;
 
-		for (uint32_t row = 0; row < batch.rows; row++)
-			rs_repair_weights(&codec->code, first + done + row, weights + row * k);
-		gf_multiply(&codec->field, batch, (const uint8_t *const *)symbols,
-			    symbols + k + done, base->params.symbol_size, GF_SET);
-	}
-	free(weights);
-	free(symbols);
+	struct rs_job job = { code, size, list, list + code->k, code->k, count };
+
+	list_run(code, job.in, 0, code->k, (uint8_t *)source, size);
+	list_run(code, job.out, first, count, repair, size);
+
+	int rc = rs_run(&job, rs_plan(rs_shape_of(&job), code->field->kernels, SIZE_MAX));
+	free(list);
 	return rc;
 }
 
@@ -80,7 +80,7 @@ static int init_decoder(struct lacuna_decoder *base)
 	const struct lacuna_params *params = &base->codec->params;
 
 	decoder->repair = malloc(most_kept(params) * params->symbol_size + 1);
-	decoder->esis = calloc(params->k, sizeof(*decoder->esis));
+	decoder->esis = calloc(most_kept(params) + 1, sizeof(*decoder->esis));
 	return decoder->repair && decoder->esis ? 0 : -ENOMEM;
 }
 
@@ -105,73 +105,78 @@ static int add(struct lacuna_decoder *base, uint32_t esi, const uint8_t *symbol)
 	return 0;
 }
 
-/* Leaves the basis in the first k of `symbols`, and the places of the lost sources after them. */
-static void choose_basis(const struct rs_decoder *decoder, struct rs_basis *basis,
-			 uint8_t **symbols)
+static int by_esi(const void *a, const void *b)
 {
-	uint32_t k = decoder->base.codec->params.k, lost = 0;
+	const struct rs_symbol *left = a, *right = b;
 
-	for (uint32_t i = 0; i < k; i++) {
-		basis->esis[i] = i;
-		if (decoder->base.known[i])
-			continue;
-
-		uint8_t *place = symbols[i];
-		symbols[i] = symbols[k + lost];
-		symbols[k + lost] = place;
-		basis->esis[i] = decoder->esis[lost];
-		basis->lost[lost++] = i;
-	}
+	return (left->esi > right->esi) - (left->esi < right->esi);
 }
 
-/* For each lost source and each symbol of the basis: a weight, its maps, and a pass. */
-static uint64_t solve_work(const struct lacuna_params *params, uint64_t lost)
+/* The inputs are the sources that came, and then the first repair symbols that did. */
+static void list_symbols(const struct rs_decoder *decoder, struct rs_job *job)
 {
-	uint64_t pass = pass_work(params->symbol_size);
+	struct rs_symbol *in = job->in, *out = job->out;
 
-	if (params->field_bits == 16)
-		pass = 8 + 2 * pass;
-	else if (8 % params->field_bits)
-		pass = 8 + params->symbol_size;
-	return (lost + 1) * params->k * (2 + pass);
+	for (uint32_t esi = 0; esi < job->inputs; esi++)
+		list_run(job->code, decoder->base.known[esi] ? in++ : out++, esi, 1,
+			 decoder->base.source + esi * job->size, job->size);
+	for (uint32_t i = 0; i < job->outputs; i++)
+		list_run(job->code, in + i, decoder->esis[i], 1, decoder->repair + i * job->size,
+			 job->size);
+	qsort(in, job->outputs, sizeof(*in), by_esi);
+}
+
+/* A decoding whose inputs lie among the first `span` ESIs. */
+static struct rs_shape decoding(const struct lacuna_params *params, uint32_t lost, uint32_t span)
+{
+	return (struct rs_shape){ .bits = params->field_bits,
+				  .size = params->symbol_size,
+				  .inputs = params->k,
+				  .outputs = lost,
+				  .in_span = span,
+				  .out_span = params->k };
+}
+
+/* What a solve may allocate: enough for the greatest loss, from the nearest or the farthest ESIs.
+ */
+static size_t method_memory(const struct lacuna_params *params)
+{
+	const struct gf_kernels *kernels = gf_chosen_kernels();
+	uint32_t lost = most_kept(params);
+
+	return max_u64(rs_plan(decoding(params, lost, params->k + lost), kernels, SIZE_MAX).memory,
+		       rs_plan(decoding(params, lost, params->n), kernels, SIZE_MAX).memory);
+}
+
+static uint64_t solve_work(const struct lacuna_params *params, uint32_t lost)
+{
+	struct rs_shape shape = decoding(params, lost, params->n);
+
+	return rs_trade_work(shape) + rs_work(shape);
 }
 
 static int solve(struct lacuna_decoder *base, struct budget *budget)
 {
-	const struct rs_decoder *decoder = (const struct rs_decoder *)base;
-	const struct rs_codec *codec = (const struct rs_codec *)base->codec;
+	const struct rs_code *code = &((const struct rs_codec *)base->codec)->code;
 	const struct lacuna_params *params = &base->codec->params;
 	uint32_t k = params->k, lost = k - base->sources;
 
 	if (!budget_spend(budget, solve_work(params, lost)))
 		return -EDQUOT;
 
-	uint8_t **symbols = block_symbols(params, base->source, decoder->repair, lost);
-	gf_element *weights = new_batch(k, lost);
-	struct rs_basis basis = { calloc(k, sizeof(uint32_t)), calloc(lost, sizeof(uint32_t)), lost,
-				  calloc(k, sizeof(gf_element)) };
-	int rc = -ENOMEM;
+	struct rs_symbol *list = reallocarray(NULL, k + lost, sizeof(*list));
+	if (!list)
+		return -ENOMEM;
 
-	if (!symbols || !weights || !basis.esis || !basis.lost || !basis.products)
-		goto out;
-	choose_basis(decoder, &basis, symbols);
-	rs_basis_prepare(&codec->code, &basis);
-	for (uint32_t done = 0; done < lost; done += BATCH_ROWS) {
-		struct gf_matrix batch = { weights, min_u64(lost - done, BATCH_ROWS), k };
+	struct rs_job job = { code, params->symbol_size, list, list + k, k, lost };
 
-		for (uint32_t row = 0; row < batch.rows; row++)
-			rs_basis_weights(&codec->code, &basis, basis.lost[done + row],
-					 weights + row * k);
-		gf_multiply(&codec->field, batch, (const uint8_t *const *)symbols,
-			    symbols + k + done, params->symbol_size, GF_SET);
-	}
-	rc = 0;
-out:
-	free(basis.products);
-	free(basis.lost);
-	free(basis.esis);
-	free(weights);
-	free(symbols);
+	list_symbols((const struct rs_decoder *)base, &job);
+
+	int rc = rs_trade(&job);
+	if (rc == 0)
+		rc = rs_run(&job, rs_plan(rs_shape_of(&job), code->field->kernels,
+					  method_memory(params)));
+	free(list);
 	return rc;
 }
 
@@ -179,19 +184,19 @@ static struct block_cost cost(const struct lacuna_params *params)
 {
 	uint64_t k = params->k, lost = most_kept(params);
 	uint64_t field = gf_field_memory(params->field_bits);
+	/* These follow one another. The first is for qsort(), which may take a copy. */
+	uint64_t steps = max_u64(
+		heap_size(lost * sizeof(struct rs_symbol)),
+		max_u64(rs_trade_memory(decoding(params, lost, params->n)), method_memory(params)));
 
 	return (struct block_cost){
 		/* The field's tables are three allocations, one of them aligned. */
-		.codec_memory = field + 3 * (heap_overhead(field) + 64) +
-				2 * heap_size(params->n * sizeof(gf_element)),
-		.decoder_memory =
-			heap_size(lost * params->symbol_size + 1) + heap_size(k * sizeof(uint32_t)),
-		.scratch_memory = heap_size((k + lost) * sizeof(uint8_t *)) +
-				  heap_size(min_u64(lost, BATCH_ROWS) * k * sizeof(gf_element)) +
-				  heap_size(k * sizeof(uint32_t)) +
-				  heap_size(lost * sizeof(uint32_t)) +
-				  heap_size(k * sizeof(gf_element)),
-		.codec_work = field + 8 * params->n,
+		.codec_memory =
+			field + 3 * (heap_overhead(field) + 64) + heap_size(rs_memory(params->n)),
+		.decoder_memory = heap_size(lost * params->symbol_size + 1) +
+				  heap_size((lost + 1) * sizeof(uint32_t)),
+		.scratch_memory = heap_size((k + lost) * sizeof(struct rs_symbol)) + steps,
+		.codec_work = field + 12 * params->n,
 		.solve_work = solve_work(params, lost),
 	};
 }

@@ -14,6 +14,7 @@
 #define RACE_SECONDS 0.4
 #define MIN_SAMPLES 15
 #define MAX_SAMPLES 501
+#define LONE_SAMPLES 7
 
 static double log_sum, least;
 static unsigned races;
@@ -83,6 +84,26 @@ static int compare(const void *a, const void *b)
 	return (left > right) - (left < right);
 }
 
+static unsigned runs_in_a_sample(struct contender contender)
+{
+	unsigned runs = 1;
+
+	while (seconds_for(contender, runs) < SAMPLE_SECONDS)
+		runs *= 2;
+	return runs;
+}
+
+double median_seconds(struct contender contender)
+{
+	unsigned runs = runs_in_a_sample(contender);
+	double seconds[LONE_SAMPLES];
+
+	for (unsigned i = 0; i < LONE_SAMPLES; i++)
+		seconds[i] = seconds_for(contender, runs) / runs;
+	qsort(seconds, LONE_SAMPLES, sizeof(double), compare);
+	return seconds[LONE_SAMPLES / 2];
+}
+
 void race_begin(const char *title, const char *ours, const char *theirs)
 {
 	printf("\n# %s (%s kernels; GB/s of source data)\n%-32s %10s %10s %7s\n", title,
@@ -96,11 +117,8 @@ void race(const char *label, struct contender ours, struct contender theirs)
 {
 	struct contender both[] = { ours, theirs };
 	double speeds[2][MAX_SAMPLES], medians[2];
-	unsigned runs[] = { 1, 1 }, samples = 0;
+	unsigned runs[] = { runs_in_a_sample(ours), runs_in_a_sample(theirs) }, samples = 0;
 
-	for (int side = 0; side < 2; side++)
-		while (seconds_for(both[side], runs[side]) < SAMPLE_SECONDS)
-			runs[side] *= 2;
 	for (double end = now() + RACE_SECONDS;
 	     samples < MIN_SAMPLES || (samples < MAX_SAMPLES && now() < end); samples++) {
 		for (int side = 0; side < 2; side++) {

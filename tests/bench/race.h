@@ -24,6 +24,9 @@ void race(const char *label, struct contender ours, struct contender theirs);
 /* Prints the geometric mean and the least of the ratios since race_begin(). */
 void race_end(void);
 
+/* The time of one run, for a contender without a rival. */
+double median_seconds(struct contender contender);
+
 /* These end the program on failure. */
 _Noreturn void give_up(const char *why);
 uint8_t *new_noise(size_t size);

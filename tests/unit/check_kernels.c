@@ -4,7 +4,7 @@
  * between. Needs only libc, so that it can be cross-compiled.
  */
 #include "plugin/common/bytes.h"
-#include "plugin/gf/maps.h"
+#include "plugin/gf/kernels.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -16,6 +16,8 @@
 #define SHORT_LENGTHS 300
 #define MARGIN GF_ALIGNMENT
 #define AT_END GF_ALIGNMENT /* a placement, after the alignments */
+#define ROWS_SIZE 4096
+#define ROW_UNIT 128 /* a multiple of each set's own */
 
 static size_t page;
 static uint8_t *inputs[MAX_COLUMNS], *outputs[GF_TILE_ROWS], *expected[GF_TILE_ROWS];
@@ -77,10 +79,10 @@ static void call(const struct gf_kernels *kernels, enum kernel kernel, struct gf
 static bool agrees(const struct gf_kernels *kernels, enum kernel kernel, size_t length,
 		   size_t placement)
 {
-	struct gf_map maps[MAX_COLUMNS * GF_TILE_ROWS * GF_WORD_MAPS];
 	gf_element weights[MAX_COLUMNS * GF_TILE_ROWS];
 	size_t offset = placement == AT_END ? page - length : placement;
-	struct gf_tile tile = { .maps = kernel == WORDS ? maps : narrow.maps,
+	struct gf_tile tile = { .maps = narrow.maps,
+				.words = wide.words,
 				.weights = weights,
 				.stride = MAX_COLUMNS,
 				.rows = 1 + next_random() % GF_TILE_ROWS,
@@ -93,9 +95,7 @@ static bool agrees(const struct gf_kernels *kernels, enum kernel kernel, size_t 
 	tile.prefetch = next_random() % 2;
 	tile.stream = offset % GF_ALIGNMENT == 0 && next_random() % 2;
 	for (size_t i = 0; i < ARRAY_SIZE(weights); i++)
-		weights[i] = next_random() % 256;
-	for (size_t i = 0; kernel == WORDS && i < tile.rows * tile.columns; i++)
-		gf_word_maps(&wide, (gf_element)next_random(), maps + i * GF_WORD_MAPS);
+		weights[i] = next_random() % (kernel == WORDS ? 65536 : 256);
 
 	call(&gf_portable, kernel, tile, expected, offset);
 	call(kernels, kernel, tile, outputs, offset);
@@ -125,6 +125,75 @@ static bool check(const struct gf_kernels *kernels)
 	return true;
 }
 
+enum row_operation {
+	SCALE,
+	SCALE_IN_PLACE,
+	ADD,
+	BUTTERFLIES,
+	ROW_OPERATIONS
+};
+
+/* Each bit of `choices` decides one thing. */
+static void operate(const struct gf_row_kernels *kernels, const struct gf_field *field,
+		    uint8_t *rows, enum row_operation operation, const gf_element *weights,
+		    unsigned choices)
+{
+	size_t width = ROW_UNIT << (choices & 1), count = 1 + (choices >> 1 & 3);
+	enum gf_mode mode = choices & 8 ? GF_ADD : GF_SET;
+	struct gf_stage stage = {
+		rows,         4 * width,   count, weights, choices & 8 ? weights + count : NULL,
+		choices & 16, choices & 32
+	};
+
+	if (operation == BUTTERFLIES)
+		kernels->butterflies(field, &stage);
+	else if (operation == ADD)
+		kernels->add(rows, rows + width, width, count, 3 * width);
+	else
+		kernels->scale(field, rows, rows + (operation == SCALE ? count * width : 0), width,
+			       count, weights, mode);
+}
+
+/* Sets order the bytes of rows in their own ways, so what is compared has been loaded and stored.
+ */
+static void through_rows(const struct gf_row_kernels *kernels, const struct gf_field *field,
+			 uint8_t *to, size_t length, const gf_element *weights, unsigned choices)
+{
+	static _Alignas(ROW_UNIT) uint8_t rows[ROWS_SIZE];
+	size_t offset = choices & 64 ? page - length : 0;
+
+	kernels->load(field, rows, inputs[0], ROWS_SIZE, weights[0]);
+	operate(kernels, field, rows, choices / 128, weights + 1, choices);
+	kernels->store(field, to, rows, ROWS_SIZE, weights[1]);
+
+	memset(rows, 0, round_up(length, ROW_UNIT));
+	kernels->load(field, rows, inputs[1] + offset, length, weights[2]);
+	kernels->store(field, rows, rows, round_up(length, ROW_UNIT), 1);
+	for (size_t at = 0; at < round_up(length, ROW_UNIT); at++)
+		to[at] ^= rows[at];
+	kernels->load(field, rows, to, ROWS_SIZE, 1);
+	kernels->store(field, to + offset, rows, length, weights[3]);
+}
+
+static bool check_rows(const struct gf_kernels *kernels, const struct gf_field *field)
+{
+	for (unsigned choices = 0; choices < 128 * ROW_OPERATIONS; choices++) {
+		size_t length = choices % SHORT_LENGTHS * (field->bits / 8);
+		gf_element weights[16];
+
+		for (size_t i = 0; i < ARRAY_SIZE(weights); i++)
+			weights[i] = 1 + next_random() % field->order;
+		through_rows(gf_portable.rows, field, expected[0], length, weights, choices);
+		through_rows(kernels->rows, field, outputs[0], length, weights, choices);
+		if (memcmp(outputs[0], expected[0], page) != 0) {
+			printf("%s: rows of %u bits differ for choices %u\n", kernels->name,
+			       field->bits, choices);
+			return false;
+		}
+	}
+	return true;
+}
+
 int main(void)
 {
 	page = (size_t)sysconf(_SC_PAGESIZE);
@@ -138,7 +207,8 @@ int main(void)
 	}
 
 	for (const struct gf_kernels *const *level = gf_levels; *level; level++) {
-		if ((*level)->supported() && !check(*level))
+		if ((*level)->supported() &&
+		    !(check(*level) && check_rows(*level, &narrow) && check_rows(*level, &wide)))
 			return 1;
 		printf("%s: %s\n", (*level)->name,
 		       (*level)->supported() ? "ok" : "not on this CPU");

@@ -1,0 +1,34 @@
+/* Between elements that straddle bytes and big-endian words. The elements fill whole bytes. */
+#ifndef LACUNA_GF_PACKED_H
+#define LACUNA_GF_PACKED_H
+
+#include "plugin/common/bytes.h"
+#include "plugin/gf/gf.h"
+
+static inline void gf_widen(uint8_t *words, const uint8_t *packed, size_t elements, unsigned bits)
+{
+	uint32_t held = 0;
+
+	for (unsigned count = 0; elements > 0; elements--, words += 2) {
+		for (; count < bits; count += 8)
+			held = held << 8 | *packed++;
+		count -= bits;
+		store_be(words, 2, held >> count & ((1U << bits) - 1));
+	}
+}
+
+static inline void gf_narrow(uint8_t *packed, const uint8_t *words, size_t elements, unsigned bits,
+			     enum gf_mode mode)
+{
+	uint32_t held = 0;
+
+	for (unsigned count = 0; elements > 0; elements--, words += 2) {
+		held = held << bits | (uint32_t)load_be(words, 2);
+		for (count += bits; count >= 8; packed++) {
+			count -= 8;
+			*packed = (uint8_t)(held >> count) ^ (mode == GF_ADD ? *packed : 0);
+		}
+	}
+}
+
+#endif
