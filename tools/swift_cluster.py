@@ -270,8 +270,10 @@ def play(role: str, root: str, *arguments: str) -> Any:
         return write_rings(root, arguments)
     if role in ('reconstructor', 'auditor'):
         daemon = getattr(import_module(f'swift.obj.{role}'), f'Object{role.title()}')
-        return import_module('swift.common.daemon').run_daemon(
+        # A daemon fails by raising or exiting. What this returns is no status: in 2.35, the daemon.
+        import_module('swift.common.daemon').run_daemon(
             daemon, f'{root}/object.conf', once=True, verbose=True)
+        return 0
     return import_module('swift.common.wsgi').run_wsgi(
         f'{root}/{role}.conf', f'{role}-server', verbose=True)
 
