@@ -60,6 +60,12 @@ struct sizes coder_sizes(const struct coder *coder, size_t length)
 	return (struct sizes){ length, block, payload, HEADER_SIZE + payload + TRAILER_SIZE };
 }
 
+/* Reed-Solomon and RLNC code each column of bytes by itself, and have no spare parity. */
+static bool is_dense(const struct coder *coder)
+{
+	return lacuna_stripe_granule(coder->stripe) == 1;
+}
+
 /* The part of a payload that holds code symbols, and that the digest covers. */
 static size_t coded_size(const struct sizes *sizes, unsigned k, unsigned index)
 {
@@ -133,8 +139,7 @@ static int encode_slice(const struct coder *coder, const struct sizes *sizes, co
 int coder_encode(const struct coder *coder, const struct sizes *sizes, const uint8_t *source,
 		 uint8_t *const fragments[])
 {
-	/* Reed-Solomon and RLNC code each column of bytes by itself. LDPC needs whole blocks. */
-	size_t slice = lacuna_stripe_granule(coder->stripe) == 1 ? SLICE_SIZE : sizes->block;
+	size_t slice = is_dense(coder) ? SLICE_SIZE : sizes->block;
 	unsigned width = coder->k + coder->m;
 	XXH3_state_t *sums[EC_MAX_FRAGMENTS] = { NULL };
 	uint64_t digests[EC_MAX_FRAGMENTS];
@@ -160,20 +165,29 @@ int coder_encode(const struct coder *coder, const struct sizes *sizes, const uin
 	return 0;
 }
 
+static int parse_header(const struct coder *coder, const uint8_t *bytes, size_t size,
+			fragment_header_t *header)
+{
+	if (!bytes || size < HEADER_SIZE)
+		return -EBADHEADER;
+	memcpy(header, bytes, sizeof(*header));
+	if (!header_intact(header))
+		return -EBADHEADER;
+	if (header->meta.backend_id != coder->type->id ||
+	    header->meta.backend_version != FORMAT_VERSION)
+		return -EBACKENDNOTSUPP;
+	return 0;
+}
+
 /* Reads and checks all of a candidate but its payload. */
 static int parse(const struct coder *coder, struct candidate *candidate)
 {
 	struct trailer *trailer = &candidate->trailer;
 	fragment_header_t header;
 
-	if (!candidate->bytes || candidate->size < HEADER_SIZE)
-		return -EBADHEADER;
-	memcpy(&header, candidate->bytes, sizeof(header));
-	if (!header_intact(&header))
-		return -EBADHEADER;
-	if (header.meta.backend_id != coder->type->id ||
-	    header.meta.backend_version != FORMAT_VERSION)
-		return -EBACKENDNOTSUPP;
+	int rc = parse_header(coder, candidate->bytes, candidate->size, &header);
+	if (rc < 0)
+		return rc;
 	if (header_fragment_size(&header) != candidate->size ||
 	    candidate->size < HEADER_SIZE + TRAILER_SIZE ||
 	    header.meta.orig_data_size > LACUNA_BACKEND_MAX_LENGTH)
@@ -210,6 +224,16 @@ int coder_check(const struct coder *coder, const uint8_t *fragment, size_t size)
 
 	struct sizes sizes = coder_sizes(coder, candidate.length);
 	return payload_intact(&candidate, &sizes) ? 0 : -EBADCHKSUM;
+}
+
+int coder_check_first(const struct coder *coder, const uint8_t *archive, size_t size)
+{
+	fragment_header_t header;
+
+	int rc = parse_header(coder, archive, size, &header);
+	if (rc < 0 || size == HEADER_SIZE)
+		return rc;
+	return coder_check(coder, archive, min_u64(size, header_fragment_size(&header)));
 }
 
 /* Segments that differ only in trailing zeros can share a tag, so the length counts too. */
@@ -268,37 +292,79 @@ int coder_elect(const struct coder *coder, struct candidate *candidates, size_t 
 	return 0;
 }
 
-const struct candidate *coder_pick(const struct election *election, unsigned index)
+static const struct candidate *pick(const struct election *election, unsigned index, bool unchecked)
 {
 	for (size_t i = 0; i < election->count; i++) {
 		struct candidate *candidate = &election->candidates[i];
 
 		if (candidate->state == REJECTED || candidate->trailer.index != index)
 			continue;
-		if (candidate->state == INTACT || payload_intact(candidate, &election->sizes)) {
-			candidate->state = INTACT;
+		if (candidate->state == PLAUSIBLE && !unchecked)
+			candidate->state =
+				payload_intact(candidate, &election->sizes) ? INTACT : REJECTED;
+		if (candidate->state != REJECTED)
 			return candidate;
-		}
-		candidate->state = REJECTED;
 	}
 	return NULL;
 }
 
+const struct candidate *coder_pick(const struct election *election, unsigned index)
+{
+	return pick(election, index, false);
+}
+
 /*
- * Fills each buffer in `out` with the coded bytes of that index, by copying or by decoding, and
- * gives their digests. Every data block that cannot be picked needs a buffer: the tag covers it.
+ * Whether damage in a fragment could reach the results only by way of decoded data blocks, where
+ * the tag shows it. It does not show in a copy, nor in new parity. But once the data is known to be
+ * right, so is parity that a dense code decoded it from, since no other would give the same blocks.
  */
-static int recover(const struct coder *coder, const struct election *election, uint8_t *const out[],
-		   uint64_t digests[])
+static bool tag_vouches_for(const struct coder *coder, uint8_t *const out[], unsigned index)
+{
+	if (out[index])
+		return false;
+	for (unsigned i = coder->k; i < coder->k + coder->m; i++)
+		if (out[i])
+			return index >= coder->k && is_dense(coder);
+	return true;
+}
+
+/* Decodes the fragments in `lost`, sums them, and compares the data blocks with the tag. */
+static int decode_lost(const struct coder *coder, const struct election *election,
+		       const uint8_t *const present[], uint8_t *lost[], uint64_t digests[])
 {
 	const struct sizes *sizes = &election->sizes;
+	uint8_t *scratch[EC_MAX_FRAGMENTS] = { NULL };
+	unsigned k = coder->k;
+	int rc = 0;
+
+	/* The tag covers the data blocks that nobody wants as well. */
+	for (unsigned i = 0; i < k && rc == 0; i++) {
+		if (!present[i] && !lost[i]) {
+			lost[i] = scratch[i] = malloc(sizes->fragment);
+			rc = scratch[i] ? 0 : -ENOMEM;
+		}
+	}
+	if (rc == 0)
+		rc = lacuna_stripe_decode(coder->stripe, present, lost, sizes->block);
+	for (unsigned i = 0; i < k + coder->m && rc == 0; i++)
+		if (lost[i])
+			digests[i] = checksum(lost[i], coded_size(sizes, k, i), 0);
+	for (unsigned i = 0; i < k; i++)
+		free(scratch[i]);
+	return rc == 0 && stripe_tag(digests, k) != election->tag ? -EBADCHKSUM : rc;
+}
+
+static int try_recover(const struct coder *coder, const struct election *election,
+		       uint8_t *const out[], uint64_t digests[], bool hopeful)
+{
 	const uint8_t *present[EC_MAX_FRAGMENTS] = { NULL };
 	uint8_t *lost[EC_MAX_FRAGMENTS] = { NULL };
-	unsigned k = coder->k, width = k + coder->m, found = 0;
+	unsigned k = coder->k, found = 0;
 
 	/* Each copy follows its check at once, while the payload is in the cache. */
-	for (unsigned i = 0; i < width; i++) {
-		const struct candidate *picked = found < k ? coder_pick(election, i) : NULL;
+	for (unsigned i = 0; i < k + coder->m; i++) {
+		bool unchecked = hopeful && tag_vouches_for(coder, out, i);
+		const struct candidate *picked = found < k ? pick(election, i, unchecked) : NULL;
 
 		if (!picked) {
 			lost[i] = out[i];
@@ -308,24 +374,28 @@ static int recover(const struct coder *coder, const struct election *election, u
 		present[i] = picked->bytes + HEADER_SIZE;
 		digests[i] = picked->trailer.digest;
 		if (out[i])
-			memcpy(out[i], present[i], coded_size(sizes, k, i));
+			memcpy(out[i], present[i], coded_size(&election->sizes, k, i));
 	}
-	if (found < k)
-		return -EINSUFFFRAGS;
+	return found < k ? -EINSUFFFRAGS : decode_lost(coder, election, present, lost, digests);
+}
 
-	int rc = lacuna_stripe_decode(coder->stripe, present, lost, sizes->block);
-	if (rc < 0)
-		return rc;
-	for (unsigned i = 0; i < width; i++)
-		if (lost[i])
-			digests[i] = checksum(lost[i], coded_size(sizes, k, i), 0);
-	return stripe_tag(digests, k) == election->tag ? 0 : -EBADCHKSUM;
+/*
+ * Fills each buffer in `out` with the coded bytes of that index, by copying or by decoding, and
+ * gives their digests. Summing costs more than decoding, so the fragments that the tag vouches for
+ * are summed only after it has shown that one of them is damaged.
+ */
+static int recover(const struct coder *coder, const struct election *election, uint8_t *const out[],
+		   uint64_t digests[])
+{
+	int rc = try_recover(coder, election, out, digests, true);
+
+	return rc == -EBADCHKSUM ? try_recover(coder, election, out, digests, false) : rc;
 }
 
 int coder_decode(const struct coder *coder, const struct election *election, uint8_t *segment)
 {
 	uint8_t *out[EC_MAX_FRAGMENTS] = { NULL };
-	uint64_t digests[EC_MAX_FRAGMENTS];
+	uint64_t digests[EC_MAX_FRAGMENTS] = { 0 };
 
 	for (unsigned i = 0; i < coder->k; i++)
 		out[i] = segment + i * election->sizes.block;
@@ -335,28 +405,16 @@ int coder_decode(const struct coder *coder, const struct election *election, uin
 int coder_rebuild(const struct coder *coder, const struct election *election,
 		  uint8_t *const wanted[])
 {
-	const struct sizes *sizes = &election->sizes;
 	unsigned width = coder->k + coder->m;
 	uint8_t *out[EC_MAX_FRAGMENTS] = { NULL };
 	uint64_t digests[EC_MAX_FRAGMENTS] = { 0 };
-	int rc = 0;
 
-	for (unsigned i = 0; i < width && rc == 0; i++) {
-		if (wanted[i]) {
-			out[i] = wanted[i] + HEADER_SIZE;
-		} else if (i < coder->k && !coder_pick(election, i)) {
-			out[i] = malloc(sizes->fragment);
-			rc = out[i] ? 0 : -ENOMEM;
-		}
-	}
-	if (rc == 0)
-		rc = recover(coder, election, out, digests);
+	for (unsigned i = 0; i < width; i++)
+		out[i] = wanted[i] ? wanted[i] + HEADER_SIZE : NULL;
 
-	for (unsigned i = 0; i < width; i++) {
-		if (!wanted[i])
-			free(out[i]);
-		else if (rc == 0)
-			seal(coder, sizes, i, election->tag, digests[i], wanted[i]);
-	}
+	int rc = recover(coder, election, out, digests);
+	for (unsigned i = 0; i < width && rc == 0; i++)
+		if (wanted[i])
+			seal(coder, &election->sizes, i, election->tag, digests[i], wanted[i]);
 	return rc;
 }

@@ -2,9 +2,9 @@
  * Codes one of Swift's segments as k+m backend fragments, and back. liberasurecode's ops and the
  * Python driver both work through here, which is why their fragments are the same.
  *
- * No payload is used before it has matched its digest, and no data is returned before its digests
- * have matched the stripe's tag. Errors are liberasurecode's codes or ENOMEM, negated. Threads may
- * share a coder.
+ * Nothing is returned unless the digests of the k data blocks match the stripe's tag, and every
+ * payload that the result rests on has matched its digest or is proved right by that. Errors are
+ * liberasurecode's codes or ENOMEM, negated. Threads may share a coder.
  */
 #ifndef LACUNA_BACKEND_CODER_H
 #define LACUNA_BACKEND_CODER_H
@@ -72,6 +72,9 @@ int coder_encode(const struct coder *coder, const struct sizes *sizes, const uin
 
 /* As lacuna_backend_check(). */
 int coder_check(const struct coder *coder, const uint8_t *fragment, size_t size);
+
+/* The same for the first fragment of an archive, or for a header with nothing after it. */
+int coder_check_first(const struct coder *coder, const uint8_t *archive, size_t size);
 
 /*
  * Finds the stripe with the most indexes among the candidates, and rejects all others. Fails with
