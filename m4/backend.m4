@@ -74,4 +74,5 @@ AC_DEFUN([LACUNA_BACKEND], [
 	AS_IF([test "$enable_python" != no], [LACUNA_PYTHON])
 	AM_CONDITIONAL([WITH_PYTHON], [test "$enable_python" != no])
 	AC_CONFIG_FILES([lacuna-backend.pc:plugin/backend/lacuna-backend.pc.in])
+	AC_CONFIG_FILES([plugin/python/PKG-INFO])
 ])

@@ -142,7 +142,8 @@ class Cluster:
                     node_timeout=PATIENCE, log_udp_host=HOST,
                     log_udp_port=self._syslog.getsockname()[1]),
                 'pipeline:main': dict(pipeline=f'{name}-server'),
-                f'app:{name}-server': dict(use=f'egg:swift#{name}', account_autocreate=True),
+                f'app:{name}-server': dict(use=f'egg:swift#{name}', account_autocreate=True,
+                                           error_suppression_interval=0),
                 'object-reconstructor': {},
                 'object-auditor': dict(files_per_second=10**6, bytes_per_second=10**12,
                                        zero_byte_files_per_second=0)})
@@ -175,7 +176,7 @@ class Cluster:
 
     def _answers(self, server: str) -> bool:
         try:
-            self._request('OPTIONS', '/', server=server)
+            self.request('OPTIONS', '/', server=server)
         except ConnectionError:
             return False
         return True
@@ -187,9 +188,9 @@ class Cluster:
         for policy in self.policies:
             self._create(policy.path, b'', {'X-Storage-Policy': policy.name})
 
-    def _request(self, method: str, path: str, body: Optional[bytes] = None,
-                 headers: Optional[dict[str, str]] = None,
-                 server: str = 'proxy') -> tuple[int, bytes]:
+    def request(self, method: str, path: str, body: Optional[bytes] = None,
+                headers: Optional[dict[str, str]] = None,
+                server: str = 'proxy') -> tuple[int, bytes]:
         connection = http.client.HTTPConnection(HOST, self._ports[server], timeout=PATIENCE)
         try:
             connection.request(method, path, body, headers or {})
@@ -199,7 +200,7 @@ class Cluster:
             connection.close()
 
     def _create(self, path: str, body: bytes, headers: dict[str, str]) -> None:
-        status, _ = self._request('PUT', path, body, headers)
+        status, _ = self.request('PUT', path, body, headers)
         if status != 201:
             raise ClusterError(f'PUT {path} gave status {status}')
 
@@ -214,10 +215,13 @@ class Cluster:
         """The body, or None if the response is an error or is cut short."""
         headers = {'Range': 'bytes=%d-%d' % byte_range} if byte_range else {}
         try:
-            status, body = self._request('GET', f'{policy.path}/{name}', None, headers)
+            status, body = self.request('GET', f'{policy.path}/{name}', None, headers)
         except http.client.IncompleteRead:
             return None
         return body if status == (206 if byte_range else 200) else None
+
+    def pid(self, server: str) -> int:
+        return self._processes[server].pid
 
     def device(self, index: int) -> Path:
         return self.root / 'node' / f'd{index}'

@@ -95,24 +95,28 @@ static void end_loan(struct loan *loan)
 	PyMem_Free(loan->candidates);
 }
 
-/* A list of k+m entries: unwritten bytes for each index that is chosen, and None elsewhere. */
-static PyObject *new_fragments(const struct coder *coder, const struct sizes *sizes,
-			       const char *chosen, uint8_t *fragments[])
+/* Unwritten bytes for a fragment, and where to write them. */
+static PyObject *new_fragment(const struct sizes *sizes, uint8_t **bytes)
+{
+	PyObject *fragment = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)sizes->fragment);
+
+	if (fragment)
+		*bytes = (uint8_t *)PyBytes_AS_STRING(fragment);
+	return fragment;
+}
+
+static PyObject *new_stripe(const struct coder *coder, const struct sizes *sizes,
+			    uint8_t *fragments[])
 {
 	PyObject *list = PyList_New(coder->k + coder->m);
 
 	for (unsigned i = 0; list && i < coder->k + coder->m; i++) {
-		bool wanted = !chosen || chosen[i];
-		PyObject *entry =
-			wanted ? PyBytes_FromStringAndSize(NULL, (Py_ssize_t)sizes->fragment)
-			       : Py_BuildValue("");
+		PyObject *fragment = new_fragment(sizes, &fragments[i]);
 
-		if (!entry) {
-			Py_DECREF(list);
-			return NULL;
-		}
-		PyList_SET_ITEM(list, i, entry);
-		fragments[i] = wanted ? (uint8_t *)PyBytes_AS_STRING(entry) : NULL;
+		if (fragment)
+			PyList_SET_ITEM(list, i, fragment);
+		else
+			Py_CLEAR(list);
 	}
 	return list;
 }
@@ -122,7 +126,7 @@ static PyObject *encode_view(const struct coder *coder, const Py_buffer *segment
 	struct sizes sizes = coder_sizes(coder, (size_t)segment->len);
 	uint8_t *fragments[EC_MAX_FRAGMENTS];
 
-	PyObject *list = new_fragments(coder, &sizes, NULL, fragments);
+	PyObject *list = new_stripe(coder, &sizes, fragments);
 	if (!list)
 		return NULL;
 
@@ -173,12 +177,46 @@ static PyObject *decode(PyObject *self, PyObject *arguments)
 	return segment;
 }
 
-static PyObject *rebuild_elected(const struct coder *coder, const struct election *election,
-				 const char *chosen)
+/* Returns the index of a fragment, or raises and returns -1. */
+static Py_ssize_t index_from(const struct coder *coder, PyObject *number)
 {
-	uint8_t *wanted[EC_MAX_FRAGMENTS];
+	Py_ssize_t index = PyNumber_AsSsize_t(number, NULL);
 
-	PyObject *list = new_fragments(coder, &election->sizes, chosen, wanted);
+	if (index >= 0 && index < coder->k + coder->m)
+		return index;
+	if (!PyErr_Occurred())
+		PyErr_Format(PyExc_ValueError, "there is no fragment %R", number);
+	return -1;
+}
+
+/* An unwritten fragment for each of the indexes. One that is asked for twice is made once. */
+static PyObject *new_wanted(const struct coder *coder, const struct sizes *sizes, PyObject *indexes,
+			    uint8_t *wanted[])
+{
+	PyObject *list = PyList_New(PyTuple_GET_SIZE(indexes)), *made[EC_MAX_FRAGMENTS] = { NULL };
+
+	for (Py_ssize_t i = 0; list && i < PyTuple_GET_SIZE(indexes); i++) {
+		Py_ssize_t index = index_from(coder, PyTuple_GET_ITEM(indexes, i));
+
+		if (index >= 0 && made[index])
+			Py_INCREF(made[index]);
+		else if (index >= 0)
+			made[index] = new_fragment(sizes, &wanted[index]);
+
+		if (index >= 0 && made[index])
+			PyList_SET_ITEM(list, i, made[index]);
+		else
+			Py_CLEAR(list);
+	}
+	return list;
+}
+
+static PyObject *rebuild_elected(const struct coder *coder, const struct election *election,
+				 PyObject *indexes)
+{
+	uint8_t *wanted[EC_MAX_FRAGMENTS] = { NULL };
+
+	PyObject *list = new_wanted(coder, &election->sizes, indexes, wanted);
 	if (!list)
 		return NULL;
 
@@ -191,31 +229,39 @@ static PyObject *rebuild_elected(const struct coder *coder, const struct electio
 static PyObject *rebuild(PyObject *self, PyObject *arguments)
 {
 	const struct coder *coder = coder_of(self);
-	PyObject *fragments, *list = NULL;
-	const char *chosen;
-	Py_ssize_t width;
+	PyObject *fragments, *indexes, *list = NULL;
 	struct loan loan;
 
-	if (!PyArg_ParseTuple(arguments, "O!y#", &PyTuple_Type, &fragments, &chosen, &width))
+	if (!PyArg_ParseTuple(arguments, "O!O!", &PyTuple_Type, &fragments, &PyTuple_Type,
+			      &indexes))
 		return NULL;
-	if (width != coder->k + coder->m)
-		return fail(-EINVALIDPARAMS);
 	if (begin_loan(&loan, coder, fragments))
-		list = rebuild_elected(coder, &loan.election, chosen);
+		list = rebuild_elected(coder, &loan.election, indexes);
 	end_loan(&loan);
 	return list;
 }
 
-static PyObject *check(PyObject *self, PyObject *arguments)
+static PyObject *check_with(int (*checker)(const struct coder *, const uint8_t *, size_t),
+			    PyObject *self, PyObject *bytes)
 {
-	Py_buffer fragment;
+	Py_buffer view;
 
-	if (!PyArg_ParseTuple(arguments, "y*", &fragment))
+	if (PyObject_GetBuffer(bytes, &view, PyBUF_SIMPLE) < 0)
 		return NULL;
 
-	int rc = coder_check(coder_of(self), fragment.buf, (size_t)fragment.len);
-	PyBuffer_Release(&fragment);
+	int rc = checker(coder_of(self), view.buf, (size_t)view.len);
+	PyBuffer_Release(&view);
 	return PyLong_FromLong(-rc);
+}
+
+static PyObject *check(PyObject *self, PyObject *fragment)
+{
+	return check_with(coder_check, self, fragment);
+}
+
+static PyObject *check_first(PyObject *self, PyObject *archive)
+{
+	return check_with(coder_check_first, self, archive);
 }
 
 static PyObject *get_sizes(PyObject *self, PyObject *arguments)
@@ -257,8 +303,9 @@ static void free_coder(PyObject *self)
 static PyMethodDef methods[] = {
 	{ "encode", encode, METH_VARARGS, "The k+m fragments of a segment." },
 	{ "decode", decode, METH_VARARGS, "The segment that a tuple of fragments holds." },
-	{ "rebuild", rebuild, METH_VARARGS, "For each of k+m flags, that fragment or None." },
-	{ "check", check, METH_VARARGS, "0 for an intact fragment, or the code of its fault." },
+	{ "rebuild", rebuild, METH_VARARGS, "From a tuple of fragments, those of some indexes." },
+	{ "check", check, METH_O, "0 for an intact fragment, or the code of its fault." },
+	{ "check_first", check_first, METH_O, "The same for an archive's first, or a header." },
 	{ "sizes", get_sizes, METH_VARARGS, "The block and fragment sizes at a segment length." },
 	{ NULL },
 };
@@ -287,7 +334,8 @@ PyMODINIT_FUNC PyInit__coder(void)
 	error_class = PyErr_NewException("lacuna_ec._coder.Error", NULL, NULL);
 	if (!error_class || PyObject_SetAttrString(module, "Error", error_class) < 0 ||
 	    PyModule_AddType(module, &coder_class) < 0 ||
-	    PyModule_AddIntConstant(module, "FORMAT_VERSION", FORMAT_VERSION) < 0)
+	    PyModule_AddIntConstant(module, "FORMAT_VERSION", FORMAT_VERSION) < 0 ||
+	    PyModule_AddIntConstant(module, "MAX_LENGTH", LACUNA_BACKEND_MAX_LENGTH) < 0)
 		Py_CLEAR(module);
 	return module;
 }

@@ -3,6 +3,7 @@ import importlib.util
 import site
 import sys
 import syslog
+from dataclasses import dataclass
 
 import pytest
 
@@ -13,6 +14,20 @@ swift_cluster = importlib.import_module('swift_cluster')
 
 EC_TYPES = ('lacuna_rs', 'lacuna_ldpc_staircase', 'lacuna_ldpc_triangle', 'lacuna_rlnc')
 BUILT_IN = ('liberasurecode_rs_vand', 'isa_l_rs_vand', 'isa_l_rs_cauchy')
+
+
+@dataclass(frozen=True)
+class CheckedPolicy(swift_cluster.Policy):
+    """A policy with our diskfile_module."""
+    segment: int = swift_cluster.SEGMENT
+
+    @property
+    def name(self):
+        return f'{super().name}-checked-{self.segment}'
+
+    def stanza(self):
+        return {**super().stanza(), 'ec_object_segment_size': self.segment,
+                'diskfile_module': 'egg:lacuna-ec#checked.fs'}
 
 
 def hook_directory():

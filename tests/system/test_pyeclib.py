@@ -1,4 +1,6 @@
 """Our ec_types through PyECLib's ECDriver, and the hook that puts them there."""
+import contextlib
+import importlib
 import itertools
 import os
 import pickle
@@ -89,6 +91,48 @@ def test_metadata_equals_the_stock_drivers(ec, checksum):
 
 
 @every_type
+def test_metadata_is_read_from_an_archive_or_a_bare_header(ec, ec_type):
+    driver = ec.ECDriver(ec_type=ec_type, k=4, m=2)
+    first, second = driver.encode(segment(4096))[3], driver.encode(segment(99))[3]
+    for given, formatted in itertools.product((first + second, first + b'x', first[:80]), (0, 1)):
+        assert driver.get_metadata(given, formatted) == driver.get_metadata(first, formatted)
+    for damaged in (flipped(first, 500) + second, flipped(first, 4)[:80], first[:-1], first[:79]):
+        with pytest.raises((ec.ECInvalidFragmentMetadata, ec.ECBadFragmentChecksum)):
+            driver.get_metadata(damaged)
+
+
+def test_inline_checksums_report_damage_as_the_stock_drivers_do(ec):
+    def verdicts(ec_type):
+        driver = ec.ECDriver(ec_type=ec_type, k=4, m=2, chksum_type='inline_crc32')
+        fragments = driver.encode(segment(1000))
+        fragments[1], fragments[5] = flipped(fragments[1], 100), flipped(fragments[5], 100)
+        return ([driver.get_metadata(each, 1)['chksum_mismatch'] for each in fragments],
+                driver.verify_stripe_metadata([driver.get_metadata(each) for each in fragments]))
+
+    assert verdicts('lacuna_rs') == verdicts('liberasurecode_rs_vand')
+    assert verdicts('lacuna_rs')[1]['bad_fragments'] == [1, 5]
+
+
+@pytest.mark.parametrize('ec_type', ['lacuna_rs', 'liberasurecode_rs_vand'])
+def test_habits_of_the_stock_driver_are_kept(ec, ec_type):
+    driver = ec.ECDriver(ec_type=ec_type, k=4, m=2, local_parity=2)
+    fragments, indexes = driver.encode(segment(1000)), [5, 0, 5]
+    assert driver.reconstruct(fragments[1:5], indexes) == [fragments[i] for i in (0, 5, 5)]
+    assert indexes == [0, 5, 5]
+    assert driver.reconstruct(fragments[1:5], []) == []
+    assert driver.ec_lib_reference.hd == 2
+    with pytest.raises(ec.ECInvalidFragmentMetadata):
+        driver.decode([bytes(len(fragments[0]))] * 3 + fragments[3:], force_metadata_checks=True)
+
+
+def test_what_later_pyeclibs_pass_is_accepted(ec):
+    """PyECLib 1.6 keeps local_parity from its drivers, and 1.8 does not."""
+    driver = importlib.import_module('lacuna_ec.driver').lacuna_rs(k=4, m=2, local_parity=2)
+    fragments = driver.encode(segment(1000))
+    assert driver.reconstruct(fragments[1:5], (5, 0)) == [fragments[5], fragments[0]]
+
+
+@every_type
 def test_any_k_fragments_decode_and_rebuild(ec, ec_type):
     driver, data = ec.ECDriver(ec_type=ec_type, k=6, m=3), segment(100_001)
     fragments = driver.encode(data)
@@ -149,6 +193,32 @@ def test_a_flipped_bit_never_gives_wrong_bytes(ec, ec_type):
 
 
 @every_type
+def test_damage_that_cancels_out_never_reaches_a_rebuilt_fragment(ec, ec_type):
+    """Two errors in one column can leave a decoded block right, and new parity wrong."""
+    driver = ec.ECDriver(ec_type=ec_type, k=3, m=3)
+    fragments = driver.encode(segment(384))
+    for (first, second), error in itertools.product(((1, 2), (1, 3)), range(1, 256)):
+        given = [bytearray(each) for each in fragments]
+        given[first][80] ^= 1
+        given[second][80] ^= error
+        for wanted in (0, 1, 4, 5):
+            assert driver.reconstruct(given[1:], [wanted]) == [fragments[wanted]]
+            with contextlib.suppress(ec.ECInsufficientFragments):
+                assert driver.reconstruct(given[1:4], [wanted]) == [fragments[wanted]]
+
+
+@every_type
+def test_damaged_parity_never_reaches_rebuilt_parity(ec, ec_type):
+    """LDPC has spare symbols, which new parity may depend on although the data does not."""
+    driver = ec.ECDriver(ec_type=ec_type, k=3, m=3)
+    fragments = driver.encode(segment(384))
+    for parity, wanted in itertools.permutations((3, 4, 5), 2):
+        for at in range(80, len(fragments[0]) - 32):
+            with pytest.raises(ec.ECInsufficientFragments):
+                driver.reconstruct([*fragments[1:3], flipped(fragments[parity], at)], [wanted])
+
+
+@every_type
 def test_a_short_or_foreign_fragment_never_gives_wrong_bytes(ec, ec_type):
     driver, data = ec.ECDriver(ec_type=ec_type, k=4, m=2), segment(511) + b'\0'
     fragments = driver.encode(data)
@@ -189,6 +259,8 @@ def test_bad_arguments_raise_driver_errors(ec):
             ('decode', fragments, [(0, 100)]), ('decode', fragments, [(-1, 5)]),
             ('decode', fragments, [(1,)]), ('reconstruct', fragments, [6]),
             ('reconstruct', fragments, [-1]), ('reconstruct', fragments[:3], [5]),
+            ('reconstruct', fragments, [0, 1 << 70]), ('reconstruct', fragments, [0, 'text']),
+            ('reconstruct', fragments, [1.0]), ('reconstruct', fragments, None),
             ('fragments_needed', [0, 1, 2]), ('fragments_needed', [9]), ('get_metadata', b''),
             ('get_metadata', 'text'), ('verify_stripe_metadata', [b'x'] * 6),
             ('verify_stripe_metadata', []), ('get_segment_info', 10, 0),
@@ -256,7 +328,8 @@ def test_the_hook_loads_one_small_module_into_other_programs():
 
 
 @pytest.mark.parametrize('removed', ['lacuna_ec', 'lacuna_ec/__init__.py', 'lacuna_ec/hook.py',
-                                     'lacuna_ec/driver.py', 'lacuna_ec/_coder*'])
+                                     'lacuna_ec/driver.py', 'lacuna_ec/header.py',
+                                     'lacuna_ec/_coder*'])
 def test_a_half_removed_package_breaks_nothing(tmp_path, removed):
     base = shutil.copytree(hook_directory().parents[2], tmp_path / 'python')
     path, = base.glob(f'*/*/*/{removed}')

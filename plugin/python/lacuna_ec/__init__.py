@@ -11,11 +11,12 @@ if TYPE_CHECKING:
     from types import ModuleType
     from typing import Any, Optional, Sequence
 
-INTERFACE = 'pyeclib.ec_iface'
+# The modules that we wait for, and the function of hook.py that extends each.
+EXTENDERS = {'pyeclib.ec_iface': 'extend_pyeclib', 'swift.common.storage_policy': 'extend_swift'}
 
 
 class _Loader:
-    """Loads PyECLib's interface with its own loader, and then extends it."""
+    """Loads a module with its own loader, and then extends it."""
 
     def __init__(self, loader: 'Any') -> None:
         self._loader = loader
@@ -27,18 +28,18 @@ class _Loader:
         module.__loader__ = module.__spec__.loader = self._loader
         self._loader.exec_module(module)
         try:
-            from lacuna_ec.hook import extend
-            extend(module)
+            from lacuna_ec import hook
+            getattr(hook, EXTENDERS[module.__name__])(module)
         except Exception:
-            pass  # PyECLib goes on without us; `python3 -m lacuna_ec` shows the reason.
+            pass  # The program goes on without us; `python3 -m lacuna_ec` shows the reason.
 
 
 class _Finder:
-    """Finds nothing itself: it only gives one module a _Loader."""
+    """Finds nothing itself: it only gives those modules a _Loader."""
 
     def find_spec(self, name: str, path: 'Optional[Sequence[str]]',
                   target: 'Optional[ModuleType]' = None) -> 'Optional[ModuleSpec]':
-        if name != INTERFACE:
+        if name not in EXTENDERS:
             return None
         finder: 'Any'
         for finder in sys.meta_path[sys.meta_path.index(self) + 1:]:

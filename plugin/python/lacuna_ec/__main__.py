@@ -4,7 +4,7 @@ import hashlib
 import importlib
 import sys
 
-HEADER_SIZE = 80  # liberasurecode's header records its release, which may differ between nodes
+from lacuna_ec.header import HEADER_SIZE
 
 
 def fingerprint(ec_type: str, k: int, m: int) -> str:
@@ -21,6 +21,7 @@ def fingerprint(ec_type: str, k: int, m: int) -> str:
     if (driver.decode(fragments[m:]) != segment
             or driver.reconstruct(fragments[m:], list(range(m))) != fragments[:m]):
         raise RuntimeError('the fragments do not decode; keep this node out of the cluster')
+    # The header records liberasurecode's release, which may differ between nodes.
     return hashlib.sha256(b''.join(each[HEADER_SIZE:] for each in fragments)).hexdigest()[:16]
 
 

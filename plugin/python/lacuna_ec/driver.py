@@ -6,20 +6,17 @@ belong elsewhere, and returns the right bytes or raises an ECDriverError.
 import functools
 import struct
 import sys
-from collections import namedtuple
 from typing import Any, Iterable, Optional, Sequence, Union
 
 from pyeclib import ec_iface  # type: ignore[import]
 
 from lacuna_ec._coder import FORMAT_VERSION, Coder, Error
+from lacuna_ec.header import Metadata
 from lacuna_ec.hook import ECType
 
-# liberasurecode's checksum types, error codes and fragment_metadata_t.
+# liberasurecode's checksum types and error codes.
 NO_CHECKSUM, CRC32 = 1, 2
-EBACKENDNOTSUPP, EBADCHKSUM, EBADHEADER = 200, 205, 207
-METADATA = struct.Struct('=IIIQB32sBBI')
-Metadata = namedtuple('Metadata', 'idx size backend_size length checksum_type checksum mismatch '
-                                  'backend version')
+EBACKENDNOTSUPP, EBADCHKSUM, EINVALIDPARAMS, EBADHEADER = 200, 205, 206, 207
 
 # Swift quarantines an archive for the first two, and only logs the third. That is as it should be:
 # the third may only mean that this node is misconfigured or runs an older Lacuna.
@@ -32,14 +29,20 @@ FAULTS = {
 FAILURES = (Error, MemoryError, OverflowError, TypeError, ValueError, BufferError, struct.error)
 
 
+class ECTooManyBadHeaders(ec_iface.ECInsufficientFragments,  # type: ignore[misc]
+                          ec_iface.ECInvalidFragmentMetadata):  # type: ignore[misc]
+    """Too few fragments are left. The stock driver would have stopped at the first bad header."""
+
+
 class Driver:
-    def __init__(self, kind: ECType, k: int, m: int, chksum_type: Any = None,
+    def __init__(self, kind: ECType, k: int, m: int, hd: int = 0, chksum_type: Any = None,
                  local_parity: int = 0, **_unused: Any) -> None:
+        """As in the stock Reed-Solomon backends, hd and local_parity have no effect."""
         self.ec_type, self.k, self.m = kind, k, m
+        self.hd, self.chksum_type, self.local_parity = hd, chksum_type, local_parity
         self._name = f'{kind.name} {k}+{m}'
         checksum_type = chksum_type.value if chksum_type else NO_CHECKSUM
-        if local_parity:
-            raise ec_iface.ECInvalidParameter(f'{self._name}: it has no local parity')
+        self.inline_chksum = int(checksum_type == CRC32)
         try:
             self._open_coder: Optional[Coder] = Coder(kind.value, k, m, checksum_type)
         except FAILURES as error:
@@ -73,16 +76,10 @@ class Driver:
                   for position, code in enumerate(codes) if code]
         if codes.count(0) >= self.k:
             faults.append('some are repeated or belong to another segment')
-        return ec_iface.ECInsufficientFragments('; '.join(
+        kind = ECTooManyBadHeaders if EBADHEADER in codes else ec_iface.ECInsufficientFragments
+        return kind('; '.join(
             [f'{self._name}: {self.k} intact fragments of one segment are needed, '
              f'and {len(codes)} were given', *faults]))
-
-    def _indexes(self, indexes: Iterable[int]) -> list[int]:
-        listed = list(indexes)
-        for index in listed:
-            if not isinstance(index, int) or not 0 <= index < self.k + self.m:
-                raise ec_iface.ECInvalidParameter(f'{self._name}: there is no fragment {index!r}')
-        return sorted(listed)
 
     def encode(self, data_bytes: bytes) -> list[bytes]:
         try:
@@ -104,20 +101,23 @@ class Driver:
 
     def reconstruct(self, fragment_payloads: Iterable[bytes],
                     indexes_to_reconstruct: Iterable[int]) -> list[bytes]:
+        """A fragment for each index. Like the stock driver, it first sorts a list in place."""
         fragments: tuple[bytes, ...] = ()
         try:
             fragments = tuple(fragment_payloads)
-            indexes = self._indexes(indexes_to_reconstruct)
-            chosen = bytes(index in indexes for index in range(self.k + self.m))
-            rebuilt = self._coder.rebuild(fragments, chosen)
-            return [rebuilt[index] for index in indexes]
+            if isinstance(indexes_to_reconstruct, list):
+                indexes_to_reconstruct.sort()
+            return self._coder.rebuild(fragments, tuple(indexes_to_reconstruct))
         except FAILURES as error:
             raise self._failure(error, fragments) from None
 
     def fragments_needed(self, reconstruct_indexes: Iterable[int],
                          exclude_indexes: Optional[Iterable[int]] = None) -> list[int]:
-        unusable = self._indexes([*reconstruct_indexes, *(exclude_indexes or ())])
-        usable = [index for index in range(self.k + self.m) if index not in unusable]
+        indexes, unusable = range(self.k + self.m), [*reconstruct_indexes, *(exclude_indexes or ())]
+        for index in unusable:
+            if index not in indexes:
+                raise ec_iface.ECInvalidParameter(f'{self._name}: there is no fragment {index!r}')
+        usable = [index for index in indexes if index not in unusable]
         if len(usable) < self.k:
             raise ec_iface.ECInsufficientFragments(
                 f'{self._name}: {self.k} fragments are needed, and {len(usable)} remain')
@@ -128,18 +128,24 @@ class Driver:
         return 1
 
     def get_metadata(self, fragment: bytes, formatted: int = 0) -> Union[bytes, dict[str, Any]]:
-        """Checks the payload too: through this call, Swift's object server finds damage."""
+        """Of a fragment, of the first in an archive, or of a bare header.
+
+        It checks the payload too: through this call, Swift's object server finds damage. A caller
+        that chose inline_crc32, as Swift does not, expects that to be reported and not raised.
+        """
         try:
-            code = self._coder.check(fragment)
+            code = self._coder.check_first(fragment)
         except FAILURES as error:
             raise self._failure(error) from None
-        if code:
+        if code and not (code == EBADCHKSUM and self.inline_chksum):
             kind, fault = FAULTS[code]
             raise kind(f'{self._name}: the fragment {fault}')
-        if not formatted:
-            return bytes(fragment[:METADATA.size])
 
-        meta = Metadata._make(METADATA.unpack_from(fragment))
+        meta = Metadata.unpack(fragment)
+        if code:
+            meta = meta._replace(mismatch=1)
+        if not formatted:
+            return meta.pack()
         has_crc = meta.checksum_type == CRC32
         return dict(index=meta.idx, size=meta.size, orig_data_size=meta.length,
                     chksum_type='crc32' if has_crc else 'none',
@@ -149,7 +155,7 @@ class Driver:
 
     def verify_stripe_metadata(self, fragment_metadata_list: Iterable[bytes]) -> dict[str, Any]:
         try:
-            stripe = [Metadata._make(METADATA.unpack_from(m)) for m in fragment_metadata_list]
+            stripe = [Metadata.unpack(each) for each in fragment_metadata_list]
         except FAILURES as error:
             raise self._failure(error) from None
         if len(stripe) != self.k + self.m:
@@ -157,12 +163,16 @@ class Driver:
                 f'{self._name}: the metadata of every fragment is needed, not of {len(stripe)}')
 
         indexes, lengths = [meta.idx for meta in stripe], [meta.length for meta in stripe]
-        expected = (self.ec_type.value, FORMAT_VERSION, max(lengths, key=lengths.count), 0)
+        expected = (self.ec_type.value, FORMAT_VERSION, max(lengths, key=lengths.count))
         bad = [meta.idx for meta in stripe
-               if (meta.backend, meta.version, meta.length, meta.mismatch) != expected
+               if (meta.backend, meta.version, meta.length) != expected
                or meta.idx >= len(stripe) or indexes.count(meta.idx) > 1]
         if bad:
             return dict(status=-EBADHEADER, reason='Bad header', bad_fragments=bad)
+        bad = [meta.idx for meta in stripe if meta.mismatch]
+        if bad:
+            # This is the stock driver's status, although EBADCHKSUM would suit it better.
+            return dict(status=-EINVALIDPARAMS, reason='Bad checksum', bad_fragments=bad)
         return dict(status=0)
 
     def get_segment_info(self, data_len: int, segment_size: int) -> dict[str, int]:

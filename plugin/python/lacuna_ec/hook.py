@@ -1,4 +1,4 @@
-"""Adds our ec_types to a PyECLib that has just loaded, and leaves its own as they were."""
+"""Teaches our ec_types to a PyECLib or Swift that has just loaded, and leaves the others alone."""
 import enum
 import functools
 import importlib
@@ -16,7 +16,7 @@ class ECType(enum.Enum):
 NAMES = [member.name for member in ECType]
 
 
-def extend(interface: Any) -> None:
+def extend_pyeclib(interface: Any) -> None:
     """Extend pyeclib.ec_iface. If our driver cannot be imported, raise and change nothing."""
     importlib.import_module('lacuna_ec.driver')
     stock_init = interface.ECDriver.__init__
@@ -40,3 +40,28 @@ def extend(interface: Any) -> None:
     interface.check_backend_available = available
     for names in (interface.ALL_EC_TYPES, interface.VALID_EC_TYPES):
         names.extend([name for name in NAMES if name not in names])
+
+
+def extend_swift(policies: Any) -> None:
+    """Make swift.common.storage_policy refuse a segment size that we cannot code.
+
+    Swift does not tell a driver the size until the first request.
+    """
+    limit = importlib.import_module('lacuna_ec._coder').MAX_LENGTH
+    stock_init = policies.ECStoragePolicy.__init__
+
+    def oversize(policy: Any) -> bool:
+        return getattr(policy, 'ec_type', None) in NAMES and policy.ec_segment_size > limit
+
+    @functools.wraps(stock_init)
+    def init(self: Any, *args: Any, **options: Any) -> None:
+        stock_init(self, *args, **options)
+        if oversize(self):
+            raise policies.PolicyError(f'Invalid ec_object_segment_size {self.ec_segment_size}: '
+                                       f'{self.ec_type} takes at most {limit}', index=self.idx)
+
+    policies.ECStoragePolicy.__init__ = init
+
+    # The module read swift.conf as it loaded. A second reading ends the program, with the reason.
+    if any(map(oversize, policies.POLICIES)):
+        policies.reload_storage_policies()
