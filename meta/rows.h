@@ -32,7 +32,7 @@ enum table {
 	/* What this machine has observed. These stay in the database and can be found out again. */
 	TABLE_HEAD,
 	TABLE_DAMAGE,
-	TABLE_TALLY,
+	TABLE_ERRORS,
 	TABLE_SCAN,
 	TABLE_END,
 };
@@ -156,7 +156,7 @@ struct damage_row {
 	int64_t lost;      /* some live byte cannot be decoded */
 };
 
-struct tally_row {
+struct errors_row {
 	int64_t member;
 	int64_t read_errors, write_errors, checksum_errors;
 };

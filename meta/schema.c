@@ -149,11 +149,11 @@ const struct table_spec tables[TABLE_END] = {
 		ANY(damage_row, gone),
 		ANY(damage_row, lost),
 	} },
-	[TABLE_TALLY] = { STATEMENTS("tally", "member = ?", "?,?,?,?"), 1, {
-		ANY(tally_row, member),
-		COUNT(tally_row, read_errors),
-		COUNT(tally_row, write_errors),
-		COUNT(tally_row, checksum_errors),
+	[TABLE_ERRORS] = { STATEMENTS("tally", "member = ?", "?,?,?,?"), 1, {
+		ANY(errors_row, member),
+		COUNT(errors_row, read_errors),
+		COUNT(errors_row, write_errors),
+		COUNT(errors_row, checksum_errors),
 	} },
 	[TABLE_SCAN] = { STATEMENTS("scan", "id = ?", "?,?,?,?"), 1, {
 		ANY(scan_row, id),

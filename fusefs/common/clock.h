@@ -1,6 +1,6 @@
 /* The time of day for inodes; monotonic time for all else, and waiting by it. */
-#ifndef LACUNA_STORE_CLOCK_H
-#define LACUNA_STORE_CLOCK_H
+#ifndef LACUNA_COMMON_CLOCK_H
+#define LACUNA_COMMON_CLOCK_H
 
 #include "meta/rows.h"
 

@@ -1,6 +1,6 @@
 /* Any bytes as an escaped JSON string, or JSON's null for NULL. Returns NULL if out of memory. */
-#ifndef LACUNA_STORE_JSON_TEXT_H
-#define LACUNA_STORE_JSON_TEXT_H
+#ifndef LACUNA_COMMON_JSON_TEXT_H
+#define LACUNA_COMMON_JSON_TEXT_H
 
 #include "fusefs/common/text.h"
 

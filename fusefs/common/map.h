@@ -1,6 +1,6 @@
 /* A hash map from positive ids to counts. One that is all zeros is empty. */
-#ifndef LACUNA_STORE_MAP_H
-#define LACUNA_STORE_MAP_H
+#ifndef LACUNA_COMMON_MAP_H
+#define LACUNA_COMMON_MAP_H
 
 #include <stdbool.h>
 #include <stddef.h>

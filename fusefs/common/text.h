@@ -1,6 +1,6 @@
 /* Names are arbitrary bytes. These helpers keep them text in messages, JSON and metrics. */
-#ifndef LACUNA_STORE_TEXT_H
-#define LACUNA_STORE_TEXT_H
+#ifndef LACUNA_COMMON_TEXT_H
+#define LACUNA_COMMON_TEXT_H
 
 #include <stddef.h>
 #include <stdint.h>

@@ -9,8 +9,8 @@
  * A symbol's checksum is seeded with its header's, so it also covers where the symbol belongs.
  * This file does no I/O. docs/format.md specifies the bytes.
  */
-#ifndef LACUNA_STORE_FRAGMENT_H
-#define LACUNA_STORE_FRAGMENT_H
+#ifndef LACUNA_FRAGMENT_FRAGMENT_H
+#define LACUNA_FRAGMENT_FRAGMENT_H
 
 #include <lacuna/stripe.h>
 #include <stdbool.h>

@@ -62,10 +62,11 @@ static int check_room(struct fs *fs, int64_t id, int64_t length)
 	struct inode inode;
 	uint64_t size, free;
 
-	int rc = fs_getattr(fs, id, &inode);
+	store_lock(fs->store);
+	int rc = inode_get(fs, id, &inode);
 	if (rc == 0)
 		rc = store_space(fs->store, &size, &free);
-	return rc == 0 && length - inode.stored > (int64_t)free ? -ENOSPC : rc;
+	return (int)fs_end(fs, rc == 0 && length - inode.stored > (int64_t)free ? -ENOSPC : rc);
 }
 
 int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length)

@@ -53,12 +53,13 @@ void fs_close(struct fs *fs)
 int fs_statfs(struct fs *fs, struct statvfs *status)
 {
 	uint64_t size, free;
+
+	store_lock(fs->store);
 	int rc = store_space(fs->store, &size, &free);
-
 	if (rc < 0)
-		return rc;
+		return (int)fs_end(fs, rc);
 
-	uint64_t files = (uint64_t)meta_count(store_lock(fs->store), COUNTER_FILES, 0);
+	uint64_t files = (uint64_t)meta_count(fs->meta, COUNTER_FILES, 0);
 	*status = (struct statvfs){ .f_bsize = BLOCK_SIZE,
 				    .f_frsize = BLOCK_SIZE,
 				    .f_blocks = size / BLOCK_SIZE,
@@ -73,10 +74,12 @@ int fs_statfs(struct fs *fs, struct statvfs *status)
 
 int fs_flush(struct fs *fs)
 {
-	return store_write_error(fs->store);
+	store_lock(fs->store);
+	return (int)fs_end(fs, store_write_error(fs->store));
 }
 
 int fs_sync(struct fs *fs)
 {
-	return store_commit(fs->store);
+	store_lock(fs->store);
+	return (int)fs_end(fs, store_commit(fs->store));
 }

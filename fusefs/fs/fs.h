@@ -63,7 +63,7 @@ int fs_link(struct fs *fs, int64_t id, int64_t parent, const char *name, struct 
 int fs_remove(struct fs *fs, int64_t parent, const char *name, bool directory);
 int fs_readlink(struct fs *fs, int64_t id, char target[PATH_MAX]);
 
-/* Returns false if it has no room for the entry. It runs under the store's lock. */
+/* Returns false if it has no room for the entry. It runs under the pool's lock. */
 typedef bool fs_visitor(void *context, const struct entry *entry, const struct inode *inode);
 
 /*

@@ -33,7 +33,7 @@ void inode_note_access(struct fs *fs, struct inode *inode)
 	bool current = later(inode->atime, inode->mtime) && later(inode->atime, inode->ctime) &&
 		       inode->atime.seconds > now.seconds - RELATIME_SECONDS;
 
-	if (fs->options.no_atime || current || store_begin_change(fs->store, CHANGE_IF_FREE) != 0)
+	if (fs->options.no_atime || current || store_begin_change(fs->store, CHANGE_LAZY) != 0)
 		return;
 	inode->atime = now;
 	meta_put(fs->meta, TABLE_INODE, inode);

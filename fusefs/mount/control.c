@@ -244,11 +244,11 @@ int control_start(struct control **out, const struct service *service, struct wh
 	for (int i = 0; i < MAX_CLIENTS; i++)
 		control->clients[i].socket = -1;
 
-	int rc = listen_in(control, service->pool);
+	int rc = listen_in(control, service->directory);
 	if (rc < 0) {
 		control_free(control, NULL);
-		return why_set(why, rc, "cannot listen at %s/" SOCKET_NAME ": %s", service->pool,
-			       strerror(-rc));
+		return why_set(why, rc, "cannot listen at %s/" SOCKET_NAME ": %s",
+			       service->directory, strerror(-rc));
 	}
 	*out = control;
 	return 0;
@@ -261,7 +261,7 @@ void control_stop(struct control *control)
 	unlinkat(control->directory, SOCKET_NAME, 0);
 	shutdown(control->listener, SHUT_RDWR);
 	pthread_join(control->thread, NULL);
-	store_stop_jobs(control->service->store);
+	pool_stop_jobs(control->service->pool);
 	for (int i = 0; i < MAX_CLIENTS; i++) {
 		if (control->clients[i].socket < 0)
 			continue;

@@ -22,7 +22,7 @@
 struct daemon {
 	const struct daemon_options *options;
 	sigset_t signals;
-	struct store *store;
+	struct pool *pool;
 	struct mount mount;
 	struct fuse_session *session;
 	pthread_t waiter;
@@ -31,7 +31,7 @@ struct daemon {
 
 static void say(const struct daemon *daemon, const char *what, const char *detail)
 {
-	const struct store_options *options = &daemon->options->store;
+	const struct env_options *options = &daemon->options->env;
 	struct why line;
 
 	why_set(&line, 0, "%s%s", what, detail);
@@ -54,12 +54,12 @@ static void take_signals(sigset_t *signals)
 static struct fuse_session *new_session(struct daemon *daemon)
 {
 	const struct daemon_options *options = daemon->options;
-	const char *reason = store_read_only(daemon->store);
+	const char *reason = pool_read_only(daemon->pool);
 	char common[sizeof(options->kernel) + 80], name[PATH_MAX + 8], *list = NULL;
 	struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
 	struct fuse_session *session = NULL;
 
-	if (reason && !options->store.read_only)
+	if (reason && !options->env.read_only)
 		say(daemon, "mounting read-only, as ", reason);
 
 	/* Root's mounts honour setuid bits and devices unless told not to, as on any filesystem. */
@@ -109,7 +109,7 @@ static int await_end(struct daemon *daemon)
 	if (stat(options->mountpoint, &root) < 0)
 		return -errno;
 	widen_read_ahead(root.st_dev);
-	options->serving(options->store.context);
+	options->serving(options->env.context);
 	while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended)
 		sigwait(&daemon->signals, &number);
 	if (!daemon->loop_ended)
@@ -135,14 +135,14 @@ static int serve(struct daemon *daemon, struct why *why)
 static int mount_and_serve(struct daemon *daemon, struct why *why)
 {
 	const struct daemon_options *options = daemon->options;
-	const char *hidden = store_path_under(daemon->store, options->mountpoint);
+	const char *hidden = pool_path_under(daemon->pool, options->mountpoint);
 	int rc;
 
 	if (hidden)
 		return why_set(why, -EINVAL,
 			       "a mount at %s would hide %s; choose another mount point",
 			       options->mountpoint, hidden);
-	if (fs_open(&daemon->mount.fs, daemon->store, &options->fs) < 0)
+	if (fs_open(&daemon->mount.fs, pool_store(daemon->pool), &options->fs) < 0)
 		return why_set(why, -ENOMEM, "out of memory");
 
 	daemon->session = new_session(daemon);
@@ -166,25 +166,25 @@ int daemon_run(const struct daemon_options *options, struct why *why)
 	struct daemon daemon = { .options = options,
 				 .mount.mappings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .waiter = pthread_self() };
-	struct store_options store_options = options->store;
+	struct env_options env_options = options->env;
 	struct control *control;
 	struct why closing;
 
 	take_signals(&daemon.signals);
-	store_options.background = true;
-	int rc = store_open(&daemon.store, options->pool, &store_options, why);
+	env_options.background = true;
+	int rc = pool_open(&daemon.pool, options->pool, &env_options, why);
 	if (rc < 0)
 		return rc;
 
-	struct service service = { .store = daemon.store,
-				   .pool = options->pool,
+	struct service service = { .pool = daemon.pool,
+				   .directory = options->pool,
 				   .mountpoint = options->mountpoint };
 	rc = control_start(&control, &service, why);
 	if (rc == 0)
 		rc = mount_and_serve(&daemon, why);
 	control_stop(control);
 
-	int closed = store_close(daemon.store, &closing);
+	int closed = pool_close(daemon.pool, &closing);
 	if (closed < 0)
 		*why = closing;
 	control_free(control, closed < 0 ? closing.text : NULL);

@@ -6,10 +6,10 @@
 
 struct daemon_options {
 	const char *pool, *mountpoint; /* absolute */
-	struct store_options store;
+	struct env_options env;
 	struct fs_options fs;
 	char kernel[512];               /* the options for the mount itself */
-	void (*serving)(void *context); /* called once the mount answers, with store.context */
+	void (*serving)(void *context); /* called once the mount answers, with env.context */
 };
 
 /* Takes in mount options, separated by commas. Returns 0 or -EINVAL. */

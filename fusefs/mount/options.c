@@ -30,9 +30,9 @@ static int parse_option(struct daemon_options *options, const char *option, stru
 	size_t used = strlen(options->kernel), room = sizeof(options->kernel) - used;
 
 	if (strcmp(option, "degraded") == 0)
-		options->store.degraded = true;
+		options->env.degraded = true;
 	else if (among(option, (const char *const[]){ "ro", "rw", NULL }))
-		options->store.read_only = option[1] == 'o';
+		options->env.read_only = option[1] == 'o';
 	else if (among(option, (const char *const[]){ "noatime", "atime", "relatime", NULL }))
 		options->fs.no_atime = option[0] == 'n';
 	else if (among(option, for_others))

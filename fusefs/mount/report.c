@@ -108,7 +108,7 @@ static json_t *report_health(const struct service *service, const struct health 
 
 	/* clang-format off */
 	return json_pack("{so so so ss so ss? ss? so so so so so so so so so so so}",
-		"pool", json_text(service->pool),
+		"pool", json_text(service->directory),
 		"id", json_uuid(health->id),
 		"mountpoint", json_text(service->mountpoint),
 		"state", verdicts[health->verdict],
@@ -125,14 +125,14 @@ static json_t *report_health(const struct service *service, const struct health 
 		"data", data,
 		"job", report_job(health),
 		"last_scrub", report_scrub(&health->last_scrub),
-		"advice", advice_for(health, service->pool));
+		"advice", advice_for(health, service->directory));
 	/* clang-format on */
 }
 
 int report_status(const struct service *service, json_t **status)
 {
 	struct health *health = malloc(sizeof(*health));
-	int rc = health ? store_health(service->store, health) : -ENOMEM;
+	int rc = health ? pool_health(service->pool, health) : -ENOMEM;
 
 	*status = rc == 0 ? report_health(service, health) : NULL;
 	free(health);
@@ -159,7 +159,7 @@ int report_runs(const struct service *service, json_t **runs)
 	json_t *list = json_array();
 	int rc;
 
-	while ((rc = store_next_run(service->store, run.id, &run, &segment)) == 0 && list &&
+	while ((rc = pool_next_run(service->pool, run.id, &run, &segment)) == 0 && list &&
 	       json_array_size(list) < MAX_RUNS)
 		append(&list, report_run(&run, &segment));
 	if (rc == -EIO) {

@@ -1,6 +1,7 @@
 #include "fusefs/mount/service.h"
 
 #include "fusefs/common/clock.h"
+#include "fusefs/common/path.h"
 #include "fusefs/common/text.h"
 #include "plugin/common/bytes.h"
 
@@ -60,79 +61,52 @@ static int do_runs(struct call *call)
 	return report_runs(call->service, &call->result);
 }
 
-static int do_scrub(struct call *call)
-{
-	return store_scrub(call->service->store, &call->job);
-}
-
-static int do_repair(struct call *call)
-{
-	return store_repair(call->service->store, &call->job);
-}
-
-static int do_rebalance(struct call *call)
-{
-	return store_rebalance(call->service->store, &call->job);
-}
-
-static int do_add(struct call *call)
-{
-	return store_add(call->service->store, &call->job, call->paths, call->path_count);
-}
-
-static int do_remove(struct call *call)
-{
-	return store_remove(call->service->store, &call->job, call->paths[0]);
-}
-
-static int do_replace(struct call *call)
-{
-	return store_replace(call->service->store, &call->job, call->paths[0], call->paths[1]);
-}
-
 /* What the request leaves at 0 stays as the inode has it. */
 static int do_policy(struct call *call)
 {
-	struct store *store = call->service->store;
+	struct pool *pool = call->service->pool;
 	struct policy given = { number(call, "code"), number(call, "k"), number(call, "m") },
 		      policy;
 	int64_t inode = number(call, "inode");
 	char source[PATH_MAX];
 
-	int rc = store_policy(store, inode, &policy, source);
+	int rc = pool_policy(pool, inode, &policy, source);
 	if (rc == 0 && number(call, "inherit"))
-		rc = store_set_policy(store, inode, NULL, &call->job.why);
+		rc = pool_set_policy(pool, inode, NULL, &call->job.why);
 	if (rc == 0 && (given.code || given.k || given.m)) {
 		policy = (struct policy){ given.code ? given.code : policy.code,
 					  given.k ? given.k : policy.k,
 					  given.m ? given.m : policy.m };
-		rc = store_set_policy(store, inode, &policy, &call->job.why);
+		rc = pool_set_policy(pool, inode, &policy, &call->job.why);
 	}
 	if (rc == 0)
-		rc = store_policy(store, inode, &policy, source);
+		rc = pool_policy(pool, inode, &policy, source);
 	if (rc == 0)
 		call->result = json_pack("{so so}", "policy", report_policy(&policy), "source",
 					 json_text(source));
 	return rc == 0 && !call->result ? -ENOMEM : rc;
 }
 
-/* A handler that leaves no result gets the pool's status as its own. */
 static const struct handler {
 	const char *name;
 	int (*run)(struct call *call);
-	unsigned paths; /* at least */
 	enum service_kind kind;
 } handlers[] = {
-	{ "status", do_status, 0, SERVICE_QUESTION },
-	{ "runs", do_runs, 0, SERVICE_QUESTION },
-	{ "scrub", do_scrub, 0, SERVICE_CHECK },
-	{ "repair", do_repair, 0, SERVICE_CHANGE },
-	{ "rebalance", do_rebalance, 0, SERVICE_CHANGE },
-	{ "add", do_add, 1, SERVICE_CHANGE },
-	{ "remove", do_remove, 1, SERVICE_CHANGE },
-	{ "replace", do_replace, 2, SERVICE_CHANGE },
-	{ "policy", do_policy, 0, SERVICE_CHANGE },
+	{ "status", do_status, SERVICE_QUESTION },
+	{ "runs", do_runs, SERVICE_QUESTION },
+	{ "policy", do_policy, SERVICE_CHANGE },
 };
+
+static const struct job_kind *find_job(const char *name)
+{
+	static const struct job_kind *const kinds[] = { &scrub_job, &repair_job, &rebalance_job,
+							&add_job,   &remove_job, &replace_job };
+
+	for (size_t i = 0; name && i < ARRAY_SIZE(kinds); i++)
+		if (strcmp(kinds[i]->name, name) == 0)
+			return kinds[i];
+	return NULL;
+}
 
 static const struct handler *find_handler(const char *name)
 {
@@ -145,8 +119,11 @@ static const struct handler *find_handler(const char *name)
 enum service_kind service_kind(const char *command)
 {
 	const struct handler *handler = find_handler(command);
+	const struct job_kind *job = find_job(command);
 
-	return handler ? handler->kind : SERVICE_CHANGE;
+	if (handler)
+		return handler->kind;
+	return job && !job->writes ? SERVICE_CHECK : SERVICE_CHANGE;
 }
 
 static int take_paths(struct call *call)
@@ -171,21 +148,27 @@ static int take_paths(struct call *call)
 	return 0;
 }
 
+/* A job's result is the pool's status. */
 static int run(struct call *call)
 {
-	const struct handler *handler =
-		find_handler(json_string_value(json_object_get(call->request, "command")));
+	const char *command = json_string_value(json_object_get(call->request, "command"));
+	const struct handler *handler = find_handler(command);
+	const struct job_kind *kind = find_job(command);
 	int rc = take_paths(call);
 
 	if (rc < 0)
 		return rc;
-	if (!handler || call->path_count < handler->paths || number(call, "rate") < 0)
+	if (handler)
+		return handler->run(call);
+	if (!kind || number(call, "rate") < 0)
 		return why_set(
 			&call->job.why, -EINVAL,
 			"the pool's daemon does not know this request; mount the pool again");
+	call->job.paths = call->paths;
+	call->job.path_count = call->path_count;
 	call->job.rate = (uint64_t)number(call, "rate");
-	rc = handler->run(call);
-	return rc < 0 || call->result ? rc : do_status(call);
+	rc = pool_run(call->service->pool, kind, &call->job);
+	return rc < 0 ? rc : do_status(call);
 }
 
 json_t *service_answer(const struct service *service, const json_t *request,
@@ -202,6 +185,6 @@ json_t *service_answer(const struct service *service, const json_t *request,
 	if (rc == 0)
 		return json_pack("{so}", "result", call.result);
 	if (!call.job.why.text[0])
-		why_set(&call.job.why, rc, "%s: %s", service->pool, strerror(-rc));
+		why_set(&call.job.why, rc, "%s: %s", service->directory, strerror(-rc));
 	return json_pack("{so}", "error", json_text(call.job.why.text));
 }

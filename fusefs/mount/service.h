@@ -9,13 +9,13 @@
 #define LACUNA_MOUNT_SERVICE_H
 
 #include "fusefs/common/json_text.h"
-#include "fusefs/store/admin.h"
+#include "fusefs/pool/health.h"
 
 #include <jansson.h>
 
 struct service {
-	struct store *store;
-	const char *pool;
+	struct pool *pool;
+	const char *directory;  /* the pool's */
 	const char *mountpoint; /* or NULL */
 	const char *sole_job;   /* the one for which a command opened the pool, or NULL */
 };

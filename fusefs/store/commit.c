@@ -2,7 +2,7 @@
  * Group commit. In order:
  *
  *	1. Freeze: let no change begin. Write out the buffered runs, and count live bytes.
- *	2. Take the changes so far as the snapshot, and thaw.
+ *	2. Close the epoch, which is the changes so far, and thaw.
  *	3. Sync the segments that were written.
  *	4. Append the changes to the journal, and sync that. The commit is now acknowledged.
  *	5. Later, delete the fragments that it no longer refers to.
@@ -24,7 +24,7 @@ static int refusal(const struct store *store)
 {
 	if (meta_error(store->meta))
 		return -EIO;
-	return store->options.read_only || members_read_only(store) ? -EROFS : 0;
+	return store->env->options.read_only || journal_refusal(store->journal) ? -EROFS : 0;
 }
 
 static int note_change(struct store *store)
@@ -41,22 +41,20 @@ int commit_await_thaw(struct store *store)
 	if (rc < 0)
 		return rc;
 	if (store->frozen) {
-		pthread_cond_wait(&store->changed, &store->lock);
+		env_wait(store->env);
 		return WAITED;
 	}
 	if (meta_unlogged(store->meta) > MAX_UNLOGGED) {
-		store_unlock(store);
 		rc = store_commit(store);
-		store_lock(store);
 		return rc < 0 ? rc : WAITED;
 	}
-	store->owed = store->snapshots + 1;
+	store->owed = store->epoch + 1;
 	return note_change(store);
 }
 
-int commit_begin_trifle(struct store *store)
+int commit_begin_lazily(struct store *store)
 {
-	if (store->frozen || store->cramped || store->database_full ||
+	if (store->frozen || store->space_low || journal_database_full(store->journal) ||
 	    meta_unlogged(store->meta) > COMMIT_BYTES)
 		return -EAGAIN;
 	return refusal(store) < 0 ? -EROFS : note_change(store);
@@ -74,7 +72,7 @@ int commit_begin_change(struct store *store)
 static void thaw(struct store *store)
 {
 	store->frozen = false;
-	pthread_cond_broadcast(&store->changed);
+	env_wake(store->env);
 }
 
 static int write_again(struct store *store, const struct run_row *run, const struct policy *policy)
@@ -128,7 +126,7 @@ static int replace_suspect_runs(struct store *store)
 	return meta_error(store->meta);
 }
 
-static int take_snapshot(struct store *store)
+static int close_epoch(struct store *store)
 {
 	int rc = writer_flush(store);
 
@@ -140,7 +138,7 @@ static int take_snapshot(struct store *store)
 		rc = meta_flush(store->meta);
 	if (rc < 0)
 		return rc;
-	store->snapshots++;
+	store->epoch++;
 	store->dirty_since = 0;
 	return 0;
 }
@@ -185,9 +183,7 @@ static int sync_segments(struct store *store)
 	int rc = submit_syncs(store, &batch);
 	if (rc < 0)
 		return rc;
-	store_unlock(store);
-	batch_finish(batch);
-	store_lock(store);
+	UNLOCKED(store->env, batch_finish(batch));
 
 	for (struct open_segment **link = &store->open_segments, *open; (open = *link);) {
 		if (needs_sync(open)) {
@@ -212,39 +208,31 @@ static int sync_segments(struct store *store)
 	return rc;
 }
 
-/* Writes the database file, if it equals the journal. A full disk only postpones that. */
-int commit_save(struct store *store)
+static int save(struct store *store)
 {
-	if (meta_unlogged(store->meta) > 0 || store->buffers)
-		return 0;
-	members_save_tallies(store);
+	return store->buffers ? 0 : journal_save(store->journal);
+}
 
-	int rc = meta_save(store->meta, &store->journal.head);
-	if ((rc == -ENOSPC) != store->database_full)
-		store_log(store,
-			  rc == -ENOSPC ? "the disk of %s is full: files can only be deleted"
-					: "the disk of %s has room again",
-			  store->path);
-	store->database_full = rc == -ENOSPC;
-	store->saved_at = clock_ms();
-	return rc == -ENOSPC ? 0 : rc;
+void store_save(struct store *store)
+{
+	if (!store->committing)
+		save(store);
 }
 
 static bool save_overdue(const struct store *store)
 {
 	return meta_retained(store->meta) > COMMIT_BYTES ||
-	       (meta_retained(store->meta) > 0 && clock_ms() - store->saved_at > SAVE_BY_MS);
+	       (meta_retained(store->meta) > 0 &&
+		clock_ms() - journal_saved_at(store->journal) > SAVE_BY_MS);
 }
 
 /* Returns 0, -EAGAIN or -ENOSPC if another attempt may do better, or another -errno. */
 static int attempt(struct store *store)
 {
-	if (store->rolls_asked)
-		store->journal.rolls_due = 2;
-	bool seal = store->seal_asked && !store->journal.sealed;
-	store->rolls_asked = store->seal_asked = false;
+	bool seal = store->seal_asked;
+	store->seal_asked = false;
 
-	bool roll = journal_roll_due(store), hold = roll || save_overdue(store);
+	bool roll = journal_roll_due(store->journal), hold = roll || save_overdue(store);
 
 	/* Most of a long sync is got through before anything has to wait for it. */
 	int rc = hold ? sync_segments(store) : 0;
@@ -252,7 +240,7 @@ static int attempt(struct store *store)
 		return rc;
 
 	store->frozen = true;
-	rc = take_snapshot(store);
+	rc = close_epoch(store);
 	if (rc < 0)
 		return rc;
 
@@ -261,15 +249,16 @@ static int attempt(struct store *store)
 		thaw(store);
 	rc = sync_segments(store);
 	if (rc == 0 && roll)
-		rc = journal_roll(store);
-	else if (rc == 0 && (size > 0 || seal || !store->journal.resumed))
-		rc = journal_append(store, size);
+		rc = journal_roll(store->journal);
+	else if (rc == 0 && (size > 0 || journal_needs_record(store->journal, seal)))
+		rc = journal_append(store->journal, size);
 	if (rc < 0)
 		return rc == -ENOSPC || rc == -ENOMEM ? rc : -EAGAIN;
 
-	store->durable = store->snapshots;
+	store->activity.durable = store->epoch;
 	store->committed_at = clock_ms();
-	return hold || clock_ms() - store->saved_at > SAVE_AFTER_MS ? commit_save(store) : 0;
+	return hold || clock_ms() - journal_saved_at(store->journal) > SAVE_AFTER_MS ? save(store)
+										     : 0;
 }
 
 /* Each failure but a full disk costs the pool a member, so the attempts come to an end. */
@@ -291,23 +280,20 @@ static int commit(struct store *store)
 
 int store_commit(struct store *store)
 {
-	store_lock(store);
-
-	/* Any snapshot taken from now on holds the caller's changes. */
-	uint64_t needed = store->snapshots + 1;
-	while (store->committing && store->durable < needed)
-		pthread_cond_wait(&store->changed, &store->lock);
+	/* Any epoch closed from now on holds the caller's changes. */
+	uint64_t needed = store->epoch + 1;
+	while (store->committing && store->activity.durable < needed)
+		env_wait(store->env);
 
 	int rc = meta_error(store->meta);
-	if (rc == 0 && store->durable < needed &&
-	    (store->durable < store->owed || refusal(store) == 0)) {
+	if (rc == 0 && store->activity.durable < needed &&
+	    (store->activity.durable < store->owed || refusal(store) == 0)) {
 		store->committing = true;
 		rc = commit(store);
 		store->commit_error = rc = rc == -EROFS ? -EIO : rc;
 		store->committing = false;
-		pthread_cond_broadcast(&store->changed);
+		env_wake(store->env);
 	}
-	store_unlock(store);
 	return rc;
 }
 
@@ -317,16 +303,28 @@ int store_commit(struct store *store)
  */
 int commit_seal(struct store *store)
 {
-	store_lock(store);
 	store->seal_asked = true;
-	store_unlock(store);
 	return store_commit(store);
 }
 
-int commit_and_reap(struct store *store)
+int store_commit_and_reap(struct store *store)
 {
 	int rc = store_commit(store);
 
-	segments_reap(store);
+	store_reap(store);
 	return rc;
+}
+
+int store_renew_journal(struct store *store, bool in_any_case)
+{
+	if (in_any_case || journal_damage(store->journal))
+		journal_ask_rolls(store->journal);
+
+	int rc = store_commit(store);
+	return rc < 0 ? rc : store_commit(store);
+}
+
+int store_commit_error(const struct store *store)
+{
+	return store->commit_error;
 }

@@ -57,6 +57,6 @@ int64_t store_punch(struct store *store, int64_t inode, int64_t offset, int64_t 
 {
 	int64_t change = extent_punch(store, inode, offset, end);
 
-	store->churn += change != 0;
+	store->activity.churn += change != 0;
 	return change;
 }

@@ -5,6 +5,7 @@
  * segment is closed and the run goes to a new one, on other members or in a narrower stripe. Only
  * the run's own row says where it is, so no extent changes. A segment is never reopened.
  */
+#include "fusefs/common/id.h"
 #include "fusefs/store/internal.h"
 
 #define MAX_OPEN_SEGMENTS 4
@@ -16,6 +17,36 @@ struct open_segment *placer_find(const struct store *store, int64_t segment)
 	while (open && open->row.id != segment)
 		open = open->next;
 	return open;
+}
+
+bool segment_is_open(const struct store *store, int64_t segment)
+{
+	return placer_find(store, segment) != NULL;
+}
+
+bool segment_is_growing(const struct store *store, int64_t segment)
+{
+	const struct open_segment *open = placer_find(store, segment);
+
+	return open && !open->closed;
+}
+
+void segment_close(struct store *store, int64_t segment)
+{
+	struct open_segment *open = placer_find(store, segment);
+
+	if (open)
+		open->closed = true;
+}
+
+bool segments_close_on(struct store *store, const struct member *member)
+{
+	bool any = false;
+
+	for (struct open_segment *open = store->open_segments; open; open = open->next)
+		if (segment_members(&open->row) & bit(member->row.number))
+			any = open->closed = true;
+	return any;
 }
 
 unsigned placer_faults(const struct store *store, const struct segment_row *segment)
@@ -33,11 +64,11 @@ unsigned placer_faults(const struct store *store, const struct segment_row *segm
 static bool can_extend(const struct store *store, const struct open_segment *open, uint64_t size)
 {
 	struct member *members[MAX_MEMBERS];
-	unsigned count = members_for_data(store, (unsigned)open->row.policy.m, members);
+	unsigned count = members_for_data(store->members, (unsigned)open->row.policy.m, members);
 	uint64_t fit = 0;
 
 	for (unsigned i = 0; i < count; i++)
-		if (space_spare(store, members[i], PURSE_USERS) >= size)
+		if (space_spare(store, members[i], FOR_USERS) >= size)
 			fit |= bit((unsigned)members[i]->row.number);
 	return (uint64_t)open->row.size + size <= space_fragment_limit(store) + 4 * RUN_ALIGNMENT &&
 	       (segment_members(&open->row) & ~fit) == 0 &&
@@ -110,8 +141,9 @@ static int try_placing(struct store *store, const struct buffer *buffer, struct 
 	struct open_segment *open;
 	struct layout layout;
 
-	int rc = members_read_only(store) ? -EROFS
-					  : segment_run_layout_in(store, &sketch, &row, &layout);
+	int rc = journal_refusal(store->journal)
+			 ? -EROFS
+			 : segment_run_layout_in(store, &sketch, &row, &layout);
 	if (rc == 0)
 		rc = choose_segment(store, &buffer->policy, &shape, run_size(&layout.run), &open);
 	if (rc != 0)
@@ -194,13 +226,13 @@ void *placer_run(void *argument)
 		struct buffer *buffer = next_sealed(store);
 
 		if (!buffer) {
-			pthread_cond_wait(&store->sealed, &store->lock);
+			pthread_cond_wait(&store->sealed, &store->env->lock);
 			continue;
 		}
 		store->write_error = place(store, buffer);
 		if (!store->write_error)
 			release(store, buffer);
-		pthread_cond_broadcast(&store->changed);
+		env_wake(store->env);
 	}
 	store_unlock(store);
 	return NULL;

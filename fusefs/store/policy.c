@@ -25,7 +25,7 @@ int policy_check(const struct policy *policy, unsigned members, struct why *why)
 
 int store_policy(struct store *store, int64_t inode, struct policy *policy, char source[PATH_MAX])
 {
-	struct meta *meta = store_lock(store);
+	struct meta *meta = store->meta;
 	struct policy_row row;
 	int rc = meta_get(meta, TABLE_INODE, &(struct inode){ .id = inode });
 
@@ -35,7 +35,6 @@ int store_policy(struct store *store, int64_t inode, struct policy *policy, char
 		*policy = row.policy;
 		rc = meta_path_of(meta, row.inode, source);
 	}
-	store_unlock(store);
 	return rc;
 }
 
@@ -56,21 +55,22 @@ static int change_policy(struct store *store, int64_t inode, const struct policy
 		return 0;
 	}
 
-	FOR_MEMBERS (store, member)
+	FOR_MEMBERS (store->members, member)
 		staying += !member->row.leaving;
 	rc = policy_check(policy, staying, why);
 	if (rc < 0)
 		return rc;
 
 	unsigned usable = 0;
-	FOR_MEMBERS (store, member)
+	FOR_MEMBERS (store->members, member)
 		usable += member_usable(member);
 	if (usable <= policy->m)
 		return why_set(why, -EINVAL,
 			       "only %u members can be written, too few for m=%" PRId64, usable,
 			       policy->m);
 	meta_put(store->meta, TABLE_POLICY, &(struct policy_row){ inode, *policy });
-	store->strongest = (unsigned)max_u64(store->strongest, (uint64_t)policy->m);
+	if (policy->m > members_strongest(store->members))
+		members_set_strongest(store->members, (unsigned)policy->m);
 	return 0;
 }
 
@@ -78,9 +78,7 @@ static int change_policy(struct store *store, int64_t inode, const struct policy
 int store_set_policy(struct store *store, int64_t inode, const struct policy *policy,
 		     struct why *why)
 {
-	store_lock(store);
 	int rc = change_policy(store, inode, policy, why);
-	store_unlock(store);
 	if (rc < 0)
 		return rc;
 

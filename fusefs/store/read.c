@@ -11,8 +11,8 @@ static void note_damage(struct store *store, const struct layout *layout, uint64
 		if (!(fragments & ~(uint64_t)damage.fragments & bit(i)))
 			continue;
 		layout->members[i]->checksum_errors++;
-		store_log(store, "member %s: fragment %s is damaged", layout->members[i]->path,
-			  layout_name(layout, i).text);
+		env_log(store->env, "member %s: fragment %s is damaged", layout->members[i]->path,
+			layout_name(layout, i).text);
 	}
 	if (!damage.lost)
 		map_set(&store->to_heal, damage.segment, 1);
@@ -29,10 +29,7 @@ int read_run(struct store *store, const struct run_row *run, struct layout *layo
 	gather_stripes(gather, layout, 0, rc == 0 ? layout->run.stripes : 0);
 	if (rc < 0)
 		return rc == -EIO ? -EBADMSG : rc;
-	store_unlock(store);
-	rc = gather_fetch(gather, bits_below(layout->run.k));
-	store_lock(store);
-	return rc;
+	return UNLOCKED(store->env, gather_fetch(gather, bits_below(layout->run.k)));
 }
 
 /*
@@ -62,12 +59,12 @@ static int64_t read_stripes(const struct layout *layout, uint32_t skip, size_t s
 	return rc < 0 ? rc : (int64_t)size;
 }
 
-/* Lets the lock go. Returns the count, -errno, or 0 if the bytes have moved meanwhile. */
+/* Waits. Returns the count, -errno, or 0 if the bytes have moved meanwhile. */
 static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t size,
 			   struct reading *reading)
 {
 	struct run_row run = { .id = id };
-	uint64_t moves = store->moves, damaged;
+	uint64_t deletions = store->activity.deletions, damaged;
 	struct layout layout;
 
 	if (meta_get(store->meta, TABLE_RUN, &run) < 0 || skip + (int64_t)size > run.length)
@@ -76,16 +73,15 @@ static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t
 	int64_t count = segment_run_layout(store, &run, &layout);
 	if (count < 0)
 		return count;
-	store_unlock(store);
-	count = read_stripes(&layout, (uint32_t)skip, size, reading, &damaged);
+	count = UNLOCKED(store->env,
+			 read_stripes(&layout, (uint32_t)skip, size, reading, &damaged));
 
 	/* A member that was emptied is missing, not damaged. */
 	if (damaged)
-		members_probe(store, SLOW_MS);
-	store_lock(store);
+		store_probe(store);
 	damaged &= layout_reachable(&layout);
 
-	if (store->moves != moves)
+	if (store->activity.deletions != deletions)
 		return count == -EIO ? 0 : count;
 	if (damaged)
 		note_damage(store, &layout, damaged, count == -EIO);
@@ -124,7 +120,7 @@ int store_read(struct store *store, int64_t inode, int64_t offset, size_t size,
 	reading->copies = malloc(size + 1);
 	int64_t count = reading->copies ? 0 : -ENOMEM;
 
-	store->used_at = clock_ms();
+	store->activity.used_at = clock_ms();
 	while (count >= 0 && reading->size < size)
 		count = read_piece(store, inode, offset + (int64_t)reading->size,
 				   size - reading->size, reading);

@@ -15,14 +15,14 @@ void segments_touch(struct store *store, struct map *touched, int64_t id)
 }
 
 /* Without memory for this, the file waits for the next sweep. */
-void segment_doom(struct store *store, struct member *member, int64_t segment, unsigned index)
+void segment_discard(struct store *store, struct member *member, int64_t segment, unsigned index)
 {
-	struct doomed *doomed = member ? malloc(sizeof(*doomed)) : NULL;
+	struct deletion *deletion = member ? malloc(sizeof(*deletion)) : NULL;
 
-	if (!doomed)
+	if (!deletion)
 		return;
-	*doomed = (struct doomed){ store->doomed, member, segment, index, store->snapshots + 1 };
-	store->doomed = doomed;
+	*deletion = (struct deletion){ store->deletions, member, segment, index, store->epoch + 1 };
+	store->deletions = deletion;
 }
 
 static void account_run(struct store *store, int64_t id)
@@ -67,7 +67,7 @@ static void account_segment(struct store *store, int64_t id)
 		open->synced = open->row.size;
 	}
 	for (unsigned i = 0; i < segment.width; i++)
-		segment_doom(store, segment_member(store, &segment, i), id, i);
+		segment_discard(store, segment_member(store, &segment, i), id, i);
 	segment_delete(store, &segment);
 }
 
@@ -87,7 +87,6 @@ int segments_account(struct store *store)
 	return meta_error(store->meta);
 }
 
-/* 1 if the metadata places this fragment on this member, 0 if it surely does not, or -EIO. */
 int segment_claims(struct store *store, const struct member *member, int64_t id, unsigned index)
 {
 	struct segment_row segment = { .id = id };
@@ -110,44 +109,41 @@ static unsigned queue_deletions(struct store *store, struct batch *prompt, struc
 {
 	unsigned count = 0;
 
-	for (struct doomed **link = &store->doomed; *link && count < REAP_BATCH;) {
-		struct doomed *doomed = *link;
-		struct member *member = doomed->member;
+	for (struct deletion **link = &store->deletions; *link && count < REAP_BATCH;) {
+		struct deletion *deletion = *link;
+		struct member *member = deletion->member;
 
-		if (doomed->snapshot > store->durable) {
-			link = &doomed->next;
+		if (deletion->epoch > store->activity.durable) {
+			link = &deletion->next;
 			continue;
 		}
 		if (member_usable(member) &&
-		    segment_claims(store, member, doomed->segment, doomed->index) == 0) {
+		    segment_claims(store, member, deletion->segment, deletion->index) == 0) {
 			struct batch *batch = member_slow(member) ? slow : prompt;
 
 			batch->requests[count].type = REQUEST_UNLINK;
-			batch->requests[count].name = segment_name(doomed->segment, doomed->index);
+			batch->requests[count].name =
+				segment_name(deletion->segment, deletion->index);
 			batch_submit(batch, count++, member);
-			store->moves++;
+			store->activity.deletions++;
 		}
-		*link = doomed->next;
-		free(doomed);
+		*link = deletion->next;
+		free(deletion);
 	}
 	return count;
 }
 
-void segments_reap(struct store *store)
+void store_reap(struct store *store)
 {
-	for (unsigned count = REAP_BATCH; count == REAP_BATCH;) {
-		struct batch *prompt = NULL, *slow = NULL;
+	for (unsigned count = REAP_BATCH; store->deletions && count == REAP_BATCH;) {
+		struct batch *prompt = batch_new(REAP_BATCH), *slow = batch_new(REAP_BATCH);
 
-		store_lock(store);
-		if (store->doomed) {
-			prompt = batch_new(REAP_BATCH);
-			slow = batch_new(REAP_BATCH);
-		}
 		count = prompt && slow ? queue_deletions(store, prompt, slow) : 0;
 		store_unlock(store);
 		if (count > 0)
 			batch_wait(prompt, HUNG_MS);
 		batch_detach(prompt);
 		batch_detach(slow);
+		store_lock(store);
 	}
 }

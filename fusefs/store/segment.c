@@ -1,4 +1,5 @@
-/* Segments as the metadata knows them: their files, their members and their damage. */
+#include "fusefs/store/segment.h"
+
 #include "fusefs/store/internal.h"
 
 #include <inttypes.h>
@@ -6,19 +7,15 @@
 
 static void charge(struct store *store, const struct segment_row *segment, int sign)
 {
-	for (int64_t i = 0; i < segment->width; i++) {
-		struct member *member = segment_member(store, segment, (unsigned)i);
-
-		if (member)
-			member->used += (uint64_t)(sign * segment->size);
-	}
+	for (unsigned i = 0; i < segment->width; i++)
+		if (segment_member(store, segment, i))
+			store->used[segment->members[i]] += (uint64_t)(sign * segment->size);
 }
 
 struct member *segment_member(const struct store *store, const struct segment_row *segment,
 			      unsigned index)
 {
-	return segment->members[index] < MAX_MEMBERS ? store->members[segment->members[index]]
-						     : NULL;
+	return members_at(store->members, segment->members[index]);
 }
 
 void segment_put(struct store *store, const struct segment_row *segment)
@@ -38,21 +35,20 @@ void segment_delete(struct store *store, const struct segment_row *segment)
 	meta_delete(store->meta, TABLE_SEGMENT, segment);
 }
 
-/* Sets what is derived from all segments and policies: each member's use, and the strongest m. */
 void segments_count(struct store *store)
 {
 	struct segment_row segment = { 0 };
 	struct policy_row policy = { 0 };
+	uint64_t strongest = 1;
 
-	store->strongest = 1;
-	FOR_MEMBERS (store, member)
-		member->used = 0;
+	memset(store->used, 0, sizeof(store->used));
 	while (meta_next_segment(store->meta, segment.id, &segment) == 0) {
 		charge(store, &segment, 1);
-		store->strongest = (unsigned)max_u64(store->strongest, (uint64_t)segment.policy.m);
+		strongest = max_u64(strongest, (uint64_t)segment.policy.m);
 	}
 	while (meta_next_policy(store->meta, policy.inode, &policy) == 0)
-		store->strongest = (unsigned)max_u64(store->strongest, (uint64_t)policy.policy.m);
+		strongest = max_u64(strongest, (uint64_t)policy.policy.m);
+	members_set_strongest(store->members, (unsigned)strongest);
 }
 
 struct file_name segment_name(int64_t segment, unsigned index)
@@ -64,7 +60,6 @@ struct file_name segment_name(int64_t segment, unsigned index)
 	return name;
 }
 
-/* Accepts a fragment's name within its directory, with or without DRAFT_SUFFIX. */
 bool segment_parse_name(const char *name, int64_t *segment, unsigned *index, bool *draft)
 {
 	char *dot;
@@ -94,14 +89,14 @@ int segment_run_layout_in(struct store *store, const struct segment_row *segment
 				    .position = (uint64_t)run->position,
 				    .sequence = (uint64_t)run->id,
 				    .length = (uint32_t)run->length };
-	memcpy(layout->run.owner, store->id, sizeof(store->id));
+	memcpy(layout->run.owner, store->env->id, sizeof(store->env->id));
 	for (unsigned i = 0; i < segment->width; i++)
 		layout->members[i] = segment_member(store, segment, i);
 
 	struct file_name name = segment_name(segment->id, 0);
 	*(char *)mempcpy(layout->stem, name.text, strlen(name.text) - strlen(".0")) = '\0';
 
-	int rc = store_stripe(store, &segment->policy, &layout->stripe);
+	int rc = stripes_get(&store->stripes, &segment->policy, &layout->stripe);
 	if (rc == 0)
 		rc = run_shape(&layout->run, layout->stripe);
 	return rc == -EINVAL ? -EIO : rc;
@@ -116,7 +111,6 @@ int segment_run_layout(struct store *store, const struct run_row *run, struct la
 	return segment_run_layout_in(store, &segment, run, layout);
 }
 
-/* The members that hold it, by number. */
 uint64_t segment_members(const struct segment_row *segment)
 {
 	uint64_t members = 0;
@@ -126,7 +120,6 @@ uint64_t segment_members(const struct segment_row *segment)
 	return members;
 }
 
-/* The fragments whose members are missing, by index. */
 uint64_t segment_absent(const struct store *store, const struct segment_row *segment)
 {
 	uint64_t absent = 0;
@@ -139,7 +132,6 @@ uint64_t segment_absent(const struct store *store, const struct segment_row *seg
 	return absent;
 }
 
-/* How many more members it can surely lose. A fragment with any damage counts as lost. */
 int segment_margin(struct store *store, const struct segment_row *segment)
 {
 	uint64_t bad = segment_absent(store, segment) |
@@ -168,4 +160,20 @@ void segment_set_damage(struct store *store, const struct damage_row *damage)
 		meta_put(store->meta, TABLE_DAMAGE, damage);
 	else
 		meta_delete(store->meta, TABLE_DAMAGE, damage);
+}
+
+size_t segments_to_heal(const struct store *store)
+{
+	return store->to_heal.count;
+}
+
+int64_t segment_next_to_heal(struct store *store)
+{
+	size_t cursor = 0;
+	int64_t segment;
+
+	if (!map_next(&store->to_heal, &cursor, &segment))
+		return 0;
+	map_set(&store->to_heal, segment, 0);
+	return segment;
 }

@@ -1,10 +1,5 @@
-/*
- * How much fits, and where it goes.
- *
- * Part of each member is held back, so that a full pool can be emptied: room for the journal to
- * roll, and above that, room for compaction to copy a segment before it deletes one. Against a
- * disk that something else fills, each member also keeps a ballast file to give up.
- */
+#include "fusefs/store/space.h"
+
 #include "fusefs/store/internal.h"
 
 #define MIN_FRAGMENT_LIMIT (128 << 10)
@@ -12,30 +7,16 @@
 #define MIN_BALLAST (24 << 10)
 #define MAX_EXTRA_BALLAST (8 << 20)
 
-/* Members on one filesystem split its space between them. */
-static unsigned sharers(const struct store *store, const struct member *member)
+uint64_t space_used(const struct store *store, const struct member *member)
 {
-	unsigned count = 1;
-
-	FOR_MEMBERS (store, other)
-		count += other != member && other->present && other->device == member->device;
-	return count;
-}
-
-uint64_t space_free(const struct store *store, const struct member *member)
-{
-	return member->free / sharers(store, member);
+	return store->used[member->row.number];
 }
 
 /* A segment is the unit of reclaiming, so it is a small part of even the smallest member. */
 uint64_t space_fragment_limit(const struct store *store)
 {
-	uint64_t limit = MAX_FRAGMENT_LIMIT;
-
-	FOR_MEMBERS (store, member)
-		if (member->present && member->size / MAX_MEMBERS / 64 < limit)
-			limit = min_u64(limit, member->size / sharers(store, member) / 64);
-	return max_u64(limit, MIN_FRAGMENT_LIMIT);
+	return max_u64(min_u64(members_least_size(store->members) / 64, MAX_FRAGMENT_LIMIT),
+		       MIN_FRAGMENT_LIMIT);
 }
 
 static uint64_t less(uint64_t value, uint64_t amount)
@@ -44,42 +25,37 @@ static uint64_t less(uint64_t value, uint64_t amount)
 }
 
 /* What the journal may yet take: it peaks at three checkpoints, during a roll, and two logs. */
-static uint64_t journal_headroom(const struct store *store)
+static uint64_t journal_headroom(const struct journal_usage *usage)
 {
-	const uint64_t *now = store->journal.current.size, *before = store->journal.previous.size;
-	uint64_t peak = 3 * now[JOURNAL_CHECKPOINT] + 3 * journal_log_limit(store);
-
-	return less(peak, now[JOURNAL_CHECKPOINT] + now[JOURNAL_LOG] + before[JOURNAL_CHECKPOINT] +
-				  before[JOURNAL_LOG]);
+	return less(3 * usage->checkpoint + 3 * usage->log_limit,
+		    usage->checkpoint + usage->log + usage->old_checkpoint + usage->old_log);
 }
 
 /* Compaction leaves only enough for its own commits, as it gives back more than it takes. */
-static uint64_t reserve(const struct store *store, enum purse purse)
+static uint64_t reserve(const struct store *store, enum reservation reservation)
 {
-	uint64_t floor = store->journal.current.size[JOURNAL_CHECKPOINT] + MIN_BALLAST;
+	struct journal_usage usage = journal_usage(store->journal);
+	uint64_t floor = usage.checkpoint + MIN_BALLAST;
 
-	if (purse == PURSE_RESERVE)
+	if (reservation == FOR_COMPACTION)
 		return floor;
-	return floor + journal_headroom(store) + 2 * space_fragment_limit(store);
+	return floor + journal_headroom(&usage) + 2 * space_fragment_limit(store);
 }
 
-uint64_t space_spare(const struct store *store, const struct member *member, enum purse purse)
+uint64_t space_spare(const struct store *store, const struct member *member,
+		     enum reservation reservation)
 {
-	return less(space_free(store, member), reserve(store, purse));
+	return less(members_free_space(store->members, member), reserve(store, reservation));
 }
 
-/* The part of the member's usable space that the pool would fill, with `more` bytes on it. */
 double space_fill(const struct store *store, const struct member *member, int64_t more)
 {
-	double usable = (double)(member->used + space_spare(store, member, PURSE_USERS));
+	double usable = (double)(space_used(store, member) + space_spare(store, member, FOR_USERS));
 
-	return ((double)member->used + (double)more) / (usable + 1);
+	return ((double)space_used(store, member) + (double)more) / (usable + 1);
 }
 
-/*
- * The most bytes a fragment can have, summed over stripes of `width` distinct members. No member
- * holds two fragments of a stripe, so one that is larger than that depth counts only as far as it.
- */
+/* No member holds two fragments of a stripe, so one that is deeper counts only to that depth. */
 uint64_t space_depth(const uint64_t sizes[], unsigned count, unsigned width)
 {
 	uint64_t depth = UINT64_MAX;
@@ -98,7 +74,6 @@ uint64_t space_depth(const uint64_t sizes[], unsigned count, unsigned width)
 	}
 }
 
-/* The source bytes that fragments of this size hold, in full runs. */
 uint64_t space_payload(struct store *store, const struct policy *policy, uint64_t fragment_size)
 {
 	struct run run = { .k = (unsigned)policy->k,
@@ -106,7 +81,7 @@ uint64_t space_payload(struct store *store, const struct policy *policy, uint64_
 						  space_fragment_limit(store) / 2) };
 	struct lacuna_stripe *stripe;
 
-	if (store_stripe(store, policy, &stripe) < 0 || run_shape(&run, stripe) < 0)
+	if (stripes_get(&store->stripes, policy, &stripe) < 0 || run_shape(&run, stripe) < 0)
 		return 0;
 	return (uint64_t)((double)fragment_size * run.length / (double)run_size(&run));
 }
@@ -131,19 +106,21 @@ struct policy space_shape(const struct store *store, const struct policy *wanted
 	struct member *members[MAX_MEMBERS];
 
 	return space_narrow(
-		wanted, (int64_t)max_u64(members_for_data(store, (unsigned)wanted->m, members), 2));
+		wanted, (int64_t)max_u64(
+				members_for_data(store->members, (unsigned)wanted->m, members), 2));
 }
 
-static uint64_t capacity(struct store *store, const struct policy *policy, enum purse purse,
-			 bool with_used)
+static uint64_t capacity(struct store *store, const struct policy *policy,
+			 enum reservation reservation, bool with_used)
 {
 	struct policy shape = space_shape(store, policy);
 	struct member *members[MAX_MEMBERS];
-	uint64_t sizes[MAX_MEMBERS], held_back = reserve(store, purse);
-	unsigned count = members_for_data(store, (unsigned)policy->m, members);
+	uint64_t sizes[MAX_MEMBERS], held_back = reserve(store, reservation);
+	unsigned count = members_for_data(store->members, (unsigned)policy->m, members);
 
 	for (unsigned i = 0; i < count; i++)
-		sizes[i] = less(space_free(store, members[i]) + (with_used ? members[i]->used : 0),
+		sizes[i] = less(members_free_space(store->members, members[i]) +
+					(with_used ? space_used(store, members[i]) : 0),
 				held_back);
 	if (count == 1)
 		return space_payload(store, &shape, sizes[0] / 2);
@@ -151,10 +128,9 @@ static uint64_t capacity(struct store *store, const struct policy *policy, enum 
 			     space_depth(sizes, count, (unsigned)(shape.k + shape.m)));
 }
 
-/* What can be written beyond all that is buffered. */
-uint64_t space_room(struct store *store, const struct policy *policy, enum purse purse)
+uint64_t space_room(struct store *store, const struct policy *policy, enum reservation reservation)
 {
-	uint64_t room = capacity(store, policy, purse, false);
+	uint64_t room = capacity(store, policy, reservation, false);
 
 	for (const struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
 		room = less(room, buffer->length);
@@ -168,25 +144,22 @@ int space_usable(struct store *store, uint64_t *size, uint64_t *free)
 
 	if (rc < 0)
 		return rc;
-	*free = space_room(store, &root.policy, PURSE_USERS);
-	*size = max_u64(*free, capacity(store, &root.policy, PURSE_USERS, true));
+	*free = space_room(store, &root.policy, FOR_USERS);
+	*size = max_u64(*free, capacity(store, &root.policy, FOR_USERS, true));
 	return 0;
 }
 
 int store_space(struct store *store, uint64_t *size, uint64_t *free)
 {
-	members_probe(store, SLOW_MS);
-	store_lock(store);
-	int rc = space_usable(store, size, free);
-	store_unlock(store);
-	return rc;
+	store_probe(store);
+	return space_usable(store, size, free);
 }
 
 /* Gives a segment the emptiest members that have `size` bytes free, so all fill in proportion. */
 int space_place(const struct store *store, uint64_t size, struct segment_row *segment)
 {
 	struct member *members[MAX_MEMBERS];
-	unsigned count = members_for_data(store, (unsigned)segment->policy.m, members);
+	unsigned count = members_for_data(store->members, (unsigned)segment->policy.m, members);
 	double fills[MAX_MEMBERS];
 
 	for (unsigned i = 0; i < count; i++)
@@ -209,48 +182,55 @@ int space_place(const struct store *store, uint64_t size, struct segment_row *se
 	return 0;
 }
 
-/* Whether even metadata must stop growing, lest it take the room that compaction needs. */
-bool space_cramped(const struct store *store)
+static bool running_low(const struct store *store)
 {
-	uint64_t held_back = reserve(store, PURSE_USERS) - space_fragment_limit(store) / 2;
+	uint64_t held_back = reserve(store, FOR_USERS) - space_fragment_limit(store) / 2;
 	unsigned usable = 0, roomy = 0;
 
-	FOR_MEMBERS (store, member) {
+	FOR_MEMBERS (store->members, member) {
 		usable += member_usable(member);
-		roomy += member_usable(member) && space_free(store, member) > held_back;
+		roomy += member_usable(member) &&
+			 members_free_space(store->members, member) > held_back;
 	}
-	return roomy < usable && !members_suffice(store, roomy);
+	return roomy < usable && !members_suffice(store->members, roomy);
+}
+
+void space_measure(struct store *store)
+{
+	store->measured_at = clock_ms();
+	store->space_low = running_low(store);
+}
+
+bool space_is_low(const struct store *store)
+{
+	return store->space_low;
 }
 
 void space_drop_ballast(struct store *store)
 {
-	FOR_MEMBERS (store, member) {
-		if (!member_usable(member) || space_spare(store, member, PURSE_USERS) > 0)
+	FOR_MEMBERS (store->members, member) {
+		if (!member_usable(member) || space_spare(store, member, FOR_USERS) > 0)
 			continue;
-		member->ballast = 0;
-		store_unlock(store);
-		member_call(member, REQUEST_UNLINK, BALLAST_NAME, 0);
-		store_lock(store);
+		store->ballasts[member->row.number].size = 0;
+		UNLOCKED(store->env, member_call(member, REQUEST_UNLINK, BALLAST_NAME, 0));
 	}
 }
 
 /* Enough for a checkpoint and some commits, and a little more as the pool can afford it. */
 void space_keep_ballast(struct store *store)
 {
-	store_lock(store);
-	FOR_MEMBERS (store, member) {
-		uint64_t size = MIN_BALLAST + store->journal.current.size[JOURNAL_CHECKPOINT] +
-				min_u64(member->used / 512, MAX_EXTRA_BALLAST);
-		bool fitting = member->ballast >= size - size / 8 && member->ballast <= 2 * size;
+	FOR_MEMBERS (store->members, member) {
+		uint64_t size = MIN_BALLAST + journal_usage(store->journal).checkpoint +
+				min_u64(space_used(store, member) / 512, MAX_EXTRA_BALLAST);
+		struct ballast *ballast = &store->ballasts[member->row.number];
+		uint64_t held = ballast->arrival == member->arrival ? ballast->size : 0;
+		bool fitting = held >= size - size / 8 && held <= 2 * size;
 
 		if (fitting || !member_usable(member) || member_slow(member) ||
-		    space_spare(store, member, PURSE_RESERVE) <
-			    less(size, member->ballast) + 2 * space_fragment_limit(store))
+		    space_spare(store, member, FOR_COMPACTION) <
+			    less(size, held) + 2 * space_fragment_limit(store))
 			continue;
-		member->ballast = size;
-		store_unlock(store);
-		member_call(member, REQUEST_BALLAST, "", size);
-		store_lock(store);
+		*ballast = (struct ballast){ member->arrival, size };
+		UNLOCKED(store->env, member_call(member, REQUEST_BALLAST, "", size));
 	}
-	store_unlock(store);
 }

@@ -1,102 +1,174 @@
-/* Small services that every part of the store uses. */
+/* Opening and closing the store, and what it does as time passes. */
 #include "fusefs/store/internal.h"
 
-#include <stdarg.h>
-#include <stdio.h>
-#include <uuid/uuid.h>
-
-int why_set(struct why *why, int rc, const char *format, ...)
-{
-	va_list list;
-
-	va_start(list, format);
-	vsnprintf(why->text, sizeof(why->text), format, list);
-	va_end(list);
-	return rc;
-}
-
-void store_log(const struct store *store, const char *format, ...)
-{
-	struct why line;
-	va_list list;
-
-	if (!store->options.log)
-		return;
-	va_start(list, format);
-	vsnprintf(line.text, sizeof(line.text), format, list);
-	va_end(list);
-	store->options.log(store->options.context, line.text);
-}
+#define COMMIT_AFTER_MS 3000 /* leaves two of the promised five seconds for the disks */
+#define SEAL_AFTER_MS 1000
 
 struct meta *store_lock(struct store *store)
 {
-	pthread_mutex_lock(&store->lock);
+	env_lock(store->env);
 	return store->meta;
 }
 
 void store_unlock(struct store *store)
 {
-	pthread_mutex_unlock(&store->lock);
+	env_unlock(store->env);
 }
 
-/* The list only grows, so it needs no lock; a race costs one spare handle. */
-int store_stripe(struct store *store, const struct policy *policy, struct lacuna_stripe **stripe)
+const struct store_activity *store_activity(const struct store *store)
 {
-	for (const struct known_stripe *known = store->stripes; known; known = known->next) {
-		if (policy_equal(&known->policy, policy)) {
-			*stripe = known->stripe;
-			return 0;
-		}
-	}
+	return &store->activity;
+}
 
-	struct known_stripe *known = malloc(sizeof(*known));
-	int rc = known ? lacuna_stripe_new(stripe, (enum lacuna_code)policy->code,
-					   (unsigned)policy->k, (unsigned)policy->m)
-		       : -ENOMEM;
-	if (rc < 0) {
-		free(known);
-		return rc;
+void store_on_full(struct store *store, store_reclaimer *reclaim, void *context)
+{
+	store->reclaim = reclaim;
+	store->context = context;
+}
+
+static void on_journal_full(void *store)
+{
+	space_drop_ballast(store);
+}
+
+int store_open(struct store **out, struct env *env, struct members *members,
+	       struct journal *journal, struct why *why)
+{
+	struct store *store = malloc(sizeof(*store));
+	if (!store)
+		return why_set(why, -ENOMEM, "out of memory");
+
+	*store = (struct store){ .env = env,
+				 .members = members,
+				 .journal = journal,
+				 .meta = journal_meta(journal),
+				 .activity = { .changed_at = clock_ms(), .churn = 1 },
+				 .sealed = PTHREAD_COND_INITIALIZER };
+	segments_count(store);
+
+	int error = pthread_create(&store->placer, NULL, placer_run, store);
+	if (error) {
+		free(store);
+		return why_set(why, -error, "cannot start a thread: %s", strerror(error));
 	}
-	*known = (struct known_stripe){ store->stripes, *policy, *stripe };
-	while (!atomic_compare_exchange_weak(&store->stripes, &known->next, known))
-		continue;
+	journal_on_full(journal, on_journal_full, store);
+	*out = store;
 	return 0;
 }
 
-/* Positive, and 62 random bits: the part of a UUID that its version leaves free. */
-int64_t random_id(void)
+int store_finish(struct store *store, struct why *why)
 {
-	uuid_t uuid;
+	store_refresh(store);
 
-	uuid_generate_random(uuid);
-	return (int64_t)(load_be(uuid + 8, 8) & bits_below(62)) + 1;
+	int rc = store_commit_and_reap(store);
+	if (rc == 0 && commit_seal(store) == 0 && journal_writable(store->journal))
+		space_keep_ballast(store);
+	store_save(store);
+	if (rc == 0 || store->activity.durable >= store->owed)
+		return 0;
+	return why_set(why, rc,
+		       "the last changes to %s are lost, as they could not be committed: %s",
+		       store->env->directory,
+		       meta_error(store->meta) ? meta_failure(store->meta) : strerror(-rc));
 }
 
-const char *store_read_only(struct store *store)
+#define FREE_LIST(list)                                                                            \
+	while (list) {                                                                             \
+		void *first = (list);                                                              \
+		(list) = (list)->next;                                                             \
+		free(first);                                                                       \
+	}
+
+void store_free(struct store *store)
 {
-	store_lock(store);
-	const char *reason =
-		store->options.read_only ? "it was opened read-only" : members_read_only(store);
-	store_unlock(store);
-	return reason;
+	if (!store)
+		return;
+	store->stopping = true;
+	pthread_cond_signal(&store->sealed);
+	UNLOCKED(store->env, pthread_join(store->placer, NULL));
+	journal_on_full(store->journal, NULL, NULL);
+
+	FREE_LIST(store->buffers)
+	FREE_LIST(store->open_segments)
+	FREE_LIST(store->deletions)
+	stripes_free(&store->stripes);
+	map_clear(&store->touched_runs);
+	map_clear(&store->touched_segments);
+	map_clear(&store->to_heal);
+	free(store);
 }
 
-bool path_within(const char *path, const char *directory)
+void store_probe(struct store *store)
 {
-	size_t size = strlen(directory);
-
-	return strncmp(path, directory, size) == 0 &&
-	       (path[size] == '/' || path[size] == '\0' || size == 1);
+	members_probe(store->members, SLOW_MS);
+	space_measure(store);
 }
 
-const char *store_path_under(struct store *store, const char *directory)
+static void announce_refusal(struct store *store)
 {
-	const char *path = path_within(store->path, directory) ? store->path : NULL;
+	const char *reason = store->env->options.read_only ? NULL : journal_refusal(store->journal);
 
-	store_lock(store);
-	FOR_MEMBERS (store, member)
-		if (path_within(member->path, directory))
-			path = member->path;
-	store_unlock(store);
-	return path;
+	if (reason && reason != store->announced)
+		env_log(store->env, "the pool is read-only: %s", reason);
+	else if (reason != store->announced)
+		env_log(store->env, "the pool can be written again");
+	store->announced = reason;
+}
+
+void store_refresh(struct store *store)
+{
+	struct why why;
+
+	store_probe(store);
+	journal_vet(store->journal, SLOW_MS, &why);
+	members_announce(store->members);
+	announce_refusal(store);
+	FOR_MEMBERS (store->members, member)
+		if (space_spare(store, member, FOR_USERS) > 0)
+			journal_note_room(store->journal, member);
+}
+
+static bool commit_due(struct store *store, bool refreshed)
+{
+	if (!journal_writable(store->journal) || (store->commit_error && !refreshed))
+		return false;
+	if (store->dirty_since && clock_ms() - store->dirty_since >= COMMIT_AFTER_MS)
+		return true;
+	return meta_unlogged(store->meta) > COMMIT_BYTES ||
+	       (refreshed && (store->commit_error || journal_roll_due(store->journal)));
+}
+
+static bool seal_due(const struct store *store)
+{
+	return journal_writable(store->journal) && journal_needs_record(store->journal, true) &&
+	       !store->dirty_since && clock_ms() - store->committed_at >= SEAL_AFTER_MS;
+}
+
+static void announce_failure(struct store *store)
+{
+	int error = meta_error(store->meta) ? -EBADMSG : store->commit_error;
+
+	if (error == store->announced_error)
+		return;
+	if (error == -EBADMSG)
+		env_log(store->env,
+			"the pool has stopped at its last commit (%s): unmount it, and mount it "
+			"again",
+			meta_failure(store->meta));
+	else if (error)
+		env_log(store->env, "changes cannot be committed: %s", strerror(-error));
+	else
+		env_log(store->env, "changes are being committed again");
+	store->announced_error = error;
+}
+
+void store_tick(struct store *store, bool refreshed)
+{
+	if (commit_due(store, refreshed))
+		store_commit(store);
+	else if (refreshed && seal_due(store))
+		commit_seal(store);
+	else if (refreshed && meta_unsaved(store->meta))
+		store_save(store);
+	announce_failure(store);
 }

@@ -1,110 +1,119 @@
 /*
- * A pool without its filesystem: members, segments, the journal, and looking after them.
+ * File data: extents, the write buffer, segments, and committing them with the metadata.
  *
- * One lock guards the metadata and all state in memory. No member I/O happens under it. Functions
- * take it themselves, except those marked "locked", whose callers hold it.
- *
- * Errors are -errno. Where there is a struct why, it receives a sentence for the user.
+ * This is what the filesystem and the pool use. segment.h, space.h and rewrite.h add what jobs
+ * need.
  */
 #ifndef LACUNA_STORE_STORE_H
 #define LACUNA_STORE_STORE_H
 
-#include "fusefs/store/disk.h"
-#include "fusefs/store/reading.h"
-#include "meta/meta.h"
-
-struct why {
-	char text[2 * PATH_MAX + 256];
-};
-
-/* Sets the sentence and returns `rc`. */
-int why_set(struct why *why, int rc, const char *format, ...) __attribute__((format(printf, 3, 4)));
-
-/* The file that makes a directory a pool directory. */
-#define ROSTER_NAME "members"
+#include "fusefs/fragment/reading.h"
+#include "fusefs/journal/journal.h"
 
 struct store;
 
-struct store_options {
-	const struct disk *disk; /* NULL for the system's */
-	bool read_only;          /* nothing is written to any member */
-	bool degraded;           /* write even without a majority, or without room for m */
-	bool background;         /* commit, heal and compact on threads of its own */
-	bool hush_members;       /* do not log the members' states */
+/* Starts the placer's thread. The members and the journal must outlive the store. */
+int store_open(struct store **out, struct env *env, struct members *members,
+	       struct journal *journal, struct why *why);
 
-	/* Hears warnings, and each change of state once. It must not call the store. */
-	void (*log)(void *context, const char *line);
-	void *context;
-};
+/* Waits. Makes the last commit. An error means that changes since the one before are lost. */
+int store_finish(struct store *store, struct why *why);
 
-/* Makes the pool directory and labels the members. On failure nothing has changed. */
-int store_create(const char *path, char *const directories[], unsigned count,
-		 const struct policy *policy, const struct store_options *options, struct why *why);
+/* Waits. Drops what was not committed. Accepts NULL. */
+void store_free(struct store *store);
 
-/* Opens a pool, catching its database up or rebuilding it. -EBUSY: another process has it. */
-int store_open(struct store **out, const char *path, const struct store_options *options,
-	       struct why *why);
+/* Names who is asked for space when a write of `size` bytes to an inode finds none. It may wait. */
+typedef void store_reclaimer(void *context, int64_t inode, size_t size);
+void store_on_full(struct store *store, store_reclaimer *reclaim, void *context);
 
-/* Makes the pool directory anew from members in any order, and opens the pool. */
-int store_recover(struct store **out, const char *path, char *const directories[], unsigned count,
-		  const struct store_options *options, struct why *why);
-
-/* Commits and frees. An error means that changes since the last commit are lost. */
-int store_close(struct store *store, struct why *why);
-
-/* NULL, or why nothing can be changed now. */
-const char *store_read_only(struct store *store);
-
-/* Whether an absolute path is the directory, or lies under it. */
-bool path_within(const char *path, const char *directory);
-
-/* The pool's directory or member that lies at or under `directory`, or NULL. */
-const char *store_path_under(struct store *store, const char *directory);
-
-/* Returns once every change made before the call would survive a power cut and m losses. */
-int store_commit(struct store *store);
-
-/* One round of all that the background threads do for an idle pool. */
-int store_settle(struct store *store);
-
-/* Usable bytes under the root's policy. */
-int store_space(struct store *store, uint64_t *size, uint64_t *free);
-
-/* For the filesystem, which keeps its rows in the store's metadata. */
-
+/* The pool's lock, for the filesystem, which keeps its rows in the same metadata. */
 struct meta *store_lock(struct store *store);
 void store_unlock(struct store *store);
+
+/* Changing. */
 
 enum change {
 	CHANGE_GROW,   /* refused when the pool is full */
 	CHANGE_SHRINK, /* always has room */
-	CHANGE_IF_FREE /* not worth a wait: -EAGAIN during a commit */
+	CHANGE_LAZY,   /* its loss would be no error, so it never waits: -EAGAIN during a commit */
+	CHANGE_UPKEEP, /* as shrinking, by the pool itself, which does not count as being in use */
 };
 
 /*
- * Locked. Waits until a change may begin, which lets the lock go, so call it before reading what
- * is to change. All that is then done before unlocking lands in one commit.
+ * Waits until a change may begin, so call it before reading what is to change. All that is then
+ * done before the lock is next let go lands in one commit. Returns 0, -EROFS, -ENOSPC or -EIO.
  */
 int store_begin_change(struct store *store, enum change change);
 
 #define MAX_WRITE (1 << 20)
 
-/* Locked. As store_begin_change(), and makes room for one store_write() of up to MAX_WRITE. */
+/* Waits. As store_begin_change(), and makes room for one store_write() of up to MAX_WRITE. */
 int store_begin_write(struct store *store, int64_t inode, size_t size);
 
-/* Locked. Each returns the change in the file's stored bytes; failures show in meta_error(). */
+/* Each returns the change in the file's stored bytes; failures show in meta_error(). */
 int64_t store_write(struct store *store, int64_t inode, int64_t offset, const uint8_t *bytes,
 		    size_t size);
 int64_t store_punch(struct store *store, int64_t inode, int64_t offset, int64_t end);
 
 /*
- * Locked, and lets the lock go. Reads a range of a file, with zeros for holes. Returns 0, -ENOMEM,
- * or -EIO: never wrong bytes. The caller frees the reading in any case.
+ * Waits. Reads a range of a file, with zeros for holes. Returns 0, -ENOMEM, or -EIO: never wrong
+ * bytes. The caller frees the reading in any case.
  */
 int store_read(struct store *store, int64_t inode, int64_t offset, size_t size,
 	       struct reading *reading);
 
-/* 0, or why writes are not reaching the members. It lasts until they do. */
-int store_write_error(struct store *store);
+/* Committing. */
+
+/* Waits until every change made before the call would survive a power cut and m losses. */
+int store_commit(struct store *store);
+
+/* Waits. Deletes the fragments that durable commits have dropped; or commits first. */
+void store_reap(struct store *store);
+int store_commit_and_reap(struct store *store);
+
+/* Waits. Commits twice, rolling the journal if it is damaged or `in_any_case`. */
+int store_renew_journal(struct store *store, bool in_any_case);
+
+/* Writes the database file, unless a commit is under way or changes are waiting for one. */
+void store_save(struct store *store);
+
+/* Waits. Commits if that is due. Call it often, with `refreshed` after each store_refresh(). */
+void store_tick(struct store *store, bool refreshed);
+
+/* 0, or why the last commit failed; or why any write is not reaching the members. */
+int store_commit_error(const struct store *store);
+int store_write_error(const struct store *store);
+
+/* Watching. */
+
+/* Waits. Measures the members; a refresh also takes in those that have arrived, and logs changes.
+ */
+void store_probe(struct store *store);
+void store_refresh(struct store *store);
+
+/* Waits. Measures the members, and gives the usable bytes under the root's policy. */
+int store_space(struct store *store, uint64_t *size, uint64_t *free);
+
+struct store_activity {
+	int64_t used_at, changed_at; /* by the filesystem, in clock_ms() */
+	uint64_t churn;              /* writes and deletions so far */
+	uint64_t durable;            /* grows with each commit */
+	uint64_t deletions;          /* of fragments so far, which a failed read must rule out */
+};
+
+/* It lasts as long as the store, and keeps up with it. */
+const struct store_activity *store_activity(const struct store *store);
+
+/* Policies: the code, k and m that new data follows. */
+
+/* Whether a pool of so many members can have the policy. */
+int policy_check(const struct policy *policy, unsigned members, struct why *why);
+
+/* The policy that an inode has or inherits, and the path that it is set on. */
+int store_policy(struct store *store, int64_t inode, struct policy *policy, char source[PATH_MAX]);
+
+/* Waits. Gives an inode a policy of its own, or with NULL takes it away, durably. */
+int store_set_policy(struct store *store, int64_t inode, const struct policy *policy,
+		     struct why *why);
 
 #endif

@@ -12,10 +12,10 @@
 #define FRESH_MS 100
 
 static struct buffer *find_open(const struct store *store, const struct policy *policy,
-				enum purse purse)
+				enum reservation reservation)
 {
 	for (struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
-		if (!buffer->sealed && buffer->purse == purse &&
+		if (!buffer->sealed && buffer->reservation == reservation &&
 		    policy_equal(&buffer->policy, policy))
 			return buffer;
 	return NULL;
@@ -65,7 +65,8 @@ struct buffer *writer_open_buffer(struct store *store, const struct policy *poli
 	return buffer;
 }
 
-int writer_await(struct store *store, const struct policy *policy, size_t size, enum purse purse)
+int writer_await(struct store *store, const struct policy *policy, size_t size,
+		 enum reservation reservation)
 {
 	int rc = commit_await_thaw(store);
 	if (rc != 0)
@@ -73,47 +74,46 @@ int writer_await(struct store *store, const struct policy *policy, size_t size, 
 	if (store->write_error)
 		return store->write_error;
 
-	const struct buffer *buffer = find_open(store, policy, purse);
+	const struct buffer *buffer = find_open(store, policy, reservation);
 	if (buffer && buffer->capacity - buffer->length >= size)
 		return 0;
 	if (count_sealed(store) >= MAX_SEALED) {
-		pthread_cond_wait(&store->changed, &store->lock);
+		env_wait(store->env);
 		return WAITED;
 	}
 	if (clock_ms() - store->measured_at > FRESH_MS) {
-		store_unlock(store);
-		members_probe(store, SLOW_MS);
-		store_lock(store);
+		store_probe(store);
 		return WAITED;
 	}
-	return space_room(store, policy, purse) >= size ? 0 : -ENOSPC;
+	return space_room(store, policy, reservation) >= size ? 0 : -ENOSPC;
 }
 
 /* A buffer is no larger than the room that is left, so that what it accepts has a place. */
-static struct buffer *open_next(struct store *store, const struct policy *policy, enum purse purse,
-				size_t size)
+static struct buffer *open_next(struct store *store, const struct policy *policy,
+				enum reservation reservation, size_t size)
 {
 	unsigned k = (unsigned)space_shape(store, policy).k;
 	uint64_t capacity = min_u64(run_capacity(k, space_fragment_limit(store) / 2),
-				    max_u64(space_room(store, policy, purse), size));
+				    max_u64(space_room(store, policy, reservation), size));
 	struct buffer *buffer = writer_open_buffer(
 		store, policy, meta_count(store->meta, COUNTER_RUN, 1), (uint32_t)capacity);
 
 	if (buffer)
-		buffer->purse = purse;
+		buffer->reservation = reservation;
 	return buffer;
 }
 
-int64_t writer_append(struct store *store, const struct policy *policy, enum purse purse,
-		      int64_t inode, int64_t offset, const uint8_t *bytes, size_t size)
+int64_t writer_append(struct store *store, const struct policy *policy,
+		      enum reservation reservation, int64_t inode, int64_t offset,
+		      const uint8_t *bytes, size_t size)
 {
 	int64_t change = 0;
 
 	while (size > 0) {
-		struct buffer *buffer = find_open(store, policy, purse);
+		struct buffer *buffer = find_open(store, policy, reservation);
 
 		if (!buffer)
-			buffer = open_next(store, policy, purse, size);
+			buffer = open_next(store, policy, reservation, size);
 		if (!buffer) {
 			meta_fail(store->meta, "out of memory");
 			break;
@@ -140,7 +140,7 @@ int writer_flush(struct store *store)
 	for (struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
 		seal(store, buffer);
 	while (store->buffers && !store->write_error)
-		pthread_cond_wait(&store->changed, &store->lock);
+		env_wait(store->env);
 	return store->write_error;
 }
 
@@ -151,16 +151,15 @@ static int await_room(struct store *store, int64_t inode, size_t size, enum chan
 		struct policy_row policy = { 0 };
 		int rc = commit_await_thaw(store);
 
-		if (rc == 0 && change == CHANGE_GROW && (store->database_full || store->cramped))
+		if (rc == 0 && change == CHANGE_GROW &&
+		    (journal_database_full(store->journal) || store->space_low))
 			rc = -ENOSPC;
 		if (rc == 0 && size > 0)
 			rc = meta_policy_of(store->meta, inode, &policy);
 		if (rc == 0 && size > 0)
-			rc = writer_await(store, &policy.policy, size, PURSE_USERS);
-		if (rc == -ENOSPC && !reclaimed) {
-			store_unlock(store);
-			compact_reclaim(store, inode, size);
-			store_lock(store);
+			rc = writer_await(store, &policy.policy, size, FOR_USERS);
+		if (rc == -ENOSPC && !reclaimed && store->reclaim) {
+			store->reclaim(store->context, inode, size);
 			reclaimed = true;
 		} else if (rc != WAITED) {
 			return rc;
@@ -170,15 +169,17 @@ static int await_room(struct store *store, int64_t inode, size_t size, enum chan
 
 int store_begin_change(struct store *store, enum change change)
 {
-	if (change == CHANGE_IF_FREE)
-		return commit_begin_trifle(store);
-	store->used_at = store->changed_at = clock_ms();
+	if (change == CHANGE_LAZY)
+		return commit_begin_lazily(store);
+	if (change == CHANGE_UPKEEP)
+		return commit_begin_change(store);
+	store->activity.used_at = store->activity.changed_at = clock_ms();
 	return await_room(store, ROOT_INODE, 0, change);
 }
 
 int store_begin_write(struct store *store, int64_t inode, size_t size)
 {
-	store->used_at = store->changed_at = clock_ms();
+	store->activity.used_at = store->activity.changed_at = clock_ms();
 	return await_room(store, inode, size, CHANGE_GROW);
 }
 
@@ -187,18 +188,15 @@ int64_t store_write(struct store *store, int64_t inode, int64_t offset, const ui
 {
 	struct policy_row policy;
 
-	store->churn++;
+	store->activity.churn++;
 	if (meta_policy_of(store->meta, inode, &policy) < 0)
 		return 0;
-	return writer_append(store, &policy.policy, PURSE_USERS, inode, offset, bytes, size);
+	return writer_append(store, &policy.policy, FOR_USERS, inode, offset, bytes, size);
 }
 
-int store_write_error(struct store *store)
+int store_write_error(const struct store *store)
 {
-	int rc = meta_error(store_lock(store));
-
-	if (rc == 0)
-		rc = store->write_error ? store->write_error : store->commit_error;
-	store_unlock(store);
-	return rc;
+	if (meta_error(store->meta))
+		return -EIO;
+	return store->write_error ? store->write_error : store->commit_error;
 }

@@ -3,7 +3,7 @@
  * disks, which is then recovered from its members and used. Any step may fail, but none may crash
  * or hang.
  */
-#include "fusefs/store/internal.h"
+#include "fusefs/journal/internal.h"
 #include "plugin/common/checksum.h"
 #include "tests/unit/pool/rig.h"
 
@@ -17,7 +17,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 #define ONE_POOL_IN 16
 
 static char base[] = "/dev/shm/lacuna-fuzz-XXXXXX";
-static char pool[64], scratch[64], disk_paths[MEMBERS][64], *disks[MEMBERS];
+static char directory[64], scratch[64], disk_paths[MEMBERS][64], *disks[MEMBERS];
 static struct meta *parser;
 
 static int remove_one(const char *path, const struct stat *status, int type, struct FTW *walk)
@@ -36,7 +36,7 @@ static void set_up(void)
 {
 	if (!mkdtemp(base) || atexit(clean_up) != 0)
 		abort();
-	snprintf(pool, sizeof(pool), "%s/pool", base);
+	snprintf(directory, sizeof(directory), "%s/pool", base);
 	snprintf(scratch, sizeof(scratch), "%s/scratch", base);
 	for (int i = 0; i < MEMBERS; i++) {
 		snprintf(disks[i] = disk_paths[i], sizeof(disk_paths[i]), "%s/d%d", base, i);
@@ -55,31 +55,31 @@ static bool parses(const uint8_t *data, size_t size)
 	return false;
 }
 
-static void commit_crafted(const struct store_options *options, const uint8_t *data, size_t size)
+static void commit_crafted(const struct env_options *options, const uint8_t *data, size_t size)
 {
-	struct store *store;
+	struct pool *pool;
 	struct inode inode;
 	struct why why;
 	struct fs *fs;
 
 	sim_reset(RIG_DISK_SIZE);
-	nftw(pool, remove_one, 8, FTW_DEPTH | FTW_PHYS);
-	if (store_create(pool, disks, MEMBERS, &(struct policy){ LACUNA_RS, 2, 1 }, options, &why) <
-		    0 ||
-	    store_open(&store, pool, options, &why) < 0 ||
-	    fs_open(&fs, store, &(struct fs_options){ 0 }) < 0 ||
+	nftw(directory, remove_one, 8, FTW_DEPTH | FTW_PHYS);
+	if (pool_create(directory, disks, MEMBERS, &(struct policy){ LACUNA_RS, 2, 1 }, options,
+			&why) < 0 ||
+	    pool_open(&pool, directory, options, &why) < 0 ||
+	    fs_open(&fs, pool_store(pool), &(struct fs_options){ 0 }) < 0 ||
 	    fs_make(fs, ROOT_INODE, "file", &(struct making){ .mode = S_IFREG }, &inode) < 0 ||
-	    fs_write(fs, inode.id, 0, base, sizeof(base)) < 0 || store_commit(store) < 0)
+	    fs_write(fs, inode.id, 0, base, sizeof(base)) < 0 || fs_sync(fs) < 0)
 		abort();
 	fs_close(fs);
 
 	/* Applied as if from the journal, and then handed to it as if new. */
-	struct meta *meta = store_lock(store);
+	struct meta *meta = store_lock(pool_store(pool));
 	if (meta_apply(meta, data, size) < 0)
 		abort();
 	meta_mark_logged(meta, -size);
-	store_unlock(store);
-	store_close(store, &why);
+	store_unlock(pool_store(pool));
+	pool_close(pool, &why);
 }
 
 static bool any_entry(void *context, const struct entry *entry, const struct inode *inode)
@@ -90,13 +90,13 @@ static bool any_entry(void *context, const struct entry *entry, const struct ino
 	return true;
 }
 
-static void use(struct store *store, struct fs *fs)
+static void use(struct pool *pool, struct fs *fs)
 {
 	static struct health health;
 	static char bytes[PATH_MAX];
 	struct inode inode;
 
-	store_health(store, &health);
+	pool_health(pool, &health);
 	for (int64_t id = ROOT_INODE; id <= 3; id++) {
 		struct reading reading = { 0 };
 
@@ -108,33 +108,33 @@ static void use(struct store *store, struct fs *fs)
 		fs_listxattr(fs, id, true, bytes, sizeof(bytes));
 		fs_make(fs, id, "new", &(struct making){ .mode = S_IFDIR }, &inode);
 	}
-	store_repair(store, &(struct job){ 0 });
-	store_rebalance(store, &(struct job){ 0 });
+	pool_run(pool, &repair_job, &(struct job){ 0 });
+	pool_run(pool, &rebalance_job, &(struct job){ 0 });
 	fs_remove(fs, ROOT_INODE, "file", false);
-	store_settle(store);
+	pool_settle(pool);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-	struct store_options options = { .disk = &sim_disk };
+	struct env_options options = { .disk = &sim_disk };
 	struct record_header header;
-	struct store *store;
+	struct pool *pool;
 	struct why why;
 	struct fs *fs;
 
-	if (!pool[0])
+	if (!directory[0])
 		set_up();
 	record_parse(data, size, &header);
 	if (size == 0 || !parses(data, size) || checksum(data, size, 0) % ONE_POOL_IN != 0)
 		return 0;
 
 	commit_crafted(&options, data, size);
-	if (store_recover(&store, pool, disks, MEMBERS, &options, &why) < 0)
+	if (pool_recover(&pool, directory, disks, MEMBERS, &options, &why) < 0)
 		return 0;
-	if (fs_open(&fs, store, &(struct fs_options){ 0 }) == 0) {
-		use(store, fs);
+	if (fs_open(&fs, pool_store(pool), &(struct fs_options){ 0 }) == 0) {
+		use(pool, fs);
 		fs_close(fs);
 	}
-	store_close(store, &why);
+	pool_close(pool, &why);
 	return 0;
 }

@@ -1,5 +1,6 @@
 /* Input: a member's label, and then the same bytes as the name of a file on a member. */
-#include "fusefs/store/internal.h"
+#include "fusefs/journal/internal.h"
+#include "fusefs/store/segment.h"
 #include "plugin/common/checksum.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);

@@ -26,7 +26,7 @@ static struct rig *pool_with_a_file(enum lacuna_code code)
 {
 	struct rig *rig = rig_new(6, code, 4, 2);
 
-	REQUIRE(rig_write(rig, "old", 1, 0, SIZE) == 0 && store_commit(rig->store) == 0);
+	REQUIRE(rig_write(rig, "old", 1, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
 	return rig;
 }
 
@@ -81,12 +81,12 @@ static void scrub_names_each_kind_of_damage_and_repair_restores_the_bytes(void)
 			inflict(trial % HARMS, disk, &file);
 			uint64_t harmed = sum_of_data();
 			rig->said[0] = '\0';
-			CHECK(store_scrub(rig->store, &rig->job) == 0 && sum_of_data() == harmed);
+			CHECK(RIG_RUN(rig, scrub) == 0 && sum_of_data() == harmed);
 			CHECK(strstr(rig->said, file.name) && strstr(rig->said, rig->disks[disk]));
 			CHECK(rig_health(rig)->verdict == POOL_DEGRADED &&
 			      rig->health.tolerance == 1);
 			CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
-			CHECK(store_repair(rig->store, &rig->job) == 0 && sum_of_data() == sound);
+			CHECK(RIG_RUN(rig, repair) == 0 && sum_of_data() == sound);
 			CHECK(rig_health(rig)->verdict == POOL_HEALTHY);
 		}
 		rig_free(rig);
@@ -97,13 +97,13 @@ static void damage_counts_by_symbol_and_reads_heal_it(void)
 {
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
 
-	CHECK(rig_write(rig, "old", 1, 0, MIB) == 0 && store_commit(rig->store) == 0);
+	CHECK(rig_write(rig, "old", 1, 0, MIB) == 0 && fs_sync(rig->fs) == 0);
 	uint64_t sound = sum_of_data();
 	for (unsigned disk = 0; disk < 6; disk++)
 		find(disk, DATA_DIRECTORY, "", 0).bytes[1000 + disk * SYMBOL_MAX_SIZE] ^= 1;
 
 	CHECK(rig_verify(rig, "old", 1, MIB) == 0 && rig_health(rig)->verdict == POOL_DEGRADED);
-	CHECK(store_settle(rig->store) == 0 && sum_of_data() == sound);
+	CHECK(pool_settle(rig->pool) == 0 && sum_of_data() == sound);
 	CHECK(rig_health(rig)->verdict == POOL_HEALTHY &&
 	      rig->health.members[0].errors.checksum_errors == 1);
 	rig_free(rig);
@@ -116,22 +116,19 @@ static void a_file_beyond_repair_fails_alone_is_named_and_can_be_deleted(void)
 
 	CHECK(rig_write(rig, "victim", 1, 0, 300 * KIB) == 0 &&
 	      rig_write(rig, "bystander", 2, 0, 200 * KIB) == 0);
-	CHECK(store_commit(rig->store) == 0);
+	CHECK(fs_sync(rig->fs) == 0);
 	for (unsigned disk = 0; disk < 6; disk++)
 		find(disk, DATA_DIRECTORY, "", 0).bytes[1000] ^= 1;
 
 	CHECK(rig_verify(rig, "victim", 1, 300 * KIB) == -EIO &&
 	      rig_verify(rig, "bystander", 2, 200 * KIB) == 0);
 	CHECK(rig_read(rig->fs, rig_file(rig, "victim"), 200 * KIB, &byte, 1) == 1);
-	CHECK(store_scrub(rig->store, &rig->job) == 0 &&
-	      rig_health(rig)->verdict == POOL_DATA_LOST);
+	CHECK(RIG_RUN(rig, scrub) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
 	CHECK(strstr(rig->said, "beyond repair: /victim\n") && !strstr(rig->said, "bystander"));
-	CHECK(store_repair(rig->store, &rig->job) == 0 &&
-	      rig_health(rig)->verdict == POOL_DATA_LOST);
+	CHECK(RIG_RUN(rig, repair) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
 	CHECK(rig_verify(rig, "victim", 1, 300 * KIB) == -EIO);
 
-	CHECK(fs_remove(rig->fs, ROOT_INODE, "victim", false) == 0 &&
-	      store_commit(rig->store) == 0);
+	CHECK(fs_remove(rig->fs, ROOT_INODE, "victim", false) == 0 && fs_sync(rig->fs) == 0);
 	CHECK(rig_health(rig)->verdict == POOL_HEALTHY && rig->health.tolerance == 2);
 	CHECK(rig_verify(rig, "bystander", 2, 200 * KIB) == 0);
 	rig_free(rig);
@@ -146,7 +143,7 @@ static void files_that_share_a_stripe_outlive_their_deleted_neighbours(void)
 		snprintf(name, sizeof(name), "%u", i);
 		CHECK(rig_write(rig, name, i, 0, 1000 + i) == 0);
 	}
-	CHECK(store_commit(rig->store) == 0 && rig_health(rig)->policies[0].stored < 400 * KIB);
+	CHECK(fs_sync(rig->fs) == 0 && rig_health(rig)->policies[0].stored < 400 * KIB);
 	for (unsigned i = 1; i < 200; i += 2) {
 		snprintf(name, sizeof(name), "%u", i);
 		CHECK(fs_remove(rig->fs, ROOT_INODE, name, false) == 0);
@@ -178,7 +175,7 @@ static void check_opens_whole(struct rig *rig, uint64_t digest, uint64_t data)
 
 	REQUIRE(rig_open(rig) == 0);
 	CHECK(rig_digest(rig, &found) == 0 && found == digest);
-	CHECK(store_settle(rig->store) == 0 && sum_of_data() == data);
+	CHECK(pool_settle(rig->pool) == 0 && sum_of_data() == data);
 	CHECK(rig_health(rig)->verdict == POOL_HEALTHY && rig_close(rig) == 0);
 }
 
@@ -220,9 +217,9 @@ static struct rig *pool_with_two_generations(uint64_t *digest)
 {
 	struct rig *rig = pool_with_a_file(LACUNA_RS);
 
-	CHECK(store_rebalance(rig->store, &rig->job) == 0);
+	CHECK(RIG_RUN(rig, rebalance) == 0);
 	for (unsigned i = 0; i < 80; i++)
-		CHECK(rig_write(rig, "new", 2, i * KIB, KIB) == 0 && store_commit(rig->store) == 0);
+		CHECK(rig_write(rig, "new", 2, i * KIB, KIB) == 0 && fs_sync(rig->fs) == 0);
 	CHECK(rig_digest(rig, digest) == 0 && rig_close(rig) == 0);
 	return rig;
 }
@@ -242,8 +239,7 @@ static void recovery_uses_the_checkpoint_before_one_that_is_beyond_repair(void)
 		}
 		REQUIRE(rig_recover(rig) == 0);
 		CHECK(rig_digest(rig, &found) == 0 && found == digest);
-		CHECK(store_scrub(rig->store, &rig->job) == 0 &&
-		      rig_health(rig)->verdict == POOL_HEALTHY);
+		CHECK(RIG_RUN(rig, scrub) == 0 && rig_health(rig)->verdict == POOL_HEALTHY);
 		rig_free(rig);
 	}
 }
@@ -264,7 +260,7 @@ static void a_log_that_breaks_in_the_middle_leaves_the_pool_read_only_and_whole(
 		CHECK(rig_health(rig)->verdict == (mended ? POOL_HEALTHY : POOL_DATA_LOST));
 		if (!mended)
 			CHECK(rig_write(rig, "old", 3, 0, 1) == -EROFS &&
-			      store_settle(rig->store) == 0);
+			      pool_settle(rig->pool) == 0);
 		CHECK(rig_close(rig) == 0 && sum_of_data() == data);
 	}
 	rig_free(rig);
@@ -279,10 +275,9 @@ static void scrub_finds_damage_in_the_journal_and_repair_writes_it_anew(void)
 		REQUIRE(rig_open(rig) == 0);
 		find(4, JOURNAL_DIRECTORY, trial % 2 ? "log" : "checkpoint", trial / 2)
 			.bytes[150] ^= 1;
-		CHECK(store_scrub(rig->store, &rig->job) == 0 && strstr(rig->said, rig->disks[4]));
+		CHECK(RIG_RUN(rig, scrub) == 0 && strstr(rig->said, rig->disks[4]));
 		CHECK(rig_health(rig)->verdict == POOL_DEGRADED);
-		CHECK(store_repair(rig->store, &rig->job) == 0 &&
-		      store_scrub(rig->store, &rig->job) == 0);
+		CHECK(RIG_RUN(rig, repair) == 0 && RIG_RUN(rig, scrub) == 0);
 		CHECK(rig_health(rig)->verdict == POOL_HEALTHY);
 		rig_free(rig);
 	}
@@ -313,7 +308,7 @@ static void a_log_that_cannot_be_read_is_not_taken_for_a_torn_one(void)
 	CHECK(rig_close(rig) == 0);
 	sim_fail_reads("*.log.*");
 	REQUIRE(rig_recover(rig) == 0);
-	CHECK(rig_health(rig)->doubt && store_repair(rig->store, &rig->job) == -EROFS);
+	CHECK(rig_health(rig)->doubt && RIG_RUN(rig, repair) == -EROFS);
 	sim_fail_reads(NULL);
 	rig_reopen(rig);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
@@ -327,7 +322,7 @@ static void stray_names_in_the_journal_harm_nothing(void)
 
 	sim_add(1, JOURNAL_DIRECTORY, "ffffffffffff-0000000000000001.log.0");
 	rig_reopen(rig);
-	CHECK(store_rebalance(rig->store, &rig->job) == 0 && rig_close(rig) == 0);
+	CHECK(RIG_RUN(rig, rebalance) == 0 && rig_close(rig) == 0);
 	REQUIRE(rig_recover(rig) == 0);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0 && rig_close(rig) == 0);
 
@@ -346,14 +341,14 @@ static void status_knows_of_a_loss_without_a_scrub_and_after_a_rebuild(void)
 	rig_reopen(rig);
 	for (unsigned disk = 0; disk < 3; disk++)
 		sim_delete(disk, DATA_DIRECTORY, find(disk, DATA_DIRECTORY, "", 0).name);
-	CHECK(store_settle(rig->store) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
-	CHECK(store_scrub(rig->store, &rig->job) == 0 && rig_close(rig) == 0);
+	CHECK(pool_settle(rig->pool) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
+	CHECK(RIG_RUN(rig, scrub) == 0 && rig_close(rig) == 0);
 
-	REQUIRE(store_recover(&rig->store, rig->pool, rig->disks, 6, &rig->options, &rig->why) ==
+	REQUIRE(pool_recover(&rig->pool, rig->directory, rig->disks, 6, &rig->options, &rig->why) ==
 		0);
 	CHECK(rig_health(rig)->verdict == POOL_DATA_LOST && rig->health.last_scrub.finished);
-	CHECK(store_close(rig->store, &rig->why) == 0);
-	rig->store = NULL;
+	CHECK(pool_close(rig->pool, &rig->why) == 0);
+	rig->pool = NULL;
 	rig_free(rig);
 }
 
@@ -383,10 +378,10 @@ static void a_query_that_fails_during_collection_deletes_nothing(void)
 
 		CHECK(rig_write(rig, "kept", 1, 0, 100 * KIB) == 0 &&
 		      rig_write(rig, "doomed", 2, 0, MIB) == 0);
-		CHECK(store_commit(rig->store) == 0 &&
+		CHECK(fs_sync(rig->fs) == 0 &&
 		      fs_remove(rig->fs, ROOT_INODE, "doomed", false) == 0);
 		steps_left = step;
-		store_settle(rig->store);
+		pool_settle(rig->pool);
 		rc = steps_left > 0 ? 0 : -1;
 		steps_left = -1;
 		failures += rig_close(rig) < 0;
@@ -395,8 +390,7 @@ static void a_query_that_fails_during_collection_deletes_nothing(void)
 		int doomed = rig_verify(rig, "doomed", 2, MIB);
 		CHECK(rig_verify(rig, "kept", 1, 100 * KIB) == 0 &&
 		      (doomed == 0 || doomed == -ENOENT));
-		CHECK(store_scrub(rig->store, &rig->job) == 0 &&
-		      rig_health(rig)->verdict == POOL_HEALTHY);
+		CHECK(RIG_RUN(rig, scrub) == 0 && rig_health(rig)->verdict == POOL_HEALTHY);
 		rig_free(rig);
 	}
 	CHECK(failures > 10);
@@ -418,7 +412,7 @@ static void one_read_joins_any_number_of_pieces(void)
 		size_t offset = unit_below(&random, 2 * MIB);
 
 		if (tag % 50 == 0)
-			CHECK(store_commit(rig->store) == 0);
+			CHECK(fs_sync(rig->fs) == 0);
 		if (tag == 160)
 			sim_set_state(1, SIM_AWAY);
 		CHECK(rig_write(rig, "file", tag, offset, size) == 0);

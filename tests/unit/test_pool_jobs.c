@@ -11,7 +11,7 @@ static struct rig *pool_with_a_file(unsigned members, unsigned k, unsigned m)
 {
 	struct rig *rig = rig_new(members, LACUNA_RS, k, m);
 
-	REQUIRE(rig_write(rig, "old", 1, 0, SIZE) == 0 && store_commit(rig->store) == 0);
+	REQUIRE(rig_write(rig, "old", 1, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
 	return rig;
 }
 
@@ -27,13 +27,12 @@ static void a_stopped_scrub_resumes_where_it_stopped(void)
 	uint64_t stored = rig_health(rig)->policies[0].stored;
 
 	rig->job.progress = stop_past_half;
-	CHECK(store_scrub(rig->store, &rig->job) == -EINTR &&
-	      !rig_health(rig)->last_scrub.finished);
+	CHECK(RIG_RUN(rig, scrub) == -EINTR && !rig_health(rig)->last_scrub.finished);
 	rig_reopen(rig);
 
 	uint64_t before = sim_bytes_read();
 	rig->job.progress = NULL;
-	CHECK(store_scrub(rig->store, &rig->job) == 0 && strstr(rig->said, "resuming"));
+	CHECK(RIG_RUN(rig, scrub) == 0 && strstr(rig->said, "resuming"));
 	CHECK(sim_bytes_read() - before > stored / 4 && sim_bytes_read() - before < stored * 2 / 3);
 	CHECK(rig_health(rig)->last_scrub.finished);
 	rig_free(rig);
@@ -44,7 +43,7 @@ static bool try_another_job(void *context, uint64_t done, uint64_t total)
 	struct rig *rig = context;
 	struct job other = { 0 };
 
-	CHECK(store_rebalance(rig->store, &other) == -EBUSY &&
+	CHECK(pool_run(rig->pool, &rebalance_job, &other) == -EBUSY &&
 	      strstr(other.why.text, "scrub is running"));
 	CHECK(rig_health(rig)->job && strcmp(rig->health.job, "scrub") == 0);
 	CHECK(rig->health.job_done == done && rig->health.job_total == total);
@@ -56,7 +55,7 @@ static void a_second_job_is_refused_by_name_and_status_shows_the_first(void)
 	struct rig *rig = pool_with_a_file(6, 4, 2);
 
 	rig->job.progress = try_another_job;
-	CHECK(store_scrub(rig->store, &rig->job) == -EINTR && !rig_health(rig)->job);
+	CHECK(RIG_RUN(rig, scrub) == -EINTR && !rig_health(rig)->job);
 	rig_free(rig);
 }
 
@@ -80,7 +79,7 @@ static void repair_takes_the_least_protected_segment_first(void)
 			sim_delete(0, DATA_DIRECTORY, file.name);
 
 		rig->job.progress = stop_once_protected;
-		CHECK(store_repair(rig->store, &rig->job) == -EINTR);
+		CHECK(RIG_RUN(rig, repair) == -EINTR);
 		CHECK(rig_health(rig)->tolerance == 1 &&
 		      rig->health.damaged_fragments == segments - 1);
 		rig_free(rig);
@@ -93,17 +92,17 @@ static void replacing_reads_only_live_runs(void)
 
 	for (size_t i = 0; i < 20; i++) {
 		CHECK(rig_write(rig, "kept", 1, i * 64 * KIB, 64 * KIB) == 0 &&
-		      store_commit(rig->store) == 0);
+		      fs_sync(rig->fs) == 0);
 		CHECK(rig_write(rig, "doomed", 2, i * MIB / 2, MIB / 2) == 0 &&
-		      store_commit(rig->store) == 0);
+		      fs_sync(rig->fs) == 0);
 	}
 	CHECK(fs_remove(rig->fs, ROOT_INODE, "doomed", false) == 0);
 	sim_erase(0);
 
 	uint64_t before = sim_bytes_read();
-	CHECK(store_replace(rig->store, &rig->job, rig->disks[0], rig->disks[6]) == 0);
+	CHECK(RIG_RUN(rig, replace, rig->disks[0], rig->disks[6]) == 0);
 	CHECK(sim_bytes_read() - before < 2 * MIB);
-	CHECK(store_repair(rig->store, &rig->job) == 0 && strstr(rig->said, "rebuilt 0 "));
+	CHECK(RIG_RUN(rig, repair) == 0 && strstr(rig->said, "rebuilt 0 "));
 	sim_erase(1);
 	sim_erase(2);
 	CHECK(rig_verify(rig, "kept", 1, 20 * 64 * KIB) == 0);
@@ -114,11 +113,11 @@ static void a_removal_that_cannot_work_is_refused_with_the_numbers(void)
 {
 	struct rig *rig = pool_with_a_file(3, 2, 1);
 
-	CHECK(store_remove(rig->store, &rig->job, rig->disks[0]) == -EINVAL);
+	CHECK(RIG_RUN(rig, remove, rig->disks[0]) == -EINVAL);
 	CHECK(strstr(rig->job.why.text, "there would be 2 members, and a policy of 2+1 needs 3"));
 	sim_set_size(3, 4 * MIB);
-	CHECK(store_add(rig->store, &rig->job, &rig->disks[3], 1) == 0);
-	CHECK(store_remove(rig->store, &rig->job, rig->disks[0]) == -ENOSPC);
+	CHECK(RIG_RUN(rig, add, rig->disks[3]) == 0);
+	CHECK(RIG_RUN(rig, remove, rig->disks[0]) == -ENOSPC);
 	CHECK(strstr(rig->job.why.text, "they must hold 18."));
 	CHECK(rig_health(rig)->verdict == POOL_HEALTHY && rig->health.member_count == 4);
 	rig_free(rig);
@@ -129,8 +128,8 @@ static void rebalance_levels_the_members(void)
 	struct rig *rig = pool_with_a_file(3, 2, 1);
 
 	sim_set_size(4, 2 * RIG_DISK_SIZE);
-	CHECK(store_add(rig->store, &rig->job, &rig->disks[3], 2) == 0);
-	CHECK(store_rebalance(rig->store, &rig->job) == 0);
+	CHECK(RIG_RUN(rig, add, rig->disks[3], rig->disks[4]) == 0);
+	CHECK(RIG_RUN(rig, rebalance) == 0);
 
 	uint64_t share = rig_health(rig)->policies[0].stored / 6;
 	for (unsigned i = 0; i < 5; i++) {
@@ -160,7 +159,7 @@ static void *race(void *argument)
 	for (; !racer->failure && !*racer->finished; racer->rounds++) {
 		racer->failure = rig_write(racer->rig, racer->name, racer->rounds, 0, RACE_SIZE);
 		if (!racer->failure && racer->rounds % 2)
-			racer->failure = store_commit(racer->rig->store);
+			racer->failure = fs_sync(racer->rig->fs);
 		if (!racer->failure)
 			racer->failure =
 				rig_verify(racer->rig, racer->name, racer->rounds, RACE_SIZE);
@@ -190,13 +189,12 @@ static void threads_that_read_and_write_race_every_job(void)
 	for (unsigned round = 0; round < 6; round++) {
 		struct policy policy = { LACUNA_RS + round % 4, 3 + round % 2, 2 };
 
-		CHECK(store_set_policy(rig->store, ROOT_INODE, &policy, &rig->why) == 0);
-		CHECK(store_rebalance(rig->store, &rig->job) == 0);
+		CHECK(pool_set_policy(rig->pool, ROOT_INODE, &policy, &rig->why) == 0);
+		CHECK(RIG_RUN(rig, rebalance) == 0);
 		if (round % 2)
 			sim_erase(round);
-		CHECK(store_replace(rig->store, &rig->job, rig->disks[round],
-				    rig->disks[7 + round]) == 0);
-		CHECK(store_settle(rig->store) == 0 && store_repair(rig->store, &rig->job) == 0);
+		CHECK(RIG_RUN(rig, replace, rig->disks[round], rig->disks[7 + round]) == 0);
+		CHECK(pool_settle(rig->pool) == 0 && RIG_RUN(rig, repair) == 0);
 		CHECK(rig_health(rig)->verdict == POOL_HEALTHY);
 	}
 

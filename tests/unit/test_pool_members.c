@@ -9,7 +9,7 @@ static struct rig *pool_with_a_file(unsigned members, unsigned k, unsigned m)
 {
 	struct rig *rig = rig_new(members, LACUNA_RS, k, m);
 
-	REQUIRE(rig_write(rig, "old", 1, 0, SIZE) == 0 && store_commit(rig->store) == 0);
+	REQUIRE(rig_write(rig, "old", 1, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
 	return rig;
 }
 
@@ -33,7 +33,7 @@ static void a_member_emptied_while_open_is_missing_and_stays_empty(void)
 	CHECK(rig_write(rig, "new", 2, SIZE / 2, SIZE - SIZE / 2) == 0);
 	CHECK(fs_sync(rig->fs) == 0);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
-	CHECK(store_settle(rig->store) == 0 && store_repair(rig->store, &rig->job) == 0);
+	CHECK(pool_settle(rig->pool) == 0 && RIG_RUN(rig, repair) == 0);
 	CHECK(rig_health(rig)->verdict == POOL_DEGRADED && rig->health.tolerance == 0);
 	CHECK(rig->health.members[1].state == MEMBER_MISSING);
 	CHECK(sim_used(0) == 0 && sim_used(1) == 0);
@@ -80,11 +80,11 @@ static void repair_puts_a_recovered_member_back_to_work(void)
 	struct rig *rig = pool_with_a_file(6, 4, 2);
 
 	sim_set_state(3, SIM_READ_ONLY);
-	CHECK(rig_write(rig, "new", 2, 0, SIZE) == 0 && store_commit(rig->store) == 0);
+	CHECK(rig_write(rig, "new", 2, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
 	sim_set_state(3, SIM_SOUND);
 	CHECK(rig_health(rig)->verdict == POOL_DEGRADED);
-	CHECK(store_repair(rig->store, &rig->job) == 0 && rig_health(rig)->verdict == POOL_HEALTHY);
-	CHECK(store_rebalance(rig->store, &rig->job) == 0);
+	CHECK(RIG_RUN(rig, repair) == 0 && rig_health(rig)->verdict == POOL_HEALTHY);
+	CHECK(RIG_RUN(rig, rebalance) == 0);
 	CHECK(rig_health(rig)->policy_count == 1 && rig->health.policies[0].policy.k == 4);
 	rig_free(rig);
 }
@@ -97,7 +97,7 @@ static void reads_writes_and_closing_go_around_a_hung_member(void)
 	sim_set_state(1, SIM_HUNG);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
 	CHECK(rig_health(rig)->members[1].state == MEMBER_SLOW);
-	CHECK(rig_write(rig, "new", 2, 0, SIZE) == 0 && store_commit(rig->store) == 0);
+	CHECK(rig_write(rig, "new", 2, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
 	CHECK(rig_health(rig)->members[1].state == MEMBER_SLOW);
 	CHECK(rig_close(rig) == 0);
 
@@ -111,18 +111,18 @@ static void a_returning_member_brings_nothing_old_back_and_is_swept(void)
 {
 	struct rig *rig = pool_with_a_file(6, 4, 2);
 
-	CHECK(rig_write(rig, "doomed", 3, 0, SIZE) == 0 && store_commit(rig->store) == 0);
+	CHECK(rig_write(rig, "doomed", 3, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
 	sim_set_state(0, SIM_AWAY);
 	CHECK(rig_write(rig, "old", 4, 0, SIZE) == 0);
 	CHECK(fs_remove(rig->fs, ROOT_INODE, "doomed", false) == 0);
-	CHECK(store_settle(rig->store) == 0 && sim_used(0) > SIZE / 2);
+	CHECK(pool_settle(rig->pool) == 0 && sim_used(0) > SIZE / 2);
 	CHECK(rig_close(rig) == 0);
 
 	sim_set_state(0, SIM_SOUND);
 	REQUIRE(rig_recover(rig) == 0);
 	CHECK(rig_verify(rig, "old", 4, SIZE) == 0 &&
 	      rig_verify(rig, "doomed", 3, SIZE) == -ENOENT);
-	CHECK(store_settle(rig->store) == 0 && rig_health(rig)->verdict == POOL_HEALTHY);
+	CHECK(pool_settle(rig->pool) == 0 && rig_health(rig)->verdict == POOL_HEALTHY);
 	CHECK(!sim_find(0, DATA_DIRECTORY, "", 0, &(struct sim_file){ 0 }));
 	rig_free(rig);
 }
@@ -133,12 +133,11 @@ static void all_data_is_there_after_more_than_m_were_away_during_a_repair(void)
 
 	for (unsigned disk = 0; disk < 3; disk++)
 		sim_set_state(disk, SIM_AWAY);
-	CHECK(store_repair(rig->store, &rig->job) == 0 &&
-	      rig_health(rig)->verdict == POOL_DATA_LOST);
+	CHECK(RIG_RUN(rig, repair) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == -EIO);
-	CHECK(store_settle(rig->store) == 0);
+	CHECK(pool_settle(rig->pool) == 0);
 	rig_reopen(rig);
-	CHECK(store_repair(rig->store, &rig->job) == 0);
+	CHECK(RIG_RUN(rig, repair) == 0);
 
 	for (unsigned disk = 0; disk < 3; disk++)
 		sim_set_state(disk, SIM_SOUND);
@@ -153,7 +152,7 @@ static void repair_moves_a_missing_members_fragments_to_spare_members(void)
 
 	sim_erase(0);
 	CHECK(rig_health(rig)->tolerance == 1);
-	CHECK(store_repair(rig->store, &rig->job) == 0 && rig_health(rig)->tolerance == 2);
+	CHECK(RIG_RUN(rig, repair) == 0 && rig_health(rig)->tolerance == 2);
 	CHECK(rig_close(rig) == 0);
 	sim_erase(1);
 	sim_erase(2);
@@ -182,14 +181,13 @@ static void check_divergence_is_refused(int extra_rolls)
 	write_on_one_side(rig, 0, "left");
 	write_on_one_side(rig, 2, "right");
 	for (int i = 0; i < extra_rolls; i++)
-		CHECK(rig_open(rig) == 0 && store_rebalance(rig->store, &rig->job) == 0 &&
-		      rig_close(rig) == 0);
+		CHECK(rig_open(rig) == 0 && RIG_RUN(rig, rebalance) == 0 && rig_close(rig) == 0);
 
 	REQUIRE(rig_open(rig) == 0);
 	uint64_t left = sim_used(0);
 	sim_set_state(0, SIM_SOUND);
 	sim_set_state(1, SIM_SOUND);
-	CHECK(store_settle(rig->store) == 0 && rig_health(rig)->members[0].state == MEMBER_MISSING);
+	CHECK(pool_settle(rig->pool) == 0 && rig_health(rig)->members[0].state == MEMBER_MISSING);
 	CHECK(rig->health.members[0].cause && strstr(rig->health.members[0].cause, "diverged"));
 	CHECK(rig_close(rig) == 0);
 
@@ -216,9 +214,9 @@ static void one_disk_of_a_mirror_can_be_written_if_forced(void)
 	rig->options.degraded = true;
 	rig_reopen(rig);
 	CHECK(rig_write(rig, "new", 2, 0, SIZE) == 0);
-	CHECK(store_replace(rig->store, &rig->job, rig->disks[0], rig->disks[0]) == 0);
+	CHECK(RIG_RUN(rig, replace, rig->disks[0], rig->disks[0]) == 0);
 	CHECK(rig_health(rig)->below_policy && rig->health.tolerance == 0);
-	CHECK(store_rebalance(rig->store, &rig->job) == 0 && rig_health(rig)->tolerance == 1);
+	CHECK(RIG_RUN(rig, rebalance) == 0 && rig_health(rig)->tolerance == 1);
 	CHECK(rig_close(rig) == 0);
 	sim_erase(1);
 	REQUIRE(rig_recover(rig) == 0);
@@ -232,7 +230,7 @@ static void writes_go_elsewhere_when_one_member_fills_up(void)
 
 	CHECK(rig_write(rig, "new", 2, 0, KIB) == 0);
 	sim_set_size(0, 0);
-	CHECK(rig_write(rig, "new", 2, KIB, SIZE - KIB) == 0 && store_commit(rig->store) == 0);
+	CHECK(rig_write(rig, "new", 2, KIB, SIZE - KIB) == 0 && fs_sync(rig->fs) == 0);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0 && rig_health(rig)->verdict == POOL_HEALTHY);
 	check_new_file_keeps_m(rig, 2);
 	rig_free(rig);
@@ -263,7 +261,7 @@ static void a_failed_background_write_is_reported_by_fsync_and_close(void)
 	CHECK(rig_write(rig, "old", 4, 0, 200 * KIB) == 0);
 	for (unsigned disk = 0; disk < 6; disk++)
 		sim_set_state(disk, SIM_READ_ONLY);
-	CHECK(store_commit(rig->store) == -EIO);
+	CHECK(fs_sync(rig->fs) == -EIO);
 	CHECK(fs_flush(rig->fs) < 0 && fs_sync(rig->fs) == -EIO);
 	CHECK(rig_close(rig) == -EIO && strstr(rig->why.text, "lost"));
 
@@ -287,10 +285,10 @@ static void a_rewrite_whose_copy_is_lost_keeps_the_original(void)
 	struct rig *rig = rig_new(7, LACUNA_RS, 1, 1);
 
 	CHECK(rig_write(rig, "old", 1, 0, SIZE) == 0);
-	CHECK(store_set_policy(rig->store, ROOT_INODE, &(struct policy){ LACUNA_RS, 6, 1 },
-			       &rig->why) == 0);
+	CHECK(pool_set_policy(rig->pool, ROOT_INODE, &(struct policy){ LACUNA_RS, 6, 1 },
+			      &rig->why) == 0);
 	rig->job.progress = fail_more_than_m;
-	CHECK(store_rebalance(rig->store, &rig->job) == -EIO);
+	CHECK(RIG_RUN(rig, rebalance) == -EIO);
 	CHECK(fs_flush(rig->fs) == -EIO && fs_sync(rig->fs) == -EIO && rig_close(rig) == -EIO);
 
 	for (unsigned disk = 2; disk < 5; disk++)
@@ -317,13 +315,13 @@ static void a_removal_never_leaves_the_pool_read_only(void)
 
 	sim_set_state(3, SIM_AWAY);
 	sim_set_state(4, SIM_AWAY);
-	CHECK(store_remove(rig->store, &rig->job, rig->disks[0]) == -EINVAL);
+	CHECK(RIG_RUN(rig, remove, rig->disks[0]) == -EINVAL);
 	CHECK(strstr(rig->job.why.text, "only 2 of 4 members"));
 
-	CHECK(store_set_policy(rig->store, ROOT_INODE, &(struct policy){ LACUNA_RS, 1, 1 },
-			       &rig->why) == 0);
+	CHECK(pool_set_policy(rig->pool, ROOT_INODE, &(struct policy){ LACUNA_RS, 1, 1 },
+			      &rig->why) == 0);
 	for (unsigned disk = 4; disk >= 2; disk--)
-		CHECK(store_remove(rig->store, &rig->job, rig->disks[disk]) == 0);
+		CHECK(RIG_RUN(rig, remove, rig->disks[disk]) == 0);
 	CHECK(rig_health(rig)->verdict == POOL_HEALTHY && !rig->health.read_only);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0 && rig_close(rig) == 0);
 	rig_free(rig);

@@ -130,7 +130,7 @@ static void acknowledge(struct story *story)
 static void commit(struct story *story)
 {
 	if (propose(story, COMMITTING) &&
-	    insist(story, store_commit(story->rig->store) == 0, "a commit failed"))
+	    insist(story, fs_sync(story->rig->fs) == 0, "a commit failed"))
 		acknowledge(story);
 }
 
@@ -172,16 +172,15 @@ static void follow_advice(struct story *story)
 		    story->disks == SIM_DISKS || !propose(story, REPLACING))
 			return;
 		if (successor && successor->state != MEMBER_MISSING)
-			after_job(story, store_replace(rig->store, &rig->job, member->path,
-						       successor->path));
+			after_job(story, RIG_RUN(rig, replace, member->path, successor->path));
 		else if (member->leaving && member->state != MEMBER_MISSING)
-			after_job(story, store_remove(rig->store, &rig->job, member->path));
+			after_job(story, RIG_RUN(rig, remove, member->path));
 		else
-			after_job(story, store_replace(rig->store, &rig->job, member->path,
-						       rig->disks[story->disks++]));
+			after_job(story,
+				  RIG_RUN(rig, replace, member->path, rig->disks[story->disks++]));
 	}
 	if (going(story) && propose(story, REPAIRING))
-		after_job(story, store_repair(rig->store, &rig->job));
+		after_job(story, RIG_RUN(rig, repair));
 	if (going(story) &&
 	    insist(story,
 		   rig_health(rig)->verdict == POOL_HEALTHY && rig->health.tolerance == story->m,
@@ -215,16 +214,15 @@ static void reshape(struct story *story)
 	if (rig->health.verdict != POOL_HEALTHY || story->harmed || story->disks > SIM_DISKS / 2)
 		return;
 	if (chance(story, 4) && propose(story, ADDING))
-		after_job(story, store_add(rig->store, &rig->job, &rig->disks[story->disks++], 1));
+		after_job(story, RIG_RUN(rig, add, rig->disks[story->disks++]));
 	else if (chance(story, 3) && propose(story, REPLACING))
-		after_job(story,
-			  store_replace(rig->store, &rig->job, member, rig->disks[story->disks++]));
+		after_job(story, RIG_RUN(rig, replace, member, rig->disks[story->disks++]));
 	else if (chance(story, 2) && count > story->k + story->m && propose(story, REMOVING))
-		after_job(story, store_remove(rig->store, &rig->job, member));
+		after_job(story, RIG_RUN(rig, remove, member));
 	else if (propose(story, REBALANCING) &&
-		 insist(story, store_set_policy(rig->store, ROOT_INODE, &policy, &rig->why) == 0,
+		 insist(story, pool_set_policy(rig->pool, ROOT_INODE, &policy, &rig->why) == 0,
 			rig->why.text))
-		after_job(story, store_rebalance(rig->store, &rig->job));
+		after_job(story, RIG_RUN(rig, rebalance));
 }
 
 static void take_step(struct story *story)
@@ -234,14 +232,14 @@ static void take_step(struct story *story)
 	uint64_t choice = unit_below(story->random, 40);
 
 	story->activity = COMMITTING;
-	if (store_read_only(story->rig->store) || (choice == 0 && story->harmed))
+	if (pool_read_only(story->rig->pool) || (choice == 0 && story->harmed))
 		follow_advice(story);
 	else if (choice == 1)
 		damage_and_repair(story);
 	else if (choice < 5)
 		reshape(story);
 	else if (choice < 7 && propose(story, COMPACTING))
-		after_job(story, store_settle(story->rig->store));
+		after_job(story, pool_settle(story->rig->pool));
 	else if (choice < 14)
 		commit(story);
 	else
@@ -278,7 +276,7 @@ static int reopen(struct story *story)
 	char old[sizeof(rig->base) + 16];
 
 	snprintf(old, sizeof(old), "%s/old.db", rig->base);
-	if (chance(story, 4) || access(rig->pool, F_OK) < 0)
+	if (chance(story, 4) || access(rig->directory, F_OK) < 0)
 		return rig_recover(rig);
 	if (chance(story, 6))
 		unlink(rig->database);
@@ -345,7 +343,7 @@ static const char *tell_story(uint64_t seed, const char *skipped_syncs, char *vi
 	commit(&story);
 	sim_cut_after(unit_below(&seed, 600));
 	for (int cuts = 1; cuts <= CUTS_IN_A_STORY && !story.violation; cuts++) {
-		if (rig->store)
+		if (rig->pool)
 			live_until_cut(&story);
 		else
 			cuts_during[OPENING]++;

@@ -20,7 +20,7 @@ static void warn_of_shared_devices(char *const directories[], unsigned count)
 
 static enum exit_status create(const struct arguments *arguments)
 {
-	struct store_options options = pool_store_options();
+	struct env_options options = pool_options();
 	struct policy policy = { .code = LACUNA_RS };
 	int64_t count = arguments->count - 1;
 	struct why why;
@@ -35,8 +35,8 @@ static enum exit_status create(const struct arguments *arguments)
 		return cli_fail("m=%d needs at least %d members, and there are %d", (int)policy.m,
 				(int)policy.m + 1, (int)count);
 
-	if (store_create(arguments->operands[0], arguments->operands + 1, (unsigned)count, &policy,
-			 &options, &why) < 0)
+	if (pool_create(arguments->operands[0], arguments->operands + 1, (unsigned)count, &policy,
+			&options, &why) < 0)
 		return cli_fail("%s", why.text);
 	warn_of_shared_devices(arguments->operands + 1, (unsigned)count);
 	cli_print("created %s: %s %d+%d on %d members", arguments->operands[0],

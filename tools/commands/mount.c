@@ -77,8 +77,8 @@ static enum exit_status serve(struct daemon_options options, int parent)
 	struct why why;
 	int rc;
 
-	options.store.log = log_line;
-	options.store.context = &launch;
+	options.env.log = log_line;
+	options.env.context = &launch;
 	options.serving = on_serving;
 	if (chdir("/") < 0)
 		return cli_fail("cannot change to /: %s", strerror(errno));
@@ -142,7 +142,7 @@ static enum exit_status check_vacant(const char *pool, const char *mountpoint)
 
 static enum exit_status mount_pool(const struct arguments *arguments)
 {
-	struct daemon_options options = { .store = pool_store_options() };
+	struct daemon_options options = { .env = pool_options() };
 	const char *list = cli_value(arguments, "options");
 	struct why why;
 

@@ -7,17 +7,17 @@
 /* Nothing is written to the members, so a recovery can be tried again with others. */
 static enum exit_status recover(const struct arguments *arguments)
 {
-	struct store_options options = pool_store_options();
+	struct env_options options = pool_options();
 	const char *pool = arguments->operands[0];
-	struct store *store;
+	struct pool *opened;
 	struct why why;
 
 	options.read_only = true;
 	options.hush_members = true;
-	int rc = store_recover(&store, pool, arguments->operands + 1,
-			       (unsigned)arguments->count - 1, &options, &why);
+	int rc = pool_recover(&opened, pool, arguments->operands + 1,
+			      (unsigned)arguments->count - 1, &options, &why);
 	if (rc == 0)
-		rc = store_close(store, &why);
+		rc = pool_close(opened, &why);
 	if (rc < 0) {
 		cli_fail("%s", why.text);
 		return rc == -ENODATA ? EXIT_LOST : EXIT_ERROR;

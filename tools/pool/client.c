@@ -37,13 +37,13 @@ static void warn(void *context, const char *line)
 	cli_warn("%s", line);
 }
 
-struct store_options pool_store_options(void)
+struct env_options pool_options(void)
 {
 	/* Runs are megabytes long. Handed back to the kernel, each would be faulted in anew. */
 	mallopt(M_MMAP_THRESHOLD, 32 << 20);
 	mallopt(M_TRIM_THRESHOLD, 64 << 20);
 	mallopt(M_ARENA_MAX, 2);
-	return (struct store_options){ .log = warn };
+	return (struct env_options){ .log = warn };
 }
 
 static const char *command_of(const json_t *request)
@@ -104,9 +104,11 @@ static json_t *ask_holder(int socket, json_t *request)
 }
 
 /* While a job runs here, other commands can ask for the status as they would a daemon. */
-static json_t *answer_here(struct store *store, const char *pool, json_t *request)
+static json_t *answer_here(struct pool *pool, const char *directory, json_t *request)
 {
-	struct service service = { .store = store, .pool = pool, .sole_job = command_of(request) };
+	struct service service = { .pool = pool,
+				   .directory = directory,
+				   .sole_job = command_of(request) };
 	struct control *control = NULL;
 	struct why why;
 
@@ -117,7 +119,7 @@ static json_t *answer_here(struct store *store, const char *pool, json_t *reques
 	json_t *reply = service_answer(&service, request,
 				       &(struct audience){ show_event, interrupted, request });
 	control_stop(control);
-	if (store_close(store, &why) < 0) {
+	if (pool_close(pool, &why) < 0) {
 		json_decref(reply);
 		reply = error_reply(why.text);
 	}
@@ -128,8 +130,8 @@ static json_t *answer_here(struct store *store, const char *pool, json_t *reques
 /* A holder that does not answer is opening or closing the pool, or only wants it for a moment. */
 static json_t *reach(const char *pool, json_t *request)
 {
-	struct store_options options = pool_store_options();
-	struct store *store;
+	struct env_options options = pool_options();
+	struct pool *opened;
 	struct why why;
 
 	options.hush_members = true; /* the verdict at the end names those that are missing */
@@ -143,9 +145,9 @@ static json_t *reach(const char *pool, json_t *request)
 		if (reply)
 			return reply;
 
-		int rc = store_open(&store, pool, &options, &why);
+		int rc = pool_open(&opened, pool, &options, &why);
 		if (rc != -EBUSY)
-			return rc == 0 ? answer_here(store, pool, request) : error_reply(why.text);
+			return rc == 0 ? answer_here(opened, pool, request) : error_reply(why.text);
 		if (tries == PATIENT_RETRIES)
 			cli_warn("waiting for another process to let go of %s", pool);
 		clock_sleep(RETRY_MS);

@@ -17,7 +17,7 @@
 bool pool_policy_options(const struct arguments *arguments, struct policy *policy);
 
 /* For opening a pool in this process, with its warnings on standard error. */
-struct store_options pool_store_options(void);
+struct env_options pool_options(void);
 
 /* Makes a request, which it releases, and shows its events. Returns NULL after saying why. */
 json_t *pool_ask(const char *pool, json_t *request);

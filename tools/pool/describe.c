@@ -1,6 +1,6 @@
 /* For inspect: a member's label, and the runs that a pool's database holds, each with its OTI. */
 #include "tools/files/describe.h"
-#include "fusefs/store/label.h"
+#include "fusefs/member/label.h"
 #include "tools/pool/client.h"
 
 #include <errno.h>

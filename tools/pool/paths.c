@@ -1,6 +1,7 @@
 #include "tools/pool/paths.h"
 
-#include "fusefs/store/store.h"
+#include "fusefs/common/path.h"
+#include "fusefs/pool/pool.h"
 
 #include <mntent.h>
 #include <stdio.h>

@@ -30,19 +30,19 @@ struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigne
 	snprintf(rig->base, sizeof(rig->base), "%s/lacuna-rig-XXXXXX",
 		 access("/dev/shm", W_OK) == 0 ? "/dev/shm" : "/tmp");
 	REQUIRE(mkdtemp(rig->base));
-	snprintf(rig->pool, sizeof(rig->pool), "%s/pool", rig->base);
-	snprintf(rig->database, sizeof(rig->database), "%s/pool.db", rig->pool);
+	snprintf(rig->directory, sizeof(rig->directory), "%s/pool", rig->base);
+	snprintf(rig->database, sizeof(rig->database), "%s/pool.db", rig->directory);
 	for (unsigned i = 0; i < SIM_DISKS; i++)
 		REQUIRE(asprintf(&rig->disks[i], "%s/d%u", rig->base, i) > 0 &&
 			mkdir(rig->disks[i], 0700) == 0);
 
-	rig->options = (struct store_options){ .disk = &sim_disk,
-					       .log = getenv("LACUNA_LOG") ? log_line : NULL };
+	rig->options = (struct env_options){ .disk = &sim_disk,
+					     .log = getenv("LACUNA_LOG") ? log_line : NULL };
 	rig->job = (struct job){ .say = hear, .context = rig };
 	rig->random = unit_seed();
 	sim_reset(RIG_DISK_SIZE);
-	REQUIRE(store_create(rig->pool, rig->disks, members, &(struct policy){ code, k, m },
-			     &rig->options, &rig->why) == 0);
+	REQUIRE(pool_create(rig->directory, rig->disks, members, &(struct policy){ code, k, m },
+			    &rig->options, &rig->why) == 0);
 	REQUIRE(rig_open(rig) == 0);
 	return rig;
 }
@@ -71,12 +71,13 @@ static int open_fs(struct rig *rig, int rc)
 {
 	rig->said[0] = '\0';
 	return rc < 0 ? rc
-		      : fs_open(&rig->fs, rig->store, &(struct fs_options){ .no_atime = true });
+		      : fs_open(&rig->fs, pool_store(rig->pool),
+				&(struct fs_options){ .no_atime = true });
 }
 
 int rig_open(struct rig *rig)
 {
-	return open_fs(rig, store_open(&rig->store, rig->pool, &rig->options, &rig->why));
+	return open_fs(rig, pool_open(&rig->pool, rig->directory, &rig->options, &rig->why));
 }
 
 int rig_recover(struct rig *rig)
@@ -85,19 +86,19 @@ int rig_recover(struct rig *rig)
 
 	for (unsigned i = 0; i < SIM_DISKS; i++)
 		backwards[i] = rig->disks[SIM_DISKS - 1 - i];
-	remove_tree(rig->pool);
-	return open_fs(rig, store_recover(&rig->store, rig->pool, backwards, SIM_DISKS,
-					  &rig->options, &rig->why));
+	remove_tree(rig->directory);
+	return open_fs(rig, pool_recover(&rig->pool, rig->directory, backwards, SIM_DISKS,
+					 &rig->options, &rig->why));
 }
 
 int rig_close(struct rig *rig)
 {
-	if (!rig->store)
+	if (!rig->pool)
 		return 0;
 	fs_close(rig->fs);
 
-	int rc = store_close(rig->store, &rig->why);
-	rig->store = NULL;
+	int rc = pool_close(rig->pool, &rig->why);
+	rig->pool = NULL;
 	return rc;
 }
 
@@ -107,9 +108,17 @@ void rig_reopen(struct rig *rig)
 	REQUIRE(rig_open(rig) == 0);
 }
 
+int rig_run(struct rig *rig, const struct job_kind *kind, const char *paths[])
+{
+	rig->job.paths = (char *const *)paths;
+	for (rig->job.path_count = 0; paths[rig->job.path_count];)
+		rig->job.path_count++;
+	return pool_run(rig->pool, kind, &rig->job);
+}
+
 const struct health *rig_health(struct rig *rig)
 {
-	REQUIRE(store_health(rig->store, &rig->health) == 0);
+	REQUIRE(pool_health(rig->pool, &rig->health) == 0);
 	return &rig->health;
 }
 

@@ -3,8 +3,8 @@
 #define LACUNA_TESTS_RIG_H
 
 #include "fusefs/fs/fs.h"
-#include "fusefs/store/admin.h"
-#include "fusefs/store/label.h"
+#include "fusefs/member/label.h"
+#include "fusefs/pool/health.h"
 #include "tests/unit/pool/sim.h"
 #include "tests/unit/unit.h"
 
@@ -19,10 +19,10 @@
 #define RIG_DISK_SIZE (32 * MIB)
 
 struct rig {
-	char base[64], pool[96], database[128];
+	char base[64], directory[96], database[128];
 	char *disks[SIM_DISKS];
-	struct store_options options;
-	struct store *store;
+	struct env_options options;
+	struct pool *pool;
 	struct fs *fs;
 	struct why why;
 	struct job job;
@@ -35,11 +35,16 @@ struct rig {
 struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigned m);
 void rig_free(struct rig *rig);
 
-/* Return what the store does. rig_recover() names every disk, after losing the pool directory. */
+/* Return what the pool does. rig_recover() names every disk, after losing the pool directory. */
 int rig_open(struct rig *rig);
 int rig_recover(struct rig *rig);
 int rig_close(struct rig *rig);
 void rig_reopen(struct rig *rig);
+
+/* Runs a job of a kind on some paths, as in RIG_RUN(rig, remove, rig->disks[0]). */
+#define RIG_RUN(rig, kind, ...)                                                                    \
+	rig_run(rig, &kind##_job, (const char *[]){ NULL, ##__VA_ARGS__, NULL } + 1)
+int rig_run(struct rig *rig, const struct job_kind *kind, const char *paths[]);
 
 const struct health *rig_health(struct rig *rig);
 unsigned rig_disk_of(const char *path);

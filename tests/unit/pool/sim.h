@@ -10,7 +10,7 @@
 #ifndef LACUNA_TESTS_SIM_H
 #define LACUNA_TESTS_SIM_H
 
-#include "fusefs/store/disk.h"
+#include "fusefs/member/disk.h"
 
 #include <stdbool.h>
 

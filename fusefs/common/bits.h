@@ -1,0 +1,22 @@
+/* Sets of fragments, and of members, are masks. */
+#ifndef LACUNA_COMMON_BITS_H
+#define LACUNA_COMMON_BITS_H
+
+#include <stdint.h>
+
+static inline uint64_t bit(unsigned index)
+{
+	return (uint64_t)1 << index;
+}
+
+static inline uint64_t bits_below(unsigned count)
+{
+	return count >= 64 ? UINT64_MAX : bit(count) - 1;
+}
+
+static inline unsigned bit_count(uint64_t mask)
+{
+	return (unsigned)__builtin_popcountll(mask);
+}
+
+#endif

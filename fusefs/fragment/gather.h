@@ -1,0 +1,48 @@
+/* Reading a run, whatever has become of its files. */
+#ifndef LACUNA_FRAGMENT_GATHER_H
+#define LACUNA_FRAGMENT_GATHER_H
+
+#include "fusefs/fragment/layout.h"
+#include "fusefs/fragment/reading.h"
+
+#define MAX_STRIPES (RUN_MAX_LENGTH / SYMBOL_MAX_SIZE)
+
+/* The symbols of some consecutive stripes, as far as they have been read or decoded. */
+struct gather {
+	const struct layout *layout;
+	uint32_t first, count;
+	bool framed; /* bytes[] are whole images of the run, with header and padding */
+
+	uint8_t *bytes[MAX_MEMBERS];
+	uint64_t good[MAX_STRIPES]; /* for each stripe from `first`, the symbols that are right */
+	uint64_t asked, answered;
+	uint64_t damaged; /* fragments that a present member failed to supply intact */
+	struct batch *batch;
+	struct waiter waiter; /* none, unless the caller sets one */
+};
+
+void gather_stripes(struct gather *gather, const struct layout *layout, uint32_t first,
+		    uint32_t count);
+void gather_whole(struct gather *gather, const struct layout *layout);
+
+/* Reads and checks every fragment within reach, and decodes nothing. Returns 0 or -ENOMEM. */
+int gather_check(struct gather *gather);
+
+/*
+ * Gets the wanted fragments, reading no others unless it must decode around damage, absence or a
+ * slow member. Returns 0, -ENOMEM, or -EIO with all that could be had marked in good[].
+ */
+int gather_fetch(struct gather *gather, uint64_t wanted);
+
+uint8_t *gather_symbol(const struct gather *gather, unsigned index, uint32_t stripe);
+
+/* Whether the run's source byte at `skip` is in a good symbol or in a stripe that decodes. */
+bool gather_has(const struct gather *gather, uint32_t skip);
+
+/* Source bytes of the run, in the gathered stripes: as many as one symbol has, or a copy of all. */
+struct iovec gather_piece(const struct gather *gather, uint32_t skip, size_t size);
+void gather_copy(const struct gather *gather, uint32_t skip, size_t size, uint8_t *out);
+
+void gather_free(struct gather *gather);
+
+#endif

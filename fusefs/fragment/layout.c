@@ -1,0 +1,64 @@
+#include "fusefs/fragment/layout.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+struct file_name layout_name(const struct layout *layout, unsigned index)
+{
+	struct file_name name;
+
+	snprintf(name.text, sizeof(name.text), "%s.%u", layout->stem, index);
+	return name;
+}
+
+uint64_t layout_reachable(const struct layout *layout)
+{
+	uint64_t reachable = 0;
+
+	for (unsigned i = 0; i < layout_width(layout); i++)
+		if (layout->members[i] && layout->members[i]->present)
+			reachable |= bit(i);
+	return reachable;
+}
+
+static int submit_to_all(const struct layout *layout, struct batch *batch, enum request_type type)
+{
+	for (unsigned i = 0; i < batch->count; i++) {
+		batch->requests[i].type = type;
+		batch->requests[i].name = layout_name(layout, i);
+		batch_submit(batch, i, layout->members[i]);
+	}
+	return batch_finish(batch);
+}
+
+int layout_write(const struct layout *layout, const uint8_t *source)
+{
+	const struct run *run = &layout->run;
+	struct batch *batch = batch_new(layout_width(layout));
+	uint8_t *images[MAX_MEMBERS];
+	int rc = batch ? 0 : -ENOMEM;
+
+	for (unsigned i = 0; rc == 0 && i < batch->count; i++) {
+		images[i] = malloc(run_size(run));
+		batch->requests[i] = (struct request){ .offset = run->position,
+						       .size = run_size(run),
+						       .bytes = images[i] };
+		rc = images[i] ? 0 : -ENOMEM;
+	}
+	if (rc == 0)
+		rc = run_encode(run, layout->stripe, source, images);
+	if (rc == 0)
+		rc = submit_to_all(layout, batch, run->position ? REQUEST_WRITE : REQUEST_CREATE);
+	batch_free(batch);
+	return rc;
+}
+
+int layout_call(const struct layout *layout, enum request_type type)
+{
+	struct batch *batch = batch_new(layout_width(layout));
+	int rc = batch ? submit_to_all(layout, batch, type) : -ENOMEM;
+
+	batch_free(batch);
+	return rc;
+}

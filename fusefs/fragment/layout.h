@@ -1,0 +1,35 @@
+/*
+ * One run, the files that hold it, and writing it to them. File data and the journal both go
+ * through here.
+ */
+#ifndef LACUNA_FRAGMENT_LAYOUT_H
+#define LACUNA_FRAGMENT_LAYOUT_H
+
+#include "fusefs/common/bits.h"
+#include "fusefs/fragment/fragment.h"
+#include "fusefs/member/member.h"
+
+struct layout {
+	struct run run;
+	struct lacuna_stripe *stripe;
+	struct member *members[MAX_MEMBERS]; /* by fragment index; NULL if unknown */
+	char stem[FILE_NAME_SIZE - 16];      /* a fragment's name, up to its index */
+};
+
+static inline unsigned layout_width(const struct layout *layout)
+{
+	return layout->run.k + layout->run.m;
+}
+
+struct file_name layout_name(const struct layout *layout, unsigned index);
+
+/* The fragments whose members are present. */
+uint64_t layout_reachable(const struct layout *layout);
+
+/* Codes the run and writes it to every member, unsynced. Returns the first error. */
+int layout_write(const struct layout *layout, const uint8_t *source);
+
+/* Makes the same request, without bytes, of every fragment file. Returns the first error. */
+int layout_call(const struct layout *layout, enum request_type type);
+
+#endif

@@ -1,0 +1,241 @@
+/*
+ * Rewriting: a segment's live bytes go through the write buffer again, under their files' present
+ * policies, and the segment dies of having no extents. This reclaims dead space, recodes, and saves
+ * what it can of a segment that is beyond repair.
+ *
+ * An extent is looked up and moved in one step under the lock, so a write that gets there first
+ * simply leaves less to move. Bytes that cannot be read stay where they are.
+ */
+#include "fusefs/jobs/internal.h"
+
+#define MAX_MOVE (256 << 10)
+
+/* Not worth a pass, for each policy in use: the rewritten data would waste as much. */
+#define NEGLIGIBLE_WASTE (4 * RUN_ALIGNMENT)
+
+struct rewriting {
+	struct jobs *jobs;
+	enum rewrite what;
+	enum reservation reservation;
+	struct segment_row segment;
+};
+
+/* Data that is as wide as the members allow just now is left for when they allow more. */
+static bool is_to_move(const struct rewriting *rewriting, const struct policy *policy)
+{
+	const struct segment_row *segment = &rewriting->segment;
+	struct policy shape = space_shape(rewriting->jobs->store, policy);
+
+	if (rewriting->what == REWRITE_ALL || bit_count(segment_members(segment)) < segment->width)
+		return true;
+	return !policy_equal(&segment->policy, policy) && !policy_equal(&segment->policy, &shape);
+}
+
+/* Finds the next extent to move, from the position in *extent. */
+static int next_extent(const struct rewriting *rewriting, int64_t run, struct extent *extent,
+		       struct policy_row *policy)
+{
+	struct meta *meta = rewriting->jobs->meta;
+	int rc;
+
+	while ((rc = meta_extent_in_run(meta, run, extent->inode, extent->offset, extent)) == 0) {
+		rc = meta_policy_of(meta, extent->inode, policy);
+		if (rc < 0 || is_to_move(rewriting, &policy->policy))
+			break;
+		*extent = (struct extent){ .inode = extent->inode + 1 };
+	}
+	return rc;
+}
+
+/* Narrows the extent to its first readable stretch. Returns false if it has none. */
+static bool first_readable(const struct gather *gather, struct extent *extent)
+{
+	int64_t unit = gather->layout->run.symbol_size, from = extent->skip;
+	int64_t end =
+		(int64_t)min_u64((uint64_t)(from + extent->length), gather->layout->run.length);
+
+	while (from < end && !gather_has(gather, (uint32_t)from))
+		from += unit - from % unit;
+	if (from >= end)
+		return false;
+
+	int64_t to = from;
+	while (to < end && gather_has(gather, (uint32_t)to))
+		to += unit - to % unit;
+	extent->offset += from - extent->skip;
+	extent->length = (int64_t)min_u64((uint64_t)((to < end ? to : end) - from), MAX_MOVE);
+	extent->skip = from;
+	return true;
+}
+
+static int move_extents(const struct rewriting *rewriting, int64_t run, const struct gather *gather)
+{
+	struct jobs *jobs = rewriting->jobs;
+	uint8_t *bytes = malloc(MAX_MOVE);
+	struct extent extent = { 0 };
+	struct policy_row policy;
+	int rc = bytes ? 0 : -ENOMEM;
+
+	while (rc >= 0 && (rc = next_extent(rewriting, run, &extent, &policy)) == 0) {
+		struct extent part = extent;
+
+		if (!first_readable(gather, &part)) {
+			extent.offset += extent.length;
+			continue;
+		}
+		rc = writer_await(jobs->store, &policy.policy, (size_t)part.length,
+				  rewriting->reservation);
+		if (rc != 0)
+			continue;
+		gather_copy(gather, (uint32_t)part.skip, (size_t)part.length, bytes);
+		writer_append(jobs->store, &policy.policy, rewriting->reservation, part.inode,
+			      part.offset, bytes, (size_t)part.length);
+		extent.offset = part.offset + part.length;
+
+		/* A run may have thousands of extents: let others have the lock. */
+		env_yield(jobs->env);
+	}
+	free(bytes);
+	return rc == -ENOENT ? 0 : rc;
+}
+
+static int rewrite_run(const struct rewriting *rewriting, const struct run_row *run)
+{
+	struct extent extent = { 0 };
+	struct policy_row policy;
+	struct layout layout;
+	struct gather gather;
+
+	int rc = next_extent(rewriting, run->id, &extent, &policy);
+	if (rc < 0)
+		return rc == -ENOENT ? 0 : rc;
+
+	rc = read_run(rewriting->jobs->store, run, &layout, &gather);
+	if (rc == 0 || rc == -EIO)
+		rc = move_extents(rewriting, run->id, &gather);
+	gather_free(&gather);
+	return rc;
+}
+
+/* The caller commits, which is when the space comes back. */
+int compact_rewrite(struct job *job, int64_t segment, enum rewrite what,
+		    enum reservation reservation)
+{
+	struct jobs *jobs = job->jobs;
+	struct rewriting rewriting = { jobs, what, reservation, { .id = segment } };
+	struct run_row run = { .position = -1 };
+	segment_close(jobs->store, segment);
+
+	int rc = meta_get(jobs->meta, TABLE_SEGMENT, &rewriting.segment);
+	while (rc == 0 && (rc = meta_run_from(jobs->meta, segment, run.position + 1, &run)) == 0) {
+		rc = rewrite_run(&rewriting, &run);
+		if (rc == 0)
+			rc = job_step(job, (uint64_t)run.live);
+	}
+	return rc == -ENOENT ? 0 : rc;
+}
+
+/* The bytes of each fragment that a rewrite would save. */
+static uint64_t waste(struct jobs *jobs, const struct segment_row *segment)
+{
+	uint64_t payload = space_payload(jobs->store, &segment->policy, (uint64_t)segment->size);
+
+	if (payload <= (uint64_t)segment->live || segment_damage(jobs->store, segment->id).lost)
+		return 0;
+	return (payload - (uint64_t)segment->live) / (uint64_t)segment->policy.k;
+}
+
+static int next_wasteful(struct jobs *jobs, int percent, struct segment_row *segment)
+{
+	int rc;
+
+	while ((rc = meta_next_sparse_segment(jobs->meta, segment->id, 100 - percent, segment)) ==
+	       0)
+		if (waste(jobs, segment) * 100 > (uint64_t)(segment->size * percent))
+			break;
+	return rc;
+}
+
+/* Closes the wasteful segments that are open, so that any open one is this pass's own output. */
+static bool prepare_pass(struct jobs *jobs, int percent)
+{
+	struct segment_row segment = { 0 };
+	struct policy_row policy = { 0 };
+	int64_t total = 0;
+
+	while (next_wasteful(jobs, percent, &segment) == 0)
+		total += (int64_t)waste(jobs, &segment);
+	for (int i = 0; i < 8 && meta_next_policy(jobs->meta, policy.inode, &policy) == 0; i++)
+		total -= NEGLIGIBLE_WASTE;
+	if (total <= 0)
+		return false;
+
+	for (segment.id = 0; next_wasteful(jobs, percent, &segment) == 0;)
+		segment_close(jobs->store, segment.id);
+	return true;
+}
+
+static bool enough_room(struct jobs *jobs, int64_t inode, size_t size)
+{
+	struct policy_row policy;
+
+	return meta_policy_of(jobs->meta, inode, &policy) == 0 && !space_is_low(jobs->store) &&
+	       space_room(jobs->store, &policy.policy, FOR_USERS) >= max_u64(size, MAX_WRITE);
+}
+
+/* Rewrites the segments that waste `percent` or more; for an inode, only until it has room. */
+static int compact_pass(struct job *job, int percent, int64_t inode, size_t size)
+{
+	struct jobs *jobs = job->jobs;
+	struct segment_row segment = { 0 };
+	uint64_t held = 0; /* by segments that are rewritten and not yet deleted */
+	int rc = prepare_pass(jobs, percent) ? 0 : -ENOENT;
+	while (rc == 0 && !(inode && enough_room(jobs, inode, size)) &&
+	       (rc = next_wasteful(jobs, percent, &segment)) == 0) {
+		bool commit_now =
+			(held += (uint64_t)segment.size) >= space_fragment_limit(jobs->store) / 2;
+
+		if (segment_is_growing(jobs->store, segment.id))
+			continue;
+		while (jobs->compacting)
+			env_wait(jobs->env);
+		jobs->compacting = true;
+		rc = compact_rewrite(job, segment.id, REWRITE_ALL, FOR_COMPACTION);
+		if (rc == 0 && commit_now) {
+			rc = store_commit_and_reap(jobs->store);
+			held = 0;
+		}
+		jobs->compacting = false;
+		env_wake(jobs->env);
+	}
+
+	int committed = held > 0 ? store_commit_and_reap(jobs->store) : 0;
+	return rc < 0 && rc != -ENOENT ? rc : committed;
+}
+
+int compact_waste(struct job *job, int percent)
+{
+	return compact_pass(job, percent, 0, 0);
+}
+
+/* For a writer that has found no room. The most wasteful go first, as they cost least to move. */
+void compact_reclaim(void *context, int64_t inode, size_t size)
+{
+	static const int percents[] = { 50, 15, 3 };
+	struct jobs *jobs = context;
+	struct job job = { .urgent = true };
+
+	job_init(jobs, &job, "compaction");
+	store_commit_and_reap(jobs->store);
+	store_probe(jobs->store);
+	uint64_t churn = jobs->activity->churn;
+	bool futile = churn == jobs->churn_reclaimed;
+	if (journal_database_full(jobs->journal))
+		store_save(jobs->store);
+
+	for (size_t i = 0; !futile && i < ARRAY_SIZE(percents); i++)
+		compact_pass(&job, percents[i], inode, size);
+	store_probe(jobs->store);
+	if (!enough_room(jobs, inode, size))
+		jobs->churn_reclaimed = churn;
+}

@@ -1,0 +1,86 @@
+/* The state of a pool's jobs, and what their files offer one another. Most of it waits. */
+#ifndef LACUNA_JOBS_INTERNAL_H
+#define LACUNA_JOBS_INTERNAL_H
+
+#include "fusefs/common/clock.h"
+#include "fusefs/common/map.h"
+#include "fusefs/common/text.h"
+#include "fusefs/fragment/stripes.h"
+#include "fusefs/jobs/jobs.h"
+#include "fusefs/store/rewrite.h"
+#include "fusefs/store/segment.h"
+#include "meta/queries.h"
+#include "plugin/common/bytes.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+struct jobs {
+	struct env *env;
+	struct members *members;
+	struct journal *journal;
+	struct meta *meta;
+	struct store *store;
+	const struct store_activity *activity;
+	roster_saver *save_roster;
+	void *context;
+
+	struct job *job; /* whose turn it is */
+	bool stopped;
+	struct member *draining;
+	unsigned surveyed[MAX_MEMBERS],
+		swept[MAX_MEMBERS]; /* the arrival for which each was done */
+
+	/* Compaction, and the store's activity as of each kind of it. */
+	bool compacting;
+	uint64_t compacted_at, churn_busy, churn_idle, churn_reclaimed;
+
+	pthread_t threads[2]; /* the clock and the janitor */
+	unsigned thread_count;
+	bool upkeep_stopped;
+	pthread_cond_t tick;
+};
+
+/* job.c */
+void job_init(struct jobs *jobs, struct job *job, const char *name);
+int job_begin(struct jobs *jobs, struct job *job, const char *name);
+int job_require_writable(struct job *job);
+void job_plan(struct job *job, uint64_t done, uint64_t total);
+int job_step(struct job *job, uint64_t bytes);
+int job_next_segment(struct job *job, struct segment_row *segment);
+void job_say(struct job *job, const char *format, ...) __attribute__((format(printf, 2, 3)));
+int job_end(struct job *job, int rc);
+
+/* compact.c */
+enum rewrite {
+	REWRITE_ALL,
+	REWRITE_OFF_POLICY,
+};
+int compact_rewrite(struct job *job, int64_t segment, enum rewrite what,
+		    enum reservation reservation);
+int compact_waste(struct job *job, int percent);
+store_reclaimer compact_reclaim;
+
+/* scrub.c */
+int scrub_segment(struct job *job, int64_t segment); /* damaged fragments, or -errno */
+int scrub_all(struct job *job, enum scan id);
+
+/* rebuild.c */
+struct member *rebuild_target(struct jobs *jobs, const struct segment_row *segment, uint64_t taken,
+			      const struct member *source);
+int rebuild_fragments(struct job *job, int64_t segment, struct member *const targets[]);
+
+/* repair.c */
+struct mender {
+	uint64_t (*fragments)(struct jobs *jobs, const struct segment_row *segment);
+	int (*mend)(struct job *job, int64_t segment);
+};
+int repair_by_margin(struct job *job, const struct mender *mender);
+int repair_segment(struct job *job, int64_t id);
+int repair_salvage(struct job *job, int64_t segment);
+
+/* sweep.c */
+int sweep_members(struct jobs *jobs);
+
+#endif

@@ -1,0 +1,177 @@
+/* What all jobs share: taking turns, reporting, pacing and stopping. */
+#include "fusefs/jobs/internal.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+/* The filesystem counts as busy for this long after a request. */
+#define BUSY_MS 100
+#define MAX_NAP_MS 100
+
+struct jobs *jobs_new(struct env *env, struct members *members, struct journal *journal,
+		      struct store *store, roster_saver *save_roster, void *context)
+{
+	struct jobs *jobs = malloc(sizeof(*jobs));
+	if (!jobs)
+		return NULL;
+
+	*jobs = (struct jobs){ .env = env,
+			       .members = members,
+			       .journal = journal,
+			       .meta = journal_meta(journal),
+			       .store = store,
+			       .activity = store_activity(store),
+			       .save_roster = save_roster,
+			       .context = context,
+			       .tick = PTHREAD_COND_INITIALIZER };
+	store_on_full(store, compact_reclaim, jobs);
+	return jobs;
+}
+
+void jobs_free(struct jobs *jobs)
+{
+	if (jobs)
+		store_on_full(jobs->store, NULL, NULL);
+	free(jobs);
+}
+
+/* Readies a job that needs no turn, as compaction does not: it is safe beside any other. */
+void job_init(struct jobs *jobs, struct job *job, const char *name)
+{
+	job->jobs = jobs;
+	job->name = name;
+	job->done = job->total = job->paced = 0;
+	job->began = job->stepped = clock_ms();
+	job->why.text[0] = '\0';
+}
+
+/* A user's job waits for the pool's own, which are short, and is refused by another user's. */
+int job_begin(struct jobs *jobs, struct job *job, const char *name)
+{
+	job_init(jobs, job, name);
+	while (jobs->job && jobs->job->background && !job->background)
+		env_wait(jobs->env);
+
+	const char *other = jobs->job ? jobs->job->name : NULL;
+	if (!other)
+		jobs->job = job;
+	if (other)
+		return why_set(&job->why, -EBUSY, JOB_CONFLICT, name, other);
+	if (!job->background)
+		store_refresh(jobs->store);
+	return 0;
+}
+
+/* Starts from a durable state, in which no deletion is waiting that could hit a new file. */
+int job_require_writable(struct job *job)
+{
+	const char *reason = job->jobs->env->options.read_only
+				     ? "it was opened read-only"
+				     : journal_refusal(job->jobs->journal);
+
+	if (reason)
+		return why_set(&job->why, -EROFS,
+			       "cannot %s, as the pool is read-only: %s; see 'lacuna status'",
+			       job->name, reason);
+	return store_commit_and_reap(job->jobs->store);
+}
+
+int job_end(struct job *job, int rc)
+{
+	struct jobs *jobs = job->jobs;
+	if (meta_error(jobs->meta))
+		rc = why_set(&job->why, -EIO,
+			     "%s failed, as the pool has stopped (%s); open the pool again",
+			     job->name, meta_failure(jobs->meta));
+	jobs->job = NULL;
+	env_wake(jobs->env);
+
+	if (rc == -EINTR)
+		return why_set(&job->why, rc, "%s was stopped; run it again to finish", job->name);
+	if (rc < 0 && !job->why.text[0])
+		return why_set(&job->why, rc,
+			       "%s failed: %s; see 'lacuna status', then run it again", job->name,
+			       strerror(-rc));
+	return rc;
+}
+
+void job_plan(struct job *job, uint64_t done, uint64_t total)
+{
+	job->done = done;
+	job->total = total;
+}
+
+/* Unlocked. Returns whether the job's owner wants it to go on. */
+static bool report_and_rest(const struct job *job, int64_t until)
+{
+	if (job->progress &&
+	    !job->progress(job->context, min_u64(job->done, job->total), job->total))
+		return false;
+	int64_t left = until - clock_ms();
+	if (left > 0)
+		clock_sleep(left < MAX_NAP_MS ? left : MAX_NAP_MS);
+	return true;
+}
+
+/* Beside a busy filesystem, a job rests as long as it works. */
+int job_step(struct job *job, uint64_t bytes)
+{
+	int64_t now = clock_ms(), until = now;
+
+	job_plan(job, job->done + bytes, job->total);
+	job->paced += bytes;
+	if (!job->urgent && now - job->jobs->activity->used_at < BUSY_MS)
+		until += (int64_t)min_u64((uint64_t)(now - job->stepped), MAX_NAP_MS);
+	if (job->rate)
+		until = (int64_t)max_u64((uint64_t)until,
+					 (uint64_t)job->began + job->paced * 1000 / job->rate);
+
+	while ((!job->jobs->stopped || job->urgent) &&
+	       UNLOCKED(job->jobs->env, report_and_rest(job, until))) {
+		job->stepped = clock_ms();
+		if (job->stepped >= until)
+			return 0;
+	}
+	return -EINTR;
+}
+
+void job_say(struct job *job, const char *format, ...)
+{
+	struct why line;
+	va_list list;
+
+	va_start(list, format);
+	vsnprintf(line.text, sizeof(line.text), format, list);
+	va_end(list);
+	if (job->say) {
+		env_unlock(job->jobs->env);
+		job->say(job->context, line.text);
+		env_lock(job->jobs->env);
+	}
+}
+
+/* A walk over segments that the pool may change meanwhile. Returns 0, -ENOENT or -EIO. */
+int job_next_segment(struct job *job, struct segment_row *segment)
+{
+	env_yield(job->jobs->env);
+	return meta_next_segment(job->jobs->meta, segment->id, segment);
+}
+
+int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job)
+{
+	if (job->path_count < kind->paths)
+		return why_set(&job->why, -EINVAL, "%s needs %u paths", kind->name, kind->paths);
+
+	int rc = job_begin(jobs, job, kind->name);
+	return rc < 0 ? rc : job_end(job, kind->run(job));
+}
+
+const struct job *jobs_current(const struct jobs *jobs)
+{
+	return jobs->job && !jobs->job->background ? jobs->job : NULL;
+}
+
+void jobs_stop(struct jobs *jobs)
+{
+	jobs->stopped = true;
+}

@@ -1,0 +1,242 @@
+/*
+ * Making fragments anew, on the same member or on another.
+ *
+ * A fragment is written under a draft's name and renamed once it is whole and synced, so the old
+ * one is untouched until then, and is never replaced by one that holds less. Only live runs are
+ * read and written; dead ones leave holes.
+ */
+#include "fusefs/jobs/internal.h"
+
+#include <stdio.h>
+
+struct rebuild {
+	struct job *job;
+	struct segment_row segment;
+	struct member *const *targets; /* by index */
+	uint64_t wanted;
+	uint64_t end;          /* of what has been written to the drafts */
+	struct batch *writing; /* the run before, which is written while the next is read */
+};
+
+static struct member *better_target(struct jobs *jobs, struct member *best, struct member *member,
+				    const struct segment_row *segment, uint64_t taken)
+{
+	if (!member_usable(member) || member->row.leaving || (taken & bit(member->row.number)) ||
+	    space_spare(jobs->store, member, FOR_COMPACTION) < (uint64_t)segment->size)
+		return best;
+	if (best && space_fill(jobs->store, best, segment->size) <=
+			    space_fill(jobs->store, member, segment->size))
+		return best;
+	return member;
+}
+
+/* Where a fragment of `source` can go: its successor, or else the emptiest member not `taken`. */
+struct member *rebuild_target(struct jobs *jobs, const struct segment_row *segment, uint64_t taken,
+			      const struct member *source)
+{
+	struct member *best = NULL;
+
+	if (source && source->row.successor != NO_MEMBER)
+		best = better_target(jobs, NULL, members_at(jobs->members, source->row.successor),
+				     segment, taken);
+	if (best)
+		return best;
+	FOR_MEMBERS (jobs->members, member)
+		best = better_target(jobs, best, member, segment, taken);
+	return best;
+}
+
+static int finish_writing(struct rebuild *rebuild)
+{
+	int rc = rebuild->writing
+			 ? UNLOCKED(rebuild->job->jobs->env, batch_finish(rebuild->writing))
+			 : 0;
+
+	batch_free(rebuild->writing);
+	rebuild->writing = NULL;
+	return rc;
+}
+
+/* Queues a request for each draft. With `images`, it takes them and writes them at `offset`. */
+static int submit(struct rebuild *rebuild, enum request_type type, uint8_t *images[],
+		  uint64_t offset, size_t size)
+{
+	int rc = finish_writing(rebuild);
+	if (rc < 0)
+		return rc;
+
+	rebuild->writing = batch_new((unsigned)rebuild->segment.width);
+	if (!rebuild->writing)
+		return -ENOMEM;
+	for (unsigned i = 0; i < rebuild->segment.width; i++) {
+		struct request *request = &rebuild->writing->requests[i];
+
+		if (!rebuild->targets[i])
+			continue;
+		*request = (struct request){ .type = type, .offset = offset, .size = size };
+		snprintf(request->name.text, FILE_NAME_SIZE, "%.64s" DRAFT_SUFFIX,
+			 segment_name(rebuild->segment.id, i).text);
+		if (images) {
+			request->bytes = images[i];
+			images[i] = NULL;
+		}
+		batch_submit(rebuild->writing, i, rebuild->targets[i]);
+	}
+	return 0;
+}
+
+static int call(struct rebuild *rebuild, enum request_type type)
+{
+	int rc = submit(rebuild, type, NULL, 0, 0);
+
+	return rc < 0 ? rc : finish_writing(rebuild);
+}
+
+/* Unlocked. Makes whole images of the wanted fragments. */
+static int fetch_images(struct gather *gather, uint64_t wanted)
+{
+	const struct layout *layout = gather->layout;
+	int rc = gather_fetch(gather, wanted);
+
+	for (unsigned i = 0; rc == 0 && i < layout_width(layout); i++) {
+		if (!(wanted & bit(i)) ||
+		    (gather->answered & ~gather->damaged & bit(i) && layout->members[i]->present))
+			continue;
+
+		uint64_t seed = run_frame(&layout->run, i, gather->bytes[i]);
+		for (uint32_t s = 0; s < layout->run.stripes; s++)
+			symbol_seal(&layout->run, i, seed, s, gather_symbol(gather, i, s));
+	}
+	return rc == -EIO ? -ENODATA : rc;
+}
+
+static int copy_run(struct rebuild *rebuild, const struct layout *layout)
+{
+	const struct run *run = &layout->run;
+	struct gather gather;
+
+	gather_whole(&gather, layout);
+	int rc = UNLOCKED(rebuild->job->jobs->env, fetch_images(&gather, rebuild->wanted));
+	if (rc == 0) {
+		rc = submit(rebuild, REQUEST_WRITE, gather.bytes, run->position, run_size(run));
+		rebuild->end = run->position + run_size(run);
+	}
+	gather_free(&gather);
+	return rc;
+}
+
+static int copy_runs(struct rebuild *rebuild)
+{
+	struct jobs *jobs = rebuild->job->jobs;
+	struct run_row run = { .position = -1 };
+	struct layout layout;
+
+	for (;;) {
+		int rc = meta_run_from(jobs->meta, rebuild->segment.id, run.position + 1, &run);
+
+		if (rc == 0)
+			rc = segment_run_layout(jobs->store, &run, &layout);
+		if (rc != 0)
+			return rc == -ENOENT ? 0 : rc;
+		rc = copy_run(rebuild, &layout);
+		if (rc == 0)
+			rc = job_step(rebuild->job,
+				      run_size(&layout.run) * bit_count(rebuild->wanted));
+		if (rc < 0)
+			return rc;
+	}
+}
+
+/* If the last runs are dead, a block of zeros gives the fragment the length that is expected. */
+static int pad_drafts(struct rebuild *rebuild)
+{
+	uint64_t size = (uint64_t)rebuild->segment.size;
+	uint8_t *zeros[MAX_MEMBERS] = { 0 };
+	int rc = 0;
+
+	if (rebuild->end + RUN_ALIGNMENT > size)
+		return 0;
+	for (unsigned i = 0; i < rebuild->segment.width; i++)
+		if (rebuild->targets[i] && !(zeros[i] = calloc(1, RUN_ALIGNMENT)))
+			rc = -ENOMEM;
+	if (rc == 0)
+		rc = submit(rebuild, REQUEST_WRITE, zeros, size - RUN_ALIGNMENT, RUN_ALIGNMENT);
+	for (unsigned i = 0; i < rebuild->segment.width; i++)
+		free(zeros[i]);
+	return rc;
+}
+
+/* Points the metadata at the new fragments. Whichever files that leaves unclaimed are deleted. */
+static int adopt_fragments(struct rebuild *rebuild)
+{
+	struct jobs *jobs = rebuild->job->jobs;
+	struct segment_row *segment = &rebuild->segment;
+	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	if (rc == 0)
+		rc = meta_get(jobs->meta, TABLE_SEGMENT, segment);
+	for (unsigned i = 0; i < segment->width; i++) {
+		if (!rebuild->targets[i])
+			continue;
+		segment_discard(jobs->store,
+				rc == 0 ? segment_member(jobs->store, segment, i)
+					: rebuild->targets[i],
+				segment->id, i);
+		segment->members[i] = (uint8_t)rebuild->targets[i]->row.number;
+	}
+	if (rc == 0) {
+		struct damage_row damage = segment_damage(jobs->store, segment->id);
+
+		damage.fragments &= (int64_t)~rebuild->wanted;
+		damage.gone &= damage.fragments;
+		damage.lost = false;
+		segment_set_damage(jobs->store, &damage);
+		segment_put(jobs->store, segment);
+	}
+	return rc == 0 || rc == -ENOENT ? store_commit_and_reap(jobs->store) : rc;
+}
+
+/* Once closed and committed, a segment gains no more runs and no write to it is under way. */
+static int settle_segment(struct jobs *jobs, struct segment_row *segment)
+{
+	segment_close(jobs->store, segment->id);
+
+	int rc = segment_is_open(jobs->store, segment->id) ? store_commit(jobs->store) : 0;
+	return rc < 0 ? rc : meta_get(jobs->meta, TABLE_SEGMENT, segment);
+}
+
+/* Returns 0, -ENODATA if some stripe does not decode, or another -errno. */
+int rebuild_fragments(struct job *job, int64_t segment, struct member *const targets[])
+{
+	struct rebuild rebuild = { .job = job, .segment.id = segment, .targets = targets };
+
+	int rc = settle_segment(job->jobs, &rebuild.segment);
+	if (rc < 0)
+		return rc == -ENOENT ? 0 : rc;
+	for (unsigned i = 0; i < rebuild.segment.width; i++)
+		rebuild.wanted |= targets[i] ? bit(i) : 0;
+	if (!rebuild.wanted)
+		return 0;
+
+	unsigned width = (unsigned)rebuild.segment.width, faults = member_faults(targets, width);
+	rc = submit(&rebuild, REQUEST_CREATE, NULL, 0, 0);
+	if (rc == 0)
+		rc = copy_runs(&rebuild);
+	if (rc == 0)
+		rc = pad_drafts(&rebuild);
+	if (rc == 0)
+		rc = call(&rebuild, REQUEST_SYNC);
+	if (rc == 0 && member_faults(targets, width) != faults)
+		rc = -EIO;
+
+	/* The runs that were skipped as dead must be so in the journal too. */
+	if (rc == 0)
+		rc = store_commit(job->jobs->store);
+	if (rc == 0)
+		rc = call(&rebuild, REQUEST_INSTALL);
+	if (rc == 0)
+		return adopt_fragments(&rebuild);
+
+	finish_writing(&rebuild);
+	call(&rebuild, REQUEST_UNLINK);
+	return rc;
+}

@@ -1,0 +1,135 @@
+/*
+ * Comparing a member's files with the metadata: noting fragments that it lacks, and deleting those
+ * that nothing refers to, as a crash leaves, or a member that was away while they died.
+ *
+ * Files are deleted only when every member is present and the pool can commit, and then through
+ * the same list, and the same last check, as any other dead fragment. The caller has the job turn.
+ */
+#include "fusefs/jobs/internal.h"
+
+#include <stdio.h>
+
+static int by_name(const void *a, const void *b)
+{
+	return strcmp(((const struct listed *)a)->name.text, ((const struct listed *)b)->name.text);
+}
+
+static void check_fragment(struct jobs *jobs, const struct segment_row *segment, unsigned index,
+			   const struct listed *files, size_t count)
+{
+	struct listed key;
+
+	snprintf(key.name.text, FILE_NAME_SIZE, "%s",
+		 segment_name(segment->id, index).text + sizeof(DATA_DIRECTORY));
+
+	const struct listed *file =
+		count ? bsearch(&key, files, count, sizeof(key), by_name) : NULL;
+	if (file && file->size >= (uint64_t)segment->size)
+		return;
+
+	struct damage_row damage = segment_damage(jobs->store, segment->id);
+	damage.fragments |= (int64_t)bit(index);
+	damage.gone |= file && file->size > 0 ? 0 : (int64_t)bit(index);
+	segment_set_damage(jobs->store, &damage);
+}
+
+/* The segments that were finished before the listing: any other may have grown since. */
+static int note_finished(struct jobs *jobs, struct map *finished)
+{
+	struct segment_row segment = { 0 };
+	int rc;
+
+	while ((rc = meta_next_segment(jobs->meta, segment.id, &segment)) == 0) {
+		rc = segment_is_open(jobs->store, segment.id) ? 0
+							      : map_set(finished, segment.id, 1);
+		if (rc < 0)
+			break;
+		env_yield(jobs->env);
+	}
+	return rc == -ENOENT ? 0 : rc;
+}
+
+static void find_missing(struct jobs *jobs, const struct member *member, const struct map *finished,
+			 const struct listed *files, size_t count)
+{
+	struct segment_row segment;
+
+	for (size_t cursor = 0; map_next(finished, &cursor, &segment.id);) {
+		env_yield(jobs->env);
+		if (meta_get(jobs->meta, TABLE_SEGMENT, &segment) == 0 && member->present)
+			for (unsigned i = 0; i < segment.width; i++)
+				if (segment_member(jobs->store, &segment, i) == member)
+					check_fragment(jobs, &segment, i, files, count);
+	}
+}
+
+static void find_strays(struct jobs *jobs, struct member *member, const struct listed *files,
+			size_t count)
+{
+	for (size_t i = 0; i < count; i++) {
+		int64_t segment;
+		unsigned index;
+		bool draft;
+
+		if (!segment_parse_name(files[i].name.text, &segment, &index, &draft))
+			continue;
+		if (draft) {
+			UNLOCKED(jobs->env,
+				 member_unlink(member, DATA_DIRECTORY, files[i].name.text));
+			continue;
+		}
+		env_yield(jobs->env);
+		if (segment_claims(jobs->store, member, segment, index) == 0)
+			segment_discard(jobs->store, member, segment, index);
+	}
+}
+
+static int64_t list_sorted(struct member *member, struct listed **files)
+{
+	int64_t count = member_list(member, DATA_DIRECTORY, SLOW_MS, files);
+
+	if (count > 0)
+		qsort(*files, (size_t)count, sizeof(**files), by_name);
+	return count;
+}
+
+static void sweep_member(struct jobs *jobs, struct member *member, const struct map *finished,
+			 bool collect)
+{
+	unsigned arrival = member->arrival;
+	struct listed *files;
+	int64_t count = UNLOCKED(jobs->env, list_sorted(member, &files));
+
+	if (count < 0)
+		return;
+
+	/* An emptied member lists nothing, too. */
+	store_probe(jobs->store);
+	find_missing(jobs, member, finished, files, (size_t)count);
+	if (collect)
+		find_strays(jobs, member, files, (size_t)count);
+	free(files);
+	jobs->surveyed[member->row.number] = arrival;
+	jobs->swept[member->row.number] = collect ? arrival : jobs->swept[member->row.number];
+}
+
+int sweep_members(struct jobs *jobs)
+{
+	struct map finished = { 0 };
+	int rc = note_finished(jobs, &finished);
+	bool collect = journal_may_collect(jobs->journal);
+	FOR_MEMBERS (jobs->members, member) {
+		if (rc == 0 && member->present && !member_slow(member))
+			sweep_member(jobs, member, &finished, collect);
+	}
+	map_clear(&finished);
+	return rc == 0 && collect ? store_commit_and_reap(jobs->store) : rc;
+}
+
+void jobs_survey(struct jobs *jobs)
+{
+	struct job job = { .background = true };
+
+	if (job_begin(jobs, &job, "sweeping") == 0)
+		job_end(&job, sweep_members(jobs));
+}

@@ -1,0 +1,100 @@
+#include "fusefs/journal/catalog.h"
+
+/* No run of interrupted rolls is longer: a name further ahead is a stray. */
+#define MAX_INTERRUPTED_ROLLS (1 << 20)
+
+struct catalog_entry *catalog_find(struct catalog *catalog, int64_t id)
+{
+	for (unsigned i = 0; i < catalog->count; i++)
+		if (catalog->list[i].generation.id == id)
+			return &catalog->list[i];
+	return NULL;
+}
+
+static int note_file(struct catalog *catalog, struct member *member, const struct listed *listed)
+{
+	struct generation named;
+	enum journal_file file;
+	unsigned index;
+
+	if (!generation_parse_name(listed->name.text, &named, &file, &index))
+		return 0;
+
+	struct catalog_entry *entry = catalog_find(catalog, named.id);
+	if (!entry && catalog->count == MAX_GENERATIONS)
+		return -E2BIG;
+	if (!entry) {
+		entry = &catalog->list[catalog->count++];
+		entry->generation = named;
+	}
+	entry->generation.members[index] = member;
+	entry->generation.size[file] = max_u64(entry->generation.size[file], listed->size);
+	entry->marked |= file == JOURNAL_MARKER;
+	entry->holders[file] |= bit(index);
+	entry->sizes[file][index] = listed->size;
+	return 0;
+}
+
+static int newest_first(const void *a, const void *b)
+{
+	int64_t left = ((const struct catalog_entry *)a)->generation.number;
+	int64_t right = ((const struct catalog_entry *)b)->generation.number;
+
+	return (left < right) - (left > right);
+}
+
+/* A member whose journal cannot be listed must not count towards a majority that has seen it. */
+int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why)
+{
+	int rc = 0;
+
+	FOR_MEMBERS (journal->members, member) {
+		catalog->read_errors[member->row.number] = member->read_errors;
+
+		struct listed *files = NULL;
+		int64_t count = member->present
+					? member_list(member, JOURNAL_DIRECTORY, HUNG_MS, &files)
+					: 0;
+
+		if (count == -ENOMEM)
+			return -ENOMEM;
+		if (count < 0)
+			member_refuse(member,
+				      label_problem((int)count == -ENOENT ? -EIO : (int)count));
+		for (int64_t i = 0; rc == 0 && i < count; i++)
+			rc = note_file(catalog, member, &files[i]);
+		free(files);
+		if (rc < 0)
+			return why_set(why, -ESTALE,
+				       "%s/" JOURNAL_DIRECTORY
+				       " has more than %d generations, which Lacuna did not write; "
+				       "take that member away",
+				       member->path, MAX_GENERATIONS);
+	}
+	qsort(catalog->list, catalog->count, sizeof(*catalog->list), newest_first);
+	return 0;
+}
+
+const struct catalog_entry *catalog_next_marked(const struct catalog *catalog,
+					     const struct catalog_entry *after)
+{
+	for (unsigned i = after ? (unsigned)(after - catalog->list) + 1 : 0; i < catalog->count; i++)
+		if (catalog->list[i].marked)
+			return &catalog->list[i];
+	return NULL;
+}
+
+void catalog_note_abandoned(const struct catalog *catalog, struct journal *journal)
+{
+	journal->highest = journal->head.generation;
+	journal->abandoned_count = 0;
+	for (unsigned i = catalog->count; i-- > 0;) {
+		const struct generation *generation = &catalog->list[i].generation;
+		int64_t ahead = generation->number - journal->head.generation;
+
+		if (ahead <= 0 || ahead > MAX_INTERRUPTED_ROLLS)
+			continue;
+		journal->highest = generation->number;
+		journal->abandoned[journal->abandoned_count++] = generation->id;
+	}
+}

@@ -1,0 +1,32 @@
+/* Which generations of the journal the members hold, going by names and sizes alone. */
+#ifndef LACUNA_JOURNAL_CATALOG_H
+#define LACUNA_JOURNAL_CATALOG_H
+
+#include "fusefs/journal/internal.h"
+
+struct catalog_entry {
+	struct generation generation;
+	bool marked;
+	uint64_t holders[JOURNAL_FILES]; /* the fragment indexes that have each file */
+	uint64_t sizes[JOURNAL_FILES][MAX_MEMBERS];
+};
+
+struct catalog {
+	struct catalog_entry list[MAX_GENERATIONS]; /* newest first */
+	unsigned count;
+	int64_t read_errors[MAX_MEMBERS]; /* of each member, before any file was read */
+};
+
+/* Fills a zeroed *seen. Returns 0, -ENOMEM, or -ESTALE with a reason. */
+int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why);
+
+struct catalog_entry *catalog_find(struct catalog *catalog, int64_t id);
+
+/* The newest that has a marker, or the next older one than `after`; or NULL. */
+const struct catalog_entry *catalog_next_marked(const struct catalog *catalog,
+					     const struct catalog_entry *after);
+
+/* Tells the journal of the generations that were begun past its head. */
+void catalog_note_abandoned(const struct catalog *catalog, struct journal *journal);
+
+#endif

@@ -1,0 +1,125 @@
+/*
+ * The journal: the pool's metadata, Reed-Solomon coded over the members.
+ *
+ * It is a series of generations. Each has three files on every member that could be written when
+ * it began: a checkpoint of all rows, a log of the commits from that one on, and an empty marker,
+ * made once the other two are durable everywhere. The highest generation that has a marker on any
+ * member is the current one. A commit is acknowledged when every member of that generation has
+ * synced its record.
+ *
+ * A log is never repaired, and never continued past a doubtful tail. Whatever goes wrong (a torn
+ * record, a lost member, damage, a stronger policy), the answer is to roll to a new generation.
+ * The one before is kept, in case the new checkpoint is damaged. docs/format.md has the argument.
+ *
+ * The journal owns the database, its working copy, and the members' rows in it. Of other rows it
+ * knows only their bytes. One thread at a time appends or rolls.
+ */
+#ifndef LACUNA_JOURNAL_JOURNAL_H
+#define LACUNA_JOURNAL_JOURNAL_H
+
+#include "fusefs/member/members.h"
+#include "meta/meta.h"
+
+#define DATABASE_NAME "pool.db"
+
+/* Of changes, after which a commit is due, and then a save. */
+#define COMMIT_BYTES (1 << 20)
+
+struct journal;
+
+/* Makes an empty database. Nothing is on the members until the first roll. */
+int journal_create(struct journal **out, struct env *env, struct members *members, struct why *why);
+
+/*
+ * Waits. Reads the journal from the members that members_look_at() has added, catches the database
+ * up or rebuilds it, and gives every member its true number. Nothing is written to any of them.
+ * -ENODATA: too little of the metadata can be read. -ESTALE: histories have diverged.
+ */
+int journal_open(struct journal **out, struct env *env, struct members *members, bool distrust_database, struct why *why);
+
+/* Drops what was not saved. Accepts NULL. */
+void journal_free(struct journal *journal);
+
+/* The database, which lasts as long as the journal. */
+struct meta *journal_meta(const struct journal *journal);
+
+/* Names who is asked to give up space when a member has none for the journal. It may wait. */
+void journal_on_full(struct journal *journal, void (*give_up_space)(void *context), void *context);
+
+/* NULL, or a static phrase: why the metadata may not be the newest; why it cannot be written. */
+const char *journal_doubt(const struct journal *journal);
+const char *journal_refusal(const struct journal *journal);
+
+/* Whether there is no refusal, the pool was opened for writing, and the database works. */
+bool journal_writable(const struct journal *journal);
+
+/* Whether, besides, no member is away that might know better, so that stray files may go. */
+bool journal_may_collect(const struct journal *journal);
+
+/* Writing. */
+
+/* Whether the next commit must begin a new generation. */
+bool journal_roll_due(const struct journal *journal);
+
+/* Makes the next two commits roll, which leaves both kept generations whole. */
+void journal_ask_rolls(struct journal *journal);
+
+/* Whether a commit of no changes needs a record all the same; with `seal`, to follow the last. */
+bool journal_needs_record(const struct journal *journal, bool seal);
+
+/* Waits. Makes the first `size` bytes of the unlogged changes durable. A failure makes rolls due. */
+int journal_append(struct journal *journal, size_t size);
+
+/* Waits. Makes all changes durable in a new generation. No row may change meanwhile. */
+int journal_roll(struct journal *journal);
+
+/* Writes the database file, if it equals the journal. A full disk only postpones that. */
+int journal_save(struct journal *journal);
+
+/* When that was last tried, and whether the disk was full. */
+int64_t journal_saved_at(const struct journal *journal);
+bool journal_database_full(const struct journal *journal);
+
+/* Space. */
+
+/* The bytes on each member of the two kept generations, and the size at which a log rolls. */
+struct journal_usage {
+	uint64_t checkpoint, log;
+	uint64_t old_checkpoint, old_log;
+	uint64_t log_limit;
+};
+
+struct journal_usage journal_usage(const struct journal *journal);
+
+/* A member that had no room for the journal may take part again. */
+void journal_note_room(struct journal *journal, const struct member *member);
+
+/* Health. */
+
+/* The members, by number, whose part of the journal is known to be damaged. */
+uint64_t journal_damage(const struct journal *journal);
+
+/* Waits. Checks every symbol of both generations, and adds to that. Returns 0 or -errno. */
+int journal_check(struct journal *journal);
+
+/* How many more members the current generation can lose. Negative if it has lost too many. */
+int journal_margin(const struct journal *journal);
+
+/* The members' rows. All but the first are changes, which the next commit takes. */
+
+/* Waits. Clears for writing the members that have arrived, or refuses them with -ESTALE. */
+int journal_vet(struct journal *journal, int64_t patience_ms, struct why *why);
+
+/* Gives an enlisted member its number and its row. Returns 0, -E2BIG or -EIO. */
+int journal_seat(struct journal *journal, struct member *member);
+
+/* Marks a member as leaving, for `successor` or, with NULL, for the rest. */
+void journal_mark_leaving(struct journal *journal, struct member *member, const struct member *successor);
+
+/* Drops a member. Returns 0, -EIO, or -EROFS if the rest could then not be written. */
+int journal_unseat(struct journal *journal, struct member *member);
+
+/* Records where the members were found. */
+void journal_note_paths(struct journal *journal);
+
+#endif

@@ -1,0 +1,202 @@
+/*
+ * Opening the journal, and looking after its database.
+ *
+ * Opening starts from paths. Their labels say which members they are, the journal on those says
+ * which members the pool has, and only then does each get its number.
+ */
+#include "fusefs/journal/internal.h"
+
+#include <uuid/uuid.h>
+
+static struct journal *journal_new(struct env *env, struct members *members)
+{
+	struct journal *journal = calloc(1, sizeof(*journal));
+
+	if (journal) {
+		journal->env = env;
+		journal->members = members;
+		journal->saved_at = clock_ms();
+	}
+	return journal;
+}
+
+void journal_free(struct journal *journal)
+{
+	if (!journal)
+		return;
+	stripes_free(&journal->stripes);
+	meta_close(journal->meta);
+	free(journal);
+}
+
+int journal_create(struct journal **out, struct env *env, struct members *members, struct why *why)
+{
+	struct journal *journal = journal_new(env, members);
+	int rc = journal ? meta_create(&journal->meta, env_file(env, DATABASE_NAME).text) : -ENOMEM;
+
+	if (rc < 0) {
+		journal_free(journal);
+		return why_set(why, rc, "cannot make the database in %s: %s", env->directory, strerror(-rc));
+	}
+	uuid_copy(journal->head.pool, env->id);
+	*out = journal;
+	return 0;
+}
+
+/* A database that is missing, damaged or another pool's is as good as none. */
+static int open_database(struct journal *journal, struct why *why)
+{
+	struct env_path path = env_file(journal->env, DATABASE_NAME);
+	struct head *head = &journal->head;
+
+	int rc = meta_open(&journal->meta, path.text);
+	if (rc == -EPROTONOSUPPORT)
+		return why_set(why, rc, "a later version of Lacuna wrote %s; upgrade", path.text);
+	if (rc < 0 && rc != -ENOENT && rc != -EBADMSG)
+		return why_set(why, rc, "cannot open %s: %s", path.text, strerror(-rc));
+	if (rc == 0 && meta_get(journal->meta, TABLE_HEAD, head) == 0 &&
+	    uuid_compare(head->pool, journal->env->id) == 0)
+		return 0;
+
+	if (rc != -ENOENT)
+		env_log(journal->env, "%s is damaged; rebuilding it from the members", path.text);
+	meta_close(journal->meta);
+	journal->meta = NULL;
+	*head = (struct head){ 0 };
+	return 0;
+}
+
+static unsigned count_present(const struct journal *journal)
+{
+	unsigned count = 0;
+
+	FOR_MEMBERS (journal->members, member)
+		count += member->present;
+	return count;
+}
+
+static int seat_member(struct journal *journal, const struct member_row *row)
+{
+	struct member *member = members_seat_row(journal->members, row);
+	struct errors_row errors = { .member = row->number };
+
+	if (member && meta_get(journal->meta, TABLE_ERRORS, &errors) == 0) {
+		member->read_errors = errors.read_errors;
+		member->write_errors = errors.write_errors;
+		member->checksum_errors = errors.checksum_errors;
+	}
+	return member ? 0 : -ENOMEM;
+}
+
+/*
+ * Numbers the members as the metadata does, and looks for the rest where they were last seen.
+ * Returns 1 if that found any, whose journal has not been read yet; otherwise 0 or -errno.
+ */
+static int seat_members(struct journal *journal)
+{
+	members_unseat_all(journal->members);
+	for (int number = 0; number < MAX_MEMBERS; number++) {
+		struct member_row row = { .number = number };
+		int rc = meta_get(journal->meta, TABLE_MEMBER, &row);
+
+		if (rc == 0)
+			rc = seat_member(journal, &row);
+		if (rc < 0 && rc != -ENOENT)
+			return rc;
+	}
+
+	unsigned known = count_present(journal);
+	members_probe(journal->members, SLOW_MS);
+	return count_present(journal) > known;
+}
+
+static int find_state(struct journal *journal, bool distrust_database, struct why *why)
+{
+	int rc;
+
+	members_probe(journal->members, HUNG_MS);
+	do {
+		rc = members_check_labels(journal->members, why);
+		if (rc == 0)
+			rc = journal_replay(journal, distrust_database, why);
+		if (rc < 0)
+			return rc;
+		distrust_database = false;
+		rc = seat_members(journal);
+	} while (rc > 0);
+	if (rc == 0 && (rc = members_check_labels(journal->members, why)) < 0)
+		return rc;
+
+	if (rc == 0) {
+		members_dismiss_strangers(journal->members);
+		rc = journal_review(journal);
+	}
+	if (meta_error(journal->meta))
+		return why_set(why, -EIO,
+			       "the database of %s has failed (%s); try again to rebuild it",
+			       journal->env->directory, meta_failure(journal->meta));
+	return rc < 0 ? why_set(why, rc, "cannot open %s: %s", journal->env->directory, strerror(-rc)) : 0;
+}
+
+int journal_open(struct journal **out, struct env *env, struct members *members, bool distrust_database, struct why *why)
+{
+	struct journal *journal = journal_new(env, members);
+	int rc = journal ? open_database(journal, why) : why_set(why, -ENOMEM, "out of memory");
+
+	if (rc == 0)
+		rc = find_state(journal, distrust_database, why);
+	if (rc == 0)
+		rc = journal_vet(journal, HUNG_MS, why);
+	if (rc < 0)
+		journal_free(journal);
+	else
+		*out = journal;
+	return rc;
+}
+
+struct meta *journal_meta(const struct journal *journal)
+{
+	return journal->meta;
+}
+
+const char *journal_doubt(const struct journal *journal)
+{
+	return journal->doubt;
+}
+
+const char *journal_refusal(const struct journal *journal)
+{
+	return journal->doubt ? journal->doubt : members_refusal(journal->members);
+}
+
+bool journal_writable(const struct journal *journal)
+{
+	return !journal->env->options.read_only && !journal_refusal(journal) && !meta_error(journal->meta);
+}
+
+int journal_save(struct journal *journal)
+{
+	if (meta_unlogged(journal->meta) > 0)
+		return 0;
+	membership_save_errors(journal);
+
+	int rc = meta_save(journal->meta, &journal->head);
+	if ((rc == -ENOSPC) != journal->database_full)
+		env_log(journal->env,
+			  rc == -ENOSPC ? "the disk of %s is full: files can only be deleted"
+					: "the disk of %s has room again",
+			  journal->env->directory);
+	journal->database_full = rc == -ENOSPC;
+	journal->saved_at = clock_ms();
+	return rc == -ENOSPC ? 0 : rc;
+}
+
+int64_t journal_saved_at(const struct journal *journal)
+{
+	return journal->saved_at;
+}
+
+bool journal_database_full(const struct journal *journal)
+{
+	return journal->database_full;
+}

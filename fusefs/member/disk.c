@@ -1,0 +1,261 @@
+#include "fusefs/member/disk.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <linux/magic.h>
+#include <linux/openat2.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/statvfs.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+/* Writes at least this large start their way to the device at once, so a sync finds less to do. */
+#define EAGER_WRITE (256 << 10)
+
+static int checked(int result)
+{
+	return result < 0 ? -errno : result;
+}
+
+/* O_NONBLOCK and O_NOFOLLOW: a FIFO or a link in a fragment's place must not hang or mislead us. */
+static int open_flags(int flags)
+{
+	return flags | O_CLOEXEC | (flags & O_DIRECTORY ? 0 : O_NOFOLLOW | O_NONBLOCK);
+}
+
+static int system_open(int directory, const char *name, int flags)
+{
+	return checked(TEMP_FAILURE_RETRY(openat(directory, name, open_flags(flags), 0600)));
+}
+
+/* Whatever matters was synced first, and that reported any error. */
+static void system_close(int fd)
+{
+	close(fd);
+}
+
+static int system_lock(int fd, bool shared)
+{
+	return checked(flock(fd, (shared ? LOCK_SH : LOCK_EX) | LOCK_NB));
+}
+
+static int system_mkdir(int directory, const char *name)
+{
+	return checked(mkdirat(directory, name, 0700));
+}
+
+static int system_rename(int directory, const char *from, const char *to)
+{
+	return checked(renameat(directory, from, directory, to));
+}
+
+static int system_unlink(int directory, const char *name, int flags)
+{
+	return checked(unlinkat(directory, name, flags));
+}
+
+static int system_stat(int directory, const char *name, struct stat *status)
+{
+	return checked(fstatat(directory, name, status, AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW));
+}
+
+static int system_space(int directory, struct disk_space *space)
+{
+	struct statvfs status;
+
+	if (fstatvfs(directory, &status) < 0)
+		return -errno;
+	space->size = (uint64_t)status.f_blocks * status.f_frsize;
+	space->free = (uint64_t)status.f_bavail * status.f_frsize;
+	space->read_only = status.f_flag & ST_RDONLY;
+	return 0;
+}
+
+static int system_list(int directory, const char *name, disk_visitor *visit, void *context)
+{
+	int fd = system_open(directory, name, O_RDONLY | O_DIRECTORY);
+	if (fd < 0)
+		return fd;
+
+	DIR *stream = fdopendir(fd);
+	int rc = stream ? 0 : -errno;
+	if (!stream) {
+		close(fd);
+		return rc;
+	}
+	while (rc == 0) {
+		errno = 0;
+		const struct dirent *entry = readdir(stream);
+		if (!entry) {
+			rc = -errno;
+			break;
+		}
+		if (strcmp(entry->d_name, ".") != 0 && strcmp(entry->d_name, "..") != 0)
+			rc = visit(context, entry->d_name);
+	}
+	closedir(stream);
+	return rc;
+}
+
+static ssize_t system_read(int fd, void *bytes, size_t size, uint64_t offset)
+{
+	size_t done = 0;
+
+	while (done < size) {
+		ssize_t count = TEMP_FAILURE_RETRY(
+			pread(fd, (char *)bytes + done, size - done, (off_t)(offset + done)));
+		if (count < 0)
+			return -errno;
+		if (count == 0)
+			break;
+		done += (size_t)count;
+	}
+	return (ssize_t)done;
+}
+
+static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
+{
+	for (size_t done = 0; done < size;) {
+		ssize_t count = TEMP_FAILURE_RETRY(pwrite(fd, (const char *)bytes + done,
+							  size - done, (off_t)(offset + done)));
+		if (count <= 0)
+			return count < 0 ? -errno : -EIO;
+		done += (size_t)count;
+	}
+
+	/* Only a hint: an error in the writeback is still reported by the sync. */
+	if (size >= EAGER_WRITE)
+		sync_file_range(fd, (off_t)offset, (off_t)size, SYNC_FILE_RANGE_WRITE);
+	return 0;
+}
+
+static int system_allocate(int fd, uint64_t size)
+{
+	return ftruncate(fd, (off_t)size) < 0 ? -errno : -posix_fallocate(fd, 0, (off_t)size);
+}
+
+static int system_sync(int fd)
+{
+	return checked(TEMP_FAILURE_RETRY(fsync(fd)));
+}
+
+static enum disk_cache system_cache(int directory)
+{
+	struct statfs status;
+
+	if (fstatfs(directory, &status) < 0)
+		return DISK_UNKNOWN;
+	switch (status.f_type) {
+	case TMPFS_MAGIC:
+		return DISK_MEMORY;
+	case EXT4_SUPER_MAGIC:
+	case XFS_SUPER_MAGIC:
+	case BTRFS_SUPER_MAGIC:
+		return DISK_LOCAL;
+	default:
+		return DISK_UNKNOWN;
+	}
+}
+
+static int system_read_cached(int directory, enum disk_cache cache, const char *name, void *bytes,
+			      size_t size, uint64_t offset)
+{
+	struct open_how how = { .flags = (unsigned)open_flags(O_RDONLY),
+				.resolve = RESOLVE_CACHED };
+	struct iovec vector = { bytes, size };
+
+	int fd = (int)syscall(SYS_openat2, directory, name, &how, sizeof(how));
+	if (fd < 0)
+		return -EAGAIN;
+
+	ssize_t count =
+		preadv2(fd, &vector, 1, (off_t)offset, cache == DISK_LOCAL ? RWF_NOWAIT : 0);
+	close(fd);
+	return count == (ssize_t)size ? 0 : -EAGAIN;
+}
+
+const struct disk system_disk = {
+	.open = system_open,
+	.close = system_close,
+	.lock = system_lock,
+	.mkdir = system_mkdir,
+	.rename = system_rename,
+	.unlink = system_unlink,
+	.stat = system_stat,
+	.space = system_space,
+	.list = system_list,
+	.read = system_read,
+	.write = system_write,
+	.allocate = system_allocate,
+	.sync = system_sync,
+	.cache = system_cache,
+	.read_cached = system_read_cached,
+};
+
+int disk_open_directory(const struct disk *disk, int directory, const char *name)
+{
+	return disk->open(directory, name, O_RDONLY | O_DIRECTORY);
+}
+
+static int is_not_lost_and_found(void *context, const char *name)
+{
+	(void)context;
+	return strcmp(name, "lost+found") != 0;
+}
+
+int disk_has_files(const struct disk *disk, int directory, const char *name)
+{
+	return disk->list(directory, name, is_not_lost_and_found, NULL);
+}
+
+int disk_sync_directory(const struct disk *disk, int directory, const char *name)
+{
+	int fd = disk_open_directory(disk, directory, name);
+	if (fd < 0)
+		return fd;
+
+	int rc = disk->sync(fd);
+	disk->close(fd);
+	return rc;
+}
+
+int disk_replace(const struct disk *disk, int directory, const char *name, const void *bytes,
+		 size_t size)
+{
+	char draft[NAME_MAX + 1];
+
+	snprintf(draft, sizeof(draft), "%s.new", name);
+	int fd = disk->open(directory, draft, O_WRONLY | O_CREAT | O_TRUNC);
+	if (fd < 0)
+		return fd;
+
+	int rc = disk->write(fd, bytes, size, 0);
+	if (rc == 0)
+		rc = disk->sync(fd);
+	disk->close(fd);
+	if (rc == 0)
+		rc = disk->rename(directory, draft, name);
+	if (rc < 0) {
+		disk->unlink(directory, draft, 0);
+		return rc;
+	}
+	return disk_sync_directory(disk, directory, ".");
+}
+
+ssize_t disk_load(const struct disk *disk, int directory, const char *name, void *bytes,
+		  size_t capacity)
+{
+	int fd = disk->open(directory, name, O_RDONLY);
+	if (fd < 0)
+		return fd;
+
+	ssize_t size = disk->read(fd, bytes, capacity, 0);
+	disk->close(fd);
+	return size;
+}

@@ -1,0 +1,74 @@
+/*
+ * Every system call on a member goes through this table, so that tests can fail, delay or tear
+ * any of them. Calls return a count or 0, or -errno. Names are relative to an open directory.
+ */
+#ifndef LACUNA_MEMBER_DISK_H
+#define LACUNA_MEMBER_DISK_H
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/stat.h>
+#include <sys/types.h>
+
+struct disk_space {
+	uint64_t size, free;
+	bool read_only;
+};
+
+/* How far a filesystem can promise that a read will not wait. */
+enum disk_cache {
+	DISK_UNKNOWN, /* even opening a file might */
+	DISK_LOCAL,   /* it can tell whether the bytes are cached */
+	DISK_MEMORY,  /* there is no device */
+};
+
+typedef int disk_visitor(void *context, const char *name);
+
+struct disk {
+	/* Files are made with mode 0600, directories with 0700. */
+	int (*open)(int directory, const char *name, int flags);
+	void (*close)(int fd);
+	int (*lock)(int fd, bool shared); /* until it is closed; -EWOULDBLOCK if it is held */
+	int (*mkdir)(int directory, const char *name);
+	int (*rename)(int directory, const char *from, const char *to);
+	int (*unlink)(int directory, const char *name, int flags);
+
+	/* An empty name means `directory` itself, which may then be any open file. */
+	int (*stat)(int directory, const char *name, struct stat *status);
+	int (*space)(int directory, struct disk_space *space);
+
+	/* Stops at, and returns, the first non-zero result of `visit`. */
+	int (*list)(int directory, const char *name, disk_visitor *visit, void *context);
+
+	/* A read is short only at the end of the file; a write is whole or fails. */
+	ssize_t (*read)(int fd, void *bytes, size_t size, uint64_t offset);
+	int (*write)(int fd, const void *bytes, size_t size, uint64_t offset);
+	int (*allocate)(int fd, uint64_t size);
+
+	/* Makes a file's contents, or a directory's entries, durable. */
+	int (*sync)(int fd);
+
+	/* Unless the cache is unknown: reads all of a range without waiting, or returns -EAGAIN. */
+	enum disk_cache (*cache)(int directory);
+	int (*read_cached)(int directory, enum disk_cache cache, const char *name, void *bytes,
+			   size_t size, uint64_t offset);
+};
+
+extern const struct disk system_disk;
+
+int disk_open_directory(const struct disk *disk, int directory, const char *name);
+
+/* 1 if a directory holds more than mkfs leaves there, 0 if not, or -errno. */
+int disk_has_files(const struct disk *disk, int directory, const char *name);
+
+int disk_sync_directory(const struct disk *disk, int directory, const char *name);
+
+/* Replaces a small file durably: a crash leaves the old contents or the new. */
+int disk_replace(const struct disk *disk, int directory, const char *name, const void *bytes,
+		 size_t size);
+
+/* Reads up to `capacity` bytes from the start of a file. */
+ssize_t disk_load(const struct disk *disk, int directory, const char *name, void *bytes,
+		  size_t capacity);
+
+#endif

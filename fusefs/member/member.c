@@ -1,0 +1,395 @@
+/* A member's queues and threads, and batches of requests. request.c does the work itself. */
+#include "fusefs/member/member.h"
+
+#include "fusefs/common/clock.h"
+#include "fusefs/member/internal.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define POLL_MS 50
+#define STOP_PATIENCE_MS 2000
+
+static void batch_destroy(struct batch *batch)
+{
+	for (unsigned i = 0; i < batch->count; i++)
+		free(batch->requests[i].bytes);
+	pthread_mutex_destroy(&batch->lock);
+	pthread_cond_destroy(&batch->finished);
+	free(batch);
+}
+
+/* Called with the batch locked, and unlocks it. */
+static void batch_leave(struct batch *batch)
+{
+	unsigned users = --batch->users;
+
+	if (users == 1)
+		pthread_cond_signal(&batch->finished);
+	pthread_mutex_unlock(&batch->lock);
+	if (users == 0)
+		batch_destroy(batch);
+}
+
+static void serve(struct queue *queue, struct request *request)
+{
+	struct member *member = queue->member;
+	struct batch *batch = request->batch;
+	int64_t result = -ECANCELED, began = clock_ms();
+
+	pthread_mutex_lock(&batch->lock);
+	bool wanted = !batch->abandoned && !member->left_behind;
+	pthread_mutex_unlock(&batch->lock);
+
+	queue->busy_since = began;
+	if (wanted)
+		result = request_perform(request);
+	if (request->type <= REQUEST_READ && clock_ms() - began > SLOW_MS)
+		member->slow_until = clock_ms() + SLOW_FOR_MS;
+	queue->busy_since = 0;
+	if (request->type == REQUEST_PROBE)
+		member->probing = false;
+
+	pthread_mutex_lock(&batch->lock);
+	request->result = result;
+	request->done = true;
+	batch_leave(batch);
+}
+
+static void member_destroy(struct member *member)
+{
+	member_lose(member, "is closed");
+	member_close_files(member);
+	free(member->path);
+	free(member);
+}
+
+static void *run_queue(void *argument)
+{
+	struct queue *queue = argument;
+	struct member *member = queue->member;
+
+	pthread_mutex_lock(&member->lock);
+	while (queue->first || !member->stopping) {
+		struct request *request = queue->first;
+
+		if (!request) {
+			pthread_cond_wait(&queue->wake, &member->lock);
+			continue;
+		}
+		queue->first = request->next;
+		if (!queue->first)
+			queue->last = &queue->first;
+		pthread_mutex_unlock(&member->lock);
+		serve(queue, request);
+		pthread_mutex_lock(&member->lock);
+	}
+	queue->running = false;
+	bool last = member->left_behind && !member->reads.running && !member->writes.running;
+	pthread_cond_signal(&member->stopped);
+	pthread_mutex_unlock(&member->lock);
+	if (last)
+		member_destroy(member);
+	return NULL;
+}
+
+static bool queue_start(struct queue *queue, struct member *member)
+{
+	*queue = (struct queue){ .member = member,
+				 .wake = PTHREAD_COND_INITIALIZER,
+				 .last = &queue->first,
+				 .running = true };
+	if (pthread_create(&queue->thread, NULL, run_queue, queue) != 0)
+		*queue = (struct queue){ .wake = PTHREAD_COND_INITIALIZER };
+	return queue->member != NULL;
+}
+
+static void queue_end(struct queue *queue, bool hung)
+{
+	if (queue->member && hung)
+		pthread_detach(queue->thread);
+	else if (queue->member)
+		pthread_join(queue->thread, NULL);
+}
+
+struct member *member_new(const struct disk *disk, const char *path, const uint8_t pool[16],
+			  const uint8_t id[16])
+{
+	struct member *member = malloc(sizeof(*member));
+	if (!member)
+		return NULL;
+
+	*member = (struct member){ .disk = disk,
+				   .path = strdup(path),
+				   .lock = PTHREAD_MUTEX_INITIALIZER,
+				   .stopped = PTHREAD_COND_INITIALIZER,
+				   .absence = "does not answer" };
+	memcpy(member->pool, pool, sizeof(member->pool));
+	if (id)
+		memcpy(member->id, id, sizeof(member->id));
+	if (!member->path || !queue_start(&member->reads, member) ||
+	    !queue_start(&member->writes, member)) {
+		member_free(member);
+		return NULL;
+	}
+	return member;
+}
+
+void member_free(struct member *member)
+{
+	int64_t until = clock_ms() + STOP_PATIENCE_MS;
+
+	pthread_mutex_lock(&member->lock);
+	member->stopping = true;
+	pthread_cond_signal(&member->reads.wake);
+	pthread_cond_signal(&member->writes.wake);
+	while ((member->reads.running || member->writes.running) && clock_ms() < until)
+		clock_wait(&member->stopped, &member->lock, POLL_MS);
+	bool hung = member->reads.running || member->writes.running;
+	member->refused = true;
+	member->present = false;
+	member->left_behind = hung;
+	queue_end(&member->reads, hung);
+	queue_end(&member->writes, hung);
+	pthread_mutex_unlock(&member->lock);
+	if (!hung)
+		member_destroy(member);
+}
+
+void member_refuse(struct member *member, const char *reason)
+{
+	pthread_mutex_lock(&member->lock);
+	member->refused = true;
+	pthread_mutex_unlock(&member->lock);
+	member_lose(member, reason);
+}
+
+const char *member_absence(struct member *member)
+{
+	pthread_mutex_lock(&member->lock);
+	const char *absence = member->absence;
+	pthread_mutex_unlock(&member->lock);
+	return absence;
+}
+
+static bool stalled(const struct queue *queue, int64_t patience_ms)
+{
+	int64_t since = queue->busy_since;
+
+	return since != 0 && clock_ms() - since > patience_ms;
+}
+
+bool member_slow(const struct member *member)
+{
+	return clock_ms() < member->slow_until || stalled(&member->reads, SLOW_MS);
+}
+
+const char *member_state_name(enum member_state state)
+{
+	static const char *const names[MEMBER_STATES] = { "online", "slow", "read-only",
+							  "missing" };
+
+	return names[state];
+}
+
+enum member_state member_state(struct member *member, const char **cause)
+{
+	int error = member->write_error;
+
+	*cause = NULL;
+	if (!member->present) {
+		*cause = member_absence(member);
+		return MEMBER_MISSING;
+	}
+	if (error) {
+		*cause = error == EROFS       ? "is on a read-only filesystem"
+			 : error == ETIMEDOUT ? "did not finish a write"
+					      : "failed a write";
+		return MEMBER_READ_ONLY;
+	}
+	if (member_slow(member)) {
+		*cause = "answers slowly";
+		return MEMBER_SLOW;
+	}
+	return MEMBER_ONLINE;
+}
+
+struct errors_row member_errors(const struct member *member)
+{
+	return (struct errors_row){ member->row.number, member->read_errors, member->write_errors,
+				   member->checksum_errors };
+}
+
+unsigned member_faults(struct member *const members[], unsigned count)
+{
+	unsigned faults = 0;
+
+	for (unsigned i = 0; i < count; i++)
+		faults += members[i] ? members[i]->faults : 0;
+	return faults;
+}
+
+static struct queue *queue_for(const struct request *request)
+{
+	return request->type <= REQUEST_LIST ? &request->member->reads : &request->member->writes;
+}
+
+struct batch *batch_new(unsigned count)
+{
+	struct batch *batch = calloc(1, sizeof(*batch) + count * sizeof(struct request));
+
+	if (batch)
+		*batch = (struct batch){ .lock = PTHREAD_MUTEX_INITIALIZER,
+					 .finished = PTHREAD_COND_INITIALIZER,
+					 .users = 1,
+					 .count = count };
+	return batch;
+}
+
+void batch_submit(struct batch *batch, unsigned index, struct member *member)
+{
+	struct request *request = &batch->requests[index];
+
+	request->member = member;
+	request->batch = batch;
+	request->next = NULL;
+	request->done = request_from_cache(request);
+	if (request->done)
+		return;
+
+	pthread_mutex_lock(&batch->lock);
+	batch->users++;
+	pthread_mutex_unlock(&batch->lock);
+
+	struct queue *queue = queue_for(request);
+	pthread_mutex_lock(&member->lock);
+	*queue->last = request;
+	queue->last = &request->next;
+	pthread_mutex_unlock(&member->lock);
+	pthread_cond_signal(&queue->wake);
+}
+
+bool batch_pending(struct batch *batch)
+{
+	pthread_mutex_lock(&batch->lock);
+	bool pending = batch->users > 1;
+	pthread_mutex_unlock(&batch->lock);
+	return pending;
+}
+
+static bool worth_waiting(const struct batch *batch, int64_t patience_ms)
+{
+	for (unsigned i = 0; i < batch->count; i++) {
+		const struct request *request = &batch->requests[i];
+
+		if (request->member && !request->done && !stalled(queue_for(request), patience_ms))
+			return true;
+	}
+	return false;
+}
+
+void batch_wait(struct batch *batch, int64_t patience_ms)
+{
+	pthread_mutex_lock(&batch->lock);
+	while (worth_waiting(batch, patience_ms))
+		clock_wait(&batch->finished, &batch->lock, POLL_MS);
+	pthread_mutex_unlock(&batch->lock);
+}
+
+int64_t batch_result(struct batch *batch, unsigned index)
+{
+	const struct request *request = &batch->requests[index];
+
+	pthread_mutex_lock(&batch->lock);
+	int64_t result = request->done ? request->result : -ETIMEDOUT;
+	pthread_mutex_unlock(&batch->lock);
+	return result;
+}
+
+int batch_finish(struct batch *batch)
+{
+	int rc = 0;
+
+	batch_wait(batch, HUNG_MS);
+	for (unsigned i = 0; i < batch->count; i++) {
+		struct member *member = batch->requests[i].member;
+		int64_t result = member ? batch_result(batch, i) : 0;
+
+		if (result == -ETIMEDOUT)
+			member_note_write_error(member, ETIMEDOUT);
+		if (result < 0 && rc == 0)
+			rc = (int)result;
+	}
+	return rc;
+}
+
+static void batch_release(struct batch *batch, bool abandoned)
+{
+	if (!batch)
+		return;
+	pthread_mutex_lock(&batch->lock);
+	batch->abandoned = abandoned;
+	batch_leave(batch);
+}
+
+void batch_free(struct batch *batch)
+{
+	batch_release(batch, true);
+}
+
+void batch_detach(struct batch *batch)
+{
+	batch_release(batch, false);
+}
+
+static struct batch *submit_one(struct member *member, enum request_type type, const char *name,
+				size_t size)
+{
+	struct batch *batch = batch_new(1);
+	if (!batch)
+		return NULL;
+
+	batch->requests[0].type = type;
+	batch->requests[0].size = size;
+	snprintf(batch->requests[0].name.text, FILE_NAME_SIZE, "%s", name);
+	batch_submit(batch, 0, member);
+	return batch;
+}
+
+int member_call(struct member *member, enum request_type type, const char *name, size_t size)
+{
+	struct batch *batch = submit_one(member, type, name, size);
+	int rc = batch ? batch_finish(batch) : -ENOMEM;
+
+	batch_free(batch);
+	return rc;
+}
+
+int member_unlink(struct member *member, const char *directory, const char *name)
+{
+	char path[2 * FILE_NAME_SIZE];
+
+	snprintf(path, sizeof(path), "%s/%s", directory, name);
+	return member_call(member, REQUEST_UNLINK, path, 0);
+}
+
+int64_t member_list(struct member *member, const char *directory, int64_t patience_ms,
+		    struct listed **files)
+{
+	struct batch *batch = submit_one(member, REQUEST_LIST, directory, 0);
+
+	*files = NULL;
+	if (!batch)
+		return -ENOMEM;
+	batch_wait(batch, patience_ms);
+
+	int64_t count = batch_result(batch, 0);
+	if (count >= 0) {
+		*files = (struct listed *)batch->requests[0].bytes;
+		batch->requests[0].bytes = NULL;
+	}
+	batch_free(batch);
+	return count;
+}

@@ -1,0 +1,85 @@
+/*
+ * A pool's members as a set: their numbers, which are fit for what, and whether they are enough.
+ *
+ * A member that has been in the set stays in memory until the set is freed, so a pointer to one
+ * may be kept while the lock is let go.
+ */
+#ifndef LACUNA_MEMBER_MEMBERS_H
+#define LACUNA_MEMBER_MEMBERS_H
+
+#include "fusefs/common/env.h"
+#include "fusefs/member/member.h"
+
+struct members;
+
+/* An empty set, or NULL. Freeing it may wait a little for hung disks, and accepts NULL. */
+struct members *members_new(struct env *env);
+void members_free(struct members *members);
+
+/* By number, which may be any; and in order of number. NULL if there is none. */
+struct member *members_at(const struct members *members, int64_t number);
+struct member *members_next(const struct members *members, const struct member *after);
+
+/* NOLINTBEGIN(bugprone-macro-parentheses): this declares `each` */
+#define FOR_MEMBERS(members, each) \
+	for (struct member *each = members_next(members, NULL); (each); (each) = members_next(members, each))
+/* NOLINTEND(bugprone-macro-parentheses) */
+
+/* The member with this UUID, or NULL. */
+struct member *members_find(const struct members *members, const uint8_t id[16]);
+
+/* Makes a member that has no number yet, or returns NULL. */
+struct member *members_enrol(struct members *members, const char *path, const uint8_t id[16]);
+
+/* Gives it the first free number. Returns 0 or -E2BIG. */
+int members_seat(struct members *members, struct member *member);
+
+/* Takes its number away, unless the rest could then not be written. Returns whether it did. */
+bool members_unseat(struct members *members, struct member *member);
+
+/* Opening a pool starts from paths, and only the metadata on them gives the true numbers. */
+
+/* Adds whichever member the path holds, under a number for the time being. */
+int members_look_at(struct members *members, const char *path);
+
+/* Fails if a label is from a later version, is in use elsewhere, or appears twice. */
+int members_check_labels(struct members *members, struct why *why);
+
+/* Takes every number away; members_seat_row() gives one back, and returns the member or NULL. */
+void members_unseat_all(struct members *members);
+struct member *members_seat_row(struct members *members, const struct member_row *row);
+
+/* Makes those that are left without a number absent for good. */
+void members_dismiss_strangers(struct members *members);
+
+/* Waits. Looks for the absent members and measures the rest, giving each `patience_ms`. */
+void members_probe(struct members *members, int64_t patience_ms);
+
+/* Logs the states that have changed since the last call. */
+void members_announce(struct members *members);
+
+/* Whether it may be written: it is present, takes writes, and its history is ours. Accepts NULL. */
+static inline bool member_usable(const struct member *member)
+{
+	return member && member->present && member->vetted == member->arrival && !member->write_error;
+}
+
+/* The greatest m of any policy or segment, which the metadata must have too. */
+unsigned members_strongest(const struct members *members);
+void members_set_strongest(struct members *members, unsigned m);
+
+/* Whether so many are a majority, and more than that m. */
+bool members_suffice(const struct members *members, unsigned count);
+
+/* NULL, or why the members allow no writing, as a static phrase. */
+const char *members_refusal(const struct members *members);
+
+/* These fill in the members to write to, and return their count. `full` are avoided, by number. */
+unsigned members_for_journal(const struct members *members, uint64_t full, struct member *chosen[MAX_MEMBERS]);
+unsigned members_for_data(const struct members *members, unsigned m, struct member *chosen[MAX_MEMBERS]);
+
+/* Members on one filesystem split its space: a member's free bytes, and the least size of any. */
+uint64_t members_free_space(const struct members *members, const struct member *member);
+uint64_t members_least_size(const struct members *members);
+
+#endif

@@ -1,0 +1,166 @@
+#include "fusefs/pool/health.h"
+
+#include "fusefs/fragment/stripes.h"
+#include "fusefs/pool/internal.h"
+#include "fusefs/store/segment.h"
+#include "fusefs/store/space.h"
+#include "plugin/common/bytes.h"
+
+static int place_in_list(const struct pool *pool, int64_t number)
+{
+	int place = 0;
+
+	if (!members_at(pool->members, number))
+		return NO_MEMBER;
+	FOR_MEMBERS (pool->members, member)
+		place += member->row.number < number;
+	return place;
+}
+
+static void describe_members(struct pool *pool, struct health *health)
+{
+	uint64_t damaged = journal_damage(pool->journal);
+
+	FOR_MEMBERS (pool->members, member) {
+		struct member_health *out = &health->members[health->member_count++];
+
+		*out = (struct member_health){
+			.leaving = member->row.leaving,
+			.successor = place_in_list(pool, member->row.successor),
+			.used = space_used(pool->store, member),
+			.free = member->present ? member->free : 0,
+			.size = member->present ? member->size : 0,
+			.device = member->device,
+			.damaged_fragments = member->present && (damaged & bit(member->row.number)),
+			.errors = member_errors(member),
+		};
+		memcpy(out->path, member->path, strlen(member->path));
+		memcpy(out->id, member->row.id, sizeof(out->id));
+		out->state = member_state(member, &out->cause);
+		if (out->leaving || out->state == MEMBER_MISSING || out->state == MEMBER_READ_ONLY)
+			health->verdict = POOL_DEGRADED;
+	}
+}
+
+/* Beyond MAX_POLICIES different ones, the rest go unlisted. */
+static void count_under_policy(struct health *health, const struct segment_row *segment)
+{
+	unsigned i = 0;
+
+	while (i < health->policy_count &&
+	       !policy_equal(&health->policies[i].policy, &segment->policy))
+		i++;
+	if (i == MAX_POLICIES)
+		return;
+	health->policy_count += i == health->policy_count;
+	health->policies[i].policy = segment->policy;
+	health->policies[i].live += (uint64_t)segment->live;
+	health->policies[i].stored += (uint64_t)(segment->size * segment->width);
+	health->policies[i].segments++;
+}
+
+static int describe_segment(struct pool *pool, struct health *health,
+			    const struct segment_row *segment)
+{
+	struct damage_row damage = segment_damage(pool->store, segment->id);
+	uint64_t absent = segment_absent(pool->store, segment);
+
+	for (unsigned i = 0; i < segment->width; i++)
+		if ((uint64_t)damage.fragments & ~absent & bit(i))
+			health->members[place_in_list(pool, segment->members[i])]
+				.damaged_fragments++;
+	health->lost_segments +=
+		damage.lost || bit_count(absent | (uint64_t)damage.gone) > segment->policy.m;
+	count_under_policy(health, segment);
+	return segment_margin(pool->store, segment);
+}
+
+static void describe_data(struct pool *pool, struct health *health)
+{
+	struct segment_row segment = { 0 };
+	struct policy_row policy = { 0 };
+	int64_t weakest = MAX_MEMBERS;
+	int margin = journal_margin(pool->journal);
+
+	while (meta_next_policy(journal_meta(pool->journal), policy.inode, &policy) == 0) {
+		health->policy = policy.inode == ROOT_INODE ? policy.policy : health->policy;
+		weakest = policy.policy.m < weakest ? policy.policy.m : weakest;
+	}
+	while (meta_next_segment(journal_meta(pool->journal), segment.id, &segment) == 0) {
+		int own = describe_segment(pool, health, &segment);
+
+		margin = own < margin ? own : margin;
+		health->below_policy |= segment.policy.m < weakest ||
+					bit_count(segment_members(&segment)) < segment.width;
+	}
+	health->tolerance = margin > 0 ? (unsigned)margin : 0;
+
+	for (unsigned i = 0; i < health->member_count; i++)
+		health->damaged_fragments += health->members[i].damaged_fragments;
+	if (health->damaged_fragments > 0 || health->commit_error)
+		health->verdict = POOL_DEGRADED;
+	if (health->lost_segments > 0 || health->doubt)
+		health->verdict = POOL_DATA_LOST;
+}
+
+static void describe_work(struct pool *pool, struct health *health)
+{
+	for (int id = SCAN_SCRUB; id <= SCAN_REPAIR; id++) {
+		struct scan_row scan = { .id = id };
+
+		if (meta_get(journal_meta(pool->journal), TABLE_SCAN, &scan) == 0 &&
+		    scan.finished >= health->last_scrub.finished)
+			health->last_scrub = scan;
+	}
+	const struct job *job = jobs_current(pool->jobs);
+	if (job) {
+		health->job = job->name;
+		health->job_done = min_u64(job->done, job->total);
+		health->job_total = job->total;
+	}
+}
+
+/* Without a janitor, nobody else has looked for fragments that are gone. */
+static void survey(struct pool *pool)
+{
+	if (pool->env.options.background || !pool->env.options.read_only)
+		store_refresh(pool->store);
+	else
+		jobs_survey(pool->jobs);
+}
+
+int pool_health(struct pool *pool, struct health *health)
+{
+	env_lock(&pool->env);
+	survey(pool);
+	memset(health, 0, sizeof(*health));
+	memcpy(health->id, pool->env.id, sizeof(health->id));
+
+	struct meta *meta = journal_meta(pool->journal);
+	int error = store_commit_error(pool->store);
+	health->read_only = journal_refusal(pool->journal);
+	health->doubt = journal_doubt(pool->journal);
+	health->commit_error = error ? strerror(-error) : NULL;
+	health->files = (uint64_t)meta_count(meta, COUNTER_FILES, 0);
+	describe_members(pool, health);
+	describe_data(pool, health);
+	describe_work(pool, health);
+
+	int rc = space_usable(pool->store, &health->size, &health->free);
+	env_unlock(&pool->env);
+	return rc;
+}
+
+int pool_next_run(struct pool *pool, int64_t after, struct run_row *run,
+		  struct segment_row *segment)
+{
+	struct meta *meta = store_lock(pool->store);
+	int rc = meta_next_run(meta, after, run);
+
+	if (rc == 0) {
+		segment->id = run->segment;
+		rc = meta_get(meta, TABLE_SEGMENT, segment) == 0 ? 0 : -EIO;
+	}
+	env_unlock(&pool->env);
+	return rc;
+}

@@ -1,0 +1,60 @@
+/* Describing a pool: is the data safe, how many more members may go, and what needs doing. */
+#ifndef LACUNA_POOL_HEALTH_H
+#define LACUNA_POOL_HEALTH_H
+
+#include "fusefs/pool/pool.h"
+
+struct member_health {
+	char path[PATH_MAX];
+	uint8_t id[16];
+	enum member_state state;
+	const char *cause; /* of a state other than online, as in "PATH has no label" */
+	bool leaving;
+	int successor; /* an index in struct health, or NO_MEMBER */
+	uint64_t used, free, size, device;
+	uint64_t damaged_fragments;
+	struct errors_row errors;
+};
+
+#define MAX_POLICIES 64
+
+struct policy_health {
+	struct policy policy;
+	uint64_t live, stored, segments;
+};
+
+enum verdict {
+	POOL_HEALTHY,
+	POOL_DEGRADED, /* all can be read, and something needs repair or replacing */
+	POOL_DATA_LOST,
+};
+
+struct health {
+	uint8_t id[16];
+	enum verdict verdict;
+	unsigned tolerance;    /* how many more members may be lost right now, whichever they are */
+	struct policy policy;  /* the root's */
+	const char *read_only; /* why a mount could not write, or NULL */
+	const char *doubt;     /* why the metadata may not be the newest, or NULL */
+	const char *commit_error;
+	uint64_t files, size, free;
+	uint64_t lost_segments, damaged_fragments;
+	bool below_policy; /* some data has fewer parity fragments than any policy asks for */
+
+	unsigned member_count, policy_count;
+	struct member_health members[MAX_MEMBERS];
+	struct policy_health policies[MAX_POLICIES];
+
+	const char *job; /* or NULL */
+	uint64_t job_done, job_total;
+	struct scan_row last_scrub;
+};
+
+/* Probes the members and describes the pool. struct health is too large for a stack. */
+int pool_health(struct pool *pool, struct health *health);
+
+/* The first run past `after`, by id, and its segment; -ENOENT at the end. */
+int pool_next_run(struct pool *pool, int64_t after, struct run_row *run,
+		  struct segment_row *segment);
+
+#endif

@@ -1,0 +1,116 @@
+/* Opening a pool's rooms from the lowest up, and closing them from the highest down. */
+#include "fusefs/pool/internal.h"
+#include "fusefs/store/space.h"
+
+#include <unistd.h>
+
+struct pool *pool_new(const struct env_options *options)
+{
+	struct pool *pool = malloc(sizeof(*pool));
+	if (!pool)
+		return NULL;
+
+	*pool = (struct pool){ .env = ENV_INITIALIZER(*options), .lock_file = -1 };
+	if (!options->disk)
+		pool->env.options.disk = &system_disk;
+	pool->members = members_new(&pool->env);
+	if (!pool->members) {
+		free(pool);
+		return NULL;
+	}
+	env_lock(&pool->env);
+	return pool;
+}
+
+void pool_close_rooms(struct pool *pool)
+{
+	if (pool->jobs)
+		jobs_stop_upkeep(pool->jobs);
+	jobs_free(pool->jobs);
+	store_free(pool->store);
+	journal_free(pool->journal);
+	pool->jobs = NULL;
+	pool->store = NULL;
+	pool->journal = NULL;
+}
+
+void pool_free(struct pool *pool)
+{
+	pool_close_rooms(pool);
+	members_free(pool->members);
+	env_unlock(&pool->env);
+	if (pool->lock_file >= 0)
+		close(pool->lock_file);
+	free(pool->env.directory);
+	free(pool);
+}
+
+int pool_hand_out(struct pool **out, struct pool *pool, int rc)
+{
+	*out = rc < 0 ? NULL : pool;
+	if (rc < 0)
+		pool_free(pool);
+	else
+		env_unlock(&pool->env);
+	return rc;
+}
+
+int pool_load(struct pool *pool, bool distrust_database, struct why *why)
+{
+	int rc = journal_open(&pool->journal, &pool->env, pool->members, distrust_database, why);
+
+	return rc < 0 ? rc : roster_write(pool, NULL, why);
+}
+
+/* The first commit makes durable all that replay accepted, before anything depends on it. */
+int pool_start(struct pool *pool, struct why *why)
+{
+	int rc = store_open(&pool->store, &pool->env, pool->members, pool->journal, why);
+	if (rc < 0)
+		return rc;
+	pool->jobs =
+		jobs_new(&pool->env, pool->members, pool->journal, pool->store, roster_write, pool);
+	if (!pool->jobs)
+		return why_set(why, -ENOMEM, "out of memory");
+
+	store_refresh(pool->store);
+	store_save(pool->store);
+
+	/* If this fails, the pool can still be read, and says why it cannot be written. */
+	if (journal_writable(pool->journal)) {
+		journal_note_paths(pool->journal);
+		if (store_renew_journal(pool->store, false) == 0)
+			space_keep_ballast(pool->store);
+	}
+	return pool->env.options.background ? jobs_start_upkeep(pool->jobs, why) : 0;
+}
+
+int pool_open(struct pool **out, const char *path, const struct env_options *options,
+	      struct why *why)
+{
+	struct pool *pool = pool_new(options);
+	if (!pool)
+		return why_set(why, -ENOMEM, "out of memory");
+
+	/* The roster is looked for first, so that a mistyped path gains no lock file. */
+	int rc = roster_read_id(path, pool->env.id, why);
+	if (rc == 0)
+		rc = pooldir_claim(pool, path, why);
+	if (rc == 0)
+		rc = roster_read(pool, why);
+	if (rc == 0)
+		rc = pool_load(pool, false, why);
+	if (rc == 0)
+		rc = pool_start(pool, why);
+	return pool_hand_out(out, pool, rc);
+}
+
+int pool_close(struct pool *pool, struct why *why)
+{
+	env_lock(&pool->env);
+	jobs_stop_upkeep(pool->jobs);
+
+	int rc = store_finish(pool->store, why);
+	pool_free(pool);
+	return rc;
+}

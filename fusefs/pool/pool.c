@@ -1,0 +1,68 @@
+/* The doors of an open pool: each takes the lock, and asks the room that knows. */
+#include "fusefs/common/path.h"
+#include "fusefs/pool/internal.h"
+
+struct store *pool_store(const struct pool *pool)
+{
+	return pool->store;
+}
+
+const char *pool_read_only(struct pool *pool)
+{
+	env_lock(&pool->env);
+	const char *reason = pool->env.options.read_only ? "it was opened read-only"
+							 : journal_refusal(pool->journal);
+	env_unlock(&pool->env);
+	return reason;
+}
+
+const char *pool_path_under(struct pool *pool, const char *directory)
+{
+	const char *path = path_within(pool->env.directory, directory) ? pool->env.directory : NULL;
+
+	env_lock(&pool->env);
+	FOR_MEMBERS (pool->members, member)
+		if (path_within(member->path, directory))
+			path = member->path;
+	env_unlock(&pool->env);
+	return path;
+}
+
+void pool_stop_jobs(struct pool *pool)
+{
+	env_lock(&pool->env);
+	jobs_stop(pool->jobs);
+	env_unlock(&pool->env);
+}
+
+int pool_run(struct pool *pool, const struct job_kind *kind, struct job *job)
+{
+	env_lock(&pool->env);
+	int rc = jobs_run(pool->jobs, kind, job);
+	env_unlock(&pool->env);
+	return rc;
+}
+
+int pool_settle(struct pool *pool)
+{
+	env_lock(&pool->env);
+	int rc = jobs_settle(pool->jobs);
+	env_unlock(&pool->env);
+	return rc;
+}
+
+int pool_policy(struct pool *pool, int64_t inode, struct policy *policy, char source[PATH_MAX])
+{
+	env_lock(&pool->env);
+	int rc = store_policy(pool->store, inode, policy, source);
+	env_unlock(&pool->env);
+	return rc;
+}
+
+int pool_set_policy(struct pool *pool, int64_t inode, const struct policy *policy, struct why *why)
+{
+	env_lock(&pool->env);
+	int rc = store_set_policy(pool->store, inode, policy, why);
+	env_unlock(&pool->env);
+	return rc;
+}

@@ -1,0 +1,57 @@
+/* Segments as the metadata knows them: their files, their members and their damage. */
+#ifndef LACUNA_STORE_SEGMENT_H
+#define LACUNA_STORE_SEGMENT_H
+
+#include "fusefs/fragment/layout.h"
+#include "fusefs/store/store.h"
+
+/* A fragment's name in its member. Parsing takes one without its directory, or a draft's. */
+struct file_name segment_name(int64_t segment, unsigned index);
+bool segment_parse_name(const char *name, int64_t *segment, unsigned *index, bool *draft);
+
+/* The member that holds a fragment, or NULL if the pool has no such member. */
+struct member *segment_member(const struct store *store, const struct segment_row *segment,
+			      unsigned index);
+
+/* The members that hold it, by number; and the fragments whose members are missing, by index. */
+uint64_t segment_members(const struct segment_row *segment);
+uint64_t segment_absent(const struct store *store, const struct segment_row *segment);
+
+/* How many more members it can surely lose. A fragment with any damage counts as lost. */
+int segment_margin(struct store *store, const struct segment_row *segment);
+
+/* Where a run is. Returns 0, -ENOMEM, or -EIO if its rows make no sense. */
+int segment_run_layout(struct store *store, const struct run_row *run, struct layout *layout);
+
+/* Within a change: stores the row, whose fragments are in place. */
+void segment_put(struct store *store, const struct segment_row *segment);
+
+/* Counts anew what follows from all segments and policies: each member's use, and the strongest m.
+ */
+void segments_count(struct store *store);
+
+/* What is known of its damage: all zeros if it has none. This is no change, and needs no commit. */
+struct damage_row segment_damage(struct store *store, int64_t segment);
+void segment_set_damage(struct store *store, const struct damage_row *damage);
+
+/* How many segments reads have found damaged; and one of those, which is then forgotten, or 0. */
+size_t segments_to_heal(const struct store *store);
+int64_t segment_next_to_heal(struct store *store);
+
+/* Whether it may still gain runs; and whether it may, or has some that are not yet synced. */
+bool segment_is_growing(const struct store *store, int64_t segment);
+bool segment_is_open(const struct store *store, int64_t segment);
+
+/* Ends its growth. After the next commit it is no longer open. */
+void segment_close(struct store *store, int64_t segment);
+
+/* Does so for every segment on a member. Returns whether any of them is open. */
+bool segments_close_on(struct store *store, const struct member *member);
+
+/* 1 if the metadata places this fragment on this member, 0 if it surely does not, or -EIO. */
+int segment_claims(struct store *store, const struct member *member, int64_t id, unsigned index);
+
+/* Has the file deleted after the next commit, if it is unclaimed then. Accepts a NULL member. */
+void segment_discard(struct store *store, struct member *member, int64_t segment, unsigned index);
+
+#endif

@@ -1,0 +1,51 @@
+/*
+ * How much fits, and where it goes.
+ *
+ * Part of each member is held back, so that a full pool can be emptied: room for the journal to
+ * roll, and above that, room for compaction to copy a segment before it deletes one. Against a
+ * disk that something else fills, each member also keeps a ballast file to give up.
+ */
+#ifndef LACUNA_STORE_SPACE_H
+#define LACUNA_STORE_SPACE_H
+
+#include "fusefs/store/store.h"
+
+/* Which part of the free space a writer may use. */
+enum reservation {
+	FOR_USERS,
+	FOR_COMPACTION, /* also what is held back for it */
+};
+
+/* The size at which a segment's fragments stop growing. */
+uint64_t space_fragment_limit(const struct store *store);
+
+/* The bytes of data fragments on a member, and how many more it can take. */
+uint64_t space_used(const struct store *store, const struct member *member);
+uint64_t space_spare(const struct store *store, const struct member *member,
+		     enum reservation reservation);
+
+/* The part of the member's usable space that the pool would fill, with `more` bytes on it. */
+double space_fill(const struct store *store, const struct member *member, int64_t more);
+
+/* The most bytes that a fragment can have, summed over stripes of `width` distinct members. */
+uint64_t space_depth(const uint64_t sizes[], unsigned count, unsigned width);
+
+/* The source bytes that fragments of this size hold, in full runs. */
+uint64_t space_payload(struct store *store, const struct policy *policy, uint64_t fragment_size);
+
+/* The stripe that the members allow just now for data that wants this policy. */
+struct policy space_shape(const struct store *store, const struct policy *wanted);
+
+/* What can be written under a policy, beyond all that is buffered. */
+uint64_t space_room(struct store *store, const struct policy *policy, enum reservation reservation);
+
+/* As store_space(), from the last measurements. */
+int space_usable(struct store *store, uint64_t *size, uint64_t *free);
+
+/* Whether even metadata must stop growing, lest it take the room that compaction needs. */
+bool space_is_low(const struct store *store);
+
+/* Waits. Brings each member's ballast to its proper size. */
+void space_keep_ballast(struct store *store);
+
+#endif
