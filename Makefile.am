@@ -17,7 +17,7 @@ EXTRA_PROGRAMS =
 
 # Whole directories go in only where nothing is ever built.
 EXTRA_DIST = LICENSE README.md .ci .clang-format .clang-tidy .flake8 .gitignore docs \
-	tests/fuzz/corpus tests/install tests/run tests/samples tests/system \
+	tests/fuzz/corpus tests/install tests/rig/limited tests/run tests/samples tests/system \
 	tests/vectors $(srcdir)/tests/bench/*.py $(srcdir)/tests/rig/*.py \
 	$(srcdir)/tools/quickstart* $(srcdir)/tools/*.py $(srcdir)/tools/*.sh
 CLEANFILES = $(EXTRA_PROGRAMS)
@@ -25,6 +25,9 @@ CLEANFILES = $(EXTRA_PROGRAMS)
 # Parts list their benchmarks and long soaks here, as phony targets.
 BENCHES =
 SOAKS =
+
+# Those that write files run under this, which limits their scratch space.
+LIMITED = $(srcdir)/tests/rig/limited
 
 lacuna_SOURCES = tools/cli/main.c tools/cli/cli.c tools/cli/cli.h tools/commands/commands.h \
 	tools/cli/progress.c tools/cli/progress.h

@@ -22,7 +22,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'system'))
-from harness import run  # noqa: E402
+from harness import SHM, run  # noqa: E402
 from pools import HEADERS, KIB, MIB, Pool, noise  # noqa: E402
 
 LARGE = 1024 * MIB
@@ -168,7 +168,7 @@ def measure(options, contenders, archive):
 
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument('--directory', default='/dev/shm')
+    parser.add_argument('--directory', default=SHM, type=lambda given: given or SHM)
     parser.add_argument('--passthrough')
     parser.add_argument('--rounds', type=int, default=5)
     parser.add_argument('rows', nargs='*')
@@ -184,7 +184,7 @@ def main():
         contenders['passthrough'] = lambda root: Peer(root, lambda backing: [
             *KEEP_MEMORY, options.passthrough, '-o', f'source={backing}'])
 
-    with tempfile.NamedTemporaryFile(dir='/dev/shm', suffix='.tar') as archive:
+    with tempfile.NamedTemporaryFile(dir=SHM, suffix='.tar') as archive:
         run('tar', '-cf', archive.name, '-C', HEADERS.parent, HEADERS.name)
         samples = measure(options, contenders, archive.name)
 

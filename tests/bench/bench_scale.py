@@ -12,7 +12,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'system'))
 from bench_pool import timed  # noqa: E402
-from harness import lacuna  # noqa: E402
+from harness import SHM, lacuna  # noqa: E402
 from pools import Pool  # noqa: E402
 
 SIZES = 100_000, 1_000_000
@@ -92,7 +92,7 @@ def measure(pools):
 
 
 def main():
-    with tempfile.TemporaryDirectory(dir=(sys.argv[1:] or ['/dev/shm'])[0]) as root:
+    with tempfile.TemporaryDirectory(dir=''.join(sys.argv[1:2]) or SHM) as root:
         pools = {}
         try:
             for size in SIZES:

@@ -62,7 +62,7 @@ def round_trip(tool: str, original: Path) -> tuple[float, float]:
 def beside_peers() -> None:
     tools = [tool for tool, (probe, *_) in TOOLS.items()
              if subprocess.run(probe, shell=True, capture_output=True).returncode == 0]
-    with tempfile.TemporaryDirectory(dir='/dev/shm') as scratch:
+    with tempfile.TemporaryDirectory(dir=os.environ.get('LACUNA_SHM', '/dev/shm')) as scratch:
         original = Path(scratch, 'original')
         original.write_bytes(os.urandom(SIZE))
         rounds = [[round_trip(tool, original) for tool in tools] for _ in range(ROUNDS)]

@@ -16,7 +16,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 /* Opening a pool takes milliseconds, so only so many accepted inputs get that far. */
 #define ONE_POOL_IN 16
 
-static char base[] = "/dev/shm/lacuna-fuzz-XXXXXX";
+static char base[48];
 static char directory[64], scratch[64], disk_paths[MEMBERS][64], *disks[MEMBERS];
 static struct meta *parser;
 
@@ -34,6 +34,7 @@ static void clean_up(void)
 
 static void set_up(void)
 {
+	snprintf(base, sizeof(base), "%s/lacuna-fuzz-XXXXXX", rig_scratch());
 	if (!mkdtemp(base) || atexit(clean_up) != 0)
 		abort();
 	snprintf(directory, sizeof(directory), "%s/pool", base);

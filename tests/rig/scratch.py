@@ -8,6 +8,7 @@ import sys
 import tempfile
 import threading
 from pathlib import Path
+from unittest import mock
 
 from harness import run
 from rig.loop import Loop
@@ -23,15 +24,20 @@ def mount_tmpfs(path, size):
 
 
 def mount_image(path, size):
-    """An ext4 in a sparse file, which has no name by the time that it is mounted."""
-    with contextlib.suppress(OSError), tempfile.NamedTemporaryFile(dir=path) as image:
-        image.truncate(size)
-        run('mkfs.ext4', '-q', '-m', 0, '-b', 4096, '-O', '^has_journal', image.name)
-        with contextlib.closing(Loop(Path(image.name), direct=True)) as loop:
-            image.close()
-            return run('mount', '-t', 'ext4', '-o', 'nobarrier,noinit_itable', loop.path, path,
-                       status=None).returncode == 0
-    return False
+    """An ext4 in a sparse file that has no name. Unlike tmpfs, it has xattrs on every kernel."""
+    try:
+        with tempfile.NamedTemporaryFile(dir=path) as image:
+            image.truncate(size)
+            run('mkfs.ext4', '-q', '-m', 0, '-b', 4096, '-O', '^has_journal', image.name)
+            loop = Loop(Path(image.name), direct=True)
+    except OSError:
+        return False
+    with contextlib.closing(loop):
+        if run('mount', '-t', 'ext4', '-o', 'nobarrier,noinit_itable', loop.path, path,
+               status=None).returncode != 0:
+            return False
+    (path / 'lost+found').rmdir()
+    return True
 
 
 @contextlib.contextmanager
@@ -117,3 +123,21 @@ def scratch(size, mount=mount_tmpfs, parent=None):
         raise
     with unmounted_afterwards(path) if mounted else watched(path, size):
         yield path
+
+
+def writable(directory):
+    return directory if os.access(directory, os.W_OK) else None
+
+
+@contextlib.contextmanager
+def limited_environment(disk, memory):
+    """Points $TMPDIR at `disk` bytes of scratch space, and $LACUNA_SHM at `memory` bytes."""
+    on_disk = os.environ.get('TMPDIR') or writable('/var/tmp')
+    with (scratch(disk, mount_image, on_disk) as tmpdir,
+          scratch(memory, mount_tmpfs, writable('/dev/shm')) as shm,
+          mock.patch.dict(os.environ, TMPDIR=str(tmpdir), LACUNA_SHM=str(shm)),
+          mock.patch.object(tempfile, 'tempdir', str(tmpdir))):
+        # Some tests act as other users.
+        if os.geteuid() == 0:
+            tmpdir.chmod(0o1777)
+        yield tmpdir

@@ -1,14 +1,29 @@
-"""Rules for the whole run: a test that cannot run fails in CI, and one line sums it all up."""
+"""Rules for the whole run: scratch space has a limit, and a test that cannot run fails in CI."""
+import contextlib
 import os
-import shutil
 import tempfile
 from pathlib import Path
 
 import pytest
 
-from harness import SEED
-from pools import Pool
+from harness import SEED, run
+from pools import GIB, Pool
+from rig.scratch import limited_environment
 from rig.shelf import Rig
+
+# For each process that runs tests.
+DISK_LIMIT, MEMORY_LIMIT = 4 * GIB, GIB
+
+
+def remove(directory):
+    run('rm', '-rf', '--one-file-system', directory, status=None)
+
+
+@pytest.fixture
+def tmp_path(tmp_path):
+    """Emptied at once, so that each test has the whole limit to itself."""
+    yield tmp_path
+    remove(tmp_path)
 
 
 @pytest.fixture
@@ -18,8 +33,10 @@ def pool():
     root.chmod(0o755)
     made = Pool(root)
     yield made
-    made.clean_up()
-    shutil.rmtree(root)
+    try:
+        made.clean_up()
+    finally:
+        remove(root)
 
 
 @pytest.fixture
@@ -30,7 +47,13 @@ def rig(request):
         yield made
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):
+    cleanup = contextlib.ExitStack()
+    config.add_cleanup(cleanup.close)
+    if not getattr(config.option, 'numprocesses', None):
+        tmpdir = cleanup.enter_context(limited_environment(DISK_LIMIT, MEMORY_LIMIT))
+        config.option.basetemp = tmpdir / 'pytest'
     config.addinivalue_line('markers', 'rig(space, timed): how the rig fixture is made')
     config.addinivalue_line('markers', 'sanitize: also run under ASan and UBSan')
     config.addinivalue_line('markers', 'threads: also run under TSan')

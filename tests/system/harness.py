@@ -7,6 +7,7 @@ from pathlib import Path
 SOURCE = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get('LACUNA_BUILD', SOURCE / 'build')).resolve()
 LACUNA = BUILD / 'lacuna'
+SHM = os.environ.get('LACUNA_SHM', '/dev/shm')
 SEED = int(os.environ.get('LACUNA_SEED', '1'))
 CODES = ('rs', 'ldpc-staircase', 'ldpc-triangle', 'rlnc', 'rs-rizzo')
 

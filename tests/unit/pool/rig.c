@@ -4,9 +4,11 @@
 #include "plugin/common/checksum.h"
 
 #include <ftw.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #define MAX_ENTRIES 256
+#define REAL_FILE_LIMIT (256 * MIB)
 
 static void hear(void *context, const char *line)
 {
@@ -22,13 +24,27 @@ static void log_line(void *context, const char *line)
 	fprintf(stderr, "  log: %s\n", line);
 }
 
+const char *rig_scratch(void)
+{
+	const char *given = getenv("LACUNA_SHM");
+	struct rlimit limit;
+
+	if (getrlimit(RLIMIT_FSIZE, &limit) == 0 && limit.rlim_cur > REAL_FILE_LIMIT) {
+		limit.rlim_cur = REAL_FILE_LIMIT;
+		if (setrlimit(RLIMIT_FSIZE, &limit) != 0)
+			abort();
+	}
+	if (given)
+		return given;
+	return access("/dev/shm", W_OK) == 0 ? "/dev/shm" : "/tmp";
+}
+
 /* The store resolves its members' paths, so each simulated disk has a real, empty directory. */
 struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigned m)
 {
 	struct rig *rig = unit_alloc(sizeof(*rig));
 
-	snprintf(rig->base, sizeof(rig->base), "%s/lacuna-rig-XXXXXX",
-		 access("/dev/shm", W_OK) == 0 ? "/dev/shm" : "/tmp");
+	snprintf(rig->base, sizeof(rig->base), "%s/lacuna-rig-XXXXXX", rig_scratch());
 	REQUIRE(mkdtemp(rig->base));
 	snprintf(rig->directory, sizeof(rig->directory), "%s/pool", rig->base);
 	snprintf(rig->database, sizeof(rig->database), "%s/pool.db", rig->directory);

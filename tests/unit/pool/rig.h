@@ -31,6 +31,9 @@ struct rig {
 	uint64_t random;
 };
 
+/* Where real files go. From now on their size is limited, whatever the directory allows. */
+const char *rig_scratch(void);
+
 /* Makes a pool on the first `members` disks, and opens it. */
 struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigned m);
 void rig_free(struct rig *rig);
