@@ -27,6 +27,8 @@ ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, size_t size, struct r
 
 	store_lock(fs->store);
 	int rc = offset < 0 ? -EINVAL : file_get(fs, id, &inode);
+	if (rc == 0)
+		rc = map_set(&fs->exposed, id, 1);
 	if (rc == 0) {
 		size = offset < inode.size ? min_u64(size, (uint64_t)(inode.size - offset)) : 0;
 		inode_note_access(fs, &inode);
@@ -86,6 +88,8 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 	rc = fs_begin(fs, CHANGE_SHRINK);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
+	if (rc == 0 && kind != 0)
+		rc = map_set(&fs->exposed, id, 1);
 	if (rc == 0) {
 		if (kind != 0)
 			inode.stored += store_punch(fs->store, id, offset, offset + length);
@@ -94,6 +98,14 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 		inode_put_modified(fs, &inode);
 	}
 	return (int)fs_end(fs, rc);
+}
+
+bool fs_exposed(struct fs *fs, int64_t id)
+{
+	store_lock(fs->store);
+	bool exposed = map_get(&fs->exposed, id) != 0;
+	store_unlock(fs->store);
+	return exposed;
 }
 
 static int64_t seek(struct fs *fs, int64_t id, int64_t offset, int whence)

@@ -26,6 +26,7 @@ static void delete_orphans(struct fs *fs)
 {
 	store_lock(fs->store);
 	map_clear(&fs->references);
+	map_clear(&fs->exposed);
 	inode_delete_orphans(fs);
 	store_unlock(fs->store);
 }

@@ -86,6 +86,12 @@ ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, size_t size, struct r
 ssize_t fs_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size);
 int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length);
 
+/*
+ * Whether the file has been read or punched since it last had no references. Only then can a cache
+ * above hold a page of one of its holes, and a mapping write there unseen.
+ */
+bool fs_exposed(struct fs *fs, int64_t id);
+
 /* SEEK_DATA or SEEK_HOLE. */
 int64_t fs_seek(struct fs *fs, int64_t id, int64_t offset, int whence);
 

@@ -17,6 +17,7 @@ struct fs {
 	struct meta *meta;
 	struct fs_options options;
 	struct map references;  /* by inode */
+	struct map exposed;     /* those of them for which fs_exposed() holds */
 	struct xattr_row xattr; /* too large for a stack, so shared under the lock */
 };
 

@@ -59,12 +59,13 @@ static struct fuse_session *new_session(struct daemon *daemon)
 	struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
 	struct fuse_session *session = NULL;
 
+	/* The kernel's flag would outlast the reason, so the store refuses the writes itself. */
 	if (reason && !options->env.read_only)
-		say(daemon, "mounting read-only, as ", reason);
+		say(daemon, "read-only for now, as ", reason);
 
 	/* Root's mounts honour setuid bits and devices unless told not to, as on any filesystem. */
 	snprintf(common, sizeof(common), "-osubtype=lacuna,default_permissions%s%s%s%s",
-		 geteuid() == 0 ? ",suid,dev" : "", reason ? ",ro" : "",
+		 geteuid() == 0 ? ",suid,dev" : "", options->env.read_only ? ",ro" : "",
 		 options->fs.no_atime ? ",noatime" : "", options->kernel);
 	snprintf(name, sizeof(name), "fsname=%s", options->pool);
 	if (fuse_opt_add_opt(&list, common) == 0 && fuse_opt_add_opt_escaped(&list, name) == 0 &&

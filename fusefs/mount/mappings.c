@@ -2,12 +2,21 @@
 
 #include <stdlib.h>
 
-void mappings_count(struct mappings *mappings, int64_t inode, int step)
+int mappings_count(struct mappings *mappings, int64_t inode, int step)
 {
 	pthread_mutex_lock(&mappings->lock);
 	int64_t count = map_get(&mappings->openings, inode) + step;
-	map_set(&mappings->openings, inode, count > 0 ? count : 0);
+	int rc = map_set(&mappings->openings, inode, count > 0 ? count : 0);
 	pthread_mutex_unlock(&mappings->lock);
+	return rc;
+}
+
+bool mappings_possible(struct mappings *mappings, int64_t inode)
+{
+	pthread_mutex_lock(&mappings->lock);
+	bool open = map_get(&mappings->openings, inode) > 0;
+	pthread_mutex_unlock(&mappings->lock);
+	return open;
 }
 
 /* syncfs() would only start the writes. Invalidating a page waits for it. */

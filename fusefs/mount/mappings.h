@@ -12,8 +12,11 @@ struct mappings {
 	struct map openings; /* how often each inode is open for both reading and writing */
 };
 
-/* Without memory the file goes uncounted, and only misses mappings_flush(). */
-void mappings_count(struct mappings *mappings, int64_t inode, int step);
+/* Returns 0, or -ENOMEM for a first opening, which must then fail. */
+int mappings_count(struct mappings *mappings, int64_t inode, int step);
+
+/* Whether the file is open in a way that lets a shared mapping write to it. */
+bool mappings_possible(struct mappings *mappings, int64_t inode);
 
 /* Has the kernel write out the pages that were changed. The session must be served meanwhile. */
 void mappings_flush(struct mappings *mappings, struct fuse_session *session);

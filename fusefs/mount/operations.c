@@ -13,6 +13,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #define CACHE_SECONDS 86400.0
 #define PREFERRED_IO_SIZE (128 << 10)
@@ -22,11 +23,21 @@ static struct fs *fs_of(fuse_req_t request)
 	return ((struct mount *)fuse_req_userdata(request))->fs;
 }
 
-static void count_opening(struct mount *mount, int64_t id, const struct fuse_file_info *file,
-			  int step)
+static int count_opening(struct mount *mount, int64_t id, const struct fuse_file_info *file,
+			 int step)
 {
-	if (file && (file->flags & O_ACCMODE) == O_RDWR)
-		mappings_count(&mount->mappings, id, step);
+	bool mappable = file && (file->flags & O_ACCMODE) == O_RDWR;
+
+	return mappable ? mappings_count(&mount->mappings, id, step) : 0;
+}
+
+/*
+ * Whether the file's holes may hold bytes that only the kernel has. Asking it to write them out
+ * would leave a thread waiting on this very daemon, which could then not even be killed.
+ */
+static bool holes_in_doubt(struct mount *mount, int64_t id)
+{
+	return mappings_possible(&mount->mappings, id) && fs_exposed(mount->fs, id);
 }
 
 static void on_init(void *mount, struct fuse_conn_info *connection)
@@ -76,13 +87,14 @@ static void reply_entry(fuse_req_t request, int rc, const struct inode *inode,
 {
 	struct mount *mount = fuse_req_userdata(request);
 
+	if (rc == 0 && (rc = count_opening(mount, inode->id, file, 1)) < 0)
+		fs_forget(mount->fs, inode->id, 1);
 	if (rc < 0) {
 		fuse_reply_err(request, -rc);
 		return;
 	}
 
 	struct fuse_entry_param entry = entry_of(inode);
-	count_opening(mount, inode->id, file, 1);
 	rc = file ? fuse_reply_create(request, &entry, file) : fuse_reply_entry(request, &entry);
 	if (rc < 0) {
 		count_opening(mount, inode->id, file, -1);
@@ -97,7 +109,11 @@ static void reply_attributes(fuse_req_t request, int rc, const struct inode *ino
 		return;
 	}
 
+	/* tar takes a file without blocks for one hole, and does not read it. */
 	struct stat status = stat_of(inode);
+	if (status.st_blocks == 0 && status.st_size > 0 &&
+	    holes_in_doubt(fuse_req_userdata(request), inode->id))
+		status.st_blocks = 1;
 	fuse_reply_attr(request, &status, CACHE_SECONDS);
 }
 
@@ -232,8 +248,10 @@ static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *fi
 	struct mount *mount = fuse_req_userdata(request);
 
 	prepare_file(file);
-	count_opening(mount, (int64_t)id, file, 1);
-	if (fuse_reply_open(request, file) < 0)
+	int rc = count_opening(mount, (int64_t)id, file, 1);
+	if (rc < 0)
+		fuse_reply_err(request, -rc);
+	else if (fuse_reply_open(request, file) < 0)
 		count_opening(mount, (int64_t)id, file, -1);
 }
 
@@ -325,10 +343,25 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offs
 	fuse_reply_err(request, -fs_fallocate(fs_of(request), (int64_t)id, mode, offset, length));
 }
 
+static int64_t seek_without_holes(struct fs *fs, int64_t id, int64_t offset, int whence)
+{
+	struct inode inode;
+	int rc = fs_getattr(fs, id, &inode);
+
+	if (rc < 0)
+		return rc;
+	if (offset < 0 || offset >= inode.size)
+		return -ENXIO;
+	return whence == SEEK_DATA ? offset : inode.size;
+}
+
 static void on_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence,
 		     struct fuse_file_info *file)
 {
-	int64_t found = fs_seek(fs_of(request), (int64_t)id, offset, whence);
+	struct mount *mount = fuse_req_userdata(request);
+	int64_t found = holes_in_doubt(mount, (int64_t)id)
+				? seek_without_holes(mount->fs, (int64_t)id, offset, whence)
+				: fs_seek(mount->fs, (int64_t)id, offset, whence);
 
 	(void)file;
 	if (found < 0)
