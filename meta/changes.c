@@ -1,15 +1,30 @@
 /*
  * Changes as the journal stores them.
  *
- * A change is one byte, twice the table's number plus one for a deletion, and then the row's
- * columns (for a deletion, its key). An integer is a zigzag varint; bytes follow a varint count.
- * A checkpoint is every row as a change, so one small parser reads both.
+ * A change is one byte, SIZED plus twice the table's number plus one for a deletion, then the size
+ * of the rest, and then the row's columns (for a deletion, its key). An integer is a zigzag varint;
+ * bytes follow a varint count. Columns that are left off the end are 0 or empty. A checkpoint is
+ * every row as a change, so one small parser reads both.
+ *
+ * The changes of format 1 lack SIZED and the size, and have just the columns of that time.
  */
 #include "meta/internal.h"
+#include "plugin/common/bytes.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+
+#define SIZED 0x80
+#define MAX_SIZE_BYTES 3
+
+_Static_assert(2 * TABLE_LAST_JOURNALED + 1 < SIZED, "a change's first byte names its table");
+
+static const int format_1_columns[] = {
+	[TABLE_COUNTER] = 2, [TABLE_MEMBER] = 7, [TABLE_SEGMENT] = 7,   [TABLE_RUN] = 6,
+	[TABLE_POLICY] = 4,  [TABLE_INODE] = 14, [TABLE_ENTRY] = 5,     [TABLE_EXTENT] = 5,
+	[TABLE_SYMLINK] = 2, [TABLE_XATTR] = 3,  [TABLE_ABANDONED] = 1,
+};
 
 static uint8_t *write_varint(uint8_t *out, uint64_t value)
 {
@@ -37,14 +52,13 @@ static bool has_column(enum table table, int i, bool put)
 	return put ? tables[table].columns[i].type != COLUMN_END : i < tables[table].keys;
 }
 
-/* Writes at most META_MAX_CHANGE bytes, and returns how many. */
-static size_t encode(uint8_t *start, enum table table, const void *row, bool put)
+size_t change_encode(uint8_t *start, enum table table, const void *row, bool put)
 {
-	uint8_t *out = start;
+	uint8_t *columns = start + 1 + MAX_SIZE_BYTES, *out = columns, *end = columns;
 
-	*out++ = (uint8_t)(2 * table + !put);
 	for (int i = 0; has_column(table, i, put); i++) {
 		const struct column *column = &tables[table].columns[i];
+		const uint8_t *first = out;
 
 		if (column->type == COLUMN_INTEGER) {
 			uint64_t value = (uint64_t)column_integer(column, row);
@@ -56,26 +70,41 @@ static size_t encode(uint8_t *start, enum table table, const void *row, bool put
 
 			out = mempcpy(write_varint(out, size), bytes, size);
 		}
+		end = *first ? out : end;
 	}
-	return (size_t)(out - start);
+
+	size_t size = (size_t)(end - columns);
+	*start = (uint8_t)(SIZED + 2 * table + !put);
+	out = write_varint(start + 1, size);
+	memmove(out, columns, size);
+	return (size_t)(out - start) + size;
 }
 
-static bool decode(const uint8_t **at, const uint8_t *end, enum table table, void *row, bool put)
+static bool decode_column(const uint8_t **at, const uint8_t *end, const struct column *column,
+			  void *row)
+{
+	uint64_t value;
+
+	if (!read_varint(at, end, &value))
+		return false;
+	if (column->type == COLUMN_INTEGER)
+		return column_set_integer(column, row, (int64_t)(value >> 1 ^ -(value & 1)));
+	if (value > (uint64_t)(end - *at) || !column_set_bytes(column, row, *at, value))
+		return false;
+	*at += value;
+	return true;
+}
+
+static bool decode(const uint8_t **at, const uint8_t *end, enum table table, void *row, bool put,
+		   bool sized)
 {
 	for (int i = 0; has_column(table, i, put); i++) {
 		const struct column *column = &tables[table].columns[i];
-		uint64_t value;
+		bool stored = sized ? *at < end : i < format_1_columns[table];
 
-		if (!read_varint(at, end, &value))
+		if (!(stored ? decode_column(at, end, column, row)
+			     : column_set_default(column, row)))
 			return false;
-		if (column->type == COLUMN_INTEGER) {
-			if (!column_set_integer(column, row, (int64_t)(value >> 1 ^ -(value & 1))))
-				return false;
-			continue;
-		}
-		if (value > (uint64_t)(end - *at) || !column_set_bytes(column, row, *at, value))
-			return false;
-		*at += value;
 	}
 	return true;
 }
@@ -98,7 +127,7 @@ static void change(struct meta *meta, enum table table, const void *row, bool pu
 {
 	statement_write(meta, table, row, put);
 	if (table <= TABLE_LAST_JOURNALED && make_room(meta, META_MAX_CHANGE) == 0)
-		meta->size += encode(meta->changes + meta->size, table, row, put);
+		meta->size += change_encode(meta->changes + meta->size, table, row, put);
 }
 
 void meta_put(struct meta *meta, enum table table, const void *row)
@@ -158,19 +187,41 @@ void meta_mark_logged(struct meta *meta, size_t size)
 	meta->logged += size;
 }
 
+/* Tables and columns that are not ours are passed over only if a feature accounts for them. */
+static bool execute_one(struct meta *meta, const uint8_t **at, const uint8_t *end)
+{
+	bool sized = **at >= SIZED, put = **at % 2 == 0;
+	enum table table = *(*at)++ % SIZED / 2;
+	uint64_t size;
+
+	if (sized) {
+		if (!read_varint(at, end, &size) || size > (uint64_t)(end - *at))
+			return false;
+		end = *at + size;
+	}
+
+	bool known = table >= TABLE_COUNTER &&
+		     (sized ? table <= TABLE_LAST_JOURNALED : table < ARRAY_SIZE(format_1_columns));
+	if (known) {
+		if (!decode(at, end, table, &meta->scratch, put, sized))
+			return false;
+		statement_write(meta, table, &meta->scratch, put);
+		if (table == TABLE_FEATURE && put)
+			features_note(meta, &meta->scratch.feature);
+	}
+	if (!sized)
+		return known;
+
+	bool whole = known && *at == end;
+	*at = end;
+	return whole || meta_unknown_feature(meta);
+}
+
 static int execute(struct meta *meta, const uint8_t *at, const uint8_t *end)
 {
-	union any_row *row = &meta->scratch;
-
-	while (at < end && !meta_error(meta)) {
-		enum table table = *at / 2;
-		bool put = *at++ % 2 == 0;
-
-		if (table < TABLE_COUNTER || table > TABLE_LAST_JOURNALED ||
-		    !decode(&at, end, table, row, put))
+	while (at < end && !meta_error(meta))
+		if (!execute_one(meta, &at, end))
 			return meta_fail(meta, "the journal holds a malformed change");
-		statement_write(meta, table, row, put);
-	}
 	return meta_error(meta);
 }
 
@@ -183,32 +234,4 @@ int meta_apply(struct meta *meta, const uint8_t *changes, size_t size)
 	memcpy(meta->changes + meta->size, changes, size);
 	meta->logged = meta->size += size;
 	return changes_load_counters(meta);
-}
-
-void meta_dump_rewind(struct meta *meta)
-{
-	if (meta->dumping >= TABLE_COUNTER && meta->dumping <= TABLE_LAST_JOURNALED)
-		statement_end(statement_for(meta, tables[meta->dumping].scan));
-	meta->dumping = TABLE_COUNTER;
-}
-
-long meta_dump(struct meta *meta, uint8_t *out, size_t capacity, bool *last)
-{
-	size_t size = 0;
-
-	while (meta->dumping <= TABLE_LAST_JOURNALED && capacity - size >= META_MAX_CHANGE) {
-		sqlite3_stmt *scan = statement_for(meta, tables[meta->dumping].scan);
-		int rc = statement_read(meta, scan, meta->dumping, &meta->scratch);
-
-		if (rc == 0) {
-			size += encode(out + size, meta->dumping, &meta->scratch, true);
-			continue;
-		}
-		statement_end(scan);
-		if (rc != -ENOENT)
-			return rc;
-		meta->dumping++;
-	}
-	*last = meta->dumping > TABLE_LAST_JOURNALED;
-	return (long)size;
 }

@@ -4,10 +4,20 @@
 #include "plugin/common/checksum.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 #define APPLICATION_ID 0x4c41434e /* "LACN" */
+
+/*
+ * The file's user_version. The first release refuses a higher one than its own, and rebuilds a
+ * lower one, so it can go on using a pool that this release has only read.
+ */
+#define VERSION_NOT_UPGRADED 0
+#define VERSION_FIRST_RELEASE 1
+#define VERSION_UPGRADED 2
+
 #define WAL_CHECKPOINT_BYTES (4 << 20)
 
 /*
@@ -33,7 +43,8 @@ static const char format_sql[] =
 
 static const char identity_sql[] =
 	"PRAGMA application_id = " TEXT_OF(APPLICATION_ID) ";"
-	"PRAGMA user_version = " TEXT_OF(SCHEMA_VERSION) ";"
+	"PRAGMA user_version = " TEXT_OF(VERSION_NOT_UPGRADED) ";"
+	"CREATE TABLE schema AS SELECT %lld AS sum;"
 	"COMMIT";
 /* clang-format on */
 
@@ -105,20 +116,34 @@ static int ask(struct meta *meta, const char *sql, int64_t *answer)
 	return rc;
 }
 
-static int check(struct meta *meta)
+static int64_t schema_sum(void)
 {
-	int64_t application = 0, version = 0, sound = meta->files.clean;
+	return (int64_t)(checksum(schema_sql, strlen(schema_sql), 0) >> 1);
+}
+
+static int check_identity(struct meta *meta)
+{
+	int64_t application = 0, sum = 0;
 	int rc = ask(meta, "PRAGMA application_id", &application);
 
 	if (rc == 0)
-		rc = ask(meta, "PRAGMA user_version", &version);
-	if (rc < 0)
-		return rc;
-	if (application == APPLICATION_ID && version > SCHEMA_VERSION)
+		rc = ask(meta, "PRAGMA user_version", &meta->version);
+	if (rc < 0 || application != APPLICATION_ID)
+		return rc < 0 ? rc : -EBADMSG;
+	if (meta->version > VERSION_UPGRADED)
 		return -EPROTONOSUPPORT;
-	if (application != APPLICATION_ID || version != SCHEMA_VERSION)
-		return -EBADMSG;
-	if (!sound)
+	if (meta->version == VERSION_FIRST_RELEASE)
+		return 0;
+	rc = ask(meta, "SELECT sum FROM schema", &sum);
+	return rc == 0 && (sum != schema_sum() || features_load(meta) < 0) ? -EBADMSG : rc;
+}
+
+static int check(struct meta *meta)
+{
+	int64_t sound = meta->files.clean;
+	int rc = check_identity(meta);
+
+	if (rc == 0 && !sound)
 		rc = ask(meta, "SELECT integrity_check = 'ok' FROM pragma_integrity_check", &sound);
 	if (rc < 0)
 		return rc;
@@ -127,6 +152,7 @@ static int check(struct meta *meta)
 
 static int format(struct meta *meta)
 {
+	char sql[sizeof(identity_sql) + 20];
 	int reserved = CHECKSUM_SIZE;
 
 	if (sqlite3_file_control(meta->db, "main", SQLITE_FCNTL_RESERVE_BYTES, &reserved) !=
@@ -136,7 +162,8 @@ static int format(struct meta *meta)
 	int rc = execute(meta, format_sql);
 	if (rc == 0)
 		rc = execute(meta, schema_sql);
-	return rc < 0 ? rc : execute(meta, identity_sql);
+	snprintf(sql, sizeof(sql), identity_sql, (long long)schema_sum());
+	return rc < 0 ? rc : execute(meta, sql);
 }
 
 static int start(struct meta **out, const char *path, bool create)
@@ -168,9 +195,32 @@ int meta_create(struct meta **out, const char *path)
 	return start(out, path, true);
 }
 
+/* Closes `old`. Its file stays as it is until the new one is whole. */
+static int convert(struct meta **out, struct meta *old, const char *path)
+{
+	char draft[PATH_MAX + sizeof(".new")];
+
+	snprintf(draft, sizeof(draft), "%s.new", path);
+
+	int rc = meta_create(out, draft);
+	if (rc == 0)
+		rc = convert_rows(old, *out);
+	meta_close(old);
+	if (rc == 0)
+		rc = meta_move(*out, path);
+	if (rc < 0) {
+		meta_close(*out);
+		meta_unlink(draft);
+		*out = NULL;
+	}
+	return rc;
+}
+
 int meta_open(struct meta **out, const char *path)
 {
-	return start(out, path, false);
+	int rc = start(out, path, false);
+
+	return rc == 0 && (*out)->version == VERSION_FIRST_RELEASE ? convert(out, *out, path) : rc;
 }
 
 void meta_close(struct meta *meta)
@@ -212,9 +262,12 @@ int meta_save(struct meta *meta, const struct head *head)
 		meta_fail(meta, "a save would put the database ahead of the journal");
 	if (head)
 		meta_put(meta, TABLE_HEAD, head);
+	if (meta->upgraded && meta->version != VERSION_UPGRADED &&
+	    execute(meta, "PRAGMA user_version = " TEXT_OF(VERSION_UPGRADED)) < 0)
+		meta_fail_sqlite(meta);
+	meta->version = meta->upgraded ? VERSION_UPGRADED : meta->version;
 	if (meta_error(meta))
 		return -EIO;
-	meta_dump_rewind(meta);
 	meta->size = meta->logged = 0;
 
 	/* While one commit waits for room, the next stays open, and so holds each page only once.

@@ -20,10 +20,10 @@ struct column {
 	int64_t min, max;
 };
 
-#define MAX_COLUMNS 14
+#define MAX_COLUMNS 24
 
 struct table_spec {
-	const char *get, *put, *delete, *scan;
+	const char *name, *get, *put, *delete, *scan;
 	int keys; /* the first so many columns */
 	struct column columns[MAX_COLUMNS + 1];
 };
@@ -39,6 +39,9 @@ union any_row {
 	struct extent extent;
 	struct symlink_row symlink;
 	struct xattr_row xattr;
+	struct feature_row feature;
+	struct generation_row generation;
+	struct preallocation preallocation;
 };
 
 #define STATEMENT_SLOTS 251
@@ -49,6 +52,10 @@ struct meta {
 	char failure[160];
 	bool unsaved;
 	bool full; /* the last attempt to write found no room */
+
+	int64_t version;            /* the file's user_version */
+	bool upgraded;              /* the pool lists features, as none of format 1 does */
+	struct feature_row unknown; /* one that this release lacks, if it has a name */
 
 	/* Prepared statements, found by the address of their text. */
 	struct {
@@ -64,12 +71,10 @@ struct meta {
 	uint8_t *changes;
 	size_t size, capacity, logged;
 
-	enum table dumping;
 	union any_row scratch;
 };
 
 /* schema.c */
-#define SCHEMA_VERSION 1
 extern const char schema_sql[];
 extern const struct table_spec tables[TABLE_END];
 
@@ -79,6 +84,7 @@ sqlite3_stmt *statement_for(struct meta *meta, const char *sql);
 int statement_step(struct meta *meta, sqlite3_stmt *statement); /* 0, -ENOENT or -EIO */
 int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table, void *row);
 void statement_end(sqlite3_stmt *statement); /* accepts NULL */
+int statement_bind(struct meta *meta, sqlite3_stmt *statement, enum table table, const void *row);
 void statement_write(struct meta *meta, enum table table, const void *row, bool put);
 
 /* A column's bytes within a row; and, checking them, a row's column from bytes or an integer. */
@@ -87,7 +93,20 @@ int64_t column_integer(const struct column *column, const void *row);
 bool column_set_bytes(const struct column *column, void *row, const void *bytes, size_t size);
 bool column_set_integer(const struct column *column, void *row, int64_t value);
 
+/* Gives a column the value that it has in rows from before it existed. */
+bool column_set_default(const struct column *column, void *row);
+
+/* features.c. Both return 0, or fail the handle. */
+int features_note(struct meta *meta, const struct feature_row *feature);
+int features_load(struct meta *meta);
+
+/* convert.c. Copies every row of the first release's database into an empty one. */
+int convert_rows(struct meta *from, struct meta *to);
+
 /* changes.c */
 int changes_load_counters(struct meta *meta);
+
+/* Writes at most META_MAX_CHANGE bytes, and returns how many. */
+size_t change_encode(uint8_t *start, enum table table, const void *row, bool put);
 
 #endif

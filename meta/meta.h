@@ -31,7 +31,8 @@ int meta_create(struct meta **out, const char *path);
 /*
  * Opens a database, and checks all of it unless it is exactly as meta_close() left it. Returns 0,
  * -ENOENT, -EBADMSG if it or its WAL is damaged, -EPROTONOSUPPORT if a later version wrote it,
- * -EBUSY if another has it open, or another -errno, but never -ENOSPC.
+ * -EBUSY if another has it open, or another -errno, but never -ENOSPC. One of the first release is
+ * converted, and one with any other schema counts as damaged.
  */
 int meta_open(struct meta **out, const char *path);
 
@@ -98,12 +99,27 @@ int meta_save(struct meta *meta, const struct head *head);
 
 #define META_MAX_CHANGE (XATTR_SIZE_MAX + 512)
 
+/* A place before all rows, to be given to free(); or NULL. */
+struct dump *meta_dump_new(void);
+
 /*
- * Encodes the journaled tables as changes, for a checkpoint. Each call fills `out`, of at least
- * META_MAX_CHANGE bytes, with whole rows, and returns their size or -EIO. The tables must not
- * change from meta_dump_rewind() until *last is set.
+ * Encodes the next journaled rows as changes, for a checkpoint, until there are `enough` bytes or
+ * *last is set. `out` has room for META_MAX_CHANGE more. Returns their size or -EIO. The tables may
+ * change between two calls: a row that does not is dumped exactly once.
  */
-void meta_dump_rewind(struct meta *meta);
-long meta_dump(struct meta *meta, uint8_t *out, size_t capacity, bool *last);
+long meta_dump(struct meta *meta, struct dump *dump, uint8_t *out, size_t enough, bool *last);
+
+/* What a pool may use beyond format 1. features.c gives each its name. */
+enum feature {
+	FEATURE_FORMAT_2,
+	FEATURE_END,
+};
+
+/* A change, to be made before the first that needs the feature. */
+void meta_use_feature(struct meta *meta, enum feature feature);
+
+/* NULL, or a feature of the pool that this release lacks. Unless readable, the handle has failed.
+ */
+const struct feature_row *meta_unknown_feature(const struct meta *meta);
 
 #endif

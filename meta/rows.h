@@ -3,6 +3,12 @@
  *
  * Integers are all int64_t, as in SQLite. schema.c gives each its range, which is checked
  * whenever a row arrives from the journal.
+ *
+ * To add a column, put it last in its structure, and last in its SQL and its list in schema.c. Rows
+ * from before then read as 0 or empty there, so its range must allow that. To add a table, give it
+ * the next number, a structure, a place in union any_row, and its SQL and list. Its key is its
+ * first columns, and no other index may be unique: a checkpoint is written while rows change, so
+ * putting one row must never disturb another. What is added after a release also needs a feature.
  */
 #ifndef LACUNA_META_ROWS_H
 #define LACUNA_META_ROWS_H
@@ -27,7 +33,10 @@ enum table {
 	TABLE_SYMLINK = 9,
 	TABLE_XATTR = 10,
 	TABLE_ABANDONED = 11,
-	TABLE_LAST_JOURNALED = TABLE_ABANDONED,
+	TABLE_FEATURE = 12,
+	TABLE_GENERATION = 13,
+	TABLE_PREALLOCATION = 14,
+	TABLE_LAST_JOURNALED = TABLE_PREALLOCATION,
 
 	/* What this machine has observed. These stay in the database and can be found out again. */
 	TABLE_HEAD,
@@ -67,6 +76,22 @@ struct member_row {
 /* A generation that was cut short. An absent member may hold its marker, and has not diverged. */
 struct abandoned_row {
 	int64_t id;
+};
+
+/* Something that the pool uses, and that a release must know in order to write to it. */
+struct feature_row {
+	char name[64];
+	int64_t readable; /* a release that lacks it can still read the pool */
+};
+
+/* A generation of the journal that is kept. */
+struct generation_row {
+	int64_t number, id;
+	int64_t k, m;
+	int64_t has_checkpoint; /* one that is whole and durable */
+	int64_t log_size;       /* as far as it is needed; 0 in the current generation */
+	int64_t width;
+	uint8_t members[MAX_MEMBERS]; /* by fragment index; MAX_MEMBERS for one that has left */
 };
 
 struct policy {
@@ -109,6 +134,14 @@ struct inode {
 	int64_t size;
 	int64_t stored; /* the size less its holes */
 	struct instant atime, mtime, ctime;
+	struct instant btime; /* all zeros if it is not known */
+	int64_t flags;        /* as for FS_IOC_GETFLAGS */
+};
+
+/* A range of a file for which space has been set aside. A file's ranges never overlap. */
+struct preallocation {
+	int64_t inode, offset;
+	int64_t length;
 };
 
 struct entry {

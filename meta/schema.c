@@ -2,7 +2,7 @@
  * The schema, and how each table's columns map to its structure in rows.h.
  *
  * The order of a journaled table's columns is part of the journal's format. The SQL around them
- * is not: a database of an earlier SCHEMA_VERSION is migrated by rebuilding it from the journal.
+ * is not: a database that was made by other SQL is rebuilt from the journal.
  */
 #include "meta/internal.h"
 
@@ -19,7 +19,7 @@ const char schema_sql[] =
 
 	"CREATE TABLE inode (id INTEGER PRIMARY KEY, mode INT, uid INT, gid INT, links INT,"
 	"  device INT, size INT, stored INT, atime INT, atime_ns INT, mtime INT, mtime_ns INT,"
-	"  ctime INT, ctime_ns INT) STRICT;"
+	"  ctime INT, ctime_ns INT, btime INT, btime_ns INT, flags INT) STRICT;"
 	"CREATE INDEX orphan ON inode (id) WHERE links = 0;"
 	"CREATE TABLE entry (parent INT, name BLOB, inode INT, cookie INT, type INT,"
 	"  PRIMARY KEY (parent, name)) STRICT, WITHOUT ROWID;"
@@ -32,6 +32,11 @@ const char schema_sql[] =
 	"CREATE TABLE xattr (inode INT, name BLOB, value BLOB,"
 	"  PRIMARY KEY (inode, name)) STRICT, WITHOUT ROWID;"
 	"CREATE TABLE abandoned (id INTEGER PRIMARY KEY) STRICT;"
+	"CREATE TABLE feature (name BLOB PRIMARY KEY, readable INT) STRICT, WITHOUT ROWID;"
+	"CREATE TABLE generation (number INTEGER PRIMARY KEY, id INT, k INT, m INT,"
+	"  has_checkpoint INT, log_size INT, members BLOB) STRICT;"
+	"CREATE TABLE preallocation (inode INT, offset INT, length INT,"
+	"  PRIMARY KEY (inode, offset)) STRICT, WITHOUT ROWID;"
 
 	"CREATE TABLE head (key INTEGER PRIMARY KEY, pool BLOB, generation INT,"
 	"  generation_id INT, number INT, hash INT, start INT, end INT) STRICT;"
@@ -47,7 +52,7 @@ const char schema_sql[] =
 
 /* clang-format off */
 #define STATEMENTS(name, key, values) \
-	"SELECT * FROM " name " WHERE " key, "REPLACE INTO " name " VALUES (" values ")", \
+	name, "SELECT * FROM " name " WHERE " key, "REPLACE INTO " name " VALUES (" values ")", \
 	"DELETE FROM " name " WHERE " key, "SELECT * FROM " name
 
 #define RANGE(row, field, min, max) { COLUMN_INTEGER, offsetof(struct row, field), min, max }
@@ -93,7 +98,7 @@ const struct table_spec tables[TABLE_END] = {
 		KEY(policy_row, inode),
 		POLICY(policy_row),
 	} },
-	[TABLE_INODE] = { STATEMENTS("inode", "id = ?", "?,?,?,?,?,?,?,?,?,?,?,?,?,?"), 1, {
+	[TABLE_INODE] = { STATEMENTS("inode", "id = ?", "?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?"), 1, {
 		KEY(inode, id),
 		RANGE(inode, mode, 0, UINT16_MAX),
 		WORD(inode, uid),
@@ -105,6 +110,8 @@ const struct table_spec tables[TABLE_END] = {
 		ANY(inode, atime.seconds), RANGE(inode, atime.nanoseconds, 0, 999999999),
 		ANY(inode, mtime.seconds), RANGE(inode, mtime.nanoseconds, 0, 999999999),
 		ANY(inode, ctime.seconds), RANGE(inode, ctime.nanoseconds, 0, 999999999),
+		ANY(inode, btime.seconds), RANGE(inode, btime.nanoseconds, 0, 999999999),
+		WORD(inode, flags),
 	} },
 	[TABLE_ENTRY] = { STATEMENTS("entry", "parent = ? AND name = ?", "?,?,?,?,?"), 2, {
 		KEY(entry, parent),
@@ -131,6 +138,24 @@ const struct table_spec tables[TABLE_END] = {
 	} },
 	[TABLE_ABANDONED] = { STATEMENTS("abandoned", "id = ?", "?"), 1, {
 		KEY(abandoned_row, id),
+	} },
+	[TABLE_FEATURE] = { STATEMENTS("feature", "name = ?", "?,?"), 1, {
+		BLOB(COLUMN_STRING, feature_row, name, 1, 63),
+		RANGE(feature_row, readable, 0, 1),
+	} },
+	[TABLE_GENERATION] = { STATEMENTS("generation", "number = ?", "?,?,?,?,?,?,?"), 1, {
+		KEY(generation_row, number),
+		KEY(generation_row, id),
+		RANGE(generation_row, k, 1, MAX_MEMBERS),
+		RANGE(generation_row, m, 0, MAX_MEMBERS),
+		RANGE(generation_row, has_checkpoint, 0, 1),
+		RANGE(generation_row, log_size, 0, 1LL << 52),
+		BLOB(COLUMN_BYTES, generation_row, members, 2, MAX_MEMBERS),
+	} },
+	[TABLE_PREALLOCATION] = { STATEMENTS("preallocation", "inode = ? AND offset = ?", "?,?,?"), 2, {
+		KEY(preallocation, inode),
+		RANGE(preallocation, offset, 0, MAX_FILE_SIZE),
+		RANGE(preallocation, length, 1, MAX_FILE_SIZE),
 	} },
 
 	[TABLE_HEAD] = { STATEMENTS("head", "key = ?", "?,?,?,?,?,?,?,?"), 1, {

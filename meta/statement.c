@@ -75,6 +75,12 @@ bool column_set_bytes(const struct column *column, void *row, const void *bytes,
 	return strlen(field) == size;
 }
 
+bool column_set_default(const struct column *column, void *row)
+{
+	return column->type == COLUMN_INTEGER ? column_set_integer(column, row, 0)
+					      : column_set_bytes(column, row, "", 0);
+}
+
 sqlite3_stmt *statement_for(struct meta *meta, const char *sql)
 {
 	size_t slot = (uintptr_t)sql % STATEMENT_SLOTS;
@@ -125,7 +131,9 @@ int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table,
 	for (int i = 0; rc == 0 && columns[i].type != COLUMN_END; i++) {
 		bool valid;
 
-		if (columns[i].type == COLUMN_INTEGER) {
+		if (i >= sqlite3_data_count(statement)) {
+			valid = column_set_default(&columns[i], row);
+		} else if (columns[i].type == COLUMN_INTEGER) {
 			valid = column_set_integer(&columns[i], row,
 						   sqlite3_column_int64(statement, i));
 		} else {
@@ -143,11 +151,10 @@ int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table,
 	return rc;
 }
 
-/* Returns the statement with a row's first columns bound to its parameters, or NULL. */
-static sqlite3_stmt *bound(struct meta *meta, const char *sql, enum table table, const void *row)
+/* Binds a row's first columns to the parameters of a statement, which may be NULL. */
+int statement_bind(struct meta *meta, sqlite3_stmt *statement, enum table table, const void *row)
 {
 	const struct column *columns = tables[table].columns;
-	sqlite3_stmt *statement = statement_for(meta, sql);
 	int count = statement ? sqlite3_bind_parameter_count(statement) : 0;
 
 	for (int i = 0; i < count; i++) {
@@ -161,12 +168,17 @@ static sqlite3_stmt *bound(struct meta *meta, const char *sql, enum table table,
 
 			rc = sqlite3_bind_blob64(statement, i + 1, bytes, size, SQLITE_STATIC);
 		}
-		if (rc != SQLITE_OK) {
-			meta_fail_sqlite(meta);
-			return NULL;
-		}
+		if (rc != SQLITE_OK)
+			return meta_fail_sqlite(meta);
 	}
-	return statement;
+	return meta_error(meta);
+}
+
+static sqlite3_stmt *bound(struct meta *meta, const char *sql, enum table table, const void *row)
+{
+	sqlite3_stmt *statement = statement_for(meta, sql);
+
+	return statement_bind(meta, statement, table, row) == 0 ? statement : NULL;
 }
 
 int meta_get(struct meta *meta, enum table table, void *row)

@@ -87,7 +87,7 @@ static uint64_t write_header(const struct run *run, unsigned index, uint8_t *hea
 {
 	memset(header, 0, RUN_HEADER_SIZE);
 	memcpy(header, magic, sizeof(magic));
-	store_be(header + AT_VERSION, 2, FRAGMENT_VERSION);
+	store_be(header + AT_VERSION, 2, run->format_2 ? JOURNAL_VERSION : FRAGMENT_VERSION);
 	header[AT_KIND] = (uint8_t)run->kind;
 	header[AT_CODE] = (uint8_t)run->code;
 	store_be(header + AT_K, 2, run->k);
@@ -132,11 +132,15 @@ int run_parse_header(const uint8_t header[RUN_HEADER_SIZE], struct run *run, uns
 		return -ENOMSG;
 	if (load_be(header + AT_CHECKSUM, CHECKSUM_SIZE) != checksum(header, AT_CHECKSUM, 0))
 		return -EBADMSG;
-	if (load_be(header + AT_VERSION, 2) > FRAGMENT_VERSION)
+
+	uint64_t version = load_be(header + AT_VERSION, 2);
+	bool journal = header[AT_KIND] == FRAGMENT_LOG || header[AT_KIND] == FRAGMENT_CHECKPOINT;
+	if (version > (journal ? JOURNAL_VERSION : FRAGMENT_VERSION))
 		return -EPROTONOSUPPORT;
 
 	*run = (struct run){
 		.kind = header[AT_KIND],
+		.format_2 = version == JOURNAL_VERSION,
 		.code = header[AT_CODE],
 		.k = (unsigned)load_be(header + AT_K, 2),
 		.m = (unsigned)load_be(header + AT_M, 2),

@@ -16,6 +16,9 @@
 #include <stdbool.h>
 
 #define FRAGMENT_VERSION 1
+#define JOURNAL_VERSION                                                                            \
+	2 /* the same bytes: it makes the first release refuse a pool of format 2                  \
+	   */
 #define RUN_HEADER_SIZE 128
 #define RUN_MAX_LENGTH (16U << 20)
 #define SYMBOL_MAX_SIZE 32768U
@@ -33,6 +36,7 @@ enum fragment_kind {
 /* What the k+m headers of a run have in common: all but the fragment's index. */
 struct run {
 	enum fragment_kind kind;
+	bool format_2; /* a run of the journal, with JOURNAL_VERSION */
 	enum lacuna_code code;
 	unsigned k, m;
 	uint8_t owner[16]; /* the pool's UUID, or one drawn for a set of loose fragments */

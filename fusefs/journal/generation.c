@@ -55,6 +55,7 @@ void generation_layout(struct journal *journal, const struct generation *generat
 {
 	layout->run = (struct run){
 		.kind = file == JOURNAL_CHECKPOINT ? FRAGMENT_CHECKPOINT : FRAGMENT_LOG,
+		.format_2 = generation->format_2,
 		.code = LACUNA_RS,
 		.k = generation->k,
 		.m = generation->m,
@@ -129,8 +130,8 @@ static int parse_header(const struct layout *layout, unsigned index, uint64_t po
 	return 0;
 }
 
-static int try_header(struct journal *journal, struct layout *layout, unsigned index, uint64_t position,
-		      int64_t patience_ms)
+static int try_header(struct journal *journal, struct layout *layout, unsigned index,
+		      uint64_t position, int64_t patience_ms)
 {
 	struct batch *batch;
 	struct run run;
@@ -142,7 +143,7 @@ static int try_header(struct journal *journal, struct layout *layout, unsigned i
 	batch_free(batch);
 	if (rc == 0)
 		rc = stripes_get(&journal->stripes, &(struct policy){ run.code, run.k, run.m },
-				  &layout->stripe);
+				 &layout->stripe);
 	if (rc == 0 && !run_fits(&run, layout->stripe))
 		rc = -ENODATA;
 	if (rc == 0)

@@ -23,6 +23,7 @@ enum journal_file {
 struct generation {
 	int64_t number, id; /* the id is random: two histories may reach one number */
 	unsigned k, m;      /* 0 until a header has been read */
+	bool format_2;
 	struct member *members[MAX_MEMBERS];
 	uint64_t size[JOURNAL_FILES]; /* of each whole fragment */
 };

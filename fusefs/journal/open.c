@@ -36,7 +36,8 @@ int journal_create(struct journal **out, struct env *env, struct members *member
 
 	if (rc < 0) {
 		journal_free(journal);
-		return why_set(why, rc, "cannot make the database in %s: %s", env->directory, strerror(-rc));
+		return why_set(why, rc, "cannot make the database in %s: %s", env->directory,
+			       strerror(-rc));
 	}
 	uuid_copy(journal->head.pool, env->id);
 	*out = journal;
@@ -135,10 +136,13 @@ static int find_state(struct journal *journal, bool distrust_database, struct wh
 		return why_set(why, -EIO,
 			       "the database of %s has failed (%s); try again to rebuild it",
 			       journal->env->directory, meta_failure(journal->meta));
-	return rc < 0 ? why_set(why, rc, "cannot open %s: %s", journal->env->directory, strerror(-rc)) : 0;
+	return rc < 0 ? why_set(why, rc, "cannot open %s: %s", journal->env->directory,
+				strerror(-rc))
+		      : 0;
 }
 
-int journal_open(struct journal **out, struct env *env, struct members *members, bool distrust_database, struct why *why)
+int journal_open(struct journal **out, struct env *env, struct members *members,
+		 bool distrust_database, struct why *why)
 {
 	struct journal *journal = journal_new(env, members);
 	int rc = journal ? open_database(journal, why) : why_set(why, -ENOMEM, "out of memory");
@@ -147,6 +151,11 @@ int journal_open(struct journal **out, struct env *env, struct members *members,
 		rc = find_state(journal, distrust_database, why);
 	if (rc == 0)
 		rc = journal_vet(journal, HUNG_MS, why);
+	if (rc == 0 && meta_unknown_feature(journal->meta))
+		env_log(env,
+			"%s uses the feature '%s' of a later version of Lacuna, and can only be "
+			"read",
+			env->directory, meta_unknown_feature(journal->meta)->name);
 	if (rc < 0)
 		journal_free(journal);
 	else
@@ -166,12 +175,15 @@ const char *journal_doubt(const struct journal *journal)
 
 const char *journal_refusal(const struct journal *journal)
 {
+	if (meta_unknown_feature(journal->meta))
+		return "it uses a feature of a later version of Lacuna";
 	return journal->doubt ? journal->doubt : members_refusal(journal->members);
 }
 
 bool journal_writable(const struct journal *journal)
 {
-	return !journal->env->options.read_only && !journal_refusal(journal) && !meta_error(journal->meta);
+	return !journal->env->options.read_only && !journal_refusal(journal) &&
+	       !meta_error(journal->meta);
 }
 
 int journal_save(struct journal *journal)
@@ -183,9 +195,9 @@ int journal_save(struct journal *journal)
 	int rc = meta_save(journal->meta, &journal->head);
 	if ((rc == -ENOSPC) != journal->database_full)
 		env_log(journal->env,
-			  rc == -ENOSPC ? "the disk of %s is full: files can only be deleted"
-					: "the disk of %s has room again",
-			  journal->env->directory);
+			rc == -ENOSPC ? "the disk of %s is full: files can only be deleted"
+				      : "the disk of %s has room again",
+			journal->env->directory);
 	journal->database_full = rc == -ENOSPC;
 	journal->saved_at = clock_ms();
 	return rc == -ENOSPC ? 0 : rc;

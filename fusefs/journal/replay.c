@@ -5,8 +5,8 @@
  * Where the members show signs of a commit that cannot be read, the pool is in doubt: it opens at
  * the last commit that can be, read-only, so that members which return find nothing changed.
  */
-#include "fusefs/journal/internal.h"
 #include "fusefs/journal/catalog.h"
+#include "fusefs/journal/internal.h"
 
 #define NEW_DATABASE_NAME DATABASE_NAME ".new"
 
@@ -29,6 +29,11 @@ static void stand_at(struct replay *replay, const struct generation *generation,
 				      .start = (int64_t)start,
 				      .end = (int64_t)end };
 	memcpy(replay->head.pool, replay->journal->env->id, sizeof(replay->head.pool));
+}
+
+static bool lacks_feature(const struct meta *meta)
+{
+	return meta_unknown_feature(meta) && !meta_unknown_feature(meta)->readable;
 }
 
 static void drop_new_database(struct replay *replay)
@@ -81,6 +86,8 @@ static int restore_checkpoint(struct replay *replay, const struct generation *ge
 	rc = apply_checkpoint(replay, meta, &layout, &header);
 	if (rc == 0)
 		stand_at(replay, generation, &header, 0, 0);
+	else if (lacks_feature(meta))
+		return rc;
 	else
 		drop_new_database(replay);
 	return rc == -EIO ? -ENODATA : rc;
@@ -184,6 +191,7 @@ static void learn_shape(struct journal *journal, struct generation *generation, 
 	}
 	generation->k = layout.run.k;
 	generation->m = layout.run.m;
+	generation->format_2 = layout.run.format_2;
 }
 
 /*
@@ -318,13 +326,15 @@ static void conclude(struct replay *replay, struct catalog_entry *current)
 	journal->current = *generation;
 	journal->current.size[JOURNAL_LOG] = (uint64_t)replay->head.end;
 
-	const struct catalog_entry *before = read_header_at(replay->journal, generation, 0, &first) == 0
-						? catalog_find(replay->catalog, first.predecessor)
-						: NULL;
+	const struct catalog_entry *before =
+		read_header_at(replay->journal, generation, 0, &first) == 0
+			? catalog_find(replay->catalog, first.predecessor)
+			: NULL;
 	journal->previous = before ? before->generation : (struct generation){ 0 };
 }
 
-static int refuse_diverged(const struct catalog_entry *a, const struct catalog_entry *b, struct why *why)
+static int refuse_diverged(const struct catalog_entry *a, const struct catalog_entry *b,
+			   struct why *why)
 {
 	const char *paths[2] = { "the database", "the database" };
 
@@ -348,7 +358,8 @@ static int follow_members(struct replay *replay, bool distrust_database, struct 
 		own->marked = true;
 
 	const struct catalog_entry *newest = catalog_next_marked(replay->catalog, NULL);
-	const struct catalog_entry *rival = newest ? catalog_next_marked(replay->catalog, newest) : NULL;
+	const struct catalog_entry *rival =
+		newest ? catalog_next_marked(replay->catalog, newest) : NULL;
 	if (rival && rival->generation.number == newest->generation.number)
 		return refuse_diverged(newest, rival, why);
 
@@ -395,6 +406,10 @@ static int explain(const struct replay *replay, int rc, struct why *why)
 	if (rc == -EPROTONOSUPPORT)
 		return why_set(why, rc,
 			       "a later version of Lacuna wrote the journal of %s; upgrade", path);
+	if (rc == -EIO && replay->meta && lacks_feature(replay->meta))
+		return why_set(why, -EPROTONOSUPPORT,
+			       "%s uses the feature '%s' of a later version of Lacuna; upgrade",
+			       path, meta_unknown_feature(replay->meta)->name);
 	if (rc == -EIO && replay->meta)
 		return why_set(why, rc, "cannot replay the journal of %s: %s", path,
 			       meta_failure(replay->meta));
@@ -425,7 +440,7 @@ int journal_replay(struct journal *journal, bool distrust_database, struct why *
 		catalog_note_abandoned(replay.catalog, journal);
 	} else {
 		if (rc != -ESTALE)
-			explain(&replay, rc, why);
+			rc = explain(&replay, rc, why);
 		drop_new_database(&replay);
 	}
 	free(replay.catalog);

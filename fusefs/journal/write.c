@@ -13,7 +13,8 @@ struct record {
 	size_t size;
 };
 
-static int record_make(struct journal *journal, size_t size, int64_t predecessor, struct record *record)
+static int record_make(struct journal *journal, size_t size, int64_t predecessor,
+		       struct record *record)
 {
 	const uint8_t *changes = meta_unlogged_changes(journal->meta);
 
@@ -34,12 +35,12 @@ static int record_make(struct journal *journal, size_t size, int64_t predecessor
 }
 
 /* Writes one run at the layout's position, and advances it. Unlocked. */
-static int write_run(struct journal *journal, struct layout *layout, const uint8_t *bytes, size_t size,
-		     bool last)
+static int write_run(struct journal *journal, struct layout *layout, const uint8_t *bytes,
+		     size_t size, bool last)
 {
 	struct run *run = &layout->run;
-	int rc =
-		stripes_get(&journal->stripes, &(struct policy){ run->code, run->k, run->m }, &layout->stripe);
+	int rc = stripes_get(&journal->stripes, &(struct policy){ run->code, run->k, run->m },
+			     &layout->stripe);
 
 	run->length = (uint32_t)size;
 	run->last = last;
@@ -79,26 +80,31 @@ static int write_record(struct journal *journal, struct generation *generation,
 static int write_checkpoint(struct journal *journal, struct generation *generation,
 			    const struct record_header *header)
 {
-	uint8_t *bytes = malloc(JOURNAL_RUN);
+	uint8_t *bytes = malloc(RECORD_HEADER_SIZE + JOURNAL_RUN + META_MAX_CHANGE);
+	struct dump *dump = meta_dump_new();
 	size_t start = RECORD_HEADER_SIZE;
 	struct layout layout;
 	int rc = 0;
 
-	if (!bytes)
+	if (!bytes || !dump) {
+		free(bytes);
+		free(dump);
 		return -ENOMEM;
+	}
 	generation_layout(journal, generation, JOURNAL_CHECKPOINT, &layout);
 	layout.run.sequence = (uint64_t)header->commit;
 	record_header_write(header, bytes);
 
 	for (bool last = false; rc == 0 && !last; start = 0) {
 		env_lock(journal->env);
-		long size = meta_dump(journal->meta, bytes + start, JOURNAL_RUN - start, &last);
+		long size = meta_dump(journal->meta, dump, bytes + start, JOURNAL_RUN, &last);
 		env_unlock(journal->env);
 
 		rc = size < 0 ? (int)size
 			      : write_run(journal, &layout, bytes, start + (size_t)size, last);
 	}
 	free(bytes);
+	free(dump);
 	generation->size[JOURNAL_CHECKPOINT] = layout.run.position;
 	return rc < 0 ? rc : layout_call(&layout, REQUEST_SYNC);
 }
@@ -167,7 +173,9 @@ struct journal_usage journal_usage(const struct journal *journal)
 {
 	const uint64_t *now = journal->current.size, *before = journal->previous.size;
 
-	return (struct journal_usage){ now[JOURNAL_CHECKPOINT], now[JOURNAL_LOG], before[JOURNAL_CHECKPOINT], before[JOURNAL_LOG], log_limit(journal) };
+	return (struct journal_usage){ now[JOURNAL_CHECKPOINT], now[JOURNAL_LOG],
+				       before[JOURNAL_CHECKPOINT], before[JOURNAL_LOG],
+				       log_limit(journal) };
 }
 
 void journal_on_full(struct journal *journal, void (*give_up_space)(void *context), void *context)
@@ -192,7 +200,7 @@ static void note_full_members(struct journal *journal)
 {
 	FOR_MEMBERS (journal->members, member)
 		if (member->free < log_limit(journal))
-journal->full |= bit(member->row.number);
+			journal->full |= bit(member->row.number);
 }
 
 bool journal_needs_record(const struct journal *journal, bool seal)
@@ -240,7 +248,7 @@ int journal_append(struct journal *journal, size_t size)
 /* The generation that the members, as they are now, call for. */
 static void plan_generation(const struct journal *journal, struct generation *generation)
 {
-	*generation = (struct generation){ 0 };
+	*generation = (struct generation){ .format_2 = true };
 
 	unsigned width = members_for_journal(journal->members, journal->full, generation->members);
 	if (width == 1)
@@ -267,11 +275,12 @@ bool journal_roll_due(const struct journal *journal)
 	struct generation planned;
 
 	plan_generation(journal, &planned);
-	if (planned.k != current->k || planned.m != current->m ||
+	if (!current->format_2 || planned.k != current->k || planned.m != current->m ||
 	    memcmp(planned.members, current->members, sizeof(planned.members)) != 0)
 		return true;
-	return journal->rolls_asked || journal->rolls_due > 0 || (current->size[JOURNAL_LOG] > log_limit(journal) &&
-					  room_for_checkpoint(journal, current));
+	return journal->rolls_asked || journal->rolls_due > 0 ||
+	       (current->size[JOURNAL_LOG] > log_limit(journal) &&
+		room_for_checkpoint(journal, current));
 }
 
 void journal_ask_rolls(struct journal *journal)
@@ -382,14 +391,15 @@ int journal_roll(struct journal *journal)
 	struct record record = { 0 };
 
 	if (journal->rolls_asked)
- journal->rolls_due = 2;
- journal->rolls_asked = false;
+		journal->rolls_due = 2;
+	journal->rolls_asked = false;
 	delete_abandoned(journal);
 	plan_generation(journal, &generation);
 	if (generation.k == 0)
 		return -EROFS;
 	if (journal->highest + 1 >= GENERATION_LIMIT)
 		return meta_fail(journal->meta, "the journal has run out of generation numbers");
+	meta_use_feature(journal->meta, FEATURE_FORMAT_2);
 	enrol_generation(journal, &generation);
 
 	int rc = meta_error(journal->meta);
@@ -399,7 +409,6 @@ int journal_roll(struct journal *journal)
 	if (rc != 0)
 		return rc;
 
-	meta_dump_rewind(journal->meta);
 	env_unlock(journal->env);
 	rc = write_generation(journal, &generation, &record);
 	env_lock(journal->env);

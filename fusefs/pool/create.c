@@ -28,7 +28,8 @@ static void put_root(struct meta *meta, const struct policy *policy)
 			      .links = 2,
 			      .atime = instant,
 			      .mtime = instant,
-			      .ctime = instant };
+			      .ctime = instant,
+			      .btime = instant };
 	meta_count(meta, COUNTER_FILES, 1);
 	meta_put(meta, TABLE_INODE, &root);
 	meta_put(meta, TABLE_POLICY, &(struct policy_row){ ROOT_INODE, *policy });

@@ -293,7 +293,7 @@ static void a_journal_from_the_future_is_refused_and_left_alone(void)
 		uint8_t *header = find(disk, JOURNAL_DIRECTORY, "checkpoint", 1).bytes;
 		size_t summed = RUN_HEADER_SIZE - CHECKSUM_SIZE;
 
-		store_be(header + 8, 2, FRAGMENT_VERSION + 1);
+		store_be(header + 8, 2, JOURNAL_VERSION + 1);
 		store_be(header + summed, CHECKSUM_SIZE, checksum(header, summed, 0));
 	}
 	CHECK(rig_recover(rig) == -EPROTONOSUPPORT && strstr(rig->why.text, "later version"));

@@ -121,12 +121,13 @@ static json_t *summarize(const struct survey *survey)
 	snprintf(segment, sizeof(segment), "%016" PRIx64, run->segment);
 	return json_pack(
 		"{ss ss si ss ss ss ss si si si sI sI sI sI sb sO}", "type", "fragment", "status",
-		damaged ? "damaged" : "intact", "version", FRAGMENT_VERSION, "kind",
-		kinds[run->kind], "owner", owner, "segment", segment, "code",
-		lacuna_code_name(run->code), "k", run->k, "m", run->m, "index", survey->index,
-		"length", (json_int_t)survey->length, "symbols", (json_int_t)survey->symbols,
-		"damaged_symbols", (json_int_t)survey->damaged_symbols, "stray_bytes",
-		(json_int_t)survey->stray_bytes, "unfinished", unfinished, "runs", survey->runs);
+		damaged ? "damaged" : "intact", "version",
+		run->format_2 ? JOURNAL_VERSION : FRAGMENT_VERSION, "kind", kinds[run->kind],
+		"owner", owner, "segment", segment, "code", lacuna_code_name(run->code), "k",
+		run->k, "m", run->m, "index", survey->index, "length", (json_int_t)survey->length,
+		"symbols", (json_int_t)survey->symbols, "damaged_symbols",
+		(json_int_t)survey->damaged_symbols, "stray_bytes", (json_int_t)survey->stray_bytes,
+		"unfinished", unfinished, "runs", survey->runs);
 }
 
 int describe_fragment(const struct input *input, json_t **description)

@@ -1,0 +1,43 @@
+/* The features that a pool lists, and which of them this release has. */
+#include "meta/internal.h"
+
+#include <string.h>
+
+static const struct feature_row features[FEATURE_END] = {
+	[FEATURE_FORMAT_2] = { "format-2", .readable = false },
+};
+
+int features_note(struct meta *meta, const struct feature_row *feature)
+{
+	meta->upgraded = true;
+	for (int i = 0; i < FEATURE_END; i++)
+		if (strcmp(feature->name, features[i].name) == 0)
+			return 0;
+	meta->unknown = *feature;
+	return feature->readable ? 0 : meta_fail(meta, "the pool uses a feature that is unknown");
+}
+
+int features_load(struct meta *meta)
+{
+	sqlite3_stmt *scan = statement_for(meta, tables[TABLE_FEATURE].scan);
+	struct feature_row feature;
+
+	while (statement_read(meta, scan, TABLE_FEATURE, &feature) == 0)
+		features_note(meta, &feature);
+	statement_end(scan);
+	return meta_error(meta);
+}
+
+void meta_use_feature(struct meta *meta, enum feature feature)
+{
+	struct feature_row listed = features[feature];
+
+	if (meta_get(meta, TABLE_FEATURE, &listed) < 0)
+		meta_put(meta, TABLE_FEATURE, &features[feature]);
+	meta->upgraded = true;
+}
+
+const struct feature_row *meta_unknown_feature(const struct meta *meta)
+{
+	return meta->unknown.name[0] ? &meta->unknown : NULL;
+}
