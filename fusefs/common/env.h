@@ -40,8 +40,10 @@ struct env {
 	pthread_cond_t changed; /* a commit, a run or a job has moved on */
 };
 
-#define ENV_INITIALIZER(given) \
-	((struct env){ .options = (given), .lock = PTHREAD_MUTEX_INITIALIZER, .changed = PTHREAD_COND_INITIALIZER })
+#define ENV_INITIALIZER(given)                                                                     \
+	((struct env){ .options = (given),                                                         \
+		       .lock = PTHREAD_MUTEX_INITIALIZER,                                          \
+		       .changed = PTHREAD_COND_INITIALIZER })
 
 static inline void env_lock(struct env *env)
 {
@@ -54,12 +56,12 @@ static inline void env_unlock(struct env *env)
 }
 
 /* The value of an expression that waits, evaluated with the lock let go. */
-#define UNLOCKED(env, expression) \
-	({ \
-		env_unlock(env); \
-		__auto_type unlocked_value = (expression); \
-		env_lock(env); \
-		unlocked_value; \
+#define UNLOCKED(env, expression)                                                                  \
+	({                                                                                         \
+		env_unlock(env);                                                                   \
+		__auto_type unlocked_value = (expression);                                         \
+		env_lock(env);                                                                     \
+		unlocked_value;                                                                    \
 	})
 
 /* Waits, only so that others get the lock during a long walk. */

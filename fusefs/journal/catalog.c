@@ -76,9 +76,10 @@ int catalog_make(struct journal *journal, struct catalog *catalog, struct why *w
 }
 
 const struct catalog_entry *catalog_next_marked(const struct catalog *catalog,
-					     const struct catalog_entry *after)
+						const struct catalog_entry *after)
 {
-	for (unsigned i = after ? (unsigned)(after - catalog->list) + 1 : 0; i < catalog->count; i++)
+	for (unsigned i = after ? (unsigned)(after - catalog->list) + 1 : 0; i < catalog->count;
+	     i++)
 		if (catalog->list[i].marked)
 			return &catalog->list[i];
 	return NULL;

@@ -24,7 +24,7 @@ struct catalog_entry *catalog_find(struct catalog *catalog, int64_t id);
 
 /* The newest that has a marker, or the next older one than `after`; or NULL. */
 const struct catalog_entry *catalog_next_marked(const struct catalog *catalog,
-					     const struct catalog_entry *after);
+						const struct catalog_entry *after);
 
 /* Tells the journal of the generations that were begun past its head. */
 void catalog_note_abandoned(const struct catalog *catalog, struct journal *journal);

@@ -35,7 +35,8 @@ int journal_create(struct journal **out, struct env *env, struct members *member
  * up or rebuilds it, and gives every member its true number. Nothing is written to any of them.
  * -ENODATA: too little of the metadata can be read. -ESTALE: histories have diverged.
  */
-int journal_open(struct journal **out, struct env *env, struct members *members, bool distrust_database, struct why *why);
+int journal_open(struct journal **out, struct env *env, struct members *members,
+		 bool distrust_database, struct why *why);
 
 /* Drops what was not saved. Accepts NULL. */
 void journal_free(struct journal *journal);
@@ -67,7 +68,8 @@ void journal_ask_rolls(struct journal *journal);
 /* Whether a commit of no changes needs a record all the same; with `seal`, to follow the last. */
 bool journal_needs_record(const struct journal *journal, bool seal);
 
-/* Waits. Makes the first `size` bytes of the unlogged changes durable. A failure makes rolls due. */
+/* Waits. Makes the first `size` bytes of the unlogged changes durable. A failure makes rolls due.
+ */
 int journal_append(struct journal *journal, size_t size);
 
 /* Waits. Makes all changes durable in a new generation. No row may change meanwhile. */
@@ -114,7 +116,8 @@ int journal_vet(struct journal *journal, int64_t patience_ms, struct why *why);
 int journal_seat(struct journal *journal, struct member *member);
 
 /* Marks a member as leaving, for `successor` or, with NULL, for the rest. */
-void journal_mark_leaving(struct journal *journal, struct member *member, const struct member *successor);
+void journal_mark_leaving(struct journal *journal, struct member *member,
+			  const struct member *successor);
 
 /* Drops a member. Returns 0, -EIO, or -EROFS if the rest could then not be written. */
 int journal_unseat(struct journal *journal, struct member *member);

@@ -7,7 +7,8 @@
 static int diverges_from(struct journal *journal, struct member *member, int64_t patience_ms)
 {
 	struct listed *files;
-	int64_t count = UNLOCKED(journal->env, member_list(member, JOURNAL_DIRECTORY, patience_ms, &files));
+	int64_t count =
+		UNLOCKED(journal->env, member_list(member, JOURNAL_DIRECTORY, patience_ms, &files));
 	bool diverges = false;
 
 	for (int64_t i = 0; i < count; i++) {
@@ -18,7 +19,8 @@ static int diverges_from(struct journal *journal, struct member *member, int64_t
 		if (generation_parse_name(files[i].name.text, &held, &file, &index) &&
 		    file == JOURNAL_MARKER && held.number >= member->row.generation &&
 		    held.id != member->row.generation_id &&
-		    meta_get(journal->meta, TABLE_ABANDONED, &(struct abandoned_row){ held.id }) != 0)
+		    meta_get(journal->meta, TABLE_ABANDONED, &(struct abandoned_row){ held.id }) !=
+			    0)
 			diverges = true;
 	}
 	free(files);
@@ -41,7 +43,8 @@ int journal_vet(struct journal *journal, int64_t patience_ms, struct why *why)
 			member->vetted = arrival;
 		if (diverges > 0) {
 			member_refuse(member, "holds a history that has diverged from the pool's");
-			rc = why_set(why, -ESTALE, "%s and the other members " DIVERGED, member->path);
+			rc = why_set(why, -ESTALE, "%s and the other members " DIVERGED,
+				     member->path);
 		}
 	}
 	return rc;
@@ -68,7 +71,8 @@ int journal_seat(struct journal *journal, struct member *member)
 	return meta_error(journal->meta);
 }
 
-void journal_mark_leaving(struct journal *journal, struct member *member, const struct member *successor)
+void journal_mark_leaving(struct journal *journal, struct member *member,
+			  const struct member *successor)
 {
 	member->row.leaving = true;
 	member->row.successor = successor ? successor->row.number : NO_MEMBER;
@@ -100,7 +104,7 @@ void membership_save_errors(struct journal *journal)
 {
 	FOR_MEMBERS (journal->members, member) {
 		struct errors_row saved = { .member = member->row.number },
-				 now = member_errors(member);
+				  now = member_errors(member);
 
 		if (meta_get(journal->meta, TABLE_ERRORS, &saved) != -EIO &&
 		    memcmp(&saved, &now, sizeof(now)) != 0)

@@ -4,8 +4,8 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <stdlib.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 #include <uuid/uuid.h>
 
@@ -25,7 +25,8 @@ static int resolve(const char *directory, char **path, struct stat *status, stru
 		       : why_set(why, -ENOTDIR, "%s is not a directory", directory);
 }
 
-static int resolve_all(struct paths *paths, char *const directories[], unsigned count, struct why *why)
+static int resolve_all(struct paths *paths, char *const directories[], unsigned count,
+		       struct why *why)
 {
 	struct stat status[MAX_MEMBERS] = { 0 };
 
@@ -52,13 +53,16 @@ static int resolve_all(struct paths *paths, char *const directories[], unsigned 
 	return 0;
 }
 
-int paths_resolve(struct env *env, struct paths *paths, char *const directories[], unsigned count, struct why *why)
+int paths_resolve(struct env *env, struct paths *paths, char *const directories[], unsigned count,
+		  struct why *why)
 {
 	return UNLOCKED(env, resolve_all(paths, directories, count, why));
 }
 
 /* Waits. Opens a directory for one action. */
-static int act_on(struct env *env, const char *path, int (*act)(const struct disk *disk, int directory, void *argument), void *argument)
+static int act_on(struct env *env, const char *path,
+		  int (*act)(const struct disk *disk, int directory, void *argument),
+		  void *argument)
 {
 	const struct disk *disk = env->options.disk;
 
@@ -157,7 +161,8 @@ int enlist_check(struct env *env, const struct members *members, const char *pat
 	return check_nesting(members, path, why);
 }
 
-int enlist(struct env *env, struct members *members, const char *path, struct member **member, struct why *why)
+int enlist(struct env *env, struct members *members, const char *path, struct member **member,
+	   struct why *why)
 {
 	bool empty = !has_files(env, path, ".");
 	struct label label;

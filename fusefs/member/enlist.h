@@ -10,7 +10,8 @@ struct paths {
 };
 
 /* Waits. Makes the paths absolute, and sees that they are so many different directories. */
-int paths_resolve(struct env *env, struct paths *paths, char *const directories[], unsigned count, struct why *why);
+int paths_resolve(struct env *env, struct paths *paths, char *const directories[], unsigned count,
+		  struct why *why);
 
 /* Needed even after a failure. */
 void paths_free(struct paths *paths);
@@ -24,6 +25,7 @@ int enlist_measure(struct env *env, const char *path, struct disk_space *space);
 int enlist_check(struct env *env, const struct members *members, const char *path, struct why *why);
 
 /* Waits. Labels a checked directory. The member is then present, and has no number yet. */
-int enlist(struct env *env, struct members *members, const char *path, struct member **member, struct why *why);
+int enlist(struct env *env, struct members *members, const char *path, struct member **member,
+	   struct why *why);
 
 #endif
