@@ -29,6 +29,7 @@ int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct ex
 int meta_extent_in_run(struct meta *meta, int64_t run, int64_t inode, int64_t offset,
 		       struct extent *extent);
 
+/* Runs by id. */
 int meta_next_run(struct meta *meta, int64_t after, struct run_row *run);
 
 /* The first run of a segment at or after `position`. */
@@ -43,7 +44,10 @@ int meta_next_segment(struct meta *meta, int64_t after, struct segment_row *segm
 int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
 			     struct segment_row *segment);
 
+/* Any one of the generations that were cut short. */
 int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned);
+
+/* Damage by segment, and policies by the inode that they are set on. */
 int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage);
 int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy);
 

@@ -42,6 +42,7 @@ const char schema_sql[] =
 	"  generation_id INT, number INT, hash INT, start INT, end INT) STRICT;"
 	"CREATE TABLE damage (segment INTEGER PRIMARY KEY, fragments INT, gone INT,"
 	"  lost INT) STRICT;"
+	/* The error counts keep the name under which convert.c finds the first release's. */
 	"CREATE TABLE tally (member INTEGER PRIMARY KEY, read_errors INT, write_errors INT,"
 	"  checksum_errors INT) STRICT;"
 	"CREATE TABLE scan (id INTEGER PRIMARY KEY, cursor INT, finished INT, faults INT) STRICT;";

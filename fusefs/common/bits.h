@@ -4,6 +4,7 @@
 
 #include <stdint.h>
 
+/* The index is below 64. */
 static inline uint64_t bit(unsigned index)
 {
 	return (uint64_t)1 << index;

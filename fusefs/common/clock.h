@@ -16,6 +16,7 @@ static inline struct instant instant_now(void)
 	return (struct instant){ now.tv_sec, now.tv_nsec };
 }
 
+/* Monotonic, from some moment before this process began. Only differences mean anything. */
 static inline int64_t clock_us(void)
 {
 	struct timespec now;
@@ -29,6 +30,7 @@ static inline int64_t clock_ms(void)
 	return clock_us() / 1000;
 }
 
+/* A signal may cut it short. */
 static inline void clock_sleep(int64_t ms)
 {
 	nanosleep(&(struct timespec){ ms / 1000, ms % 1000 * 1000000 }, NULL);

@@ -45,6 +45,7 @@ struct env {
 		       .lock = PTHREAD_MUTEX_INITIALIZER,                                          \
 		       .changed = PTHREAD_COND_INITIALIZER })
 
+/* The lock is not recursive. */
 static inline void env_lock(struct env *env)
 {
 	pthread_mutex_lock(&env->lock);
@@ -77,12 +78,13 @@ static inline void env_wait(struct env *env)
 	pthread_cond_wait(&env->changed, &env->lock);
 }
 
+/* Wakes all who wait, whatever for, so each must test its condition again. */
 static inline void env_wake(struct env *env)
 {
 	pthread_cond_broadcast(&env->changed);
 }
 
-/* These two may be called with or without the lock. */
+/* Gives a line to options.log, if there is one. This and env_file() need no lock. */
 void env_log(const struct env *env, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
 struct env_path {

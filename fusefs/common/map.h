@@ -22,6 +22,7 @@ int map_set(struct map *map, int64_t key, int64_t value);
 /* Visits the keys in no order. Start with *cursor 0, and change nothing until it returns false. */
 bool map_next(const struct map *map, size_t *cursor, int64_t *key);
 
+/* Frees its memory, and leaves it empty and ready for use. */
 void map_clear(struct map *map);
 
 #endif

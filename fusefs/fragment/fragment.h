@@ -83,6 +83,7 @@ uint64_t run_seed(const struct run *run, unsigned index);
 void symbol_seal(const struct run *run, unsigned index, uint64_t seed, uint32_t stripe,
 		 uint8_t *symbol);
 
+/* Whether a stored symbol has the checksum that symbol_seal() would give it. */
 bool symbol_intact(const struct run *run, uint64_t seed, uint32_t stripe, const uint8_t *symbol);
 
 /*

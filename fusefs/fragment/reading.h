@@ -32,6 +32,7 @@ struct reading {
 	unsigned kept_count;
 };
 
+/* Frees what the pieces point to, but not the reading itself. Call it once. */
 void reading_free(struct reading *reading);
 
 /* For the store. Adds `size` bytes, and returns where to put them. */

@@ -20,6 +20,8 @@ static inline bool policy_equal(const struct policy *a, const struct policy *b)
 /* Returns 0, -EINVAL or -ENOMEM. The coder lasts until stripes_free(). */
 int stripes_get(struct stripes *stripes, const struct policy *policy,
 		struct lacuna_stripe **stripe);
+
+/* No thread may still be using any of the coders. */
 void stripes_free(struct stripes *stripes);
 
 #endif

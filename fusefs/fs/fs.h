@@ -24,6 +24,7 @@ struct fs_options {
 int fs_open(struct fs **fs, struct store *store, const struct fs_options *options);
 void fs_close(struct fs *fs);
 
+/* The space that new data could use under the root's policy. The free inodes are an estimate. */
 int fs_statfs(struct fs *fs, struct statvfs *status);
 
 /* Both report a failed background write. fs_sync() first makes every change so far durable. */
@@ -32,7 +33,10 @@ int fs_sync(struct fs *fs);
 
 /* inode.c */
 
+/* Counts no reference. -ENOENT: the inode has gone. */
 int fs_getattr(struct fs *fs, int64_t id, struct inode *inode);
+
+/* Gives up references. An inode without links is deleted with the last of them. */
 void fs_forget(struct fs *fs, int64_t id, uint64_t references);
 
 enum {
@@ -100,14 +104,20 @@ int64_t fs_seek(struct fs *fs, int64_t id, int64_t offset, int whence);
 #define ACL_ACCESS "system.posix_acl_access"
 #define ACL_DEFAULT "system.posix_acl_default"
 
+/* -ENODATA: there is no such xattr. -ERANGE: `size` is too small for it. */
 ssize_t fs_getxattr(struct fs *fs, int64_t id, const char *name, void *value, size_t size);
+
+/* The names, each with its terminator. Only the privileged see those in "trusted.". */
 ssize_t fs_listxattr(struct fs *fs, int64_t id, bool privileged, char *names, size_t size);
 
 /* Beside XATTR_CREATE and XATTR_REPLACE: the caller may not keep setgid on changing the ACL. */
 #define XATTR_DROP_SETGID 0x100
 
+/* -E2BIG: more than XATTR_SIZE_MAX bytes. -EOPNOTSUPP: the namespace is unknown. */
 int fs_setxattr(struct fs *fs, int64_t id, const char *name, const void *value, size_t size,
 		int flags);
+
+/* -ENODATA: there is no such xattr. For an ACL that is no error. */
 int fs_removexattr(struct fs *fs, int64_t id, const char *name);
 
 #endif

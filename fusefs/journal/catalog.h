@@ -17,9 +17,10 @@ struct catalog {
 	int64_t read_errors[MAX_MEMBERS]; /* of each member, before any file was read */
 };
 
-/* Fills a zeroed *seen. Returns 0, -ENOMEM, or -ESTALE with a reason. */
+/* Fills a zeroed *catalog. Returns 0, -ENOMEM, or -ESTALE with a reason. */
 int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why);
 
+/* The generation with this id, or NULL. */
 struct catalog_entry *catalog_find(struct catalog *catalog, int64_t id);
 
 /* The newest that has a marker, or the next older one than `after`; or NULL. */
