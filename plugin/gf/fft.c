@@ -102,6 +102,15 @@ void gf_fft_store(const struct gf_fft *fft, uint8_t *symbol, uint8_t *row, gf_el
 		gf_narrow(to, row, size / 2, bits, GF_SET);
 }
 
+void gf_fft_prefetch(const struct gf_fft *fft, const uint8_t *symbol)
+{
+	for (size_t at = 0; at < fft->size; at += GF_ALIGNMENT)
+		__builtin_prefetch(symbol + fft->begin + at);
+	__builtin_prefetch(symbol + fft->begin + fft->size - 1);
+	/* GCC takes a function that only prefetches to have no effect, and drops the calls. */
+	__asm__ volatile("");
+}
+
 /* Transforms `count` blocks of 2^levels rows each. The twiddle of the first is at `node`. */
 static void evaluate(const struct gf_fft *fft, uint8_t *rows, unsigned levels, size_t node,
 		     size_t count, enum gf_way way)

@@ -85,12 +85,7 @@ void gf_fft_load(const struct gf_fft *fft, uint8_t *row, const uint8_t *symbol, 
 void gf_fft_store(const struct gf_fft *fft, uint8_t *symbol, uint8_t *row, gf_element weight);
 
 /* Asks the caches for the strip of a symbol. Symbols lie too far apart for the CPU to foresee. */
-static inline void gf_fft_prefetch(const struct gf_fft *fft, const uint8_t *symbol)
-{
-	for (size_t at = 0; at < fft->size; at += GF_ALIGNMENT)
-		__builtin_prefetch(symbol + fft->begin + at);
-	__builtin_prefetch(symbol + fft->begin + fft->size - 1);
-}
+void gf_fft_prefetch(const struct gf_fft *fft, const uint8_t *symbol);
 
 /* From the terms X_i to the values at the points. */
 void gf_fft_evaluate(const struct gf_fft *fft, uint8_t *rows, enum gf_way way);

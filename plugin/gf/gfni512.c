@@ -32,6 +32,7 @@ static bool supported(void)
 	return gf_avx512.supported() && __builtin_cpu_supports("gfni");
 }
 
-const struct gf_kernels gf_gfni512 = { "gfni512",    supported,           bytes, words, sum,
-				       &row_kernels, { 3, 5, 9, 6, 2000 } };
+const struct gf_kernels gf_gfni512 = {
+	"gfni512", supported, bytes, words, sum, &row_kernels, { 3, 5, 10, 7, 2000 }
+};
 #endif

@@ -26,8 +26,12 @@
 #ifndef LACUNA_RS_METHODS_H
 #define LACUNA_RS_METHODS_H
 
+#include "plugin/common/cost.h"
 #include "plugin/gf/fft.h"
+#include "plugin/rs/pages.h"
 #include "plugin/rs/rs.h"
+
+#include <stdlib.h>
 
 struct rs_symbol {
 	uint8_t *bytes;
@@ -70,6 +74,12 @@ struct rs_layout {
 	uint32_t in_span, out_span;
 };
 
+/* Whether the direct method does without the kernels. */
+static inline bool rs_is_few_words(unsigned bits, size_t size)
+{
+	return bits == 16 && size <= 4;
+}
+
 /* Allocates nothing. */
 void rs_direct(const struct rs_job *job, enum gf_mode mode);
 
@@ -95,7 +105,18 @@ int rs_trade_by_transform(struct rs_job *job);
 size_t rs_trade_memory(struct rs_shape shape);
 uint64_t rs_trade_work(struct rs_shape shape);
 
+/* Room for rows, or NULL; and what that takes of the heap. */
+static inline uint8_t *rs_new_rows(size_t size)
+{
+	return with_huge_pages(aligned_alloc(GF_STRIP_UNIT, round_up(size, GF_STRIP_UNIT)), size);
+}
+
+static inline size_t rs_rows_memory(size_t size)
+{
+	return heap_size(size + 3 * GF_STRIP_UNIT);
+}
+
 /* Methods fetch symbols this many ahead of their use. */
-#define RS_PREFETCH 8
+#define RS_PREFETCH 12
 
 #endif

@@ -9,6 +9,9 @@
 #define MOST_WIDTH 1024
 #define LEAST_LEVELS 4
 
+/* With fewer inputs or outputs than this, no transform pays. */
+#define LEAST_SYMBOLS 8
+
 /* Times in picoseconds, of what is the same for all kernels. */
 #define WEIGHT_TIME 1000   /* to work out a weight */
 #define PACKING_TIME 500   /* to widen or narrow, for each byte of words */
@@ -37,10 +40,15 @@ static struct rs_plan quicker(const struct problem *problem, struct rs_plan best
 static struct rs_plan plan_direct(const struct problem *problem)
 {
 	struct rs_shape shape = problem->shape;
-	double size = problem->size, each = WEIGHT_TIME + problem->direct.weight;
+	struct gf_costs costs = problem->direct;
+	double size = problem->size, each = WEIGHT_TIME;
 
-	each += size * (gf_tiles_bytes(shape.bits) ? problem->direct.byte_product
-						   : problem->direct.word_product);
+	if (rs_is_few_words(shape.bits, shape.size))
+		each *= size;
+	else if (gf_tiles_bytes(shape.bits))
+		each += costs.weight / 2.0 + size * costs.byte_product;
+	else
+		each += costs.weight * 1.5 + size * costs.word_product;
 	if (gf_is_packed(shape.bits))
 		each += size * PACKING_TIME * (1.0 / GF_TILE_ROWS + 1.0 / GF_WORD_COLUMNS);
 	return (struct rs_plan){ RS_DIRECT, .time = each * shape.inputs * shape.outputs };
@@ -140,11 +148,17 @@ static struct rs_plan plan_toeplitz(const struct problem *problem)
 	return best;
 }
 
+/* Spares small blocks the time that planning takes. */
+static bool is_plainly_direct(struct rs_shape shape)
+{
+	return min_u64(shape.inputs, shape.outputs) < LEAST_SYMBOLS;
+}
+
 static struct rs_plan plan_any(const struct problem *problem)
 {
 	struct rs_plan best = plan_direct(problem);
 
-	if (best.time <= SETUP_TIME || min_u64(problem->shape.inputs, problem->shape.outputs) < 8)
+	if (is_plainly_direct(problem->shape))
 		return best;
 	best = quicker(problem, best, plan_whole_field(problem));
 	return quicker(problem, best, plan_toeplitz(problem));
@@ -162,6 +176,9 @@ static struct problem problem_of(struct rs_shape shape, const struct gf_kernels 
 
 struct rs_plan rs_plan(struct rs_shape shape, const struct gf_kernels *kernels, size_t memory)
 {
+	if (is_plainly_direct(shape))
+		return (struct rs_plan){ .method = RS_DIRECT };
+
 	struct problem problem = problem_of(shape, kernels, memory);
 
 	return plan_any(&problem);

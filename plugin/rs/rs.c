@@ -87,5 +87,6 @@ void rs_release(struct rs_code *code)
 void rs_repair_weights(const struct rs_code *code, uint32_t esi, gf_element *weights)
 {
 	for (uint32_t i = 0; i < code->k; i++)
-		weights[i] = rs_weight(code, esi, code->products[esi], i, code->products[i]);
+		weights[i] = code->field->exp[rs_log_weight(code, esi, code->products[esi], i,
+							    code->products[i])];
 }

@@ -70,14 +70,14 @@ static inline unsigned rs_reduce(const struct gf_field *field, unsigned sum)
 	return sum < field->order ? sum : sum - field->order;
 }
 
-/* The weight of symbol i in symbol j, given the logarithms of their P. */
-static inline gf_element rs_weight(const struct rs_code *code, uint32_t j, unsigned product_j,
-				   uint32_t i, unsigned product_i)
+/* The logarithm of symbol i's weight in symbol j, from those of their P. It is not reduced. */
+static inline unsigned rs_log_weight(const struct rs_code *code, uint32_t j, unsigned product_j,
+				     uint32_t i, unsigned product_i)
 {
 	const struct gf_field *field = code->field;
 	unsigned divisor = product_i + field->log[code->points[i] ^ code->points[j]];
 
-	return field->exp[product_j + field->order - rs_reduce(field, divisor)];
+	return product_j + field->order - rs_reduce(field, divisor);
 }
 
 /* The k weights of the sources in a repair symbol. */

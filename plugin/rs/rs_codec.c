@@ -1,6 +1,7 @@
 /* Reed-Solomon behind the block interface: encoding and decoding each become a job to plan. */
 #include "plugin/block/codec.h"
 #include "plugin/common/bytes.h"
+#include "plugin/rs/pages.h"
 #include "plugin/rs/plan.h"
 
 #include <errno.h>
@@ -11,6 +12,7 @@ struct rs_codec {
 	struct lacuna_codec base;
 	struct gf_field field;
 	struct rs_code code;
+	size_t method_memory; /* the most for a solve */
 };
 
 struct rs_decoder {
@@ -20,11 +22,40 @@ struct rs_decoder {
 	uint32_t kept;
 };
 
+/* No block needs more than k repair symbols. */
+static uint32_t most_kept(const struct lacuna_params *params)
+{
+	return min_u64(params->k, params->n - params->k);
+}
+
+/* A decoding whose inputs lie among the first `span` ESIs. */
+static struct rs_shape decoding(const struct lacuna_params *params, uint32_t lost, uint32_t span)
+{
+	return (struct rs_shape){ .bits = params->field_bits,
+				  .size = params->symbol_size,
+				  .inputs = params->k,
+				  .outputs = lost,
+				  .in_span = span,
+				  .out_span = params->k };
+}
+
+/* What a solve may allocate: enough for the greatest loss, from the nearest or the farthest ESIs.
+ */
+static size_t method_memory(const struct lacuna_params *params)
+{
+	const struct gf_kernels *kernels = gf_chosen_kernels();
+	uint32_t lost = most_kept(params);
+
+	return max_u64(rs_plan(decoding(params, lost, params->k + lost), kernels, SIZE_MAX).memory,
+		       rs_plan(decoding(params, lost, params->n), kernels, SIZE_MAX).memory);
+}
+
 static int init(struct lacuna_codec *base)
 {
 	struct rs_codec *codec = (struct rs_codec *)base;
 	const struct lacuna_params *params = &base->params;
 
+	codec->method_memory = method_memory(params);
 	if (gf_field_init(&codec->field, params->field_bits) < 0)
 		return -ENOMEM;
 	return rs_init(&codec->code, &codec->field, params->code == LACUNA_RS_RIZZO, params->k,
@@ -68,18 +99,13 @@ static int encode(const struct lacuna_codec *base, const uint8_t *source, uint32
 	return rc;
 }
 
-/* No block needs more than k repair symbols. */
-static uint32_t most_kept(const struct lacuna_params *params)
-{
-	return min_u64(params->k, params->n - params->k);
-}
-
 static int init_decoder(struct lacuna_decoder *base)
 {
 	struct rs_decoder *decoder = (struct rs_decoder *)base;
 	const struct lacuna_params *params = &base->codec->params;
+	size_t size = most_kept(params) * params->symbol_size + 1;
 
-	decoder->repair = malloc(most_kept(params) * params->symbol_size + 1);
+	decoder->repair = with_huge_pages(malloc(size), size);
 	decoder->esis = calloc(most_kept(params) + 1, sizeof(*decoder->esis));
 	return decoder->repair && decoder->esis ? 0 : -ENOMEM;
 }
@@ -126,28 +152,6 @@ static void list_symbols(const struct rs_decoder *decoder, struct rs_job *job)
 	qsort(in, job->outputs, sizeof(*in), by_esi);
 }
 
-/* A decoding whose inputs lie among the first `span` ESIs. */
-static struct rs_shape decoding(const struct lacuna_params *params, uint32_t lost, uint32_t span)
-{
-	return (struct rs_shape){ .bits = params->field_bits,
-				  .size = params->symbol_size,
-				  .inputs = params->k,
-				  .outputs = lost,
-				  .in_span = span,
-				  .out_span = params->k };
-}
-
-/* What a solve may allocate: enough for the greatest loss, from the nearest or the farthest ESIs.
- */
-static size_t method_memory(const struct lacuna_params *params)
-{
-	const struct gf_kernels *kernels = gf_chosen_kernels();
-	uint32_t lost = most_kept(params);
-
-	return max_u64(rs_plan(decoding(params, lost, params->k + lost), kernels, SIZE_MAX).memory,
-		       rs_plan(decoding(params, lost, params->n), kernels, SIZE_MAX).memory);
-}
-
 static uint64_t solve_work(const struct lacuna_params *params, uint32_t lost)
 {
 	struct rs_shape shape = decoding(params, lost, params->n);
@@ -157,7 +161,7 @@ static uint64_t solve_work(const struct lacuna_params *params, uint32_t lost)
 
 static int solve(struct lacuna_decoder *base, struct budget *budget)
 {
-	const struct rs_code *code = &((const struct rs_codec *)base->codec)->code;
+	const struct rs_codec *codec = (const struct rs_codec *)base->codec;
 	const struct lacuna_params *params = &base->codec->params;
 	uint32_t k = params->k, lost = k - base->sources;
 
@@ -168,14 +172,14 @@ static int solve(struct lacuna_decoder *base, struct budget *budget)
 	if (!list)
 		return -ENOMEM;
 
-	struct rs_job job = { code, params->symbol_size, list, list + k, k, lost };
+	struct rs_job job = { &codec->code, params->symbol_size, list, list + k, k, lost };
 
 	list_symbols((const struct rs_decoder *)base, &job);
 
 	int rc = rs_trade(&job);
 	if (rc == 0)
-		rc = rs_run(&job, rs_plan(rs_shape_of(&job), code->field->kernels,
-					  method_memory(params)));
+		rc = rs_run(&job,
+			    rs_plan(rs_shape_of(&job), codec->field.kernels, codec->method_memory));
 	free(list);
 	return rc;
 }

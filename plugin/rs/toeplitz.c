@@ -36,7 +36,7 @@ static size_t most_groups(struct rs_shape shape, const struct rs_layout *layout)
 
 static size_t rows_size(const struct rs_layout *layout, size_t groups)
 {
-	return round_up(min_u64(groups, 2) * layout->width << layout->levels, GF_STRIP_UNIT);
+	return min_u64(groups, 2) * layout->width << layout->levels;
 }
 
 static size_t spectra_size(const struct rs_layout *layout, size_t groups)
@@ -48,8 +48,8 @@ size_t rs_toeplitz_memory(struct rs_shape shape, const struct rs_layout *layout)
 {
 	size_t groups = most_groups(shape, layout);
 
-	return heap_size(rows_size(layout, groups) + 2 * GF_STRIP_UNIT) +
-	       heap_size(spectra_size(layout, groups)) + heap_size(gf_fft_memory(layout->levels));
+	return rs_rows_memory(rows_size(layout, groups)) + heap_size(spectra_size(layout, groups)) +
+	       heap_size(gf_fft_memory(layout->levels));
 }
 
 /* Moves a group on to the next symbols within `span`, or from zeros to the first of a list. */
@@ -178,8 +178,7 @@ static void make_strip(const struct work *work)
 static int convolve(const struct rs_job *job, const struct rs_layout *layout)
 {
 	size_t groups = most_groups(rs_shape_of(job), layout);
-	struct work work = { job, layout,
-			     .sums = aligned_alloc(GF_STRIP_UNIT, rows_size(layout, groups)),
+	struct work work = { job, layout, .sums = rs_new_rows(rows_size(layout, groups)),
 			     .spectra = malloc(spectra_size(layout, groups)) };
 	int rc = work.sums && work.spectra
 			 ? gf_fft_init(&work.fft, job->code->field, layout->kernels, layout->levels)

@@ -144,7 +144,7 @@ static uint64_t windows_work(struct rs_shape shape)
 		min_u64(shape.inputs / RS_WINDOW + shape.outputs, shape.in_span / RS_WINDOW) +
 		min_u64(shape.outputs, shape.out_span / RS_WINDOW) + 2;
 
-	return windows * shape.outputs;
+	return 2 * windows * shape.outputs;
 }
 
 static uint64_t transform_work(struct rs_shape shape)

@@ -12,14 +12,9 @@ struct work {
 	gf_element *places; /* by element, its number as a point of the transform */
 };
 
-static size_t rows_size(const struct rs_layout *layout)
-{
-	return round_up(layout->width << layout->levels, GF_STRIP_UNIT);
-}
-
 size_t rs_whole_field_memory(const struct rs_layout *layout)
 {
-	return heap_size(rows_size(layout) + 2 * GF_STRIP_UNIT) +
+	return rs_rows_memory(layout->width << layout->levels) +
 	       heap_size(sizeof(gf_element) << layout->levels) +
 	       heap_size(gf_fft_memory(layout->levels));
 }
@@ -82,7 +77,7 @@ static void make_strip(const struct work *work)
 
 int rs_whole_field(const struct rs_job *job, const struct rs_layout *layout)
 {
-	struct work work = { job, .rows = aligned_alloc(GF_STRIP_UNIT, rows_size(layout)),
+	struct work work = { job, .rows = rs_new_rows(layout->width << layout->levels),
 			     .places = malloc(sizeof(gf_element) << layout->levels) };
 	int rc = work.rows && work.places
 			 ? gf_fft_init(&work.fft, job->code->field, layout->kernels, layout->levels)
