@@ -26,6 +26,12 @@ static bool supported(void)
 }
 
 const struct gf_kernels gf_avx2 = {
-	"avx2", supported, bytes, words, sum, &row_kernels, { 15, 32, 45, 10, 3000 }
+	.name = "avx2",
+	.supported = supported,
+	.bytes = bytes,
+	.words = words,
+	.sum = sum,
+	.rows = &row_kernels,
+	.costs = { 15, 32, 45, 10, 3000 },
 };
 #endif

@@ -27,6 +27,12 @@ static bool supported(void)
 }
 
 const struct gf_kernels gf_avx512 = {
-	"avx512", supported, bytes, words, sum, &row_kernels, { 8, 16, 25, 6, 3000 }
+	.name = "avx512",
+	.supported = supported,
+	.bytes = bytes,
+	.words = words,
+	.sum = sum,
+	.rows = &row_kernels,
+	.costs = { 8, 16, 25, 6, 3000 },
 };
 #endif

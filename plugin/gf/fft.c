@@ -111,6 +111,8 @@ void gf_fft_prefetch(const struct gf_fft *fft, const uint8_t *symbol)
 	__asm__ volatile("");
 }
 
+/* NOLINTBEGIN(misc-no-recursion): each call has half the rows of its caller, or fewer levels */
+
 /* Transforms `count` blocks of 2^levels rows each. The twiddle of the first is at `node`. */
 static void evaluate(const struct gf_fft *fft, uint8_t *rows, unsigned levels, size_t node,
 		     size_t count, enum gf_way way)
@@ -244,6 +246,8 @@ static void from_powers(const struct gf_fft *fft, struct polynomials all, enum g
 	if (way & GF_BACKWARD)
 		expand(fft, all, j, way);
 }
+
+/* NOLINTEND(misc-no-recursion) */
 
 void gf_fft_from_powers(const struct gf_fft *fft, uint8_t *rows, size_t count, enum gf_way way)
 {

@@ -21,6 +21,12 @@ static bool supported(void)
 }
 
 const struct gf_kernels gf_gfni256 = {
-	"gfni256", supported, bytes, words, sum, &row_kernels, { 5, 10, 16, 8, 2000 }
+	.name = "gfni256",
+	.supported = supported,
+	.bytes = bytes,
+	.words = words,
+	.sum = sum,
+	.rows = &row_kernels,
+	.costs = { 5, 13, 17, 8, 2000 },
 };
 #endif

@@ -33,6 +33,12 @@ static bool supported(void)
 }
 
 const struct gf_kernels gf_gfni512 = {
-	"gfni512", supported, bytes, words, sum, &row_kernels, { 3, 5, 10, 7, 2000 }
+	.name = "gfni512",
+	.supported = supported,
+	.bytes = bytes,
+	.words = words,
+	.sum = sum,
+	.rows = &row_kernels,
+	.costs = { 3, 5, 10, 7, 2000 },
 };
 #endif

@@ -39,6 +39,12 @@ static bool supported(void)
 }
 
 const struct gf_kernels gf_neon = {
-	"neon", supported, bytes, words, sum, &row_kernels, { 30, 65, 90, 20, 3000 }
+	.name = "neon",
+	.supported = supported,
+	.bytes = bytes,
+	.words = words,
+	.sum = sum,
+	.rows = &row_kernels,
+	.costs = { 30, 65, 90, 20, 3000 }, /* not measured: those of SSSE3 */
 };
 #endif

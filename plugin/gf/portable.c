@@ -154,5 +154,11 @@ static bool supported(void)
 }
 
 const struct gf_kernels gf_portable = {
-	"portable", supported, bytes, words, sum, &row_kernels, { 500, 900, 1100, 60, 3000 }
+	.name = "portable",
+	.supported = supported,
+	.bytes = bytes,
+	.words = words,
+	.sum = sum,
+	.rows = &row_kernels,
+	.costs = { 800, 1000, 1100, 60, 3000 },
 };

@@ -43,6 +43,12 @@ static bool supported(void)
 }
 
 const struct gf_kernels gf_ssse3 = {
-	"ssse3", supported, bytes, words, sum, &row_kernels, { 30, 65, 90, 20, 3000 }
+	.name = "ssse3",
+	.supported = supported,
+	.bytes = bytes,
+	.words = words,
+	.sum = sum,
+	.rows = &row_kernels,
+	.costs = { 30, 65, 90, 20, 3000 },
 };
 #endif

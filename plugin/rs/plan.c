@@ -17,7 +17,7 @@
 #define PACKING_TIME 500   /* to widen or narrow, for each byte of words */
 #define SYMBOL_TIME 4000   /* to come to a symbol, for one strip */
 #define FAR_BYTE_TIME 20   /* to fetch a byte that is in no near cache */
-#define SETUP_TIME 1500000 /* to allocate, and to find a basis */
+#define SETUP_TIME 1000000 /* to allocate, and to find a basis */
 #define STEP_TIME 1000     /* a step of work */
 
 /* A job, and what it is to run on. */

@@ -24,7 +24,10 @@ struct rs_plan {
 	double time;   /* in picoseconds; infinite if the method cannot do the job */
 };
 
-/* The quickest plan that takes no more than `memory`, on kernels up to those given. */
+/*
+ * The quickest plan that takes no more than `memory`, on kernels up to those given. A job with only
+ * a few inputs or outputs is done directly, and its time is left at 0.
+ */
 struct rs_plan rs_plan(struct rs_shape shape, const struct gf_kernels *kernels, size_t memory);
 
 /* The same for one method, as tests and benchmarks need. */

@@ -12,7 +12,9 @@ struct rs_codec {
 	struct lacuna_codec base;
 	struct gf_field field;
 	struct rs_code code;
-	size_t method_memory; /* the most for a solve */
+	/* The most that a solve takes, as cost() states it. */
+	size_t method_memory;
+	uint64_t solve_work;
 };
 
 struct rs_decoder {
@@ -50,12 +52,20 @@ static size_t method_memory(const struct lacuna_params *params)
 		       rs_plan(decoding(params, lost, params->n), kernels, SIZE_MAX).memory);
 }
 
+static uint64_t solve_work(const struct lacuna_params *params, uint32_t lost)
+{
+	struct rs_shape shape = decoding(params, lost, params->n);
+
+	return rs_trade_work(shape) + rs_work(shape);
+}
+
 static int init(struct lacuna_codec *base)
 {
 	struct rs_codec *codec = (struct rs_codec *)base;
 	const struct lacuna_params *params = &base->params;
 
 	codec->method_memory = method_memory(params);
+	codec->solve_work = solve_work(params, most_kept(params));
 	if (gf_field_init(&codec->field, params->field_bits) < 0)
 		return -ENOMEM;
 	return rs_init(&codec->code, &codec->field, params->code == LACUNA_RS_RIZZO, params->k,
@@ -152,20 +162,14 @@ static void list_symbols(const struct rs_decoder *decoder, struct rs_job *job)
 	qsort(in, job->outputs, sizeof(*in), by_esi);
 }
 
-static uint64_t solve_work(const struct lacuna_params *params, uint32_t lost)
-{
-	struct rs_shape shape = decoding(params, lost, params->n);
-
-	return rs_trade_work(shape) + rs_work(shape);
-}
-
 static int solve(struct lacuna_decoder *base, struct budget *budget)
 {
 	const struct rs_codec *codec = (const struct rs_codec *)base->codec;
 	const struct lacuna_params *params = &base->codec->params;
 	uint32_t k = params->k, lost = k - base->sources;
 
-	if (!budget_spend(budget, solve_work(params, lost)))
+	/* A loss too small to be planned may be estimated just above one that is. */
+	if (!budget_spend(budget, min_u64(solve_work(params, lost), codec->solve_work)))
 		return -EDQUOT;
 
 	struct rs_symbol *list = reallocarray(NULL, k + lost, sizeof(*list));

@@ -2,6 +2,7 @@
  * liblacuna when memory runs out, and the object decoder's promise about how much it takes.
  * The linker sends the library's allocations through the wrappers here.
  */
+#include "plugin/block/codec.h"
 #include "plugin/common/bytes.h"
 #include "tests/unit/unit.h"
 
@@ -146,6 +147,80 @@ static void stripes_survive_any_failed_allocation(void)
 		fail_each_allocation(stripe_story, &code);
 }
 
+static uint8_t rs_symbols[65535 * 130], rs_got[sizeof(rs_symbols)];
+
+/* Decodes from the last k symbols before `end`, and returns the most that the solve held. */
+static size_t rs_solve_peak(const struct lacuna_codec *codec, uint32_t end)
+{
+	const struct lacuna_params *params = &codec->params;
+	size_t size = params->symbol_size;
+	struct lacuna_decoder *decoder;
+
+	memset(rs_got, 0, params->k * size);
+	REQUIRE(RETRIED(lacuna_decoder_new(&decoder, codec, rs_got)));
+	for (uint32_t esi = end - params->k; esi < end; esi++)
+		REQUIRE(lacuna_decoder_add(decoder, esi, rs_symbols + esi * size) == 0);
+
+	size_t before = peak = held;
+	CHECK(RETRIED(lacuna_decoder_solve(decoder)) &&
+	      memcmp(rs_got, rs_symbols, params->k * size) == 0);
+	lacuna_decoder_free(decoder);
+	return peak - before;
+}
+
+/* Between them, these take every method, and both ways of trading. */
+static const struct lacuna_params rs_blocks[] = {
+	{ LACUNA_RS_RIZZO, 128, 256, 100, .field_bits = 8 },
+	{ LACUNA_RS, 1000, 1200, 300, .field_bits = 16 },
+	{ LACUNA_RS, 2000, 4095, 3, .field_bits = 12 },
+	{ LACUNA_RS, 10, 14, 1000, .field_bits = 8 },
+	{ LACUNA_RS, 300, 60000, 2, .field_bits = 16 },
+	{ LACUNA_RS, 4000, 8000, 2, .field_bits = 16 },
+	{ LACUNA_RS, 32768, 65535, 130, .field_bits = 16 },
+};
+
+static struct lacuna_codec *rs_encoded(const struct lacuna_params *params)
+{
+	size_t size = params->k * params->symbol_size;
+	struct lacuna_codec *codec;
+	uint64_t state = unit_seed();
+
+	unit_fill(&state, rs_symbols, size);
+	memset(rs_symbols + size, 0, (params->n - params->k) * params->symbol_size);
+	REQUIRE(RETRIED(lacuna_codec_new(&codec, params)));
+	REQUIRE(RETRIED(lacuna_codec_encode(codec, rs_symbols, rs_symbols + size)));
+	return codec;
+}
+
+static void rs_story(const void *params)
+{
+	struct lacuna_codec *codec = rs_encoded(params);
+
+	rs_solve_peak(codec, codec->params.n);
+	lacuna_codec_free(codec);
+}
+
+static void transforms_survive_any_failed_allocation(void)
+{
+	for (size_t i = 0; i < 3; i++)
+		fail_each_allocation(rs_story, &rs_blocks[i]);
+}
+
+static void transforms_keep_to_their_stated_memory(void)
+{
+	for (size_t i = 0; i < ARRAY_SIZE(rs_blocks); i++) {
+		const struct lacuna_params *params = &rs_blocks[i];
+		struct lacuna_codec *codec = rs_encoded(params);
+		uint64_t stated = block_cost(params).scratch_memory;
+
+		for (uint32_t end = params->n; end > params->k;
+		     end = params->k + (end - params->k) / 8)
+			CHECK(rs_solve_peak(codec, end) <= stated);
+		CHECK(stated < 11 << 20);
+		lacuna_codec_free(codec);
+	}
+}
+
 static void rlnc_story(const void *config)
 {
 	struct lacuna_rlnc *encoder, *decoder;
@@ -213,6 +288,8 @@ static void the_object_decoder_keeps_to_its_limit(void)
 const struct unit_test unit_tests[] = {
 	TEST(objects_survive_any_failed_allocation),
 	TEST(stripes_survive_any_failed_allocation),
+	TEST(transforms_survive_any_failed_allocation),
+	TEST(transforms_keep_to_their_stated_memory),
 	TEST(rlnc_nodes_survive_any_failed_allocation),
 	TEST(the_object_decoder_keeps_to_its_limit),
 	{ 0 },

@@ -1,6 +1,7 @@
 /* Fields, and products of symbols at every CPU level, against arithmetic done bit by bit. */
 #include "plugin/common/bytes.h"
 #include "plugin/gf/kernels.h"
+#include "plugin/gf/packed.h"
 #include "tests/unit/unit.h"
 
 #include <stdlib.h>
@@ -117,6 +118,31 @@ static void products_are_right_in_every_field_at_every_level(void)
 	}
 }
 
+/* Both buffers are of their exact sizes, so that a sanitizer sees any byte beyond them. */
+static void packed_elements_widen_to_words_and_back(void)
+{
+	uint64_t state = unit_seed();
+
+	for (unsigned bits = 3; bits < GF_MAX_BITS; bits++) {
+		for (size_t count = 1; count < 100; count++) {
+			if (count * bits % 8)
+				continue;
+
+			size_t size = count * bits / 8;
+			uint8_t *packed = unit_alloc(size), *words = unit_alloc(2 * count);
+
+			unit_fill(&state, packed, size);
+			gf_widen(words, packed, count, bits);
+			for (size_t i = 0; i < count; i++)
+				CHECK(load_be(words + 2 * i, 2) == element_at(packed, bits, i));
+			gf_narrow(packed, words, count, bits, GF_ADD);
+			CHECK(all_zero(packed, size));
+			free(words);
+			free(packed);
+		}
+	}
+}
+
 static void products_too_large_for_the_cache_are_right(void)
 {
 	uint64_t state = unit_seed();
@@ -131,6 +157,7 @@ static void products_too_large_for_the_cache_are_right(void)
 const struct unit_test unit_tests[] = {
 	TEST(every_element_has_its_inverse),
 	TEST(products_are_right_in_every_field_at_every_level),
+	TEST(packed_elements_widen_to_words_and_back),
 	TEST(products_too_large_for_the_cache_are_right),
 	{ 0 },
 };
