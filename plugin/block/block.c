@@ -135,17 +135,39 @@ int lacuna_decoder_add(struct lacuna_decoder *decoder, uint32_t esi, const void 
 	return 0;
 }
 
-int lacuna_decoder_solve(struct lacuna_decoder *decoder)
+uint32_t block_shortfall(const struct lacuna_decoder *decoder)
 {
 	uint32_t k = decoder->codec->params.k;
 
 	if (decoder->sources == k)
 		return 0;
+	return decoder->count < k ? k - decoder->count : decoder->shortfall;
+}
+
+int block_solve(struct lacuna_decoder *decoder, struct budget *budget)
+{
+	const struct family *family = decoder->codec->family;
+	uint32_t k = decoder->codec->params.k;
+	struct budget before = *budget;
+
+	if (decoder->sources == k)
+		return 0;
 	if (decoder->count < k)
 		return -EAGAIN;
+	if (budget->effort == EFFORT_LINEAR && !family->peels)
+		return block_shortfall(decoder) > 0 ? -EAGAIN : -EDQUOT;
 
-	int rc = decoder->codec->family->solve(decoder, &NO_LIMITS);
+	int rc = family->solve(decoder, budget);
 	if (rc == 0)
 		decoder->sources = k;
+	if (rc == -ENOMEM)
+		budget->work = before.work; /* so that the call can be repeated */
 	return rc;
+}
+
+int lacuna_decoder_solve(struct lacuna_decoder *decoder)
+{
+	int rc = block_solve(decoder, &NO_LIMITS);
+
+	return rc == -EDQUOT ? -EAGAIN : rc;
 }

@@ -22,9 +22,10 @@ struct lacuna_codec {
 struct lacuna_decoder {
 	const struct lacuna_codec *codec;
 	uint8_t *source;
-	bool *known;      /* by ESI */
-	uint32_t count;   /* of known symbols */
-	uint32_t sources; /* of those, the ones below k. It is k once the block is solved */
+	bool *known;        /* by ESI */
+	uint32_t count;     /* of known symbols */
+	uint32_t sources;   /* of those, the ones below k. It is k once the block is solved */
+	uint32_t shortfall; /* symbols that are needed although k are known; the family keeps it */
 };
 
 /*
@@ -41,6 +42,7 @@ struct block_cost {
 
 /* Structures come zeroed, and are released even if their initialization failed. */
 struct family {
+	bool peels; /* solve() can succeed in linear time, and heeds the budget's effort */
 	size_t codec_size, decoder_size;
 	int (*init)(struct lacuna_codec *codec);
 	void (*release)(struct lacuna_codec *codec);
@@ -72,6 +74,12 @@ struct lacuna_params params_with_defaults(const struct lacuna_params *params);
 
 /* For valid parameters. */
 struct block_cost block_cost(const struct lacuna_params *params);
+
+/* As lacuna_decoder_solve(), but it returns -EDQUOT for work that the budget does not allow. */
+int block_solve(struct lacuna_decoder *decoder, struct budget *budget);
+
+/* At least this many more symbols are needed. */
+uint32_t block_shortfall(const struct lacuna_decoder *decoder);
 
 /* A pointer to each of the k sources and then to `count` more symbols, or NULL. To be freed. */
 uint8_t **block_symbols(const struct lacuna_params *params, const uint8_t *source, uint8_t *more,

@@ -32,12 +32,21 @@ static inline uint64_t pass_work(uint64_t size)
 	return 1 + div_up(size, 64);
 }
 
-struct budget {
-	uint64_t work;   /* the steps that are left */
-	uint64_t memory; /* what a solve may hold beyond its stated cost */
+enum effort {
+	EFFORT_LINEAR, /* only what takes time in proportion to the block */
+	EFFORT_USUAL,  /* anything, but what cost too much a moment ago is not looked at again */
+	EFFORT_FULL,
 };
 
-#define NO_LIMITS ((struct budget){ UINT64_MAX, UINT64_MAX })
+/* The stated work is set aside at the start, so that no block can starve another of it. */
+struct budget {
+	uint64_t work;         /* what is left of the stated steps */
+	uint64_t spare_work;   /* what is left for work that more symbols would make needless */
+	uint64_t spare_memory; /* what a solve may hold beyond its stated cost */
+	enum effort effort;
+};
+
+#define NO_LIMITS ((struct budget){ UINT64_MAX, UINT64_MAX, UINT64_MAX, EFFORT_USUAL })
 
 /* Work is paid for before it is done. Returns false, and takes nothing, if too little is left. */
 static inline bool budget_spend(struct budget *budget, uint64_t work)
@@ -45,6 +54,14 @@ static inline bool budget_spend(struct budget *budget, uint64_t work)
 	if (work > budget->work)
 		return false;
 	budget->work -= work;
+	return true;
+}
+
+static inline bool budget_spend_spare(struct budget *budget, uint64_t work)
+{
+	if (work > budget->spare_work)
+		return false;
+	budget->spare_work -= work;
 	return true;
 }
 

@@ -4,6 +4,8 @@
  */
 #include "plugin/ldpc/matrix.h"
 
+#include "plugin/common/cost.h"
+
 #include <errno.h>
 #include <float.h>
 #include <stdlib.h>
@@ -171,12 +173,42 @@ static bool sort_entries(const struct builder *builder, bool by_row, uint32_t co
 	return true;
 }
 
+/*
+ * Dealing is even but for the last n1 rows of the deck, which bounds the topping up. Row r of a
+ * triangle adds fewer than ln r entries on average, and at most r / 2. The margin from there to
+ * log2 of the rows is beyond the luck of 2^31 seeds.
+ */
+uint64_t ldpc_most_entries(const struct ldpc_shape *shape)
+{
+	uint64_t rows = shape->n - shape->k;
+
+	if (rows == 0)
+		return 0;
+
+	uint64_t sources = max_u64((uint64_t)shape->n1 * shape->k, 2 * rows) + 2 * shape->n1;
+	return sources + rows * (2 + (shape->triangle ? 64 - __builtin_clzll(rows) : 0));
+}
+
+uint64_t ldpc_matrix_memory(const struct ldpc_shape *shape)
+{
+	return 2 * heap_size((ldpc_most_entries(shape) + 1) * sizeof(uint32_t)) +
+	       heap_size((shape->n - shape->k + 1) * sizeof(uint32_t)) +
+	       heap_size((shape->n + 1) * sizeof(uint32_t));
+}
+
+/* The deck is gone before the matrix, which is larger, is allocated. */
+uint64_t ldpc_builder_memory(const struct ldpc_shape *shape)
+{
+	return heap_size((ldpc_most_entries(shape) + 2) * sizeof(struct entry)) +
+	       heap_size((shape->n - shape->k + 1) * sizeof(struct row_state));
+}
+
 int ldpc_matrix_init(struct ldpc_matrix *matrix, const struct ldpc_shape *shape)
 {
 	struct builder builder = { shape->k, shape->n - shape->k, .generator = shape->seed };
 
-	builder.capacity = (size_t)shape->n1 * shape->k + 2 * (size_t)builder.row_count;
-	builder.entries = calloc(builder.capacity, sizeof(*builder.entries));
+	builder.capacity = ldpc_most_entries(shape) + 2;
+	builder.entries = reallocarray(NULL, builder.capacity, sizeof(*builder.entries));
 	builder.rows = calloc(builder.row_count + 1, sizeof(*builder.rows));
 
 	bool made = builder.entries && builder.rows;

@@ -40,6 +40,18 @@ struct ldpc_matrix {
 int ldpc_matrix_init(struct ldpc_matrix *matrix, const struct ldpc_shape *shape);
 void ldpc_matrix_release(struct ldpc_matrix *matrix);
 
+static inline uint32_t ldpc_entries(const struct ldpc_matrix *matrix)
+{
+	return matrix->rows.starts[matrix->n - matrix->k];
+}
+
+/* The most that a matrix has with any seed. */
+uint64_t ldpc_most_entries(const struct ldpc_shape *shape);
+
+/* What a matrix holds, and what ldpc_matrix_init() holds besides while it runs. */
+uint64_t ldpc_matrix_memory(const struct ldpc_shape *shape);
+uint64_t ldpc_builder_memory(const struct ldpc_shape *shape);
+
 /* Steps the generator of RFC 5170 section 5.7, and scales its state to below `limit`. */
 uint32_t ldpc_random(uint32_t *state, uint32_t limit);
 

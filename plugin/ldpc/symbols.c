@@ -1,6 +1,6 @@
 #include "plugin/ldpc/symbols.h"
 
-#include "plugin/common/bytes.h"
+#include "plugin/ldpc/panel.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -68,46 +68,97 @@ static void run_steps(const struct ldpc_block *block, const struct ldpc_plan *pl
 		solve_row(block, plan->steps[i].row, plan->steps[i].symbol);
 }
 
-/* Adds the values that bits `begin` to `end` of an equation select. */
-static void add_selected(struct sum *sum, const uint64_t *equation, uint32_t begin, uint32_t end,
-			 const uint8_t *values, size_t stride)
-{
-	for (uint32_t base = begin - begin % 64; base < end; base += 64) {
-		uint64_t bits = equation[base / 64];
+/* The unknowns of the core, which are solved a panel at a time. */
+struct values {
+	struct ldpc_panel panel; /* its targets are the values */
+	uint64_t *const *core;
+	uint32_t count;
+};
 
-		if (base < begin)
-			bits &= UINT64_MAX << (begin - base);
-		if (end - base < 64)
-			bits &= ~(UINT64_MAX << (end - base));
-		for (; bits; bits &= bits - 1)
-			sum_add(sum, values + (base + __builtin_ctzll(bits)) * stride);
-	}
+/* Adds the values of one word of the equations to those from `first` up to `end`. */
+static void spread(struct values *values, uint32_t word, uint32_t first, uint32_t end)
+{
+	for (uint32_t i = first; i < end; i++)
+		values->panel.selections[i] = values->core[i][word];
+	ldpc_panel_add_all(&values->panel, first, end);
+}
+
+/* Returns how many values the word has. */
+static unsigned load_panel(struct values *values, uint32_t word)
+{
+	unsigned count = min_u64(PANEL_ROWS, values->count - 64 * word);
+
+	for (unsigned bit = 0; bit < PANEL_ROWS; bit++)
+		values->panel.rows[bit] =
+			bit < count ? values->panel.targets[64 * word + bit] : NULL;
+	return count;
+}
+
+/* Repeats on the values what elimination did to the equations. */
+static void substitute_forward(struct values *values, uint32_t word)
+{
+	unsigned count = load_panel(values, word);
+
+	for (uint32_t bit = 0, i = 64 * word; bit < count; bit++, i++)
+		ldpc_panel_add(&values->panel, values->panel.targets[i],
+			       values->core[i][word] & ~(UINT64_MAX << bit));
+	spread(values, word, 64 * word + count, values->count);
+}
+
+static void substitute_back(struct values *values, uint32_t word)
+{
+	for (uint32_t bit = load_panel(values, word); bit-- > 0;)
+		ldpc_panel_add(&values->panel, values->panel.targets[64 * word + bit],
+			       values->core[64 * word + bit][word] & ~(uint64_t)1 << bit);
+	spread(values, word, 0, 64 * word);
 }
 
 /* Finds the inactive symbols from how far the core's rows are off while those are zero. */
-static int solve_core(const struct ldpc_block *block, const struct ldpc_plan *plan)
+static void find_inactive(const struct ldpc_block *block, const struct ldpc_plan *plan,
+			  struct values *values)
 {
-	size_t stride = round_up(block->size, GF_ALIGNMENT);
-	uint32_t count = plan->inactive_count;
-	uint8_t *values = aligned_alloc(GF_ALIGNMENT, count * stride);
+	uint32_t words = div_up(values->count, 64);
 	struct sum sum;
 
-	if (!values)
-		return -ENOMEM;
-	for (uint32_t i = 0; i < count; i++) {
-		sum_begin(&sum, block, values + i * stride);
+	for (uint32_t i = 0; i < values->count; i++) {
+		sum_begin(&sum, block, values->panel.targets[i]);
 		add_row(&sum, plan->core_rows[i], NO_SYMBOL);
-		add_selected(&sum, plan->core[i], 0, i, values, stride);
 		sum_end(&sum);
 	}
-	for (uint32_t i = count; i-- > 0;) {
-		sum_begin(&sum, block, values + i * stride);
-		add_selected(&sum, plan->core[i], i, count, values, stride);
-		sum_end(&sum);
-		memcpy(block->symbols[plan->inactive[i]], values + i * stride, block->size);
+	for (uint32_t word = 0; word < words; word++)
+		substitute_forward(values, word);
+	for (uint32_t word = words; word-- > 0;)
+		substitute_back(values, word);
+	for (uint32_t i = 0; i < values->count; i++)
+		memcpy(block->symbols[plan->inactive[i]], values->panel.targets[i], block->size);
+}
+
+static int solve_core(const struct ldpc_block *block, const struct ldpc_plan *plan)
+{
+	struct values values = { .core = plan->core, .count = plan->inactive_count };
+	size_t stride = round_up(block->size, GF_ALIGNMENT);
+	uint8_t *bytes = aligned_alloc(GF_ALIGNMENT, values.count * stride);
+	bool ready = ldpc_panel_init(&values.panel, block->kernels, values.count) == 0 && bytes;
+
+	if (ready) {
+		values.panel.end = block->size;
+		for (uint32_t i = 0; i < values.count; i++)
+			values.panel.targets[i] = bytes + i * stride;
+		find_inactive(block, plan, &values);
 	}
-	free(values);
-	return 0;
+	ldpc_panel_release(&values.panel);
+	free(bytes);
+	return ready ? 0 : -ENOMEM;
+}
+
+uint64_t ldpc_core_memory(uint32_t inactive, size_t size)
+{
+	return heap_size(inactive * round_up(size, GF_ALIGNMENT) + GF_ALIGNMENT);
+}
+
+uint64_t ldpc_core_work(uint32_t inactive, size_t size)
+{
+	return 2 * div_up(inactive, PANEL_ROWS) * ldpc_panel_work(inactive / 2, size);
 }
 
 int ldpc_decode(const struct ldpc_block *block, const struct ldpc_plan *plan)

@@ -18,4 +18,8 @@ void ldpc_encode_row(const struct ldpc_block *block, uint32_t row);
 /* Fills in every source, and the repair symbols of the plan's rows. Returns 0 or -ENOMEM. */
 int ldpc_decode(const struct ldpc_block *block, const struct ldpc_plan *plan);
 
+/* What a core adds to that. Its panel is smaller than the one that factoring has released. */
+uint64_t ldpc_core_memory(uint32_t inactive, size_t size);
+uint64_t ldpc_core_work(uint32_t inactive, size_t size);
+
 #endif
