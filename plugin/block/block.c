@@ -21,6 +21,7 @@ struct block_cost block_cost(const struct lacuna_params *params)
 	cost.codec_memory += heap_size(family->codec_size);
 	cost.decoder_memory +=
 		heap_size(family->decoder_size) + heap_size(params->n * sizeof(bool));
+	cost.solve_work += pass_work(cost.decoder_memory);
 	return cost;
 }
 
@@ -141,7 +142,7 @@ uint32_t block_shortfall(const struct lacuna_decoder *decoder)
 
 	if (decoder->sources == k)
 		return 0;
-	return decoder->count < k ? k - decoder->count : decoder->shortfall;
+	return max_u64(k - min_u64(k, decoder->count), decoder->shortfall);
 }
 
 int block_solve(struct lacuna_decoder *decoder, struct budget *budget)
@@ -154,8 +155,8 @@ int block_solve(struct lacuna_decoder *decoder, struct budget *budget)
 		return 0;
 	if (decoder->count < k)
 		return -EAGAIN;
-	if (budget->effort == EFFORT_LINEAR && !family->peels)
-		return block_shortfall(decoder) > 0 ? -EAGAIN : -EDQUOT;
+	if (budget->effort == EFFORT_LINEAR && !family->can_be_linear)
+		return -EDQUOT;
 
 	int rc = family->solve(decoder, budget);
 	if (rc == 0)

@@ -25,7 +25,7 @@ struct lacuna_decoder {
 	bool *known;        /* by ESI */
 	uint32_t count;     /* of known symbols */
 	uint32_t sources;   /* of those, the ones below k. It is k once the block is solved */
-	uint32_t shortfall; /* symbols that are needed although k are known; the family keeps it */
+	uint32_t shortfall; /* symbols that the family knows to be needed, if it keeps count */
 };
 
 /*
@@ -37,12 +37,12 @@ struct block_cost {
 	uint64_t decoder_memory; /* held by each decoder */
 	uint64_t scratch_memory; /* held only while init() or solve() runs */
 	uint64_t codec_work;     /* of init() */
-	uint64_t solve_work;     /* of all the calls of solve() for one block */
+	uint64_t solve_work;     /* of all the calls of add() and solve() for one block */
 };
 
 /* Structures come zeroed, and are released even if their initialization failed. */
 struct family {
-	bool peels; /* solve() can succeed in linear time, and heeds the budget's effort */
+	bool can_be_linear; /* solve() keeps to EFFORT_LINEAR when asked */
 	size_t codec_size, decoder_size;
 	int (*init)(struct lacuna_codec *codec);
 	void (*release)(struct lacuna_codec *codec);

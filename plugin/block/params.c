@@ -1,4 +1,4 @@
-/* The codes' names, and the limits on the parameters of a block. */
+/* The library's version, the codes' names, and the limits on the parameters of a block. */
 #include "plugin/block/codec.h"
 #include "plugin/common/bytes.h"
 #include "plugin/ldpc/matrix.h"
@@ -13,6 +13,11 @@ static const char *const names[] = {
 	[LACUNA_RLNC] = "rlnc",
 	[LACUNA_RS_RIZZO] = "rs-rizzo",
 };
+
+unsigned lacuna_version(void)
+{
+	return LACUNA_VERSION;
+}
 
 const char *lacuna_code_name(enum lacuna_code code)
 {
@@ -120,7 +125,9 @@ const char *lacuna_params_warning(const struct lacuna_params *params)
 {
 	struct lacuna_params full = params_with_defaults(params);
 
-	if (!code_is_ldpc(full.code) || full.n == full.k)
+	if (full.n == full.k)
+		return "a block has no repair symbols, so it cannot survive any loss; raise n";
+	if (!code_is_ldpc(full.code))
 		return NULL;
 	if (full.n - full.k == full.n1 && full.k > 1)
 		return "with n-k equal to N1, no two lost source symbols can be recovered; raise n";

@@ -30,6 +30,17 @@ static inline void store_be(uint8_t *at, size_t bytes, uint64_t value)
 		at[i] = (uint8_t)value;
 }
 
+/* Turns 16-bit words from one byte order to the other. */
+static inline void swap_byte_pairs(uint8_t *bytes, size_t size)
+{
+	for (size_t i = 0; i + 1 < size; i += 2) {
+		uint8_t first = bytes[i];
+
+		bytes[i] = bytes[i + 1];
+		bytes[i + 1] = first;
+	}
+}
+
 static inline bool all_zero(const uint8_t *bytes, size_t size)
 {
 	return size == 0 || (bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0);

@@ -23,13 +23,23 @@ static inline uint64_t heap_overhead(uint64_t size)
 
 static inline uint64_t heap_size(uint64_t size)
 {
-	return size + heap_overhead(size);
+	return size <= 24 ? 48 : size + heap_overhead(size);
 }
 
 /* The work of adding one symbol, or a multiple of it, to another. */
 static inline uint64_t pass_work(uint64_t size)
 {
 	return 1 + div_up(size, 64);
+}
+
+static inline uint64_t add_capped(uint64_t a, uint64_t b)
+{
+	return __builtin_add_overflow(a, b, &a) ? UINT64_MAX : a;
+}
+
+static inline uint64_t times_capped(uint64_t a, uint64_t b)
+{
+	return __builtin_mul_overflow(a, b, &a) ? UINT64_MAX : a;
 }
 
 enum effort {
@@ -48,20 +58,20 @@ struct budget {
 
 #define NO_LIMITS ((struct budget){ UINT64_MAX, UINT64_MAX, UINT64_MAX, EFFORT_USUAL })
 
-/* Work is paid for before it is done. Returns false, and takes nothing, if too little is left. */
-static inline bool budget_spend(struct budget *budget, uint64_t work)
-{
-	if (work > budget->work)
-		return false;
-	budget->work -= work;
-	return true;
-}
-
+/* Work is paid for in advance. These return false, and take nothing, if too little is left. */
 static inline bool budget_spend_spare(struct budget *budget, uint64_t work)
 {
 	if (work > budget->spare_work)
 		return false;
 	budget->spare_work -= work;
+	return true;
+}
+
+static inline bool budget_spend(struct budget *budget, uint64_t work)
+{
+	if (work > budget->work)
+		return budget_spend_spare(budget, work);
+	budget->work -= work;
 	return true;
 }
 

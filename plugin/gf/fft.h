@@ -39,8 +39,7 @@ struct gf_fft {
 	gf_element *twiddles;           /* for block i of a level that has n, at n + i */
 };
 
-/* A transform is a list of steps a += w b. It can be taken from its end, and with a and b swapped.
- */
+/* A transform is a list of steps a += w b. It can be run backwards, and with a and b swapped. */
 enum gf_way {
 	GF_FORWARD = 0,
 	GF_BACKWARD = 1,

@@ -167,9 +167,8 @@ static uint64_t elimination_memory(const struct lacuna_params *params, uint32_t 
 }
 
 /*
- * The core for which the stated memory has room. This is a fit to what random losses leave, with a
- * margin: a share of the sources that are lost, which grows with N1, and at low rates with the
- * rows.
+ * The core for which the stated memory has room. It is a fit to what random losses leave, with a
+ * margin: a share of the lost sources, which grows with N1, and at low rates with the rows.
  */
 static uint32_t usual_inactive(const struct lacuna_params *params)
 {
@@ -256,7 +255,7 @@ static struct block_cost cost(const struct lacuna_params *params)
 }
 
 const struct family ldpc_family = {
-	.peels = true,
+	.can_be_linear = true,
 	.codec_size = sizeof(struct ldpc_codec),
 	.decoder_size = sizeof(struct ldpc_decoder),
 	.init = init,

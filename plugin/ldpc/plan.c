@@ -31,8 +31,7 @@ struct factoring {
 	bool *has_pivot;        /* by column */
 	uint32_t *places;       /* by symbol: its stand-in, or 0 if it has none */
 	struct line *stand_ins; /* from 1 on: the inactive symbols, then those of the steps */
-	uint32_t
-		*terms; /* the stand-ins in each step and then each equation, with a 0 after each */
+	uint32_t *terms;        /* the stand-ins of each step, then of each equation; 0 ends one */
 	struct ldpc_panel panel;
 };
 
@@ -130,8 +129,7 @@ static bool eliminate_column(struct factoring *job, uint64_t *words, unsigned bi
 	return true;
 }
 
-/* Eliminates the 64 columns of one word. The records left in it then say what to add to the rest.
- */
+/* Eliminates the 64 columns of one word, whose records then say what to add to the rest. */
 static void eliminate_word(struct factoring *job, uint32_t word)
 {
 	struct ldpc_panel *panel = &job->panel;
@@ -261,15 +259,25 @@ static uint64_t round_work(const struct factoring *job)
 	return work;
 }
 
-/* Only just enough equations are ever written down, so that memory depends on the unknowns alone.
- */
+/* A round without spare equations usually fails, so it must leave enough work for another. */
+static bool pay_for_round(const struct factoring *job, struct budget *budget)
+{
+	uint64_t work = round_work(job);
+	bool is_gamble = job->count < job->plan->inactive_count + SPARE_EQUATIONS;
+
+	if (is_gamble && budget->effort != EFFORT_FULL && work > budget->spare_work / 3)
+		return false;
+	return budget_spend_spare(budget, work);
+}
+
+/* Only just enough equations are written down, so that memory depends on the unknowns alone. */
 static int factor(struct factoring *job, struct ldpc_doubt *doubt, struct budget *budget)
 {
 	struct ldpc_plan *plan = job->plan;
 
 	do {
 		job->count = min_u64(plan->core_count, plan->inactive_count + SPARE_EQUATIONS);
-		if (!budget_spend_spare(budget, round_work(job)))
+		if (!pay_for_round(job, budget))
 			return -EDQUOT;
 		eliminate(job);
 		if (job->rank == plan->inactive_count)

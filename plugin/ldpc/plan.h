@@ -60,8 +60,7 @@ int ldpc_plan_init(struct ldpc_plan *plan, const struct ldpc_matrix *matrix, con
 		   struct ldpc_doubt *doubt);
 void ldpc_plan_release(struct ldpc_plan *plan);
 
-/* The first half of planning, in linear time: fills all but the core's bits. Returns 0 or -ENOMEM.
- */
+/* The first half of planning, in linear time: all but the core's bits. Returns 0 or -ENOMEM. */
 int ldpc_plan_order(struct ldpc_plan *plan, const struct ldpc_peeler *peeler, const bool *known);
 
 /*

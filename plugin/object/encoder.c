@@ -1,6 +1,11 @@
 /*
  * From an object to packets. The last symbol is padded with zeros for coding. The padding is not
  * sent, except in an LDPC group, where other symbols may follow it.
+ *
+ * A block's repair symbols are made all at once, which is many times faster than one by one. When
+ * the sender turns to another block they are set aside, unless it seems to be done with them: it
+ * has had as many repair packets as there are, or all the sources just before them.
+ * So a sender that goes in order holds one block's, and no order makes a block for each packet.
  */
 #include "plugin/common/bytes.h"
 #include "plugin/object/shape.h"
@@ -11,18 +16,26 @@
 #include <stdlib.h>
 #include <string.h>
 
+struct repair {
+	uint8_t *symbols; /* or NULL */
+	uint32_t unsent;  /* packets, counting each write as a new one */
+};
+
 struct lacuna_object_encoder {
 	struct lacuna_oti oti;
 	const uint8_t *object;
 	struct shape *shapes;
-	uint8_t *repair; /* of block `encoded`, or NULL */
+	struct repair current; /* of block `encoded` */
 	uint32_t encoded;
+	struct repair *aside; /* by block; NULL until one is set aside */
+	uint32_t run_sbn;     /* the block of the last packets */
+	uint32_t run_sources; /* among those */
 };
 
 /* A block, found. */
 struct block {
 	uint32_t sbn;
-	struct lacuna_params params;
+	uint32_t k;
 	uint64_t offset;
 	const struct shape *shape;
 };
@@ -50,8 +63,25 @@ void lacuna_object_encoder_free(struct lacuna_object_encoder *encoder)
 	if (!encoder)
 		return;
 	shape_free_all(encoder->shapes);
-	free(encoder->repair);
+	for (uint32_t sbn = 0; encoder->aside && sbn < lacuna_oti_blocks(&encoder->oti); sbn++)
+		free(encoder->aside[sbn].symbols);
+	free(encoder->aside);
+	free(encoder->current.symbols);
 	free(encoder);
+}
+
+static void drop(struct repair *repair)
+{
+	free(repair->symbols);
+	*repair = (struct repair){ 0 };
+}
+
+void lacuna_object_encoder_forget(struct lacuna_object_encoder *encoder, uint32_t sbn)
+{
+	if (sbn == encoder->encoded)
+		drop(&encoder->current);
+	if (encoder->aside && sbn < lacuna_oti_blocks(&encoder->oti))
+		drop(&encoder->aside[sbn]);
 }
 
 uint32_t lacuna_object_encoder_packets(const struct lacuna_object_encoder *encoder, uint32_t sbn)
@@ -71,6 +101,91 @@ static size_t bytes_at(const struct lacuna_object_encoder *encoder, uint64_t off
 	return min_u64(size, encoder->oti.length - offset);
 }
 
+/* Returns the block's sources in the codec's form, to be freed, or NULL. */
+static uint8_t *copy_sources(const struct lacuna_object_encoder *encoder, const struct block *block)
+{
+	size_t symbol_size = encoder->oti.symbol_size, size = block->shape->k * symbol_size;
+	size_t real = bytes_at(encoder, block->offset, block->k * symbol_size);
+	uint8_t *copy = malloc(size);
+
+	if (!copy)
+		return NULL;
+	memcpy(copy, encoder->object + block->offset, real);
+	memset(copy + real, 0, size - real);
+	if (scheme_swaps_bytes(&encoder->oti))
+		swap_byte_pairs(copy, size);
+	return copy;
+}
+
+static int encode_block(const struct lacuna_object_encoder *encoder, const struct block *block,
+			struct repair *repair)
+{
+	const struct shape *shape = block->shape;
+	size_t symbol_size = encoder->oti.symbol_size, size = shape->k * symbol_size;
+	bool swaps = scheme_swaps_bytes(&encoder->oti);
+	bool as_it_is = !swaps && bytes_at(encoder, block->offset, block->k * symbol_size) == size;
+	uint8_t *copy = as_it_is ? NULL : copy_sources(encoder, block);
+	uint8_t *symbols = reallocarray(NULL, shape->n - shape->k, symbol_size);
+	int rc = -ENOMEM;
+
+	if (symbols && (copy || as_it_is))
+		rc = lacuna_codec_encode(shape->codec,
+					 copy ? copy : encoder->object + block->offset, symbols);
+	free(copy);
+	if (rc < 0) {
+		free(symbols);
+		return rc;
+	}
+	if (swaps)
+		swap_byte_pairs(symbols, (shape->n - shape->k) * symbol_size);
+	*repair = (struct repair){ symbols, div_up(shape->n - shape->k, shape->group_size) };
+	return 0;
+}
+
+static int put_away_current(struct lacuna_object_encoder *encoder)
+{
+	if (encoder->current.unsent == 0) {
+		drop(&encoder->current);
+		return 0;
+	}
+	if (!encoder->aside)
+		encoder->aside = calloc(lacuna_oti_blocks(&encoder->oti), sizeof(struct repair));
+	if (!encoder->aside)
+		return -ENOMEM;
+	encoder->aside[encoder->encoded] = encoder->current;
+	encoder->current = (struct repair){ 0 };
+	return 0;
+}
+
+/* Makes a block's repair symbols the current ones. Returns 0 or -ENOMEM. */
+static int fetch_repair(struct lacuna_object_encoder *encoder, const struct block *block)
+{
+	if (encoder->current.symbols && encoder->encoded == block->sbn)
+		return 0;
+	if (put_away_current(encoder) < 0)
+		return -ENOMEM;
+	encoder->encoded = block->sbn;
+	if (!encoder->aside || !encoder->aside[block->sbn].symbols)
+		return encode_block(encoder, block, &encoder->current);
+	encoder->current = encoder->aside[block->sbn];
+	encoder->aside[block->sbn] = (struct repair){ 0 };
+	return 0;
+}
+
+static void note_sent(struct lacuna_object_encoder *encoder, const struct lacuna_payload_id *id)
+{
+	if (encoder->run_sbn != id->sbn)
+		encoder->run_sources = 0;
+	encoder->run_sbn = id->sbn;
+	if (id->esi < id->k)
+		encoder->run_sources =
+			min_u64(id->k, encoder->run_sources + encoder->oti.group_size);
+	else if (encoder->run_sources == id->k)
+		encoder->current.unsent = 0;
+	else
+		encoder->current.unsent -= encoder->current.unsent > 0;
+}
+
 static void copy_padded(const struct lacuna_object_encoder *encoder, uint64_t offset, uint8_t *to,
 			size_t size)
 {
@@ -80,37 +195,12 @@ static void copy_padded(const struct lacuna_object_encoder *encoder, uint64_t of
 	memset(to + real, 0, size - real);
 }
 
-static int encode_block(struct lacuna_object_encoder *encoder, const struct block *block)
-{
-	const struct lacuna_params *params = &block->params;
-	size_t size = params->k * params->symbol_size;
-	bool is_short = bytes_at(encoder, block->offset, size) < size;
-	uint8_t *padded = is_short ? malloc(size) : NULL;
-	uint8_t *repair = reallocarray(NULL, params->n - params->k, params->symbol_size);
-	int rc = -ENOMEM;
-
-	if (padded)
-		copy_padded(encoder, block->offset, padded, size);
-	if (repair && (padded || !is_short))
-		rc = lacuna_codec_encode(block->shape->codec,
-					 padded ? padded : encoder->object + block->offset, repair);
-	free(padded);
-	if (rc < 0) {
-		free(repair);
-		return rc;
-	}
-	free(encoder->repair);
-	encoder->repair = repair;
-	encoder->encoded = block->sbn;
-	return 0;
-}
-
 static int write_symbols(const struct lacuna_object_encoder *encoder, const struct block *block,
 			 uint32_t first, uint8_t *bytes, size_t capacity)
 {
 	size_t symbol_size = encoder->oti.symbol_size, size = 0;
 	bool keeps_padding = block->shape->wraps && encoder->oti.group_size > 1;
-	uint32_t esis[MAX_GROUP_SIZE], k = block->params.k;
+	uint32_t esis[MAX_GROUP_SIZE], k = block->shape->k;
 	unsigned count = shape_group(block->shape, first, esis);
 
 	for (unsigned i = 0; i < count; i++) {
@@ -124,7 +214,8 @@ static int write_symbols(const struct lacuna_object_encoder *encoder, const stru
 		if (esis[i] < k)
 			copy_padded(encoder, offset, bytes + size, length);
 		else
-			memcpy(bytes + size, encoder->repair + (esis[i] - k) * symbol_size, length);
+			memcpy(bytes + size, encoder->current.symbols + (esis[i] - k) * symbol_size,
+			       length);
 		size += length;
 	}
 	return (int)size;
@@ -133,24 +224,31 @@ static int write_symbols(const struct lacuna_object_encoder *encoder, const stru
 int lacuna_object_encoder_write(struct lacuna_object_encoder *encoder, uint32_t sbn, uint32_t index,
 				uint8_t *packet, size_t capacity)
 {
+	const struct lacuna_oti *oti = &encoder->oti;
 	struct block block = { .sbn = sbn };
+	struct lacuna_params params;
 
 	if (index >= lacuna_object_encoder_packets(encoder, sbn))
 		return -EINVAL;
-	lacuna_oti_block(&encoder->oti, sbn, &block.params, &block.offset);
-	block.shape = shape_get(&encoder->shapes, &block.params, encoder->oti.group_size);
+	lacuna_oti_block(oti, sbn, &params, &block.offset);
+	block.k = params.k;
+	params = scheme_code_params(oti, params);
+	block.shape = shape_get(&encoder->shapes, &params, oti->group_size);
 	if (!block.shape)
 		return -ENOMEM;
 
-	struct lacuna_payload_id id = { sbn, shape_first_esi(block.shape, index), block.params.k };
-	bool at_hand = id.esi < id.k || (encoder->repair && encoder->encoded == sbn);
-	if (!at_hand && encode_block(encoder, &block) < 0)
+	struct lacuna_payload_id id = { sbn, shape_first_esi(block.shape, index), block.k };
+	if (id.esi >= id.k && fetch_repair(encoder, &block) < 0)
 		return -ENOMEM;
 
-	int header = lacuna_payload_id_write(&encoder->oti, &id, packet, capacity);
+	int header = lacuna_payload_id_write(oti, &id, packet, capacity);
 	if (header < 0)
 		return header;
 
-	int size = write_symbols(encoder, &block, id.esi, packet + header, capacity - header);
-	return size < 0 ? size : header + size;
+	int size = write_symbols(encoder, &block, shape_esi(block.shape, &id), packet + header,
+				 capacity - header);
+	if (size < 0)
+		return size;
+	note_sent(encoder, &id);
+	return header + size;
 }

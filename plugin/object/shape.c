@@ -5,6 +5,18 @@
 
 #include <stdlib.h>
 
+static bool is_shuffled(const struct lacuna_params *params, unsigned group_size)
+{
+	return code_is_ldpc(params->code) && group_size > 1 && params->n > params->k;
+}
+
+uint64_t shape_memory(const struct lacuna_params *params, unsigned group_size)
+{
+	uint64_t list = heap_size((params->n - params->k) * sizeof(uint32_t));
+
+	return heap_size(sizeof(struct shape)) + (is_shuffled(params, group_size) ? 2 * list : 0);
+}
+
 static bool shuffle_repair(struct shape *shape)
 {
 	uint32_t count = shape->n - shape->k;
@@ -37,7 +49,7 @@ const struct shape *shape_get(struct shape **list, const struct lacuna_params *p
 				 .group_size = group_size,
 				 .wraps = code_is_ldpc(params->code) };
 
-	bool shuffled = shape->wraps && group_size > 1 && params->n > params->k;
+	bool shuffled = is_shuffled(params, group_size);
 	if (lacuna_codec_new(&shape->codec, params) < 0 || (shuffled && !shuffle_repair(shape))) {
 		shape_free_all(shape);
 		return NULL;

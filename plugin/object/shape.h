@@ -28,8 +28,17 @@ const struct shape *shape_get(struct shape **list, const struct lacuna_params *p
 			      unsigned group_size);
 void shape_free_all(struct shape *list);
 
+/* What a shape holds besides its codec. */
+uint64_t shape_memory(const struct lacuna_params *params, unsigned group_size);
+
 /* The first ESI in a block's packet number `index`. */
 uint32_t shape_first_esi(const struct shape *shape, uint32_t index);
+
+/* A packet's first ESI in the code, which for NORM may have more sources than the block. */
+static inline uint32_t shape_esi(const struct shape *shape, const struct lacuna_payload_id *id)
+{
+	return id->esi < id->k ? id->esi : id->esi + shape->k - id->k;
+}
 
 /* Lists the symbols of the group that starts with `first`, and returns how many there are. */
 unsigned shape_group(const struct shape *shape, uint32_t first, uint32_t esis[MAX_GROUP_SIZE]);

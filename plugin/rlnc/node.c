@@ -164,6 +164,35 @@ static uint32_t count_known(const struct lacuna_rlnc *node, uint32_t position, u
 	return count;
 }
 
+bool lacuna_rlnc_seen(const struct lacuna_rlnc *node, uint64_t index)
+{
+	return in_window(node, index) &&
+	       node->system.rows[rlnc_slot(&node->system, index - node->offset)].data;
+}
+
+void lacuna_rlnc_report(const struct lacuna_rlnc *node, struct lacuna_rlnc_feedback *feedback)
+{
+	uint32_t decoded = count_known(node, 0, UINT32_MAX), seen = decoded;
+
+	while (lacuna_rlnc_seen(node, node->offset + seen))
+		seen++;
+	*feedback = (struct lacuna_rlnc_feedback){ node->offset + decoded, node->offset + seen,
+						   node->system.rank - seen };
+}
+
+uint32_t lacuna_rlnc_acknowledge(struct lacuna_rlnc *node,
+				 const struct lacuna_rlnc_feedback *feedback)
+{
+	if (feedback->unseen > node->offset)
+		lacuna_rlnc_slide(
+			node, node->offset + min_u64(feedback->unseen - node->offset, node->reach));
+
+	/* The sources that a late report saw ahead may have been acknowledged since. */
+	uint64_t late = node->offset - min_u64(node->offset, feedback->unseen);
+	uint64_t ahead = feedback->ahead - min_u64(feedback->ahead, late);
+	return node->system.rank - min_u64(node->system.rank, ahead);
+}
+
 int lacuna_rlnc_send_systematic(struct lacuna_rlnc *node, unsigned symbols, uint64_t index,
 				uint8_t *bytes, size_t capacity)
 {

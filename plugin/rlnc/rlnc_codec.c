@@ -79,7 +79,7 @@ static void release_decoder(struct lacuna_decoder *base)
 	rlnc_system_release(system_of(base));
 }
 
-static int add(struct lacuna_decoder *base, uint32_t esi, const uint8_t *symbol)
+static int add_equation(struct lacuna_decoder *base, uint32_t esi, const uint8_t *symbol)
 {
 	struct rlnc_system *system = system_of(base);
 
@@ -92,6 +92,15 @@ static int add(struct lacuna_decoder *base, uint32_t esi, const uint8_t *symbol)
 	return rlnc_system_add(system, symbol);
 }
 
+static int add(struct lacuna_decoder *base, uint32_t esi, const uint8_t *symbol)
+{
+	int rc = add_equation(base, esi, symbol);
+
+	base->shortfall = system_of(base)->width - system_of(base)->rank;
+	return rc;
+}
+
+/* The work was done as the symbols came, each of them once, so there is nothing to pay. */
 static int solve(struct lacuna_decoder *base, struct budget *budget)
 {
 	const struct rlnc_system *system = system_of(base);
@@ -106,19 +115,25 @@ static int solve(struct lacuna_decoder *base, struct budget *budget)
 	return 0;
 }
 
-/* Only a repair symbol can add to the rows that have a rest. */
+/* Only a repair symbol can add to the rows that have a rest; without one, sources are just kept. */
 static struct block_cost cost(const struct lacuna_params *params)
 {
-	uint64_t k = params->k, coefficients = k * (params->n - k + 1);
+	uint64_t k = params->k, repair = params->n - k, unsolved = min_u64(k, repair);
+	uint64_t field = gf_field_memory(8), pass = pass_work(params->symbol_size);
+	uint64_t insertion =
+		64 + 2 * pass + (repair ? 3 * k : 0) + unsolved * (3 * pass_work(k) + pass);
 
 	return (struct block_cost){
-		.codec_memory = gf_field_memory(8) + coefficients * sizeof(gf_element),
-		.decoder_memory =
-			k * (params->symbol_size + 2 * sizeof(struct rlnc_row)) + coefficients,
+		.codec_memory = field + 3 * (heap_overhead(field) + 64) +
+				heap_size((k * repair + 1) * sizeof(gf_element)),
+		.decoder_memory = rlnc_system_memory(k, params->symbol_size, unsolved),
+		.codec_work = field + 4 * k * repair,
+		.solve_work = params->n * insertion + repair * k * (2 + pass),
 	};
 }
 
 const struct family rlnc_family = {
+	.can_be_linear = true,
 	.codec_size = sizeof(struct rlnc_codec),
 	.decoder_size = sizeof(struct rlnc_decoder),
 	.init = init,

@@ -1,6 +1,6 @@
 #include "plugin/rlnc/system.h"
 
-#include "plugin/common/bytes.h"
+#include "plugin/common/cost.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -35,6 +35,17 @@ void rlnc_system_release(struct rlnc_system *system)
 	free(system->slots);
 	free(system->terms);
 	*system = (struct rlnc_system){ 0 };
+}
+
+/* A new row has a rest for a moment, even if it turns out to be solved. */
+uint64_t rlnc_system_memory(uint32_t width, size_t symbol_size, uint32_t unsolved)
+{
+	uint64_t arrays = heap_size(width * sizeof(struct rlnc_row)) + heap_size(width) +
+			  heap_size(width * sizeof(gf_element)) +
+			  heap_size(width * sizeof(uint32_t)) +
+			  heap_size(width * sizeof(uint8_t *));
+
+	return arrays + width * heap_size(symbol_size) + (unsolved + 1) * heap_size(width);
 }
 
 /* A choice of rows with a weight each, in `slots` and `weights`. Those with a rest come first. */

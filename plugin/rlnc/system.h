@@ -41,6 +41,9 @@ int rlnc_system_init(struct rlnc_system *system, const struct gf_field *field, u
 		     size_t symbol_size);
 void rlnc_system_release(struct rlnc_system *system);
 
+/* The most that a system holds, if no more than `unsolved` of its rows have a rest. */
+uint64_t rlnc_system_memory(uint32_t width, size_t symbol_size, uint32_t unsolved);
+
 static inline uint32_t rlnc_slot(const struct rlnc_system *system, uint32_t position)
 {
 	uint32_t slot = system->oldest + position;

@@ -41,8 +41,7 @@ static struct rs_shape decoding(const struct lacuna_params *params, uint32_t los
 				  .out_span = params->k };
 }
 
-/* What a solve may allocate: enough for the greatest loss, from the nearest or the farthest ESIs.
- */
+/* What a solve may allocate: enough for the greatest loss, from the nearest or farthest ESIs. */
 static size_t method_memory(const struct lacuna_params *params)
 {
 	const struct gf_kernels *kernels = gf_chosen_kernels();

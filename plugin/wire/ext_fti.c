@@ -70,7 +70,7 @@ static const struct column rlnc[] = {
 
 static const struct column *layout_of(unsigned id)
 {
-	switch (id) {
+	switch (scheme_wire_id(id)) {
 	case LACUNA_ID_RS:
 		return rs;
 	case LACUNA_ID_RS_8:
@@ -121,9 +121,10 @@ int lacuna_oti_write(const struct lacuna_oti *oti, uint8_t *bytes, size_t capaci
 {
 	const struct column *layout = layout_of(oti->encoding_id);
 	size_t size = size_of(layout);
+	uint32_t left_out = scheme_is_norm(oti->encoding_id) ? oti->max_k : 0;
 	const uint64_t values[FIELDS] = {
 		[HET] = EXT_FTI_TYPE,   [HEL] = size / WORD,   [L] = oti->length,
-		[E] = oti->symbol_size, [B] = oti->max_k,      [MAX_N] = oti->max_n,
+		[E] = oti->symbol_size, [B] = oti->max_k,      [MAX_N] = oti->max_n - left_out,
 		[M] = oti->field_bits,  [G] = oti->group_size, [N1_MINUS_3] = oti->n1 - LDPC_MIN_N1,
 		[SEED] = oti->seed,
 	};
@@ -139,11 +140,12 @@ int lacuna_oti_write(const struct lacuna_oti *oti, uint8_t *bytes, size_t capaci
 /* ID 129 may end with room for scheme-specific information, of which instance 0 has none. */
 static bool is_empty_tail(unsigned id, const uint8_t *tail, size_t size)
 {
-	return id == LACUNA_ID_RS_SMALL_BLOCK && size == WORD && load_be(tail, WORD) == 0;
+	return scheme_wire_id(id) == LACUNA_ID_RS_SMALL_BLOCK && size == WORD &&
+	       load_be(tail, WORD) == 0;
 }
 
-int lacuna_oti_parse(struct lacuna_oti *oti, unsigned encoding_id, uint32_t agreed_seed,
-		     const uint8_t *bytes, size_t size)
+static struct verdict parse(struct lacuna_oti *oti, unsigned encoding_id, uint32_t agreed_seed,
+			    const uint8_t *bytes, size_t size)
 {
 	const struct column *layout = layout_of(encoding_id);
 	bool is_ldpc = scheme_is_ldpc(encoding_id);
@@ -152,21 +154,27 @@ int lacuna_oti_parse(struct lacuna_oti *oti, unsigned encoding_id, uint32_t agre
 	};
 
 	if (!scheme_is_known(encoding_id))
-		return -ENOTSUP;
-	if (size < WORD || bytes[0] != EXT_FTI_TYPE || size < (size_t)bytes[1] * WORD)
-		return -EBADMSG;
+		return (struct verdict){ -ENOTSUP, UNKNOWN_ID };
+	if (size < WORD || size < (size_t)bytes[1] * WORD)
+		return malformed("the header extension is cut short");
+	if (bytes[0] != EXT_FTI_TYPE)
+		return malformed("the header extension is not an EXT_FTI, whose HET is 64");
 	size = (size_t)bytes[1] * WORD;
 	if (is_ldpc && size == size_of(ldpc_draft))
 		layout = ldpc_draft;
 
 	size_t fixed = size_of(layout);
 	if (size < fixed)
-		return -EBADMSG;
+		return malformed("the EXT_FTI's HEL is too small for its FEC Encoding ID");
 	unpack(layout, values, bytes);
 	if (values[INSTANCE] != 0)
-		return -ENOTSUP;
+		return (struct verdict){ -ENOTSUP, UNKNOWN_INSTANCE };
 	if (size > fixed && !is_empty_tail(encoding_id, bytes + fixed, size - fixed))
-		return -EBADMSG;
+		return malformed("the EXT_FTI's HEL is too large for its FEC Encoding ID");
+	if (scheme_is_norm(encoding_id))
+		values[MAX_N] += values[B];
+	if (values[MAX_N] < values[B] && scheme_is_rs(encoding_id))
+		return malformed("max_n is below B; if the sender is NORM, use LACUNA_ID_NORM");
 
 	*oti = (struct lacuna_oti){
 		.encoding_id = (enum lacuna_encoding_id)encoding_id,
@@ -179,5 +187,19 @@ int lacuna_oti_parse(struct lacuna_oti *oti, unsigned encoding_id, uint32_t agre
 		.n1 = is_ldpc ? LDPC_MIN_N1 + values[N1_MINUS_3] : 0,
 		.seed = values[SEED],
 	};
-	return scheme_check_parsed(oti) < 0 ? -EBADMSG : (int)size;
+	return scheme_check_parsed(oti, (int)size);
+}
+
+int lacuna_oti_parse(struct lacuna_oti *oti, unsigned encoding_id, uint32_t agreed_seed,
+		     const uint8_t *bytes, size_t size)
+{
+	return parse(oti, encoding_id, agreed_seed, bytes, size).rc;
+}
+
+const char *lacuna_oti_parse_refusal(unsigned encoding_id, uint32_t agreed_seed,
+				     const uint8_t *bytes, size_t size)
+{
+	struct lacuna_oti oti;
+
+	return parse(&oti, encoding_id, agreed_seed, bytes, size).refusal;
 }

@@ -25,25 +25,37 @@ enum key {
 	DRAFT_G,
 	DRAFT_SEED,
 	SPECIFIC,
+	CONTENT_LENGTH,
+	CONTENT_ENCODING,
 	KEYS
 };
 
 /* The first name of a key is the one that we write. */
-static const struct {
+static const struct name {
 	enum key key;
 	const char *name;
+	const char *missing, *malformed, *repeated;
 } names[] = {
-	{ ID, "FEC-OTI-FEC-Encoding-ID" },
-	{ INSTANCE, "FEC-OTI-FEC-Instance-ID" },
-	{ L, "Transfer-Length" },
-	{ E, "FEC-OTI-Encoding-Symbol-Length" },
-	{ B, "FEC-OTI-Maximum-Source-Block-Length" },
-	{ MAX_N, "FEC-OTI-Max-Number-of-Encoding-Symbols" },
-	{ DRAFT_G, "FEC-OTI-Number-Encoding-Symbols-per-Group" },
-	{ DRAFT_SEED, "FEC-OTI-PRNG-seed" },
-	{ SPECIFIC, "FEC-OTI-Scheme-Specific-Info" },
-	{ L, "FEC-OTI-Transfer-Length" },
-	{ L, "FEC-OTI-Transfer-length" },
+#define NAME(key, name)                                                                            \
+	{                                                                                          \
+		key, name, "the FDT has no " name,                                                 \
+			"the FDT's " name " is not a decimal number within its range",             \
+			"the FDT has two different values for " name                               \
+	}
+	NAME(ID, "FEC-OTI-FEC-Encoding-ID"),
+	NAME(INSTANCE, "FEC-OTI-FEC-Instance-ID"),
+	NAME(L, "Transfer-Length"),
+	NAME(E, "FEC-OTI-Encoding-Symbol-Length"),
+	NAME(B, "FEC-OTI-Maximum-Source-Block-Length"),
+	NAME(MAX_N, "FEC-OTI-Max-Number-of-Encoding-Symbols"),
+	NAME(DRAFT_G, "FEC-OTI-Number-Encoding-Symbols-per-Group"),
+	NAME(DRAFT_SEED, "FEC-OTI-PRNG-seed"),
+	NAME(SPECIFIC, "FEC-OTI-Scheme-Specific-Info"),
+	NAME(CONTENT_LENGTH, "Content-Length"),
+	NAME(CONTENT_ENCODING, "Content-Encoding"),
+	NAME(L, "FEC-OTI-Transfer-Length"),
+	NAME(L, "FEC-OTI-Transfer-length"),
+#undef NAME
 };
 
 static const char base64[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
@@ -116,7 +128,7 @@ int lacuna_oti_write_fdt(const struct lacuna_oti *oti, struct lacuna_fdt *fdt)
 {
 	unsigned size = specific_size(oti->encoding_id);
 
-	if (lacuna_oti_refusal(oti))
+	if (lacuna_oti_refusal(oti) || scheme_is_norm(oti->encoding_id))
 		return -EINVAL;
 	fdt->count = 0;
 	add_number(fdt, ID, oti->encoding_id);
@@ -166,52 +178,112 @@ static bool parse_base64(const char *text, unsigned size, uint64_t *value)
 	return padded_with_zeros && text[strspn(text, spaces)] == '\0';
 }
 
-/* Sorts the values by key. A key may come twice only with the same value. */
-static bool collect(const struct lacuna_fdt_attribute attributes[], size_t count,
-		    const char *texts[KEYS])
+#define MOST_LENGTH (1ULL << 48)
+
+static bool same_value(enum key key, const char *one, const char *other)
+{
+	uint64_t first, second;
+
+	if (strcmp(one, other) == 0)
+		return true;
+	return key != SPECIFIC && parse_number(one, MOST_LENGTH, &first) &&
+	       parse_number(other, MOST_LENGTH, &second) && first == second;
+}
+
+/* The attributes, by key. */
+struct texts {
+	const char *of[KEYS];
+	bool differ[KEYS]; /* the key came with two values */
+};
+
+static void collect(const struct lacuna_fdt_attribute attributes[], size_t count,
+		    struct texts *texts)
 {
 	for (size_t i = 0; i < count; i++) {
-		for (size_t n = 0; n < ARRAY_SIZE(names); n++) {
-			const char **text = &texts[names[n].key];
+		for (const struct name *name = names; name < names + ARRAY_SIZE(names); name++) {
+			const char **text = &texts->of[name->key];
 
-			if (strcmp(attributes[i].name, names[n].name) != 0)
+			if (strcmp(attributes[i].name, name->name) != 0)
 				continue;
-			if (*text && strcmp(*text, attributes[i].value) != 0)
-				return false;
+			if (*text && !same_value(name->key, *text, attributes[i].value))
+				texts->differ[name->key] = true;
 			*text = attributes[i].value;
 		}
 	}
-	return true;
 }
 
-static bool parse_specific(struct lacuna_oti *oti, const char *const texts[KEYS])
+/* These return NULL, or why the attributes will not do. An absent number keeps its value. */
+static const char *read_number(const struct texts *texts, enum key key, uint64_t *value)
+{
+	uint64_t most = key == L || key == CONTENT_LENGTH ? MOST_LENGTH : UINT32_MAX;
+
+	if (texts->differ[key])
+		return names[key].repeated;
+	if (texts->of[key] && !parse_number(texts->of[key], most, value))
+		return names[key].malformed;
+	return NULL;
+}
+
+/* In RFC 6726 a file that is sent as it is needs no Transfer-Length. */
+static const char *read_content_length(const struct texts *texts, uint64_t *length)
+{
+	const char *encoding = texts->of[CONTENT_ENCODING];
+
+	if (!texts->of[CONTENT_LENGTH])
+		return "the FDT has neither Transfer-Length nor Content-Length";
+	if (texts->differ[CONTENT_ENCODING] ||
+	    (encoding && *encoding && strcmp(encoding, "identity") != 0))
+		return "the FDT has a Content-Encoding, and so needs a Transfer-Length";
+	return read_number(texts, CONTENT_LENGTH, length);
+}
+
+static const char *read_numbers(const struct texts *texts, uint64_t values[KEYS])
+{
+	const char *refusal = texts->of[L] ? NULL : read_content_length(texts, &values[L]);
+
+	if (!texts->of[ID] && !values[ID])
+		return names[ID].missing;
+	for (enum key key = ID; !refusal && key < SPECIFIC; key++)
+		refusal = read_number(texts, key, &values[key]);
+	return refusal;
+}
+
+static const char *read_specific(struct lacuna_oti *oti, const struct texts *texts)
 {
 	uint64_t value;
 
-	if (!texts[SPECIFIC])
-		return oti->encoding_id != LACUNA_ID_RLNC;
-	if (texts[DRAFT_G] || texts[DRAFT_SEED] ||
-	    !parse_base64(texts[SPECIFIC], specific_size(oti->encoding_id), &value))
-		return false;
+	if (!texts->of[SPECIFIC])
+		return oti->encoding_id == LACUNA_ID_RLNC ? names[SPECIFIC].missing : NULL;
+	if (texts->differ[SPECIFIC])
+		return names[SPECIFIC].repeated;
+	if (texts->of[DRAFT_G] || texts->of[DRAFT_SEED])
+		return "the FDT has both FEC-OTI-Scheme-Specific-Info and the draft's attributes "
+		       "for it";
+	if (!parse_base64(texts->of[SPECIFIC], specific_size(oti->encoding_id), &value))
+		return "the FDT's FEC-OTI-Scheme-Specific-Info is not padded Base64 of the size "
+		       "that its FEC Encoding ID has";
 	unpack_specific(oti, value);
-	return true;
+	return NULL;
 }
 
-int lacuna_oti_parse_fdt(struct lacuna_oti *oti, unsigned agreed_id, uint32_t agreed_seed,
-			 const struct lacuna_fdt_attribute attributes[], size_t count)
+static struct verdict parse(struct lacuna_oti *oti, unsigned agreed_id, uint32_t agreed_seed,
+			    const struct lacuna_fdt_attribute attributes[], size_t count)
 {
-	const char *texts[KEYS] = { NULL };
+	struct texts texts = { 0 };
 	uint64_t values[KEYS] = { [ID] = agreed_id, [DRAFT_G] = 1, [DRAFT_SEED] = agreed_seed };
 
-	if (!collect(attributes, count, texts) || !texts[L] || (!texts[ID] && !agreed_id))
-		return -EBADMSG;
-	for (enum key key = ID; key < SPECIFIC; key++)
-		if (texts[key] &&
-		    !parse_number(texts[key], key == L ? 1ULL << 48 : UINT32_MAX, &values[key]))
-			return -EBADMSG;
-	if (!scheme_is_known(values[ID]) ||
-	    (values[ID] == LACUNA_ID_RS_SMALL_BLOCK && values[INSTANCE] != 0))
-		return -ENOTSUP;
+	collect(attributes, count, &texts);
+
+	const char *refusal = read_numbers(&texts, values);
+	if (refusal)
+		return malformed(refusal);
+	if (!scheme_is_known(values[ID]) || scheme_is_norm(values[ID]))
+		return (struct verdict){ -ENOTSUP, UNKNOWN_ID };
+	if (values[ID] == LACUNA_ID_RS_SMALL_BLOCK && values[INSTANCE] != 0)
+		return (struct verdict){ -ENOTSUP, UNKNOWN_INSTANCE };
+	for (enum key key = E; key <= MAX_N; key++)
+		if (!texts.of[key])
+			return malformed(names[key].missing);
 
 	bool is_ldpc = scheme_is_ldpc(values[ID]);
 	*oti = (struct lacuna_oti){
@@ -225,5 +297,21 @@ int lacuna_oti_parse_fdt(struct lacuna_oti *oti, unsigned agreed_id, uint32_t ag
 		.n1 = is_ldpc ? LDPC_MIN_N1 : 0,
 		.seed = is_ldpc ? values[DRAFT_SEED] : 0,
 	};
-	return parse_specific(oti, texts) ? scheme_check_parsed(oti) : -EBADMSG;
+	refusal = read_specific(oti, &texts);
+	return refusal ? malformed(refusal) : scheme_check_parsed(oti, 0);
+}
+
+int lacuna_oti_parse_fdt(struct lacuna_oti *oti, unsigned agreed_id, uint32_t agreed_seed,
+			 const struct lacuna_fdt_attribute attributes[], size_t count)
+{
+	return parse(oti, agreed_id, agreed_seed, attributes, count).rc;
+}
+
+const char *lacuna_oti_parse_fdt_refusal(unsigned agreed_id, uint32_t agreed_seed,
+					 const struct lacuna_fdt_attribute attributes[],
+					 size_t count)
+{
+	struct lacuna_oti oti;
+
+	return parse(&oti, agreed_id, agreed_seed, attributes, count).refusal;
 }

@@ -33,16 +33,19 @@ static unsigned rank_bits(const struct lacuna_rlnc_config *config)
 	return config->large ? 18 : 10;
 }
 
-static bool is_valid(const struct lacuna_rlnc_config *config,
-		     const struct lacuna_rlnc_representation *representation)
+static const char *header_refusal(const struct lacuna_rlnc_config *config,
+				  const struct lacuna_rlnc_representation *representation)
 {
 	enum lacuna_rlnc_type type = representation->type;
 	uint64_t reach = representation->rank;
 
 	if (type == LACUNA_RLNC_SYSTEMATIC)
 		reach += representation->symbols;
-	return type >= LACUNA_RLNC_SYSTEMATIC && type <= LACUNA_RLNC_EXPLICIT &&
-	       representation->symbols <= LACUNA_RLNC_MAX_SYMBOLS && reach <= config->window;
+	if (type < LACUNA_RLNC_SYSTEMATIC || type > LACUNA_RLNC_EXPLICIT)
+		return "a representation's TYPE must be 1, 2 or 3";
+	if (representation->symbols > LACUNA_RLNC_MAX_SYMBOLS)
+		return "a representation holds at most 15 symbols";
+	return reach > config->window ? "the representation is wider than the window" : NULL;
 }
 
 static struct representation_layout
@@ -63,7 +66,7 @@ int representation_begin(const struct lacuna_rlnc_config *config,
 			 const struct lacuna_rlnc_representation *representation, uint8_t *bytes,
 			 size_t capacity, struct representation_layout *layout)
 {
-	if (lacuna_rlnc_refusal(config) || !is_valid(config, representation))
+	if (lacuna_rlnc_refusal(config) || header_refusal(config, representation))
 		return -EINVAL;
 	*layout = layout_of(config, representation);
 	if (capacity < layout->size)
@@ -93,14 +96,13 @@ int lacuna_rlnc_write(const struct lacuna_rlnc_config *config,
 	return (int)layout.size;
 }
 
-int lacuna_rlnc_parse(const struct lacuna_rlnc_config *config,
-		      struct lacuna_rlnc_representation *representation, const uint8_t *bytes,
-		      size_t size)
+/* Returns NULL if the header is valid and all that it announces is there, or else why not. */
+static const char *read_header(const struct lacuna_rlnc_config *config,
+			       struct lacuna_rlnc_representation *representation,
+			       const uint8_t *bytes, size_t size)
 {
-	if (lacuna_rlnc_refusal(config))
-		return -EINVAL;
 	if (size < header_size(config))
-		return -EBADMSG;
+		return "the representation ends within its header";
 
 	uint32_t header = (uint32_t)load_be(bytes, header_size(config));
 	*representation = (struct lacuna_rlnc_representation){
@@ -109,9 +111,31 @@ int lacuna_rlnc_parse(const struct lacuna_rlnc_config *config,
 		.rank = header & ((1U << rank_bits(config)) - 1),
 	};
 
-	struct representation_layout layout = layout_of(config, representation);
-	if (!is_valid(config, representation) || size < layout.size)
+	const char *refusal = header_refusal(config, representation);
+	if (!refusal && size < layout_of(config, representation).size)
+		return "the representation is shorter than its header says";
+	return refusal;
+}
+
+const char *lacuna_rlnc_parse_refusal(const struct lacuna_rlnc_config *config, const uint8_t *bytes,
+				      size_t size)
+{
+	struct lacuna_rlnc_representation representation;
+	const char *refusal = lacuna_rlnc_refusal(config);
+
+	return refusal ? refusal : read_header(config, &representation, bytes, size);
+}
+
+int lacuna_rlnc_parse(const struct lacuna_rlnc_config *config,
+		      struct lacuna_rlnc_representation *representation, const uint8_t *bytes,
+		      size_t size)
+{
+	if (lacuna_rlnc_refusal(config))
+		return -EINVAL;
+	if (read_header(config, representation, bytes, size))
 		return -EBADMSG;
+
+	struct representation_layout layout = layout_of(config, representation);
 	if (representation->type == LACUNA_RLNC_SEEDED)
 		representation->seed = bytes[header_size(config)];
 	if (representation->type == LACUNA_RLNC_EXPLICIT)

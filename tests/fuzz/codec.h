@@ -40,7 +40,15 @@ static inline uint64_t take(struct input *input, size_t size)
 
 static inline enum lacuna_encoding_id take_id(struct input *input)
 {
-	static const enum lacuna_encoding_id ids[] = { 2, 3, 4, 5, 129, 255 };
+	static const enum lacuna_encoding_id ids[] = { 2,
+						       3,
+						       4,
+						       5,
+						       129,
+						       255,
+						       LACUNA_ID_NORM_RS,
+						       LACUNA_ID_NORM_RS_8,
+						       LACUNA_ID_NORM_RS_SMALL_BLOCK };
 
 	return ids[take(input, 1) % ARRAY_SIZE(ids)];
 }
@@ -55,7 +63,10 @@ static inline struct lacuna_oti take_oti(struct input *input, size_t width)
 	oti.symbol_size = 1 + take(input, width);
 	oti.max_k = 1 + take(input, width);
 	oti.max_n = oti.max_k + take(input, width);
-	if (oti.encoding_id == LACUNA_ID_RS_8 || oti.encoding_id == LACUNA_ID_RS_SMALL_BLOCK)
+	if (oti.encoding_id == LACUNA_ID_NORM_RS && choice % 2)
+		oti.field_bits = 16;
+	if (oti.encoding_id == LACUNA_ID_RS_8 || oti.encoding_id == LACUNA_ID_RS_SMALL_BLOCK ||
+	    oti.encoding_id > LACUNA_ID_NORM)
 		return oti;
 
 	oti.group_size = 1 + choice / 16;
@@ -85,6 +96,8 @@ static inline void insist_on_round_trips(struct lacuna_oti oti)
 	insist(size > 0 && lacuna_oti_parse(&from_bytes, oti.encoding_id, 0, bytes, size) == size);
 	insist(from_bytes.length == oti.length && from_bytes.max_n == oti.max_n &&
 	       from_bytes.group_size == oti.group_size);
+	if (oti.encoding_id > LACUNA_ID_NORM)
+		return;
 	from_bytes.rizzo = oti.rizzo;
 	insist(lacuna_oti_write_fdt(&from_bytes, &fdt) == 0);
 	insist(lacuna_oti_parse_fdt(&from_text, 0, 0, fdt.attributes, fdt.count) == 0);

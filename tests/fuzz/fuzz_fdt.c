@@ -8,6 +8,8 @@ static const char *const other_names[] = {
 	"FEC-OTI-Number-Encoding-Symbols-per-Group",
 	"FEC-OTI-Scheme-Specific-Info",
 	"TOI",
+	"Content-Length",
+	"Content-Encoding",
 };
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -30,7 +32,12 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		if (name < ARRAY_SIZE(other_names))
 			fdt.attributes[which].name = other_names[name];
 	}
-	if (lacuna_oti_parse_fdt(&oti, oti.encoding_id, 1, fdt.attributes, fdt.count) == 0)
+
+	const char *refusal =
+		lacuna_oti_parse_fdt_refusal(oti.encoding_id, 1, fdt.attributes, fdt.count);
+	insist((lacuna_oti_parse_fdt(&oti, oti.encoding_id, 1, fdt.attributes, fdt.count) == 0) ==
+	       !refusal);
+	if (!refusal)
 		insist_on_round_trips(oti);
 	for (size_t i = 0; i < ARRAY_SIZE(values); i++)
 		free(values[i]);

@@ -29,6 +29,14 @@ EXPORTS = {
              'send_systematic slide source write',
     'stripe_': 'decode encode free granule new oti parity_size refusal',
 }
+ADDED_IN_1_1 = {
+    '': 'version',
+    'oti_': 'parse_fdt_refusal parse_refusal set_min_repair warning',
+    'payload_id_': 'parse_refusal',
+    'object_encoder_': 'forget',
+    'object_decoder_': 'block defer memory missing new_limited progress refusal solve work',
+    'rlnc_': 'acknowledge parse_refusal report seen',
+}
 
 
 def need(program):
@@ -38,11 +46,62 @@ def need(program):
 
 
 def test_exactly_the_public_api_is_exported():
-    names = {f'lacuna_{group}{name}' for group in EXPORTS for name in EXPORTS[group].split()}
+    nodes = {'LACUNA_1': EXPORTS, 'LACUNA_1.1': ADDED_IN_1_1}
+    names = {f'lacuna_{group}{name}': node for node, groups in nodes.items()
+             for group in groups for name in groups[group].split()}
     table = run('nm', '--dynamic', '--defined-only', LIBRARY).stdout.splitlines()
-    assert {line.split()[-1] for line in table} == {'LACUNA_1', *(f'{n}@@LACUNA_1' for n in names)}
+    assert {line.split()[-1] for line in table} == {*nodes, *map('@@'.join, names.items())}
     declared = ''.join((INCLUDE / 'lacuna' / header).read_text() for header in HEADERS)
-    assert set(re.findall(r'\b(lacuna_\w+)\(', declared)) == names
+    assert set(re.findall(r'\b(lacuna_\w+)\(', declared)) == set(names)
+
+
+def compiled(program, name, headers, *libraries):
+    compiler = need('c++' if name.endswith('.cc') else 'cc')
+    run(compiler, '-D_GNU_SOURCE', '-Wall', '-Wextra', '-Werror', '-I', headers, '-o', program,
+        SOURCE / 'tests/library' / name, LIBRARY, f'-Wl,-rpath,{LIBRARY.parent}', *libraries)
+    return program
+
+
+def test_a_program_of_the_first_release_runs_and_sees_the_same_layouts(tmp_path):
+    old = run(compiled(tmp_path / 'old', 'first_release.c', SOURCE / 'tests/library/1.0')).stdout
+    assert 'oti.rizzo: 1 at ' in old
+    assert run(compiled(tmp_path / 'new', 'first_release.c', INCLUDE)).stdout == old
+
+
+def test_the_headers_the_library_and_the_package_have_one_version():
+    config = (BUILD / 'config.h').read_text()
+    major, minor, patch = re.search(r'PACKAGE_VERSION "(\d+)\.(\d+)\.(\d+)', config).groups()
+    number = ctypes.CDLL(str(LIBRARY)).lacuna_version()
+    run(need('cc'), '-x', 'c', '-fsyntax-only', '-I', INCLUDE, '-', input=f"""
+        #include <lacuna/code.h>
+        #if LACUNA_VERSION != {number} || {number} != LACUNA_MAKE_VERSION({major}, {minor}, {patch})
+        #error
+        #endif
+        """)
+
+
+@pytest.fixture(scope='module')
+def norm_peer(tmp_path_factory):
+    if not os.path.exists('/usr/include/normApi.h'):
+        pytest.skip('libnorm-dev is not installed')
+    return compiled(tmp_path_factory.mktemp('norm') / 'peer', 'norm_peer.cc', INCLUDE, '-lnorm')
+
+
+@pytest.mark.parametrize('fec_id, length, size, k, parity', [
+    (5, 6400, 100, 16, 4),  # only full blocks
+    (5, 7777, 100, 16, 4),  # short blocks of two sizes, and a short symbol
+    (5, 250, 100, 200, 55),
+    (5, 33, 100, 64, 16),  # less than a symbol
+    (2, 7777, 100, 16, 4),
+    (129, 7777, 100, 16, 20),
+    (2, 7777, 64, 300, 8),  # GF(2^16)
+    (2, 34, 64, 300, 8),
+])
+def test_we_match_and_decode_what_norm_sends(norm_peer, fec_id, length, size, k, parity):
+    result = run(norm_peer, fec_id, length, size, k, parity, status=None)
+    if result.returncode == 77:
+        pytest.skip('no network namespace can be made')
+    assert result.returncode == 0, result.stderr
 
 
 def test_the_library_has_its_soname_and_never_prints_or_exits():

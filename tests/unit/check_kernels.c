@@ -154,8 +154,7 @@ static void operate(const struct gf_row_kernels *kernels, const struct gf_field 
 			       count, weights, mode);
 }
 
-/* Sets order the bytes of rows in their own ways, so what is compared has been loaded and stored.
- */
+/* Each set orders the bytes of a row in its own way, so rows are compared once stored. */
 static void through_rows(const struct gf_row_kernels *kernels, const struct gf_field *field,
 			 uint8_t *to, size_t length, const gf_element *weights, unsigned choices)
 {

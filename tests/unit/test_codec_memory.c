@@ -1,16 +1,18 @@
 /*
- * liblacuna when memory runs out, and the object decoder's promise about how much it takes.
+ * liblacuna when memory runs out, and what the object coders promise about how much they take.
  * The linker sends the library's allocations through the wrappers here.
  */
 #include "plugin/block/codec.h"
 #include "plugin/common/bytes.h"
-#include "tests/unit/unit.h"
+#include "tests/unit/objects.h"
 
 #include <errno.h>
 #include <lacuna/object.h>
 #include <lacuna/rlnc.h>
 #include <lacuna/stripe.h>
 #include <malloc.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 void *__real_malloc(size_t size), *__wrap_malloc(size_t size);
@@ -21,12 +23,31 @@ void *__real_reallocarray(void *old, size_t count, size_t size),
 	*__wrap_reallocarray(void *old, size_t count, size_t size);
 void __real_free(void *memory), __wrap_free(void *memory);
 
+/* A sanitizer's allocator does not round sizes up, so the figures cannot be tight beside it. */
+#define HAS_GLIBC_HEAP (rounded_size(1) > 1)
+
+static size_t rounded_size(size_t size)
+{
+	void *memory = __real_malloc(size);
+
+	size = malloc_usable_size(memory);
+	__real_free(memory);
+	return size;
+}
+
 static long countdown = -1; /* allocations until the one that fails */
-static size_t held, peak;
+static size_t held, peak, allocations;
+
+/* With the allocator's header. */
+static size_t taken_by(void *memory)
+{
+	return memory ? malloc_usable_size(memory) + sizeof(size_t) : 0;
+}
 
 static void *counted(void *memory)
 {
-	held += malloc_usable_size(memory);
+	allocations++;
+	held += taken_by(memory);
 	peak = max_u64(peak, held);
 	return memory;
 }
@@ -50,13 +71,13 @@ void *__wrap_reallocarray(void *old, size_t count, size_t size)
 {
 	if (countdown-- == 0)
 		return NULL;
-	held -= malloc_usable_size(old);
+	held -= taken_by(old);
 	return counted(__real_reallocarray(old, count, size));
 }
 
 void __wrap_free(void *memory)
 {
-	held -= malloc_usable_size(memory);
+	held -= taken_by(memory);
 	__real_free(memory);
 }
 
@@ -84,7 +105,8 @@ static const struct lacuna_oti otis[] = {
 	{ 4, 3001, 20, 80, 400, 1, 0, 5, 1, false },
 	{ 129, 3001, 100, 20, 30, 1, 8, 0, 0, false },
 	{ 255, 3001, 100, 20, 40, 1, 1, 0, 5, false },
-	{ 4, 30001, 8, 4000, 8000, 1, 0, 10, 1, false },
+	{ LACUNA_ID_NORM_RS, 3001, 100, 20, 30, 1, 16, 0, 0, false },
+	{ 4, 12001, 8, 2000, 4000, 1, 0, 10, 1, false },
 };
 
 /* Repair packets first, so that every block has to be solved. */
@@ -118,7 +140,7 @@ static void object_story(const void *argument)
 
 static void objects_survive_any_failed_allocation(void)
 {
-	for (size_t i = 0; i + 1 < ARRAY_SIZE(otis); i++)
+	for (size_t i = 0; i < ARRAY_SIZE(otis); i++)
 		fail_each_allocation(object_story, &otis[i]);
 }
 
@@ -246,42 +268,159 @@ static void rlnc_nodes_survive_any_failed_allocation(void)
 			     &(struct lacuna_rlnc_config){ 8, sizeof(uint64_t), 5, false });
 }
 
-static size_t least_limit(const struct lacuna_oti *oti)
-{
-	struct lacuna_object_decoder *decoder;
-	size_t limit = 1024;
+enum order {
+	LAST_FIRST, /* every repair symbol that a receiver must take, and then the sources */
+	SHUFFLED,
+	DEFERRED,    /* as the first, but no block is solved until all have k symbols */
+	TINY_BLOCKS, /* the same, and under ID 129 in blocks of one, after a packet of every k */
+	ORDERS
+};
 
-	while (lacuna_object_decoder_new(&decoder, oti, limit) == -EFBIG)
-		limit += limit / 100;
-	lacuna_object_decoder_free(decoder);
-	return limit;
+/* A packet of one symbol of zeros. */
+static int add_zeros(struct lacuna_object_decoder *decoder, const struct lacuna_oti *oti,
+		     struct lacuna_payload_id id, size_t size)
+{
+	static uint8_t packet[8 + 1400];
+	int header = lacuna_payload_id_write(oti, &id, memset(packet, 0, 8), 8);
+
+	return header < 0 ? header : lacuna_object_decoder_add(decoder, packet, header + size);
 }
 
-/* The packets are made first, so that the encoder's memory does not count. */
-static void the_object_decoder_keeps_to_its_limit(void)
+/* Sends as many symbols as leave a block open, or else all the rest that it needs. */
+static void feed_block(struct lacuna_object_decoder *decoder, const struct lacuna_oti *oti,
+		       struct lacuna_payload_id id, enum order order, bool finish)
 {
-	static uint8_t object[30001], packets[8000][128];
-	static int sizes[8000];
+	uint32_t n = scheme_receiver_params(oti, id.k).n, pause = id.k - (order < DEFERRED);
+	struct lacuna_progress block = { 0 };
 
-	for (const struct lacuna_oti *oti = otis; oti < otis + ARRAY_SIZE(otis); oti++) {
-		struct lacuna_object_encoder *encoder;
-		struct lacuna_object_decoder *decoder;
-		size_t limit = least_limit(oti), before = held, count = 0;
+	lacuna_object_decoder_defer(decoder, order >= DEFERRED && !finish);
+	for (uint32_t i = finish ? id.k - 1 : 0; !block.decoded && i < (finish ? n : pause); i++) {
+		/* A prime above every n steps through all the ESIs. */
+		id.esi = order == SHUFFLED ? (i * 2654435761ULL + unit_seed()) % n : n - 1 - i;
+		REQUIRE(add_zeros(decoder, oti, id, oti->symbol_size) == 0);
+		REQUIRE(lacuna_object_decoder_block(decoder, id.sbn, &block) == 0);
+	}
+	CHECK(block.decoded || !finish);
+}
 
-		REQUIRE(lacuna_object_encoder_new(&encoder, oti, object) == 0);
-		for (uint32_t index = lacuna_object_encoder_packets(encoder, 0); index-- > 0;)
-			for (uint32_t sbn = 0;
-			     sbn<lacuna_oti_blocks(oti); sbn++, count += sizes[count]> 0)
-				sizes[count] = lacuna_object_encoder_write(
-					encoder, sbn, index, packets[count], sizeof(packets[0]));
-		lacuna_object_encoder_free(encoder);
+/* Opens every block before it finishes any. Returns the most memory that was held. */
+static size_t peak_of(const struct lacuna_oti *oti, enum order order, size_t memory_limit,
+		      uint64_t work_limit)
+{
+	struct lacuna_object_decoder *decoder;
+	struct lacuna_oti partition = *oti;
+	size_t before = peak = held;
 
-		peak = held;
-		REQUIRE(lacuna_object_decoder_new(&decoder, oti, limit) == 0);
-		for (size_t i = 0; i < count; i++)
-			CHECK(lacuna_object_decoder_add(decoder, packets[i], sizes[i]) == 0);
-		CHECK(lacuna_object_decoder_read(decoder, object) == 0 && peak - before <= limit);
-		lacuna_object_decoder_free(decoder);
+	REQUIRE(lacuna_object_decoder_new_limited(&decoder, oti, memory_limit, work_limit) == 0);
+	if (order == TINY_BLOCKS && scheme_k_varies(oti)) {
+		partition.max_k = 1;
+		for (uint32_t k = 1; k <= oti->max_k; k++)
+			CHECK(add_zeros(decoder, oti, (struct lacuna_payload_id){ 0, 0, k }, 0) <
+			      0);
+	}
+	for (int finish = 0; finish < 2; finish++) {
+		struct lacuna_params block;
+		uint64_t offset;
+
+		for (uint32_t sbn = 0; lacuna_oti_block(&partition, sbn, &block, &offset) == 0;
+		     sbn++)
+			feed_block(decoder, oti, (struct lacuna_payload_id){ sbn, 0, block.k },
+				   order, finish);
+	}
+	lacuna_object_decoder_free(decoder);
+	CHECK(held == before);
+	return peak - before;
+}
+
+/* The figure is never passed, and some order of packets comes within half of it. */
+static void check_figure(const struct lacuna_oti *oti)
+{
+	uint64_t figure = lacuna_object_decoder_memory(oti);
+	size_t most = peak_of(oti, LAST_FIRST, figure, lacuna_object_decoder_work(oti));
+
+	for (enum order order = 0; order < ORDERS; order++)
+		most = max_u64(most, peak_of(oti, order, figure, UINT64_MAX));
+	CHECK(peak_of(oti, LAST_FIRST, figure + figure / 8, UINT64_MAX) <= figure + figure / 8);
+
+	/* Only a large core needs LDPC's tables, and only a failure leaves RLNC with k=1 open. */
+	uint64_t slack = scheme_is_ldpc(oti->encoding_id) ? 576 << 10 : 64 << 10;
+	bool is_true = most <= figure,
+	     is_tight = figure <= 2 * most + slack ||
+			(oti->encoding_id == LACUNA_ID_RLNC && oti->max_k == 1);
+	CHECK(is_true);
+	CHECK(is_tight || !HAS_GLIBC_HEAP);
+	if (!is_true || !is_tight)
+		printf("\nID %d L=%llu E=%u B=%u max_n=%u m=%u N1=%u: used %zu of %llu",
+		       oti->encoding_id, (unsigned long long)oti->length, oti->symbol_size,
+		       oti->max_k, oti->max_n, oti->field_bits, oti->n1, most,
+		       (unsigned long long)figure);
+}
+
+static void the_object_decoders_memory_figure_is_true_and_tight(void)
+{
+	static const struct lacuna_oti corners[] = {
+		{ 2, 20000, 1, 2, 3, 1, 2, 0, 0, false },
+		{ 2, 40000, 2, 20000, 40000, 1, 16, 0, 0, false },
+		{ 3, 8192, 1, 2, 5, 1, 0, 3, 1, false },
+		{ 3, 1280000, 64, 524288, 786432, 1, 0, 5, 1, false },
+		{ 4, 100, 1, 100, 50000, 31, 0, 10, 1, false },
+		{ 5, 1000000, 1400, 170, 255, 1, 8, 0, 0, false },
+		{ 129, 1000000, 1400, 170, 255, 1, 8, 0, 0, false },
+		{ 255, 20000, 1, 2, 2, 1, 8, 0, 0, false },
+		{ 255, 20000, 1, 1000, 1000, 1, 8, 0, 0, false },
+	};
+	uint64_t state = unit_seed();
+
+	for (size_t i = 0; i < ARRAY_SIZE(corners); i++)
+		check_figure(&corners[i]);
+	for (unsigned round = 0; round < 270; round++) {
+		struct lacuna_oti oti = random_oti(&state, round, 20000, round % 2 ? 30 : 1000);
+
+		check_figure(&oti);
+	}
+}
+
+struct usage {
+	size_t peak, allocations;
+};
+
+/* Sends the first `packets` of each block, from `depth` blocks at a time. */
+static struct usage send_blocks(const struct lacuna_oti *oti, uint32_t depth, uint32_t packets)
+{
+	static uint8_t object[64 * 20 * 100], packet[128];
+	struct usage before = { peak = held, allocations };
+	struct lacuna_object_encoder *encoder;
+
+	REQUIRE(lacuna_object_encoder_new(&encoder, oti, object) == 0);
+	for (uint32_t first = 0; first < lacuna_oti_blocks(oti); first += depth) {
+		for (uint32_t i = 0; i < depth * packets; i++)
+			CHECK(lacuna_object_encoder_write(encoder, first + i % depth, i / depth,
+							  packet, sizeof(packet)) > 0);
+		for (uint32_t i = 0; depth > 1 && packets < oti->max_n && i < depth; i++)
+			lacuna_object_encoder_forget(encoder, first + i);
+	}
+	lacuna_object_encoder_free(encoder);
+	CHECK(held == before.peak);
+	return (struct usage){ peak - before.peak, allocations - before.allocations };
+}
+
+/* Encoding a block allocates, so the count of allocations shows whether any is encoded twice. */
+static void the_encoder_makes_each_block_once_and_keeps_only_those_in_flight(void)
+{
+	static const struct lacuna_oti senders[] = {
+		{ 5, 64 * 20 * 100, 100, 20, 40, 1, 8, 0, 0, false },
+		{ 3, 64 * 20 * 100, 100, 20, 40, 1, 0, 3, 1, false },
+	};
+
+	for (const struct lacuna_oti *oti = senders; oti < senders + ARRAY_SIZE(senders); oti++) {
+		struct usage plain = send_blocks(oti, 1, 40);
+		size_t repair = 20 * 100 + 64;
+
+		CHECK(send_blocks(oti, 64, 40).allocations == plain.allocations + 1);
+		CHECK(send_blocks(oti, 64, 40).peak > plain.peak + 60 * 2000);
+		CHECK(send_blocks(oti, 1, 25).peak < plain.peak + repair);
+		CHECK(send_blocks(oti, 4, 40).peak < plain.peak + 4 * repair);
+		CHECK(send_blocks(oti, 4, 25).peak < plain.peak + 4 * repair);
 	}
 }
 
@@ -291,6 +430,7 @@ const struct unit_test unit_tests[] = {
 	TEST(transforms_survive_any_failed_allocation),
 	TEST(transforms_keep_to_their_stated_memory),
 	TEST(rlnc_nodes_survive_any_failed_allocation),
-	TEST(the_object_decoder_keeps_to_its_limit),
+	TEST(the_object_decoders_memory_figure_is_true_and_tight),
+	TEST(the_encoder_makes_each_block_once_and_keeps_only_those_in_flight),
 	{ 0 },
 };

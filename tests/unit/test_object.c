@@ -2,7 +2,7 @@
 #include "plugin/common/bytes.h"
 #include "plugin/ldpc/matrix.h"
 #include "plugin/object/shape.h"
-#include "tests/unit/unit.h"
+#include "tests/unit/objects.h"
 
 #include <errno.h>
 #include <lacuna/object.h>
@@ -11,29 +11,6 @@
 #include <string.h>
 
 #define LIMIT (256U << 20)
-
-static struct lacuna_oti random_oti(uint64_t *state, enum lacuna_encoding_id id)
-{
-	struct lacuna_oti oti = { id, .group_size = 1 };
-
-	while (lacuna_oti_refusal(&oti)) {
-		oti.length = unit_below(state, unit_below(state, 4) ? 5000 : 4);
-		oti.symbol_size = 1 + unit_below(state, 60);
-		oti.max_k = 1 + unit_below(state, 100);
-		if (id == LACUNA_ID_LDPC_STAIRCASE || id == LACUNA_ID_LDPC_TRIANGLE) {
-			oti.n1 = 3 + unit_below(state, 8);
-			oti.seed = 1 + unit_below(state, 1000);
-		} else {
-			oti.field_bits = 1 + unit_below(state, 16);
-			oti.rizzo = unit_below(state, 2);
-			oti.seed = id == LACUNA_ID_RLNC ? (uint32_t)unit_random(state) : 0;
-		}
-		oti.group_size = unit_below(state, 2) ? 1 : 1 + unit_below(state, 31);
-		if (lacuna_oti_set_rate(&oti, 2, 2 + unit_below(state, 6)) < 0)
-			oti.max_n = 0;
-	}
-	return oti;
-}
 
 static struct lacuna_object_decoder *new_decoder(const struct lacuna_oti *oti)
 {
@@ -82,11 +59,10 @@ static void check_round_trip(uint64_t *state, const struct lacuna_oti *oti)
 
 static void objects_come_back_from_packets_in_any_order(void)
 {
-	static const enum lacuna_encoding_id ids[] = { 2, 3, 4, 5, 129, 255 };
 	uint64_t state = unit_seed();
 
-	for (unsigned round = 0; round < 600; round++) {
-		struct lacuna_oti oti = random_oti(&state, ids[round % ARRAY_SIZE(ids)]);
+	for (unsigned round = 0; round < 900; round++) {
+		struct lacuna_oti oti = random_oti(&state, round, 5000, 100);
 
 		check_round_trip(&state, &oti);
 	}
@@ -207,6 +183,58 @@ static void an_oti_that_asks_for_too_much_memory_is_refused(void)
 		CHECK(lacuna_object_decoder_new(&decoder, &greedy[i], LIMIT) == -EFBIG);
 }
 
+static void check_min_repair(struct lacuna_oti oti, uint32_t count)
+{
+	struct lacuna_oti raised = oti;
+	struct lacuna_params before, after;
+	uint64_t offset, new_offset;
+	int rc = lacuna_oti_set_min_repair(&raised, count);
+
+	if (rc < 0) {
+		lacuna_oti_block(&oti, 0, &before, &offset);
+		CHECK(rc == -ERANGE && raised.max_k == oti.max_k && raised.max_n == oti.max_n);
+		CHECK(scheme_is_rs(oti.encoding_id) &&
+		      2 * max_u64(before.n, before.k + count) >= 1U << oti.field_bits);
+		return;
+	}
+	REQUIRE(!lacuna_oti_refusal(&raised) &&
+		lacuna_oti_blocks(&raised) == lacuna_oti_blocks(&oti));
+	for (uint32_t sbn = 0; lacuna_oti_block(&oti, sbn, &before, &offset) == 0; sbn++) {
+		lacuna_oti_block(&raised, sbn, &after, &new_offset);
+		CHECK(after.k == before.k && new_offset == offset && after.n >= before.n &&
+		      after.n >= after.k + count);
+	}
+}
+
+static void asking_for_more_repair_keeps_the_partition(void)
+{
+	uint64_t state = unit_seed();
+
+	for (unsigned round = 0; round < 2000; round++)
+		check_min_repair(random_oti(&state, round, 2000, 100), unit_below(&state, 40));
+}
+
+static void a_small_object_draws_a_warning_until_it_is_protected(void)
+{
+	uint64_t state = unit_seed();
+
+	for (uint64_t k = 1; k < 50; k++) {
+		struct lacuna_oti rs = { 5, 10 * k, 10, 0, 0, 1, 8, 0, 0, false };
+		struct lacuna_oti ldpc = { 3, 10 * k, 10, 0, 0, 1, 0, 5, 1, false };
+
+		REQUIRE(lacuna_oti_set_rate(&rs, 9, 10) == 0 &&
+			lacuna_oti_set_rate(&ldpc, 9, 10) == 0);
+		CHECK(!lacuna_oti_warning(&rs) == (k >= 9));
+		CHECK(lacuna_oti_warning(&ldpc) || lacuna_oti_refusal(&ldpc));
+		CHECK(lacuna_oti_set_min_repair(&rs, 256 - k) == -ERANGE);
+		CHECK(lacuna_oti_set_min_repair(&rs, 255 - k) == 0 && !lacuna_oti_warning(&rs));
+		CHECK(lacuna_oti_set_min_repair(&ldpc, UINT32_MAX) == -ERANGE);
+		CHECK(lacuna_oti_set_min_repair(&ldpc, 1) == 0 && !lacuna_oti_warning(&ldpc));
+		check_round_trip(&state, &ldpc);
+	}
+	CHECK(lacuna_oti_set_min_repair(&(struct lacuna_oti){ 0 }, 1) == -EINVAL);
+}
+
 /* From its OTI and its fragments alone, with no knowledge of the seed table. */
 static void check_stripe_as_object(enum lacuna_code code, unsigned k, unsigned m)
 {
@@ -261,6 +289,8 @@ const struct unit_test unit_tests[] = {
 	TEST(padding_is_not_sent_but_is_accepted),
 	TEST(id_129_takes_blocks_of_any_length_and_esis_past_n),
 	TEST(an_oti_that_asks_for_too_much_memory_is_refused),
+	TEST(asking_for_more_repair_keeps_the_partition),
+	TEST(a_small_object_draws_a_warning_until_it_is_protected),
 	TEST(a_stripe_is_the_object_that_its_oti_describes),
 	{ 0 },
 };

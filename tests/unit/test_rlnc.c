@@ -323,6 +323,63 @@ static void recoding_needs_fewer_transmissions_than_forwarding(void)
 	}
 }
 
+static void a_source_is_seen_before_it_is_decoded(void)
+{
+	struct lacuna_rlnc *sender = new_node(8, 8), *receiver = new_node(8, 16);
+	struct lacuna_rlnc_feedback early, feedback;
+	uint8_t packet[ROOM];
+
+	add_sources(sender, 0, 6);
+	add_sources(receiver, 4, 1);
+	lacuna_rlnc_report(receiver, &early);
+	deliver(sender, receiver, packet, lacuna_rlnc_send_seeded(sender, 2, 1, packet, ROOM));
+	lacuna_rlnc_report(receiver, &feedback);
+	CHECK(feedback.undecoded == 0 && feedback.unseen == 2 && feedback.ahead == 1);
+	for (uint64_t index = 0; index < 20; index++)
+		CHECK(lacuna_rlnc_seen(receiver, index) == (index < 2 || index == 4));
+	CHECK(lacuna_rlnc_acknowledge(sender, &feedback) == 3 && lacuna_rlnc_offset(sender) == 2);
+	CHECK(lacuna_rlnc_acknowledge(sender, &early) == 4 && lacuna_rlnc_offset(sender) == 2);
+
+	deliver(sender, receiver, packet, lacuna_rlnc_send_seeded(sender, 3, 2, packet, ROOM));
+	CHECK(released(receiver, 0, 6) == 6);
+	feedback = (struct lacuna_rlnc_feedback){ UINT64_MAX, UINT64_MAX, UINT32_MAX };
+	CHECK(lacuna_rlnc_acknowledge(sender, &feedback) == 0 && lacuna_rlnc_offset(sender) == 6);
+	CHECK(strstr(lacuna_rlnc_parse_refusal(&(struct lacuna_rlnc_config){ 8, SIZE, 8, false },
+					       packet, 9),
+		     "shorter"));
+	lacuna_rlnc_free(sender);
+	lacuna_rlnc_free(receiver);
+}
+
+/* Only coded symbols are sent, and a quarter of the packets are lost in each direction. */
+static void acknowledging_what_is_seen_loses_nothing(void)
+{
+	for (unsigned bits = 1; bits <= 8; bits += 7) {
+		struct lacuna_rlnc *sender = new_node(bits, 8), *receiver = new_node(bits, 500);
+		uint64_t state = unit_seed(), next = 0, most_ahead = 0;
+		struct lacuna_rlnc_feedback feedback = { 0 };
+		uint8_t packet[ROOM];
+
+		for (unsigned sent = 0; feedback.undecoded < 500; sent++) {
+			REQUIRE(sent < 10000);
+			if (next < 500 && next < lacuna_rlnc_offset(sender) + 8)
+				add_sources(sender, next++, 1);
+
+			int size = lacuna_rlnc_send_recoded(sender, 1, sent, packet, ROOM);
+			if (unit_below(&state, 4))
+				deliver(sender, receiver, packet, size);
+			lacuna_rlnc_report(receiver, &feedback);
+			most_ahead = max_u64(most_ahead, feedback.unseen - feedback.undecoded);
+			if (unit_below(&state, 4))
+				CHECK(lacuna_rlnc_acknowledge(sender, &feedback) ==
+				      next - lacuna_rlnc_rank(receiver));
+		}
+		CHECK(released(receiver, 0, 500) == 500 && most_ahead > 8);
+		lacuna_rlnc_free(sender);
+		lacuna_rlnc_free(receiver);
+	}
+}
+
 const struct unit_test unit_tests[] = {
 	TEST(the_drafts_examples_are_written_and_parsed),
 	TEST(bad_headers_and_configurations_are_refused),
@@ -333,5 +390,7 @@ const struct unit_test unit_tests[] = {
 	TEST(any_traffic_between_sliding_windows_releases_only_right_bytes),
 	TEST(a_sliding_window_carries_a_stream_over_a_lossy_link),
 	TEST(recoding_needs_fewer_transmissions_than_forwarding),
+	TEST(a_source_is_seen_before_it_is_decoded),
+	TEST(acknowledging_what_is_seen_loses_nothing),
 	{ 0 },
 };

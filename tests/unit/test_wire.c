@@ -159,7 +159,11 @@ static int parse_with(struct lacuna_oti *oti, unsigned id, const char *name, con
 		{ name, value },
 	};
 
-	return lacuna_oti_parse_fdt(oti, id, 77, attributes, ARRAY_SIZE(attributes));
+	int rc = lacuna_oti_parse_fdt(oti, id, 77, attributes, ARRAY_SIZE(attributes));
+
+	CHECK(!lacuna_oti_parse_fdt_refusal(id, 77, attributes, ARRAY_SIZE(attributes)) ==
+	      (rc == 0));
+	return rc;
 }
 
 static void older_fdt_forms_and_defaults_are_read(void)
@@ -195,6 +199,66 @@ static void hostile_fdts_are_refused(void)
 	CHECK(parse_with(&got, 5, "Transfer-Length", "7") == -EBADMSG);
 	CHECK(parse_with(&got, 5, "FEC-OTI-FEC-Encoding-ID", "6") == -ENOTSUP);
 	CHECK(parse_with(&got, 129, "FEC-OTI-FEC-Instance-ID", "1") == -ENOTSUP);
+}
+
+static void content_length_stands_in_and_refusals_name_the_attribute(void)
+{
+	static const struct {
+		struct lacuna_fdt_attribute one, other;
+		const char *reason;
+	} cases[] = {
+		{ { "Content-Length", "1000000" }, { "TOI", "1" }, NULL },
+		{ { "Content-Length", "1000000" }, { "Content-Encoding", "identity" }, NULL },
+		{ { "Content-Length", "junk" }, { "Transfer-Length", "1000000" }, NULL },
+		{ { "Transfer-Length", "1000000" }, { "Transfer-Length", " +1000000" }, NULL },
+		{ { "Content-Length", "1000000" },
+		  { "Content-Encoding", "gzip" },
+		  "Content-Encoding" },
+		{ { "Content-Length", "1000000" }, { "Content-Length", "7" }, "two different" },
+		{ { "Content-Length", "junk" }, { "TOI", "1" }, "Content-Length is not" },
+		{ { "TOI", "1" }, { "TOI", "1" }, "neither" },
+		{ { "Content-Length", "9" }, { "FEC-OTI-FEC-Encoding-ID", "261" }, "must be 2, 3" },
+		{ { "Content-Length", "9" }, { "FEC-OTI-Scheme-Specific-Info", "CAE=" }, "Base64" },
+		{ { "Content-Length", "100000000000000" }, { "TOI", "1" }, "more blocks" },
+	};
+	struct lacuna_fdt_attribute attributes[] = {
+		[2] = { "FEC-OTI-Encoding-Symbol-Length", "1024" },
+		{ "FEC-OTI-Maximum-Source-Block-Length", "170" },
+		{ "FEC-OTI-Max-Number-of-Encoding-Symbols", "255" },
+	};
+	struct lacuna_oti got;
+
+	for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
+		attributes[0] = cases[i].one;
+		attributes[1] = cases[i].other;
+
+		const char *reason = lacuna_oti_parse_fdt_refusal(5, 0, attributes, 5);
+		int rc = lacuna_oti_parse_fdt(&got, 5, 0, attributes, 5);
+		CHECK(cases[i].reason ? rc < 0 && reason && strstr(reason, cases[i].reason)
+				      : rc == 0 && !reason && same(&got, &rs_8));
+	}
+	CHECK(strstr(lacuna_oti_parse_fdt_refusal(5, 0, attributes, 4), "no FEC-OTI-Max-Number"));
+	CHECK(strstr(lacuna_oti_parse_fdt_refusal(0, 0, attributes, 5),
+		     "no FEC-OTI-FEC-Encoding-ID"));
+}
+
+static void norm_states_its_parity_count_and_gives_it_to_every_block(void)
+{
+	static const uint8_t header[] = { 64, 3, 0, 0, 0, 0, 0, 30, 0, 10, 64, 16 };
+	struct lacuna_oti got;
+	struct lacuna_params block;
+	struct lacuna_fdt fdt;
+	uint64_t offset;
+
+	CHECK(strstr(lacuna_oti_parse_refusal(5, 0, header, 12), "NORM"));
+	CHECK(strstr(lacuna_oti_parse_refusal(5, 0, header, 11), "cut short"));
+	CHECK(strstr(lacuna_oti_parse_refusal(2, 0, header, 12), "HEL"));
+	CHECK(!lacuna_oti_parse_refusal(LACUNA_ID_NORM_RS_8, 0, header, 12));
+	CHECK(lacuna_oti_parse(&got, LACUNA_ID_NORM + 3, 1, header, 12) == -ENOTSUP);
+	REQUIRE(lacuna_oti_parse(&got, LACUNA_ID_NORM_RS_8, 0, header, 12) == 12 &&
+		got.max_n == 80);
+	CHECK(lacuna_oti_block(&got, 0, &block, &offset) == 0 && block.k == 3 && block.n == 19);
+	CHECK(lacuna_params_refusal(&block) && lacuna_oti_write_fdt(&got, &fdt) == -EINVAL);
 }
 
 static void rates_are_exact_fractions(void)
@@ -294,6 +358,8 @@ const struct unit_test unit_tests[] = {
 	TEST(fdt_attributes_go_both_ways),
 	TEST(older_fdt_forms_and_defaults_are_read),
 	TEST(hostile_fdts_are_refused),
+	TEST(content_length_stands_in_and_refusals_name_the_attribute),
+	TEST(norm_states_its_parity_count_and_gives_it_to_every_block),
 	TEST(rates_are_exact_fractions),
 	TEST(objects_are_partitioned_as_rfc_5052_says),
 	TEST(payload_ids_have_their_specified_bytes),

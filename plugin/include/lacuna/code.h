@@ -15,13 +15,28 @@
 extern "C" {
 #endif
 
+/*
+ * The version of these headers, as in: #if LACUNA_VERSION >= LACUNA_MAKE_VERSION(1, 1, 0). Those of
+ * 1.0 define none. A program runs on any later library of the same major version: functions and
+ * constants may be added, but a structure that callers allocate never changes.
+ */
+#define LACUNA_VERSION_MAJOR 1
+#define LACUNA_VERSION_MINOR 1
+#define LACUNA_VERSION_PATCH 0
+#define LACUNA_MAKE_VERSION(major, minor, patch) (10000 * (major) + 100 * (minor) + (patch))
+#define LACUNA_VERSION                                                                             \
+	LACUNA_MAKE_VERSION(LACUNA_VERSION_MAJOR, LACUNA_VERSION_MINOR, LACUNA_VERSION_PATCH)
+
+/* The LACUNA_VERSION of the library that is running. */
+unsigned lacuna_version(void);
+
 /* Stored formats record these numbers. */
 enum lacuna_code {
 	LACUNA_RS = 1,             /* Reed-Solomon, the matrix of RFC 5510 */
 	LACUNA_LDPC_STAIRCASE = 2, /* RFC 5170 */
 	LACUNA_LDPC_TRIANGLE = 3,  /* RFC 5170 */
 	LACUNA_RLNC = 4,           /* systematic random linear network coding */
-	LACUNA_RS_RIZZO = 5,       /* Reed-Solomon as zfec, OpenFEC and NORM compute it */
+	LACUNA_RS_RIZZO = 5,       /* Reed-Solomon as zfec and OpenFEC compute it */
 };
 
 /* The code's name, such as "ldpc-staircase", or NULL if there is no such code. */

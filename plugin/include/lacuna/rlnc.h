@@ -66,6 +66,10 @@ int lacuna_rlnc_parse(const struct lacuna_rlnc_config *config,
 		      struct lacuna_rlnc_representation *representation, const uint8_t *bytes,
 		      size_t size);
 
+/* NULL if lacuna_rlnc_parse() accepts these; otherwise a static sentence that says why not. */
+const char *lacuna_rlnc_parse_refusal(const struct lacuna_rlnc_config *config, const uint8_t *bytes,
+				      size_t size);
+
 /*
  * For one thread at a time. It takes about 32 bytes for each place in the window, a symbol for each
  * degree of freedom, and `window` bytes more for each of those that is not yet decoded.
@@ -115,6 +119,32 @@ int lacuna_rlnc_send_seeded(struct lacuna_rlnc *node, unsigned symbols, uint8_t 
 			    uint8_t *bytes, size_t capacity);
 int lacuna_rlnc_send_recoded(struct lacuna_rlnc *node, unsigned symbols, uint32_t seed,
 			     uint8_t *bytes, size_t capacity);
+
+/*
+ * Feedback. A node has seen a source once it holds an equation in that source and later ones only.
+ * It will decode the source when it has decoded the later ones, so a sender need not code over it
+ * again: the sender's window follows what is seen, and not what is decoded.
+ *
+ * A receiver keeps its seen sources until they are decoded, so it needs the larger window, and it
+ * should not slide past its sender's offset. How feedback travels is up to the outer header.
+ */
+bool lacuna_rlnc_seen(const struct lacuna_rlnc *node, uint64_t index);
+
+struct lacuna_rlnc_feedback {
+	uint64_t undecoded; /* the first source, from the node's offset on, that is not decoded */
+	uint64_t unseen;    /* the first that is not seen */
+	uint32_t ahead;     /* how many later ones are seen */
+};
+
+void lacuna_rlnc_report(const struct lacuna_rlnc *node, struct lacuna_rlnc_feedback *feedback);
+
+/*
+ * Slides a sender past what its receiver has seen, though never past what it has been given, and
+ * returns how many degrees of freedom the receiver still lacks. Feedback may be lost, late or
+ * untrusted. With several receivers, pass that with the least `unseen`.
+ */
+uint32_t lacuna_rlnc_acknowledge(struct lacuna_rlnc *node,
+				 const struct lacuna_rlnc_feedback *feedback);
 
 #ifdef __cplusplus
 }
