@@ -44,6 +44,11 @@ AC_ARG_ENABLE([fuse],
 AS_IF([test "$enable_fuse" != no], [
 	LACUNA_NEED_MODULE([FUSE], [fuse3 >= 3.12], [libfuse3-dev], [--disable-fuse])
 	LACUNA_NEED_MODULE([SQLITE], [sqlite3 >= 3.37], [libsqlite3-dev], [--disable-fuse])
+	saved_CPPFLAGS=$CPPFLAGS
+	CPPFLAGS="$CPPFLAGS $FUSE_CFLAGS -DFUSE_USE_VERSION=312"
+	AC_CHECK_MEMBERS([struct fuse_lowlevel_ops.tmpfile, struct fuse_lowlevel_ops.statx], [], [],
+		[#include <fuse_lowlevel.h>])
+	CPPFLAGS=$saved_CPPFLAGS
 	AC_DEFINE([WITH_POOLS], [1], [The pool commands are built.])
 ])
 AM_CONDITIONAL([WITH_POOLS], [test "$enable_fuse" != no])

@@ -48,11 +48,33 @@ void entry_point_at(struct fs *fs, struct entry *entry, const struct inode *inod
 	meta_put(fs->meta, TABLE_ENTRY, entry);
 }
 
+static int64_t parent_of(struct fs *fs, int64_t id)
+{
+	struct entry own;
+
+	return meta_entry_of(fs->meta, id, &own) == 0 ? own.parent : id;
+}
+
+/* This is how a file handle finds its inode, and an orphan's is stale. */
+static int look_up_dots(struct fs *fs, int64_t id, bool parent, struct inode *inode)
+{
+	int rc = inode_get(fs, id, inode);
+
+	if (rc == 0 && inode->links == 0)
+		rc = -ENOENT;
+	if (rc == 0 && parent)
+		rc = inode_get(fs, parent_of(fs, id), inode);
+	return rc < 0 ? rc : inode_reference(fs, inode->id);
+}
+
 static int look_up(struct fs *fs, int64_t parent, const char *name, struct inode *inode)
 {
 	struct entry entry;
-	int rc = entry_get(fs, parent, name, &entry);
 
+	if (strcmp(name, ".") == 0 || strcmp(name, "..") == 0)
+		return look_up_dots(fs, parent, name[1] == '.', inode);
+
+	int rc = entry_get(fs, parent, name, &entry);
 	if (rc < 0)
 		return rc;
 	return inode_get(fs, entry.inode, inode) < 0 ? -EIO : inode_reference(fs, inode->id);
@@ -64,6 +86,16 @@ int fs_lookup(struct fs *fs, int64_t parent, const char *name, struct inode *ino
 	return (int)fs_end(fs, look_up(fs, parent, name, inode));
 }
 
+int directory_check_gain(const struct inode *directory)
+{
+	return directory->flags & FS_IMMUTABLE_FL ? -EPERM : 0;
+}
+
+int directory_check_loss(const struct inode *directory, const struct inode *inode)
+{
+	return (directory->flags | inode->flags) & FLAGS_PROTECTING ? -EPERM : 0;
+}
+
 static int find_vacancy(struct fs *fs, int64_t parent, const char *name, struct inode *directory,
 			struct entry *entry)
 {
@@ -72,7 +104,7 @@ static int find_vacancy(struct fs *fs, int64_t parent, const char *name, struct 
 		return rc;
 
 	rc = entry_get(fs, parent, name, entry);
-	return rc == 0 ? -EEXIST : rc == -ENOENT ? 0 : rc;
+	return rc == 0 ? -EEXIST : rc == -ENOENT ? directory_check_gain(directory) : rc;
 }
 
 static void put_symlink(struct fs *fs, struct inode *inode, const char *target)
@@ -84,15 +116,27 @@ static void put_symlink(struct fs *fs, struct inode *inode, const char *target)
 	meta_put(fs->meta, TABLE_SYMLINK, &symlink);
 }
 
-static int make(struct fs *fs, int64_t parent, const char *name, const struct making *making,
-		struct inode *inode)
+/* Until it has a name, an inode holds a copy of the policy of the directory that it was made in. */
+static void lend_policy(struct fs *fs, int64_t parent, int64_t id)
+{
+	struct policy_row policy;
+
+	if (meta_policy_of(fs->meta, parent, &policy) < 0 || policy.inode == ROOT_INODE)
+		return;
+	policy.inode = id;
+	meta_put(fs->meta, TABLE_POLICY, &policy);
+}
+
+int directory_make(struct fs *fs, int64_t parent, const char *name, const struct making *making,
+		   struct inode *inode)
 {
 	bool is_directory = S_ISDIR(making->mode), is_link = S_ISLNK(making->mode);
 	struct instant now = instant_now();
 	struct inode directory;
 	struct entry entry;
 
-	int rc = find_vacancy(fs, parent, name, &directory, &entry);
+	int rc = name ? find_vacancy(fs, parent, name, &directory, &entry)
+		      : directory_get(fs, parent, &directory);
 	if (rc < 0)
 		return rc;
 	if (is_link && (!making->target[0] || strlen(making->target) >= PATH_MAX))
@@ -107,11 +151,14 @@ static int make(struct fs *fs, int64_t parent, const char *name, const struct ma
 			(setgid && is_directory ? S_ISGID : 0),
 		.uid = making->uid,
 		.gid = setgid ? directory.gid : making->gid,
-		.links = is_directory ? 2 : 1,
+		.links = name ? 1 + is_directory : 0,
 		.device = making->device,
 		.atime = now,
 		.mtime = now,
 		.ctime = now,
+		.btime = now,
+		.flags = is_directory || S_ISREG(making->mode) ? directory.flags & FLAGS_INHERITED
+							       : 0,
 	};
 	rc = inode_reference(fs, inode->id);
 	if (rc < 0)
@@ -123,6 +170,10 @@ static int make(struct fs *fs, int64_t parent, const char *name, const struct ma
 		acl_inherit(fs, parent, inode, making->umask);
 	meta_put(fs->meta, TABLE_INODE, inode);
 	meta_count(fs->meta, COUNTER_FILES, 1);
+	if (!name) {
+		lend_policy(fs, parent, inode->id);
+		return 0;
+	}
 	entry_point_at(fs, &entry, inode);
 	directory.links += is_directory;
 	inode_put_modified(fs, &directory);
@@ -134,7 +185,7 @@ int fs_make(struct fs *fs, int64_t parent, const char *name, const struct making
 {
 	int rc = fs_begin(fs, CHANGE_GROW);
 
-	return (int)fs_end(fs, rc < 0 ? rc : make(fs, parent, name, making, inode));
+	return fs_end_naming(fs, rc < 0 ? rc : directory_make(fs, parent, name, making, inode));
 }
 
 static int add_link(struct fs *fs, int64_t id, int64_t parent, const char *name,
@@ -145,18 +196,19 @@ static int add_link(struct fs *fs, int64_t id, int64_t parent, const char *name,
 
 	int rc = find_vacancy(fs, parent, name, &directory, &entry);
 	if (rc == 0)
-		rc = inode_get(fs, id, inode);
+		rc = inode_get_unprotected(fs, id, inode);
 	if (rc != 0)
 		return rc;
 	if (S_ISDIR(inode->mode))
 		return -EPERM;
-	if (inode->links == 0 || inode->links >= MAX_LINKS)
-		return inode->links ? -EMLINK : -ENOENT;
+	if (inode->links >= MAX_LINKS)
+		return -EMLINK;
 	rc = inode_reference(fs, id);
 	if (rc < 0)
 		return rc;
 
-	inode->links++;
+	if (inode->links++ == 0)
+		meta_delete(fs->meta, TABLE_POLICY, &(struct policy_row){ .inode = id });
 	inode_put_changed(fs, inode);
 	entry_point_at(fs, &entry, inode);
 	inode_put_modified(fs, &directory);
@@ -167,7 +219,7 @@ int fs_link(struct fs *fs, int64_t id, int64_t parent, const char *name, struct 
 {
 	int rc = fs_begin(fs, CHANGE_GROW);
 
-	return (int)fs_end(fs, rc < 0 ? rc : add_link(fs, id, parent, name, inode));
+	return fs_end_naming(fs, rc < 0 ? rc : add_link(fs, id, parent, name, inode));
 }
 
 /* Whether the inode may lose its name to rmdir, or to a directory; or else to unlink, or a file. */
@@ -192,6 +244,8 @@ static int remove_name(struct fs *fs, int64_t parent, const char *name, bool is_
 	if (rc == 0)
 		rc = inode_get(fs, entry.inode, &inode);
 	if (rc == 0)
+		rc = directory_check_loss(&directory, &inode);
+	if (rc == 0)
 		rc = directory_check_removable(fs, &inode, is_directory);
 	if (rc != 0)
 		return rc;
@@ -207,7 +261,7 @@ int fs_remove(struct fs *fs, int64_t parent, const char *name, bool directory)
 {
 	int rc = fs_begin(fs, CHANGE_SHRINK);
 
-	return (int)fs_end(fs, rc < 0 ? rc : remove_name(fs, parent, name, directory));
+	return fs_end_naming(fs, rc < 0 ? rc : remove_name(fs, parent, name, directory));
 }
 
 int fs_readlink(struct fs *fs, int64_t id, char target[PATH_MAX])
@@ -222,14 +276,14 @@ int fs_readlink(struct fs *fs, int64_t id, char target[PATH_MAX])
 
 static bool visit_dots(struct fs *fs, int64_t id, int64_t cookie, fs_visitor *visit, void *context)
 {
-	struct entry dot = { .name = ".", .inode = id, .cookie = COOKIE_DOT, .type = DT_DIR }, own;
+	struct entry dot = { .name = ".", .inode = id, .cookie = COOKIE_DOT, .type = DT_DIR };
 
 	if (cookie < COOKIE_DOT && !visit(context, &dot, NULL))
 		return false;
 	if (cookie >= COOKIE_DOT_DOT)
 		return true;
 	dot.name[1] = '.';
-	dot.inode = meta_entry_of(fs->meta, id, &own) == 0 ? own.parent : id;
+	dot.inode = parent_of(fs, id);
 	dot.cookie = COOKIE_DOT_DOT;
 	return visit(context, &dot, NULL);
 }
@@ -255,8 +309,7 @@ static int list(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_
 		if (visit(context, &entry, referenced ? &inode : NULL))
 			continue;
 		if (referenced)
-			map_set(&fs->references, entry.inode,
-				map_get(&fs->references, entry.inode) - 1);
+			inode_release(fs, entry.inode);
 		break;
 	}
 	return 0;
@@ -267,4 +320,16 @@ int fs_readdir(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_v
 {
 	store_lock(fs->store);
 	return (int)fs_end(fs, list(fs, id, cookie, with_inodes, visit, context));
+}
+
+int64_t fs_last_cookie(struct fs *fs, int64_t id)
+{
+	struct inode directory;
+
+	store_lock(fs->store);
+	int64_t last = inode_get(fs, id, &directory) == 0
+			       ? COOKIE_DOT_DOT + meta_count(fs->meta, COUNTER_COOKIE, 0)
+			       : INT64_MAX;
+	store_unlock(fs->store);
+	return last;
 }

@@ -37,7 +37,13 @@ ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, size_t size, struct r
 	return fs_end(fs, rc < 0 ? rc : (int64_t)size);
 }
 
-ssize_t fs_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size)
+static int check_flags(const struct inode *inode, bool changes_bytes)
+{
+	return inode->flags & (changes_bytes ? FLAGS_PROTECTING : FS_IMMUTABLE_FL) ? -EPERM : 0;
+}
+
+static ssize_t write_bytes(struct fs *fs, int64_t id, int64_t offset, const void *bytes,
+			   size_t size, bool heed_flags)
 {
 	struct inode inode;
 
@@ -50,12 +56,24 @@ ssize_t fs_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, s
 	rc = store_begin_write(fs->store, id, size);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
+	if (rc == 0 && heed_flags)
+		rc = check_flags(&inode, offset < inode.size);
 	if (rc == 0) {
 		inode.stored += store_write(fs->store, id, offset, bytes, size);
 		inode.size = (int64_t)max_u64((uint64_t)inode.size, (uint64_t)offset + size);
 		inode_put_modified(fs, &inode);
 	}
 	return fs_end(fs, rc < 0 ? rc : (int64_t)size);
+}
+
+ssize_t fs_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size)
+{
+	return write_bytes(fs, id, offset, bytes, size, true);
+}
+
+ssize_t fs_write_back(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size)
+{
+	return write_bytes(fs, id, offset, bytes, size, false);
 }
 
 /* Every write takes new space, so none can be set aside; this checks that there is room now. */
@@ -88,6 +106,8 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 	rc = fs_begin(fs, CHANGE_SHRINK);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
+	if (rc == 0)
+		rc = check_flags(&inode, kind != 0);
 	if (rc == 0 && kind != 0)
 		rc = map_set(&fs->exposed, id, 1);
 	if (rc == 0) {
@@ -97,7 +117,7 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 			inode.size = offset + length;
 		inode_put_modified(fs, &inode);
 	}
-	return (int)fs_end(fs, rc);
+	return fs_end_change(fs, rc);
 }
 
 bool fs_exposed(struct fs *fs, int64_t id)

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#define BLOCK_SIZE 4096
+#define STATFS_UNIT 4096
 
 /* Roughly what an empty file costs in metadata, for the count of free inodes. */
 #define BYTES_PER_INODE 256
@@ -19,6 +19,18 @@ int64_t fs_end(struct fs *fs, int64_t result)
 
 	store_unlock(fs->store);
 	return rc < 0 ? rc : result;
+}
+
+int fs_end_naming(struct fs *fs, int result)
+{
+	return (int)fs_end(fs, result == 0 && fs->options.sync_names ? store_commit(fs->store)
+								     : result);
+}
+
+int fs_end_change(struct fs *fs, int result)
+{
+	return (int)fs_end(fs, result == 0 && fs->options.sync_inodes ? store_commit(fs->store)
+								      : result);
 }
 
 /* No reference outlasts a mount, so what only references kept can go at either end of one. */
@@ -51,6 +63,13 @@ void fs_close(struct fs *fs)
 	free(fs);
 }
 
+void fs_configure(struct fs *fs, const struct fs_options *options)
+{
+	store_lock(fs->store);
+	fs->options = *options;
+	store_unlock(fs->store);
+}
+
 int fs_statfs(struct fs *fs, struct statvfs *status)
 {
 	uint64_t size, free;
@@ -61,11 +80,11 @@ int fs_statfs(struct fs *fs, struct statvfs *status)
 		return (int)fs_end(fs, rc);
 
 	uint64_t files = (uint64_t)meta_count(fs->meta, COUNTER_FILES, 0);
-	*status = (struct statvfs){ .f_bsize = BLOCK_SIZE,
-				    .f_frsize = BLOCK_SIZE,
-				    .f_blocks = size / BLOCK_SIZE,
-				    .f_bfree = free / BLOCK_SIZE,
-				    .f_bavail = free / BLOCK_SIZE,
+	*status = (struct statvfs){ .f_bsize = STATFS_UNIT,
+				    .f_frsize = STATFS_UNIT,
+				    .f_blocks = size / STATFS_UNIT,
+				    .f_bfree = free / STATFS_UNIT,
+				    .f_bavail = free / STATFS_UNIT,
 				    .f_files = files + free / BYTES_PER_INODE,
 				    .f_ffree = free / BYTES_PER_INODE,
 				    .f_favail = free / BYTES_PER_INODE,

@@ -12,17 +12,24 @@
 
 #include "fusefs/store/store.h"
 
+#include <linux/fs.h>
 #include <sys/statvfs.h>
 
 struct fs;
 
 struct fs_options {
-	bool no_atime; /* otherwise it is kept as Linux's relatime keeps it */
+	bool no_atime, strict_atime; /* otherwise it is kept as Linux's relatime keeps it */
+	bool no_directory_atime;
+	bool sync_names;  /* a change to a directory is durable when its call returns */
+	bool sync_inodes; /* so is a change to attributes; fs_write() is the caller's to sync */
 };
 
 /* Returns 0 or -ENOMEM. The store must outlive the filesystem. */
 int fs_open(struct fs **fs, struct store *store, const struct fs_options *options);
 void fs_close(struct fs *fs);
+
+/* Changes the options, for the calls that follow. */
+void fs_configure(struct fs *fs, const struct fs_options *options);
 
 /* The space that new data could use under the root's policy. The free inodes are an estimate. */
 int fs_statfs(struct fs *fs, struct statvfs *status);
@@ -51,8 +58,17 @@ enum {
 /* Takes the chosen fields from *inode, where UTIME_NOW works, and returns the whole of it there. */
 int fs_setattr(struct fs *fs, struct inode *inode, unsigned fields);
 
+/*
+ * Sets the flags of chattr(1): immutable, append-only, no atime and no dump. The kernel knows
+ * nothing of them, so it is these functions that refuse what they forbid, with -EPERM.
+ */
+int fs_set_flags(struct fs *fs, int64_t id, int64_t flags);
+
+#define FLAGS_PROTECTING (FS_IMMUTABLE_FL | FS_APPEND_FL)
+
 /* directory.c */
 
+/* "." and ".." work for any inode that still has a name, with no reference to it. */
 int fs_lookup(struct fs *fs, int64_t parent, const char *name, struct inode *inode);
 
 struct making {
@@ -60,7 +76,7 @@ struct making {
 	const char *target; /* of a symbolic link */
 };
 
-/* Makes an inode of any type. */
+/* Makes an inode of any type. Without a name it has no link, until fs_link() gives it one. */
 int fs_make(struct fs *fs, int64_t parent, const char *name, const struct making *making,
 	    struct inode *inode);
 int fs_link(struct fs *fs, int64_t id, int64_t parent, const char *name, struct inode *inode);
@@ -77,9 +93,16 @@ typedef bool fs_visitor(void *context, const struct entry *entry, const struct i
 int fs_readdir(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_visitor *visit,
 	       void *context);
 
+/* Entries that the directory gains from now on will have greater cookies than this. */
+int64_t fs_last_cookie(struct fs *fs, int64_t id);
+
 /* rename.c. The flags are RENAME_NOREPLACE or RENAME_EXCHANGE. */
 int fs_rename(struct fs *fs, int64_t parent, const char *name, int64_t new_parent,
 	      const char *new_name, unsigned flags);
+
+/* As fs_rename(), and makes an inode, to which no reference is counted, under the old name. */
+int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t new_parent,
+		      const char *new_name, unsigned flags, const struct making *making);
 
 /* file.c */
 
@@ -88,6 +111,10 @@ ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, size_t size, struct r
 
 /* Writes at most MAX_WRITE bytes. */
 ssize_t fs_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size);
+
+/* As fs_write(), for pages that a mapping has changed already, so the flags do not refuse them. */
+ssize_t fs_write_back(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size);
+
 int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length);
 
 /*

@@ -14,6 +14,13 @@ int inode_get(struct fs *fs, int64_t id, struct inode *inode)
 	return meta_get(fs->meta, TABLE_INODE, inode);
 }
 
+int inode_get_unprotected(struct fs *fs, int64_t id, struct inode *inode)
+{
+	int rc = inode_get(fs, id, inode);
+
+	return rc == 0 && (inode->flags & FLAGS_PROTECTING) ? -EPERM : rc;
+}
+
 void inode_put_changed(struct fs *fs, struct inode *inode)
 {
 	inode->ctime = instant_now();
@@ -26,14 +33,24 @@ void inode_put_modified(struct fs *fs, struct inode *inode)
 	meta_put(fs->meta, TABLE_INODE, inode);
 }
 
+static bool access_counts(const struct fs_options *options, const struct inode *inode,
+			  struct instant now)
+{
+	if (options->no_atime || (inode->flags & FS_NOATIME_FL) ||
+	    (options->no_directory_atime && S_ISDIR(inode->mode)))
+		return false;
+	return options->strict_atime || !later(inode->atime, inode->mtime) ||
+	       !later(inode->atime, inode->ctime) ||
+	       inode->atime.seconds <= now.seconds - RELATIME_SECONDS;
+}
+
 /* A read never waits for its atime, nor fails because of it. */
 void inode_note_access(struct fs *fs, struct inode *inode)
 {
 	struct instant now = instant_now();
-	bool current = later(inode->atime, inode->mtime) && later(inode->atime, inode->ctime) &&
-		       inode->atime.seconds > now.seconds - RELATIME_SECONDS;
 
-	if (fs->options.no_atime || current || store_begin_change(fs->store, CHANGE_LAZY) != 0)
+	if (!access_counts(&fs->options, inode, now) ||
+	    store_begin_change(fs->store, CHANGE_LAZY) != 0)
 		return;
 	inode->atime = now;
 	meta_put(fs->meta, TABLE_INODE, inode);
@@ -42,6 +59,11 @@ void inode_note_access(struct fs *fs, struct inode *inode)
 int inode_reference(struct fs *fs, int64_t id)
 {
 	return map_set(&fs->references, id, map_get(&fs->references, id) + 1);
+}
+
+void inode_release(struct fs *fs, int64_t id)
+{
+	map_set(&fs->references, id, map_get(&fs->references, id) - 1);
 }
 
 static void inode_delete(struct fs *fs, const struct inode *inode)
@@ -129,17 +151,36 @@ static bool resolve_instant(struct instant *instant, struct instant now)
 	return instant->nanoseconds >= 0 && instant->nanoseconds < 1000000000;
 }
 
+/* An append-only inode can be touched, and can lose setuid and setgid to a write. */
+static bool flags_allow(const struct inode *inode, const struct inode *wanted, unsigned fields)
+{
+	int64_t set_ids = inode->mode & (S_ISUID | S_ISGID);
+
+	if (!(inode->flags & FLAGS_PROTECTING))
+		return true;
+	if (inode->flags & FS_IMMUTABLE_FL)
+		return false;
+	if (fields == SET_MODE)
+		return set_ids && ((inode->mode ^ wanted->mode) & ALLPERMS & ~set_ids) == 0;
+	return fields == 0 ||
+	       (fields == (SET_ATIME | SET_MTIME) && wanted->atime.nanoseconds == UTIME_NOW &&
+		wanted->mtime.nanoseconds == UTIME_NOW);
+}
+
 static int set_attributes(struct fs *fs, struct inode *inode, struct inode wanted, unsigned fields)
 {
 	struct instant now = instant_now();
 
+	int rc = inode_get(fs, wanted.id, inode);
+	if (rc < 0)
+		return rc;
+	if (!flags_allow(inode, &wanted, fields))
+		return -EPERM;
 	if (((fields & SET_ATIME) && !resolve_instant(&wanted.atime, now)) ||
 	    ((fields & SET_MTIME) && !resolve_instant(&wanted.mtime, now)))
 		return -EINVAL;
 
-	int rc = inode_get(fs, wanted.id, inode);
-	if (rc == 0 && (fields & SET_SIZE))
-		rc = resize(fs, inode, wanted.size);
+	rc = fields & SET_SIZE ? resize(fs, inode, wanted.size) : 0;
 	if (rc < 0)
 		return rc;
 
@@ -164,5 +205,22 @@ int fs_setattr(struct fs *fs, struct inode *inode, unsigned fields)
 {
 	int rc = fs_begin(fs, CHANGE_SHRINK);
 
-	return (int)fs_end(fs, rc < 0 ? rc : set_attributes(fs, inode, *inode, fields));
+	return fs_end_change(fs, rc < 0 ? rc : set_attributes(fs, inode, *inode, fields));
+}
+
+int fs_set_flags(struct fs *fs, int64_t id, int64_t flags)
+{
+	struct inode inode;
+
+	if (flags & ~(int64_t)(FLAGS_PROTECTING | FLAGS_INHERITED))
+		return -EOPNOTSUPP;
+
+	int rc = fs_begin(fs, CHANGE_SHRINK);
+	if (rc == 0)
+		rc = inode_get(fs, id, &inode);
+	if (rc == 0) {
+		inode.flags = flags;
+		inode_put_changed(fs, &inode);
+	}
+	return fs_end_change(fs, rc);
 }

@@ -11,6 +11,7 @@
 #include <string.h>
 
 #define MAX_LINKS 65000000
+#define FLAGS_INHERITED (FS_NOATIME_FL | FS_NODUMP_FL)
 
 struct fs {
 	struct store *store;
@@ -27,12 +28,18 @@ int fs_begin(struct fs *fs, enum change change);
 /* Unlocks. Returns `result`, or -EIO if the metadata has failed. */
 int64_t fs_end(struct fs *fs, int64_t result);
 
+/* As fs_end(), after a change: if the options ask for that, it first waits for a commit. */
+int fs_end_naming(struct fs *fs, int result);
+int fs_end_change(struct fs *fs, int result);
+
 /* inode.c */
 int inode_get(struct fs *fs, int64_t id, struct inode *inode);
-void inode_put_changed(struct fs *fs, struct inode *inode);  /* with a new ctime */
-void inode_put_modified(struct fs *fs, struct inode *inode); /* and a new mtime */
+int inode_get_unprotected(struct fs *fs, int64_t id, struct inode *inode); /* or -EPERM */
+void inode_put_changed(struct fs *fs, struct inode *inode);                /* with a new ctime */
+void inode_put_modified(struct fs *fs, struct inode *inode);               /* and a new mtime */
 void inode_note_access(struct fs *fs, struct inode *inode);
 int inode_reference(struct fs *fs, int64_t id);
+void inode_release(struct fs *fs, int64_t id); /* a reference that was never handed out */
 void inode_unlink(struct fs *fs, struct inode *inode);
 void inode_delete_orphans(struct fs *fs);
 
@@ -40,6 +47,10 @@ void inode_delete_orphans(struct fs *fs);
 int directory_get(struct fs *fs, int64_t id, struct inode *directory);
 int entry_get(struct fs *fs, int64_t parent, const char *name, struct entry *entry);
 void entry_point_at(struct fs *fs, struct entry *entry, const struct inode *inode);
+int directory_make(struct fs *fs, int64_t parent, const char *name, const struct making *making,
+		   struct inode *inode);
+int directory_check_gain(const struct inode *directory);
+int directory_check_loss(const struct inode *directory, const struct inode *inode);
 int directory_check_removable(struct fs *fs, const struct inode *inode, bool directory);
 
 /* xattr.c */

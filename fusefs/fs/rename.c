@@ -41,12 +41,20 @@ static bool would_loop(struct fs *fs, const struct side *mover, const struct sid
 	return true;
 }
 
+static int check_flags(const struct side *side)
+{
+	return side->exists ? directory_check_loss(&side->directory, &side->inode)
+			    : directory_check_gain(&side->directory);
+}
+
 static int check(struct fs *fs, const struct side *from, const struct side *to, unsigned flags)
 {
 	if (!from->exists || (flags == RENAME_EXCHANGE && !to->exists))
 		return -ENOENT;
 	if (flags == RENAME_NOREPLACE && to->exists)
 		return -EEXIST;
+	if (check_flags(from) < 0 || check_flags(to) < 0)
+		return -EPERM;
 	if (would_loop(fs, from, to) || (flags == RENAME_EXCHANGE && would_loop(fs, to, from)))
 		return -EINVAL;
 	if (!to->exists || flags == RENAME_EXCHANGE || from->inode.id == to->inode.id)
@@ -78,22 +86,42 @@ static void move(struct fs *fs, struct side *from, struct side *to, bool exchang
 		inode_put_modified(fs, target);
 }
 
-int fs_rename(struct fs *fs, int64_t parent, const char *name, int64_t new_parent,
-	      const char *new_name, unsigned flags)
+/* The rename cannot be undone now, so failing to finish it must keep it from being committed. */
+static int leave_behind(struct fs *fs, int64_t parent, const char *name,
+			const struct making *making)
+{
+	struct inode inode;
+
+	if (directory_make(fs, parent, name, making, &inode) < 0)
+		return meta_fail(fs->meta, "out of memory");
+	inode_release(fs, inode.id);
+	return 0;
+}
+
+int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t new_parent,
+		      const char *new_name, unsigned flags, const struct making *making)
 {
 	struct side from, to;
 
-	if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
+	if (flags != 0 && flags != RENAME_NOREPLACE && (flags != RENAME_EXCHANGE || making))
 		return -EINVAL;
 
-	int rc = fs_begin(fs, CHANGE_SHRINK);
+	int rc = fs_begin(fs, making ? CHANGE_GROW : CHANGE_SHRINK);
 	if (rc == 0)
 		rc = side_get(fs, parent, name, &from);
 	if (rc == 0)
 		rc = side_get(fs, new_parent, new_name, &to);
 	if (rc == 0)
 		rc = check(fs, &from, &to, flags);
-	if (rc == 0 && !(to.exists && from.inode.id == to.inode.id))
-		move(fs, &from, &to, flags == RENAME_EXCHANGE);
-	return (int)fs_end(fs, rc);
+	if (rc != 0 || (to.exists && from.inode.id == to.inode.id))
+		return (int)fs_end(fs, rc);
+
+	move(fs, &from, &to, flags == RENAME_EXCHANGE);
+	return fs_end_naming(fs, making ? leave_behind(fs, parent, name, making) : 0);
+}
+
+int fs_rename(struct fs *fs, int64_t parent, const char *name, int64_t new_parent,
+	      const char *new_name, unsigned flags)
+{
+	return fs_rename_leaving(fs, parent, name, new_parent, new_name, flags, NULL);
 }

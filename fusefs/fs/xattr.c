@@ -94,7 +94,7 @@ static int set_xattr(struct fs *fs, int64_t id, const char *name, const void *va
 	if (rc == -ENODATA && !(flags & XATTR_REPLACE))
 		rc = listed + strlen(name) < XATTR_LIST_MAX ? 0 : -ENOSPC;
 	if (rc == 0)
-		rc = inode_get(fs, id, &inode);
+		rc = inode_get_unprotected(fs, id, &inode);
 	if (rc != 0)
 		return rc;
 
@@ -122,7 +122,7 @@ int fs_setxattr(struct fs *fs, int64_t id, const char *name, const void *value, 
 		return -EOPNOTSUPP;
 
 	int rc = fs_begin(fs, CHANGE_GROW);
-	return (int)fs_end(fs, rc < 0 ? rc : set_xattr(fs, id, name, value, size, flags));
+	return fs_end_change(fs, rc < 0 ? rc : set_xattr(fs, id, name, value, size, flags));
 }
 
 int fs_removexattr(struct fs *fs, int64_t id, const char *name)
@@ -131,7 +131,7 @@ int fs_removexattr(struct fs *fs, int64_t id, const char *name)
 
 	int rc = fs_begin(fs, CHANGE_SHRINK);
 	if (rc == 0)
-		rc = inode_get(fs, id, &inode);
+		rc = inode_get_unprotected(fs, id, &inode);
 	if (rc == 0)
 		rc = xattr_get(fs, id, name);
 	if (rc == 0) {
@@ -140,5 +140,5 @@ int fs_removexattr(struct fs *fs, int64_t id, const char *name)
 	}
 
 	/* As on other filesystems, taking away an ACL that is not there is no error. */
-	return (int)fs_end(fs, rc == -ENODATA && is_acl(name) ? 0 : rc);
+	return fs_end_change(fs, rc == -ENODATA && is_acl(name) ? 0 : rc);
 }

@@ -23,11 +23,14 @@ struct client {
 	int socket; /* -1: the slot is free */
 	pthread_t thread;
 	_Atomic bool finished;
-	bool awaits_close, deaf;
+	_Atomic bool awaits_close;
+	bool close_awaited; /* by another, when this one came */
+	bool deaf;
 };
 
 struct control {
 	const struct service *service;
+	struct remounter remounter;
 	int directory, listener;
 	pthread_t thread;
 	struct client clients[MAX_CLIENTS]; /* the listening thread's, until it has ended */
@@ -131,6 +134,16 @@ static bool client_gone(void *context)
 	return client->deaf || poll(&(struct pollfd){ client->socket, POLLRDHUP, 0 }, 1, 0) > 0;
 }
 
+static json_t *remount(const struct remounter *remounter, const json_t *request)
+{
+	json_int_t flags = json_integer_value(json_object_get(request, "flags"));
+	struct why why;
+
+	if (remounter->remount(remounter->context, (unsigned long)flags, &why) < 0)
+		return json_pack("{so}", "error", json_text(why.text));
+	return json_pack("{sb}", "result", true);
+}
+
 /* A command that holds the pool for one job closes it after that job, so it takes on no other. */
 static json_t *answer(struct client *client, const json_t *request)
 {
@@ -143,6 +156,10 @@ static json_t *answer(struct client *client, const json_t *request)
 	client->awaits_close = strcmp(command, CONTROL_AWAIT_CLOSE) == 0;
 	if (client->awaits_close)
 		return json_object();
+	if (strcmp(command, CONTROL_IS_CLOSING) == 0)
+		return json_pack("{sb}", "result", client->close_awaited);
+	if (strcmp(command, CONTROL_REMOUNT) == 0 && client->control->remounter.remount)
+		return remount(&client->control->remounter, request);
 	if (!service->sole_job || service_kind(command) == SERVICE_QUESTION)
 		return service_answer(service, request,
 				      &(struct audience){ tell_client, client_gone, client });
@@ -183,13 +200,23 @@ static struct client *free_slot(struct control *control)
 	return slot;
 }
 
+static bool close_awaited(const struct control *control)
+{
+	for (int i = 0; i < MAX_CLIENTS; i++)
+		if (control->clients[i].socket >= 0 && control->clients[i].awaits_close)
+			return true;
+	return false;
+}
+
 static void admit(struct control *control, int socket)
 {
 	struct timeval patience = { .tv_sec = CLIENT_SECONDS };
 	struct client *client = free_slot(control);
 
 	if (client) {
-		*client = (struct client){ .control = control, .socket = socket };
+		*client = (struct client){ .control = control,
+					   .socket = socket,
+					   .close_awaited = close_awaited(control) };
 		if (setsockopt(socket, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof(patience)) == 0 &&
 		    setsockopt(socket, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof(patience)) == 0 &&
 		    pthread_create(&client->thread, NULL, serve_client, client) == 0)
@@ -233,7 +260,8 @@ static int listen_in(struct control *control, const char *pool)
 	return -pthread_create(&control->thread, NULL, listen_for_clients, control);
 }
 
-int control_start(struct control **out, const struct service *service, struct why *why)
+int control_start(struct control **out, const struct service *service,
+		  const struct remounter *remounter, struct why *why)
 {
 	struct control *control = malloc(sizeof(*control));
 
@@ -241,6 +269,8 @@ int control_start(struct control **out, const struct service *service, struct wh
 	if (!control)
 		return why_set(why, -ENOMEM, "out of memory");
 	*control = (struct control){ .service = service, .listener = -1 };
+	if (remounter)
+		control->remounter = *remounter;
 	for (int i = 0; i < MAX_CLIENTS; i++)
 		control->clients[i].socket = -1;
 

@@ -11,10 +11,25 @@
 /* Acknowledged by an event at once, and answered when the pool has been closed. */
 #define CONTROL_AWAIT_CLOSE "await-close"
 
+/* Answered with whether anyone awaits that: the mount is then on its way out. */
+#define CONTROL_IS_CLOSING "is-closing"
+
+/* Has a mount's daemon follow new "flags", which are those of mount(2). */
+#define CONTROL_REMOUNT "remount"
+
 struct control;
 
-/* The service must outlive the server. On failure *out is NULL, which the others accept. */
-int control_start(struct control **out, const struct service *service, struct why *why);
+struct remounter {
+	int (*remount)(void *context, unsigned long flags, struct why *why);
+	void *context;
+};
+
+/*
+ * The service must outlive the server. Only a mount has a remounter. On failure *out is NULL, which
+ * the others accept.
+ */
+int control_start(struct control **out, const struct service *service,
+		  const struct remounter *remounter, struct why *why);
 
 /* Stops listening, stops the jobs and waits for their connections. The store can then be closed. */
 void control_stop(struct control *control);

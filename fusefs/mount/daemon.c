@@ -11,6 +11,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mount.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
@@ -27,6 +28,7 @@ struct daemon {
 	struct fuse_session *session;
 	pthread_t waiter;
 	atomic_bool loop_ended;
+	pthread_mutex_t remounting;
 };
 
 static void say(const struct daemon *daemon, const char *what, const char *detail)
@@ -60,13 +62,13 @@ static struct fuse_session *new_session(struct daemon *daemon)
 	struct fuse_session *session = NULL;
 
 	/* The kernel's flag would outlast the reason, so the store refuses the writes itself. */
-	if (reason && !options->env.read_only)
+	if (reason && !(options->flags & MS_RDONLY))
 		say(daemon, "read-only for now, as ", reason);
 
 	/* Root's mounts honour setuid bits and devices unless told not to, as on any filesystem. */
 	snprintf(common, sizeof(common), "-osubtype=lacuna,default_permissions%s%s%s%s",
-		 geteuid() == 0 ? ",suid,dev" : "", options->env.read_only ? ",ro" : "",
-		 options->fs.no_atime ? ",noatime" : "", options->kernel);
+		 geteuid() == 0 ? ",suid,dev" : "", options->flags & MS_RDONLY ? ",ro" : "",
+		 options->flags & MS_NOATIME ? ",noatime" : "", options->kernel);
 	snprintf(name, sizeof(name), "fsname=%s", options->pool);
 	if (fuse_opt_add_opt(&list, common) == 0 && fuse_opt_add_opt_escaped(&list, name) == 0 &&
 	    fuse_opt_add_arg(&arguments, "lacuna") == 0 && fuse_opt_add_arg(&arguments, list) == 0)
@@ -143,8 +145,6 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 		return why_set(why, -EINVAL,
 			       "a mount at %s would hide %s; choose another mount point",
 			       options->mountpoint, hidden);
-	if (fs_open(&daemon->mount.fs, pool_store(daemon->pool), &options->fs) < 0)
-		return why_set(why, -ENOMEM, "out of memory");
 
 	daemon->session = new_session(daemon);
 	if (daemon->session && fuse_session_mount(daemon->session, options->mountpoint) == 0) {
@@ -157,8 +157,39 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 	}
 	if (daemon->session)
 		fuse_session_destroy(daemon->session);
-	fs_close(daemon->mount.fs);
 	map_clear(&daemon->mount.mappings.openings);
+	map_clear(&daemon->mount.listings.ends);
+	return rc;
+}
+
+static void follow_flags(struct mount *mount, unsigned long flags)
+{
+	fs_configure(mount->fs,
+		     &(struct fs_options){ .no_atime = flags & (MS_NOATIME | MS_RDONLY),
+					   .strict_atime = flags & MS_STRICTATIME,
+					   .no_directory_atime = flags & MS_NODIRATIME,
+					   .sync_names = flags & (MS_SYNCHRONOUS | MS_DIRSYNC),
+					   .sync_inodes = flags & MS_SYNCHRONOUS });
+	mount->strict_atime = flags & MS_STRICTATIME;
+}
+
+static int open_filesystem(struct daemon *daemon, struct why *why)
+{
+	if (fs_open(&daemon->mount.fs, pool_store(daemon->pool), &(struct fs_options){ 0 }) < 0)
+		return why_set(why, -ENOMEM, "out of memory");
+	follow_flags(&daemon->mount, daemon->options->flags);
+	return 0;
+}
+
+static int remount(void *context, unsigned long flags, struct why *why)
+{
+	struct daemon *daemon = context;
+
+	pthread_mutex_lock(&daemon->remounting);
+	int rc = pool_set_read_only(daemon->pool, flags & MS_RDONLY, why);
+	if (rc == 0)
+		follow_flags(&daemon->mount, flags);
+	pthread_mutex_unlock(&daemon->remounting);
 	return rc;
 }
 
@@ -166,13 +197,16 @@ int daemon_run(const struct daemon_options *options, struct why *why)
 {
 	struct daemon daemon = { .options = options,
 				 .mount.mappings.lock = PTHREAD_MUTEX_INITIALIZER,
+				 .mount.listings.lock = PTHREAD_MUTEX_INITIALIZER,
+				 .remounting = PTHREAD_MUTEX_INITIALIZER,
 				 .waiter = pthread_self() };
 	struct env_options env_options = options->env;
-	struct control *control;
+	struct control *control = NULL;
 	struct why closing;
 
 	take_signals(&daemon.signals);
 	env_options.background = true;
+	env_options.read_only = options->flags & MS_RDONLY;
 	int rc = pool_open(&daemon.pool, options->pool, &env_options, why);
 	if (rc < 0)
 		return rc;
@@ -180,10 +214,15 @@ int daemon_run(const struct daemon_options *options, struct why *why)
 	struct service service = { .pool = daemon.pool,
 				   .directory = options->pool,
 				   .mountpoint = options->mountpoint };
-	rc = control_start(&control, &service, why);
+	rc = open_filesystem(&daemon, why);
+	if (rc == 0)
+		rc = control_start(&control, &service, &(struct remounter){ remount, &daemon },
+				   why);
 	if (rc == 0)
 		rc = mount_and_serve(&daemon, why);
 	control_stop(control);
+	if (daemon.mount.fs)
+		fs_close(daemon.mount.fs);
 
 	int closed = pool_close(daemon.pool, &closing);
 	if (closed < 0)

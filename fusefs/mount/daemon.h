@@ -7,7 +7,7 @@
 struct daemon_options {
 	const char *pool, *mountpoint; /* absolute */
 	struct env_options env;
-	struct fs_options fs;
+	unsigned long flags;            /* as for mount(2) */
 	char kernel[512];               /* the options for the mount itself */
 	void (*serving)(void *context); /* called once the mount answers, with env.context */
 };

@@ -6,10 +6,20 @@
 #include "fusefs/mount/loop.h"
 #include "fusefs/mount/mappings.h"
 
+#include <stdatomic.h>
+
+struct listings {
+	_Atomic uint64_t last_handle;
+	pthread_mutex_t lock;
+	struct map ends; /* by the handle of an open directory: the last cookie that it shows */
+};
+
 struct mount {
 	struct fs *fs;
 	struct loop *loop;
 	struct mappings mappings;
+	struct listings listings;
+	atomic_bool strict_atime;
 };
 
 extern const struct fuse_lowlevel_ops mount_operations;

@@ -1,22 +1,52 @@
 /* Mount options: ours, the kernel's, and those that only mount(8) and systemd read in fstab. */
 #include "fusefs/mount/daemon.h"
+#include "plugin/common/bytes.h"
 
 #include <errno.h>
 #include <fnmatch.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mount.h>
 
-static const char *const for_the_kernel[] = {
-	"allow_other", "allow_root", "auto_unmount", "debug", "suid",  "nosuid",    "dev",
-	"nodev",       "exec",       "noexec",       "sync",  "async", "context=*", NULL,
+static const struct flag_option {
+	const char *name;
+	unsigned long set, clear;
+} flag_options[] = {
+	{ "ro", MS_RDONLY, 0 },
+	{ "rw", 0, MS_RDONLY },
+	{ "remount", MS_REMOUNT, 0 },
+	{ "nosuid", MS_NOSUID, 0 },
+	{ "suid", 0, MS_NOSUID },
+	{ "nodev", MS_NODEV, 0 },
+	{ "dev", 0, MS_NODEV },
+	{ "noexec", MS_NOEXEC, 0 },
+	{ "exec", 0, MS_NOEXEC },
+	{ "sync", MS_SYNCHRONOUS, 0 },
+	{ "async", 0, MS_SYNCHRONOUS },
+	{ "dirsync", MS_DIRSYNC, 0 },
+	{ "noatime", MS_NOATIME, MS_STRICTATIME },
+	{ "atime", 0, MS_NOATIME },
+	{ "relatime", 0, MS_NOATIME | MS_STRICTATIME },
+	{ "strictatime", MS_STRICTATIME, MS_NOATIME },
+	{ "nostrictatime", 0, MS_STRICTATIME },
+	{ "nodiratime", MS_NODIRATIME, 0 },
+	{ "diratime", 0, MS_NODIRATIME },
 };
 
+/* clang-format off */
+static const char *const for_libfuse[] = {
+	"allow_other", "allow_root", "auto_unmount", "debug", "context=*",
+	"suid", "nosuid", "dev", "nodev", "exec", "noexec", "sync", "async", "dirsync", NULL,
+};
+
+/* The last line is what the kernel shows of a mount, and mount(8) hands back for a remount. */
 static const char *const for_others[] = {
-	"",       "defaults",  "auto",     "noauto",     "nofail", "user",
-	"user=*", "users",     "nouser",   "owner",      "group",  "_netdev",
-	"[xX]-*", "comment=*", "lazytime", "nodiratime", NULL,
+	"", "defaults", "auto", "noauto", "nofail", "user", "user=*", "users", "nouser", "owner",
+	"group", "_netdev", "[xX]-*", "comment=*", "lazytime", "nolazytime", "norelatime",
+	"user_id=*", "group_id=*", "default_permissions", "seclabel", NULL,
 };
+/* clang-format on */
 
 static bool among(const char *option, const char *const patterns[])
 {
@@ -25,23 +55,31 @@ static bool among(const char *option, const char *const patterns[])
 	return *patterns != NULL;
 }
 
+static bool take_flag(struct daemon_options *options, const char *option)
+{
+	for (size_t i = 0; i < ARRAY_SIZE(flag_options); i++) {
+		if (strcmp(option, flag_options[i].name) != 0)
+			continue;
+		options->flags = (options->flags & ~flag_options[i].clear) | flag_options[i].set;
+		return true;
+	}
+	return false;
+}
+
 static int parse_option(struct daemon_options *options, const char *option, struct why *why)
 {
 	size_t used = strlen(options->kernel), room = sizeof(options->kernel) - used;
+	bool is_flag = take_flag(options, option);
 
-	if (strcmp(option, "degraded") == 0)
+	if (strcmp(option, "degraded") == 0) {
 		options->env.degraded = true;
-	else if (among(option, (const char *const[]){ "ro", "rw", NULL }))
-		options->env.read_only = option[1] == 'o';
-	else if (among(option, (const char *const[]){ "noatime", "atime", "relatime", NULL }))
-		options->fs.no_atime = option[0] == 'n';
-	else if (among(option, for_others))
-		return 0;
-	else if (!among(option, for_the_kernel))
+	} else if (among(option, for_libfuse)) {
+		if ((size_t)snprintf(options->kernel + used, room, ",%s", option) >= room)
+			return why_set(why, -EINVAL, "the mount options are too long");
+	} else if (!is_flag && !among(option, for_others)) {
 		return why_set(why, -EINVAL,
 			       "'%s' is not a mount option; see 'lacuna mount --help'", option);
-	else if ((size_t)snprintf(options->kernel + used, room, ",%s", option) >= room)
-		return why_set(why, -EINVAL, "the mount options are too long");
+	}
 	return 0;
 }
 

@@ -34,6 +34,9 @@ struct store *pool_store(const struct pool *pool);
 /* NULL, or why nothing can be changed now. */
 const char *pool_read_only(struct pool *pool);
 
+/* Commits, and writes no more; or lets it be written again. One thread at a time may call this. */
+int pool_set_read_only(struct pool *pool, bool read_only, struct why *why);
+
 /* The pool's directory or member that lies at or under `directory`, or NULL. */
 const char *pool_path_under(struct pool *pool, const char *directory);
 

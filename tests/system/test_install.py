@@ -199,7 +199,6 @@ def test_the_helper_takes_the_flags_of_mount(system):
         mount -t lacuna -sn -o 'odd,noexec,*,odder=1' "$POOL" "$MNT"
         findmnt -O noexec -M "$MNT"
         [ ! -s /run/mount/utab ]
-        expect 32 mount -t lacuna -o remount,ro "$POOL" "$MNT"
         lacuna umount "$MNT"
 
         expect 32 mount -t lacuna -s absent "$MNT"
@@ -208,8 +207,23 @@ def test_the_helper_takes_the_flags_of_mount(system):
         expect 1 /sbin/mount.lacuna "$POOL"
     ''')
     assert result.stdout.startswith('lacuna mount ')
-    for complaint in "'odd' is not a mount option", 'cannot be remounted', 'does not exist':
+    for complaint in "'odd' is not a mount option", 'does not exist':
         assert complaint in result.stderr
+
+
+def test_mount_remounts_and_keeps_the_other_options(system):
+    system('''
+        mount -t fuse.lacuna -o nosuid "$POOL" "$MNT"
+        mount -o remount,ro "$MNT"
+        expect 1 touch "$MNT/file"
+        mount -o remount,rw "$MNT"
+        touch "$MNT/file"
+        findmnt -O rw,nosuid -M "$MNT"
+        umount "$MNT"
+
+        fstab defaults
+        lacuna status "$MNT"
+    ''')
 
 
 def test_systemd_accepts_the_scrub_units(system):

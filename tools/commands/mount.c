@@ -1,10 +1,10 @@
 /* The daemon is forked before it opens the pool, and keeps standard error until it serves. */
 #include "fusefs/common/clock.h"
 #include "fusefs/common/text.h"
-#include "fusefs/mount/control.h"
 #include "fusefs/mount/daemon.h"
 #include "tools/commands/commands.h"
 #include "tools/pool/client.h"
+#include "tools/pool/mounts.h"
 #include "tools/pool/paths.h"
 
 #include <errno.h>
@@ -12,6 +12,7 @@
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mount.h>
 #include <sys/wait.h>
 #include <syslog.h>
 #include <unistd.h>
@@ -19,7 +20,7 @@
 #define RETRY_MS 50
 
 /* How long the pool's holder may answer its socket, and stay silent, and yet be on its way out. */
-#define ANSWERING_RETRIES 10
+#define ANSWERING_RETRIES 30
 #define SILENT_RETRIES 1200
 
 struct launch {
@@ -60,15 +61,6 @@ static void on_serving(void *context)
 	close(launch->parent);
 }
 
-static bool holder_answers(const char *pool)
-{
-	int socket = control_connect(pool);
-
-	if (socket >= 0)
-		close(socket);
-	return socket >= 0;
-}
-
 /* After a plain umount, the daemon before this one may still be making its last commit. */
 static enum exit_status serve(struct daemon_options options, int parent)
 {
@@ -84,8 +76,8 @@ static enum exit_status serve(struct daemon_options options, int parent)
 		return cli_fail("cannot change to /: %s", strerror(errno));
 
 	while ((rc = daemon_run(&options, &why)) == -EBUSY &&
-	       (holder_answers(options.pool) ? ++answering < ANSWERING_RETRIES
-					     : ++silent < SILENT_RETRIES))
+	       (holder_of(options.pool) == HOLDER_STAYING ? ++answering < ANSWERING_RETRIES
+							  : ++silent < SILENT_RETRIES))
 		clock_sleep(RETRY_MS);
 	if (rc < 0)
 		log_line(&launch, why.text);
@@ -120,24 +112,18 @@ static enum exit_status serve_in_background(const struct daemon_options *options
 	return WEXITSTATUS(status) == EXIT_LOST ? EXIT_LOST : EXIT_ERROR;
 }
 
-static enum exit_status check_vacant(const char *pool, const char *mountpoint)
+static enum exit_status mount_anew(const struct daemon_options *options, char *mountpoint,
+				   bool foreground)
 {
-	char *elsewhere = mountpoint_of(pool), *occupant = pool_mounted_at(mountpoint);
-	enum exit_status status = EXIT_WELL;
 	struct stat directory;
 
-	if (elsewhere && holder_answers(pool))
-		status = cli_fail("%s is already mounted at %s", pool, elsewhere);
-	else if (occupant)
-		status = cli_fail("%s is already mounted at %s; run 'lacuna umount' first",
-				  occupant, mountpoint);
-	else if (stat(mountpoint, &directory) < 0)
-		status = cli_fail("cannot mount at %s: %s", mountpoint, strerror(errno));
-	else if (!S_ISDIR(directory.st_mode))
-		status = cli_fail("cannot mount at %s: it is not a directory", mountpoint);
-	free(elsewhere);
-	free(occupant);
-	return status;
+	if (mount_make_way(options->pool, mountpoint) != EXIT_WELL)
+		return EXIT_ERROR;
+	if (stat(mountpoint, &directory) < 0)
+		return cli_fail("cannot mount at %s: %s", mountpoint, strerror(errno));
+	if (!S_ISDIR(directory.st_mode))
+		return cli_fail("cannot mount at %s: it is not a directory", mountpoint);
+	return foreground ? serve(*options, -1) : serve_in_background(options);
 }
 
 static enum exit_status mount_pool(const struct arguments *arguments)
@@ -149,16 +135,18 @@ static enum exit_status mount_pool(const struct arguments *arguments)
 	if (list && daemon_parse_options(&options, list, &why) < 0)
 		return cli_fail("%s", why.text);
 
-	char *pool = path_absolute(arguments->operands[0]);
+	char *pool = pool_named(arguments->operands[0]);
 	char *mountpoint = path_absolute(arguments->operands[1]);
-	enum exit_status status =
-		pool && mountpoint ? check_vacant(pool, mountpoint) : cli_fail("out of memory");
+	enum exit_status status;
 
 	options.pool = pool;
 	options.mountpoint = mountpoint;
-	if (status == EXIT_WELL)
-		status = cli_value(arguments, "foreground") ? serve(options, -1)
-							    : serve_in_background(&options);
+	if (!pool || !mountpoint)
+		status = cli_fail("out of memory");
+	else if (options.flags & MS_REMOUNT)
+		status = mount_change(pool, mountpoint, options.flags);
+	else
+		status = mount_anew(&options, mountpoint, cli_value(arguments, "foreground"));
 	free(pool);
 	free(mountpoint);
 	return status;
@@ -168,11 +156,13 @@ const struct command mount_command = {
 	.name = "mount",
 	.synopsis = "POOL MOUNTPOINT [-f] [-o OPTS]",
 	.summary = "mount a pool",
-	.details = "Returns once the mount serves; the daemon then logs to syslog. OPTS are\n"
-		   "separated by commas: ro, noatime, allow_other, nosuid, nodev, noexec, sync,\n"
-		   "and degraded. Without a majority of its members a pool is read-only unless it\n"
-		   "is mounted with degraded; the members left out must then never be written on\n"
-		   "their own.",
+	.details =
+		"Returns once the mount serves; the daemon then logs to syslog. OPTS are\n"
+		"separated by commas: ro, noatime, strictatime, allow_other, nosuid, nodev,\n"
+		"noexec, sync, dirsync, remount, and degraded. Without a majority of its members\n"
+		"a pool is read-only unless it is mounted with degraded; the members left out\n"
+		"must then never be written on their own. A mount whose daemon was killed is\n"
+		"cleared first.",
 	.example = "lacuna mount /var/lib/lacuna/tank /srv/tank -o allow_other,noatime",
 	.options = { { 'f', "foreground", NULL,
 		       "stay in the foreground, and log to standard error" },

@@ -1,14 +1,15 @@
 #include "tools/commands/commands.h"
 #include "tools/pool/client.h"
+#include "tools/pool/paths.h"
 #include "tools/pool/status_text.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 /* Nothing is written to the members, so a recovery can be tried again with others. */
-static enum exit_status recover(const struct arguments *arguments)
+static enum exit_status recover_pool(const struct arguments *arguments, const char *pool)
 {
 	struct env_options options = pool_options();
-	const char *pool = arguments->operands[0];
 	struct pool *opened;
 	struct why why;
 
@@ -28,6 +29,15 @@ static enum exit_status recover(const struct arguments *arguments)
 		return EXIT_ERROR;
 	cli_print("recovered %s: %llu files", pool, count_at(status, "files"));
 	return status_conclude(status);
+}
+
+static enum exit_status recover(const struct arguments *arguments)
+{
+	char *pool = pool_named(arguments->operands[0]);
+	enum exit_status status = pool ? recover_pool(arguments, pool) : cli_fail("out of memory");
+
+	free(pool);
+	return status;
 }
 
 const struct command recover_command = {

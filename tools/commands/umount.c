@@ -1,45 +1,20 @@
 #include "fusefs/mount/control.h"
 #include "tools/commands/commands.h"
 #include "tools/pool/client.h"
+#include "tools/pool/mounts.h"
 #include "tools/pool/paths.h"
 
 #include <errno.h>
 #include <poll.h>
-#include <spawn.h>
 #include <stdlib.h>
-#include <string.h>
-#include <sys/mount.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #define MAX_REPLY (64 << 10)
 
 /* After so long, a daemon that has not begun to close is probably still serving another mount. */
 #define CLOSING_MS 5000
-
-static enum exit_status detach(char *mountpoint)
-{
-	char *helper[] = { "fusermount3", "-u", "--", mountpoint, NULL };
-	pid_t child;
-	int status;
-
-	if (umount2(mountpoint, UMOUNT_NOFOLLOW) == 0)
-		return EXIT_WELL;
-	if (errno == EBUSY)
-		return cli_fail("%s is in use; close what is open there, and try again",
-				mountpoint);
-	if (errno != EPERM)
-		return cli_fail("cannot unmount %s: %s", mountpoint, strerror(errno));
-
-	int error = posix_spawnp(&child, helper[0], NULL, NULL, helper, environ);
-	if (error)
-		return cli_fail("cannot run fusermount3: %s; install fuse3", strerror(error));
-	if (TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) < 0 || status != 0)
-		return cli_fail("cannot unmount %s", mountpoint);
-	return EXIT_WELL;
-}
 
 /* Returns a socket on which the daemon will say how its last commit went, or -errno. */
 static int await_close(const char *pool)
@@ -90,7 +65,7 @@ static enum exit_status hear_farewell(int socket, const char *pool)
 static enum exit_status unmount(char *mountpoint, const char *pool)
 {
 	int socket = await_close(pool), daemon = socket >= 0 ? watch_peer(socket) : -1;
-	enum exit_status status = detach(mountpoint);
+	enum exit_status status = mount_detach(mountpoint, false);
 	bool detached = status == EXIT_WELL;
 
 	if (detached && socket >= 0)
@@ -108,14 +83,17 @@ static enum exit_status unmount(char *mountpoint, const char *pool)
 
 static enum exit_status unmount_pool(const struct arguments *arguments)
 {
-	char *mountpoint = path_absolute(arguments->operands[0]);
-	char *pool = mountpoint ? pool_mounted_at(mountpoint) : NULL;
+	char *path = path_absolute(arguments->operands[0]);
+	char *pool = path ? pool_mounted_at(path) : NULL;
+	char *mountpoint = path && !pool ? mountpoint_of(path) : NULL;
 	enum exit_status status =
-		pool ? unmount(mountpoint, pool)
-		     : cli_fail("no pool is mounted at %s", arguments->operands[0]);
+		pool         ? unmount(path, pool)
+		: mountpoint ? unmount(mountpoint, path)
+			     : cli_fail("no pool is mounted at %s", arguments->operands[0]);
 
-	free(pool);
 	free(mountpoint);
+	free(pool);
+	free(path);
 	return status;
 }
 

@@ -113,7 +113,7 @@ static json_t *answer_here(struct pool *pool, const char *directory, json_t *req
 	struct why why;
 
 	if (service_kind(service.sole_job) != SERVICE_QUESTION &&
-	    control_start(&control, &service, &why) < 0)
+	    control_start(&control, &service, NULL, &why) < 0)
 		cli_warn("%s", why.text);
 
 	json_t *reply = service_answer(&service, request,
@@ -169,7 +169,7 @@ json_t *pool_result(json_t *reply)
 
 json_t *pool_ask(const char *pool, json_t *request)
 {
-	char *path = path_absolute(pool);
+	char *path = pool_named(pool);
 
 	cli_catch_interrupts();
 	json_t *reply = path && request ? reach(path, request) : NULL;

@@ -2,9 +2,11 @@
 #include "tools/files/describe.h"
 #include "fusefs/member/label.h"
 #include "tools/pool/client.h"
+#include "tools/pool/paths.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdlib.h>
 #include <unistd.h>
 #include <uuid/uuid.h>
 
@@ -33,9 +35,19 @@ int describe_label(const struct input *input, json_t **description)
 	return *description ? 0 : -ENOMEM;
 }
 
+static bool is_mountpoint(const char *path)
+{
+	char *absolute = path_absolute(path), *pool = absolute ? pool_mounted_at(absolute) : NULL;
+	bool found = pool != NULL;
+
+	free(pool);
+	free(absolute);
+	return found;
+}
+
 int describe_pool(const struct input *input, json_t **description)
 {
-	if (faccessat(input->fd, ROSTER_NAME, F_OK, 0) < 0)
+	if (faccessat(input->fd, ROSTER_NAME, F_OK, 0) < 0 && !is_mountpoint(input->path))
 		return -ENOMSG;
 
 	json_t *runs = pool_ask(input->path, json_pack("{ss}", "command", "runs"));

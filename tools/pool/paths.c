@@ -87,3 +87,36 @@ char *mountpoint_of(const char *pool)
 {
 	return search_mounts(BY_POOL, pool);
 }
+
+static char *search_fstab(const char *mountpoint)
+{
+	FILE *table = setmntent(_PATH_MNTTAB, "re");
+	char line[8 * PATH_MAX + 1024], *found = NULL;
+	struct mntent mount;
+
+	while (table && !found && getmntent_r(table, &mount, line, sizeof(line))) {
+		if (strcmp(mount.mnt_type, "lacuna") != 0 &&
+		    strcmp(mount.mnt_type, MOUNT_TYPE) != 0)
+			continue;
+
+		char *directory = path_absolute(mount.mnt_dir);
+		if (directory && strcmp(directory, mountpoint) == 0)
+			found = path_absolute(mount.mnt_fsname);
+		free(directory);
+	}
+	if (table)
+		endmntent(table);
+	return found;
+}
+
+char *pool_named(const char *path)
+{
+	char *absolute = path_absolute(path), *pool = absolute ? pool_mounted_at(absolute) : NULL;
+
+	if (absolute && !pool)
+		pool = search_fstab(absolute);
+	if (!pool)
+		return absolute;
+	free(absolute);
+	return pool;
+}

@@ -5,6 +5,9 @@
 /* Resolves as much of the path as exists, so that it can name a dead disk. NULL: out of memory. */
 char *path_absolute(const char *path);
 
+/* The pool that a path stands for: its own directory, or a mount point, in use or in fstab. */
+char *pool_named(const char *path);
+
 /* Each takes an absolute path, and returns NULL if there is no such mount. */
 char *pool_mounted_at(const char *mountpoint);
 char *pool_holding(const char *path);

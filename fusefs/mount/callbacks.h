@@ -1,0 +1,48 @@
+/* What the files that hold libfuse's callbacks offer one another. */
+#ifndef LACUNA_MOUNT_CALLBACKS_H
+#define LACUNA_MOUNT_CALLBACKS_H
+
+#include "fusefs/mount/operations.h"
+
+#define CACHE_SECONDS 86400.0
+
+static inline struct mount *mount_of(fuse_req_t request)
+{
+	return fuse_req_userdata(request);
+}
+
+static inline struct fs *fs_of(fuse_req_t request)
+{
+	return mount_of(request)->fs;
+}
+
+/* operations.c */
+bool holes_in_doubt(struct mount *mount, int64_t id);
+void reply_bytes(fuse_req_t request, char *bytes, ssize_t count);
+
+/* attributes.c */
+struct fuse_entry_param entry_of(const struct inode *inode);
+void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file);
+void on_statx(fuse_req_t request, fuse_ino_t id, int flags, int mask, struct fuse_file_info *file);
+void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *status, int chosen,
+		struct fuse_file_info *file);
+void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
+		 size_t size, int flags);
+void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t size);
+void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size);
+void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name);
+
+/* ioctl.c */
+void on_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *argument,
+	      struct fuse_file_info *file, unsigned flags, const void *in, size_t in_size,
+	      size_t out_size);
+
+/* listing.c */
+void on_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file);
+void on_releasedir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file);
+void on_readdir(fuse_req_t request, fuse_ino_t id, size_t size, off_t cookie,
+		struct fuse_file_info *file);
+void on_readdirplus(fuse_req_t request, fuse_ino_t id, size_t size, off_t cookie,
+		    struct fuse_file_info *file);
+
+#endif
