@@ -58,9 +58,9 @@ _lacuna() {
 		return
 	fi
 	case ${help%%$'\n'*} in
-	*' POOL'*) _filedir -d ;;
+	*' POOL'* | *' DISK'*) _filedir -d ;;
 	*' MOUNTPOINT'*) _lacuna_mountpoints ;;
-	*' FILE'* | *' PATH'*) _filedir ;;
+	*' FILE'* | *' FRAGMENT'* | *' PATH'*) _filedir ;;
 	esac
 }
 

@@ -28,7 +28,7 @@ enum {
 	AT_CHECKSUM = RUN_HEADER_SIZE - CHECKSUM_SIZE,
 };
 
-static const uint8_t magic[8] = { 'L', 'A', 'C', 'U', 'N', 'A', 'F', 'R' };
+static const uint8_t magic[] = FRAGMENT_MAGIC;
 
 /* Whole vectors for the kernels, at the price of at most this much padding a symbol. */
 #define SYMBOL_GRANULE 64
@@ -86,7 +86,7 @@ size_t run_size(const struct run *run)
 static uint64_t write_header(const struct run *run, unsigned index, uint8_t *header)
 {
 	memset(header, 0, RUN_HEADER_SIZE);
-	memcpy(header, magic, sizeof(magic));
+	memcpy(header, magic, FRAGMENT_MAGIC_SIZE);
 	store_be(header + AT_VERSION, 2, run->format_2 ? JOURNAL_VERSION : FRAGMENT_VERSION);
 	header[AT_KIND] = (uint8_t)run->kind;
 	header[AT_CODE] = (uint8_t)run->code;
@@ -128,7 +128,7 @@ static bool within_limits(const struct run *run, unsigned index)
 
 int run_parse_header(const uint8_t header[RUN_HEADER_SIZE], struct run *run, unsigned *index)
 {
-	if (memcmp(header, magic, sizeof(magic)) != 0)
+	if (memcmp(header, magic, FRAGMENT_MAGIC_SIZE) != 0)
 		return -ENOMSG;
 	if (load_be(header + AT_CHECKSUM, CHECKSUM_SIZE) != checksum(header, AT_CHECKSUM, 0))
 		return -EBADMSG;

@@ -23,6 +23,10 @@
 #define RUN_MAX_LENGTH (16U << 20)
 #define SYMBOL_MAX_SIZE 32768U
 
+/* What every header begins with. */
+#define FRAGMENT_MAGIC "LACUNAFR"
+#define FRAGMENT_MAGIC_SIZE 8
+
 /* Runs share no disk block, so appending one never rewrites a byte of another. */
 #define RUN_ALIGNMENT 4096U
 

@@ -4,18 +4,24 @@
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-	char *value;
+	struct items items;
 
-	if (pickle_get(data, size, "name", &value) < 0)
+	if (pickle_load(data, size, &items) < 0)
 		return 0;
-	free(value);
+
+	/* One more item must not take it over a limit. */
+	bool roomy = size < 2000;
+	items_free(&items);
+	if (!roomy)
+		return 0;
 
 	uint8_t *longer = malloc(size + PICKLE_ITEM_SIZE);
 	insist(longer);
 	memcpy(longer, data, size);
 	size = pickle_set(longer, size, "name", "changed");
-	insist(pickle_get(longer, size, "name", &value) == 0 && strcmp(value, "changed") == 0);
-	free(value);
+	insist(pickle_load(longer, size, &items) == 0);
+	insist(strcmp(items_get(&items, "name"), "changed") == 0);
+	items_free(&items);
 	free(longer);
 	return 0;
 }

@@ -1,6 +1,5 @@
 """Rescue from damaged and mixed-up Swift archives. test_swift.py has those of a real cluster."""
 import functools
-import hashlib
 import json
 import os
 import pickle
@@ -14,6 +13,7 @@ import pytest
 
 from backend_fixtures import BUILT_IN, EC_TYPES, flipped, hook_directory
 from harness import BUILD, SEED, SOURCE, lacuna, run
+from swift_disks import md5, set_pickle
 
 K, M, SEGMENT, SIZE = 4, 3, 4096, 3 * 4096 + 1000
 sanitize = pytest.mark.sanitize
@@ -51,16 +51,6 @@ def coded(ec_type, salt=0, size=SIZE, geometry=(K, M), segment=SEGMENT, legacy_c
         pickle.dump([*map(b''.join, zip(*map(driver.encode, segments)))], sys.stdout.buffer)'''
     result = run(sys.executable, '-c', script, input=data, text=False, env=env)
     return data, pickle.loads(result.stdout)
-
-
-def md5(data):
-    return hashlib.md5(data).hexdigest()
-
-
-def set_pickle(path, pickled, piece=65536):
-    for number, at in enumerate(range(0, len(pickled), piece)):
-        os.setxattr(path, f'user.swift.metadata{number or ""}', pickled[at:at + piece])
-    os.setxattr(path, 'user.swift.metadata_checksum', md5(pickled).encode())
 
 
 def save(ec_type, data, archives, attributes, prefix='a', k=K, name='/a/c/é\n', piece=65536):

@@ -266,7 +266,7 @@ def test_nothing_is_overwritten_unasked():
     ('encode file new --code rlnc -k 20', 'use rs'), ('encode file new --code x', "called 'x'"),
     ('decode ALL', 'needs -o'), ('decode ALL -o no/where', 'No such file'),
     ('decode ALL -o fragments', 'Is a directory'), ('decode ALL -o /dev/full', 'No space left'),
-    ('decode fragments -o new', 'name the files'), ('decode /dev/null -o new', 'neither'),
+    ('decode /dev/null -o new', 'neither'),
     ('rebuild ALL', 'needs -o'), ('inspect file', 'nothing that Lacuna'),
     ('inspect nowhere', 'No such file')])
 def test_bad_arguments_name_the_cause_and_change_nothing(arguments, cause):

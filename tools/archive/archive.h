@@ -8,7 +8,7 @@
 #ifndef LACUNA_TOOLS_ARCHIVE_H
 #define LACUNA_TOOLS_ARCHIVE_H
 
-#include "tools/archive/metadata.h"
+#include "tools/archive/history.h"
 #include "tools/archive/scheme.h"
 #include "tools/files/reader.h"
 
@@ -16,15 +16,18 @@ extern const struct reader_kind archive_reader;
 
 struct archive {
 	struct input *input;
-	struct metadata metadata;
+	const struct metadata *metadata;
 	bool vouched;      /* it matches its own ETag */
+	bool rival;        /* with enough others, it would decode to something else */
 	uint8_t *fragment; /* that of the segment in hand, or NULL */
 };
 
+/* The archives of one version of an object. One that is all zeros has none. */
 struct object {
-	struct reader *reader;
-	struct archive *archives;    /* one for each input */
-	const struct archive *model; /* the one whose metadata stands for the object, or NULL */
+	struct archive *archives;
+	size_t count;
+	const struct metadata *model; /* that stands for the object, or NULL */
+	bool chosen;                  /* by name, so that others among the archives are no rivals */
 	struct scheme scheme;
 };
 
@@ -32,7 +35,6 @@ struct segment {
 	uint64_t start;           /* in the object */
 	uint64_t offset;          /* in each archive */
 	fragment_header_t header; /* what most of its fragments' headers say, but for the index */
-	bool contested;           /* as many give another length, and are enough to decode */
 
 	/* Set by segment_recover(). */
 	char *bytes;
@@ -43,8 +45,19 @@ struct segment {
 /* Whether the file begins as an archive does, or has Swift's attributes. */
 bool archive_recognized(const struct input *input);
 
-/* Reads the metadata, disowns other objects' archives, and opens the scheme. */
-enum exit_status object_identify(struct object *object, const struct arguments *arguments);
+/* The file must outlive the object. Says why if it fails. */
+bool object_add(struct object *object, const struct diskfile *file);
+
+/* Disowns the archives of other objects, and opens the scheme. The model may be NULL. */
+enum exit_status object_open(struct object *object, const struct diskfile *model,
+			     const struct arguments *arguments);
+
+/* As a reader_kind's walk. */
+enum exit_status object_walk(const struct object *object, const struct walk *walk);
+void object_close(struct object *object);
+
+/* Says that the archives are of two objects, and lists those for which `rival` is set. */
+enum exit_status object_contested(const struct object *object, uint64_t start);
 
 /* Sets the header of the segment at segment->offset. False if no archive has one there. */
 bool segment_find(const struct object *object, struct segment *segment);

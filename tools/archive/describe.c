@@ -86,6 +86,11 @@ static json_t *number_if(bool known, uint64_t number)
 	return known ? json_integer((json_int_t)number) : json_null();
 }
 
+static const char *manifest_of(const struct metadata *metadata)
+{
+	return manifest_kind(metadata_get(metadata, SLO_KEY), metadata_get(metadata, DLO_KEY));
+}
+
 static json_t *summarize(const struct survey *survey)
 {
 	const struct metadata *metadata = &survey->metadata;
@@ -98,16 +103,17 @@ static json_t *summarize(const struct survey *survey)
 	if (survey->damaged_segments || survey->metadata_damaged || described != matches)
 		status = "damaged";
 	return json_pack(
-		"{ss ss so so so so sI sI sI so so so so}", "type", "archive", "status", status,
-		"ec_type", json_text(described || !type ? metadata->ec_type : type->name), "k",
-		number_if(scheme->k, scheme->k), "m", number_if(scheme->k, scheme->m), "index",
+		"{ss ss so so so so sI sI sI so so so so ss* so*}", "type", "archive", "status",
+		status, "ec_type", json_text(described || !type ? metadata->ec_type : type->name),
+		"k", number_if(scheme->k, scheme->k), "m", number_if(scheme->k, scheme->m), "index",
 		number_if(described || survey->first.magic,
 			  described ? metadata->index : survey->first.meta.idx),
 		"length", (json_int_t)(described ? metadata->length : survey->length), "segments",
 		(json_int_t)survey->segments, "damaged_segments",
 		(json_int_t)survey->damaged_segments, "object", json_text(metadata->name),
 		"timestamp", json_text(metadata->timestamp), "etag", json_text(metadata->etag),
-		"matches_own_etag", described ? json_boolean(matches) : json_null());
+		"matches_own_etag", described ? json_boolean(matches) : json_null(), "manifest",
+		manifest_of(metadata), "encrypted", metadata->encrypted ? json_true() : NULL);
 }
 
 int describe_archive(const struct input *input, json_t **description)
@@ -126,12 +132,18 @@ int describe_archive(const struct input *input, json_t **description)
 		return -EFBIG;
 
 	int rc = metadata_read(input, &survey.metadata);
-	if (rc == -ENOMEM || rc == -ENOMSG)
+	if (rc == -ENOMEM)
 		return rc;
+	if (survey.metadata.pickle && !survey.metadata.ec_type) {
+		if (manifest_of(&survey.metadata))
+			cli_warn("%s: it belongs to the manifest of a %s large object", input->path,
+				 manifest_of(&survey.metadata));
+		metadata_free(&survey.metadata);
+		return -ENOMSG;
+	}
 	survey.metadata_damaged = rc < 0;
 	learn_scheme(&survey);
 	*description = check_fragments(&survey) == 0 ? summarize(&survey) : NULL;
-	scheme_close(&survey.scheme);
 	metadata_free(&survey.metadata);
 	return *description ? 0 : -ENOMEM;
 }

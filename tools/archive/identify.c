@@ -1,7 +1,9 @@
-/* Works out which object a heap of archives stands for, and how it was coded. */
+/* Works out how the archives of one version were coded, and which of them fit. */
 #include "tools/archive/archive.h"
+#include "tools/files/array.h"
 
-#include <errno.h>
+#include <inttypes.h>
+#include <lacuna/stripe.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -12,107 +14,104 @@ bool archive_recognized(const struct input *input)
 	return archive_header(input, 0, &header) || metadata_exists(input);
 }
 
-static enum exit_status read_metadata(struct object *object)
+bool object_add(struct object *object, const struct diskfile *file)
 {
-	for (size_t i = 0; i < object->reader->count; i++) {
+	struct archive *archives = array_extend(object->archives, object->count, sizeof(*archives));
+	if (!archives) {
+		cli_fail("out of memory");
+		return false;
+	}
+	object->archives = archives;
+	archives[object->count++] = (struct archive){ file->input, .metadata = &file->metadata };
+
+	file->input->precious = true;
+	if (file->metadata_damaged) {
+		cli_warn("%s: its extended attributes are damaged", file->input->path);
+		file->input->damaged = true;
+	}
+	return true;
+}
+
+void object_close(struct object *object)
+{
+	free(object->archives);
+	*object = (struct object){ 0 };
+}
+
+enum exit_status object_contested(const struct object *object, uint64_t start)
+{
+	cli_fail("these are archives of different objects or versions, which part at byte %" PRIu64
+		 ", and either could be meant. Name the archives of one:",
+		 start);
+	for (int rival = 0; rival <= 1; rival++)
+		for (size_t i = 0; i < object->count; i++)
+			if (object->archives[i].rival == rival &&
+			    (rival || !object->archives[i].input->foreign))
+				cli_warn("  %s: %s", rival ? "another" : "one",
+					 object->archives[i].input->path);
+	return EXIT_ERROR;
+}
+
+/* Marks the archives that have this content, and says whether they are enough to decode. */
+static bool is_rival(const struct object *object, const struct metadata *content)
+{
+	bool seen[2 * LACUNA_STRIPE_MAX_FRAGMENTS] = { false };
+	unsigned found = 0;
+
+	for (size_t i = 0; i < object->count; i++) {
 		struct archive *archive = &object->archives[i];
 
-		archive->input = &object->reader->inputs[i];
-		archive->input->precious = true;
-
-		int rc = metadata_read(archive->input, &archive->metadata);
-		if (rc == -ENOMEM)
-			return cli_fail("out of memory");
-		if (rc == -ENOMSG) {
-			input_disown(archive->input,
-				     "Swift does not record it as an erasure-coded archive");
-		} else if (rc < 0) {
-			cli_warn("%s: its extended attributes are damaged", archive->input->path);
-			archive->input->damaged = true;
+		archive->rival = same_content(archive->metadata, content);
+		if (archive->rival && !seen[archive->metadata->index]) {
+			seen[archive->metadata->index] = true;
+			found++;
 		}
 	}
-	return EXIT_WELL;
+	return content->ec_type && found >= content->k;
 }
 
-static size_t count_siblings(const struct object *object, const struct metadata *metadata)
+/* Swift never gives two uploads of an object one timestamp, but two clusters may. */
+static enum exit_status sort_by_metadata(const struct object *object)
 {
-	size_t siblings = 0;
-
-	for (size_t i = 0; i < object->reader->count; i++)
-		siblings += same_content(&object->archives[i].metadata, metadata);
-	return siblings;
-}
-
-/* The model is the latest archive of the content that most archives have. */
-static enum exit_status elect_model(struct object *object)
-{
-	const struct archive *leader = NULL, *rival = NULL;
-	size_t most = 0;
-
-	for (size_t i = 0; i < object->reader->count; i++) {
-		const struct archive *archive = &object->archives[i];
-		size_t siblings = count_siblings(object, &archive->metadata);
-
-		if (siblings > most) {
-			most = siblings;
-			leader = archive;
-			rival = NULL;
-		} else if (leader && same_content(&archive->metadata, &leader->metadata)) {
-			if (strcmp(archive->metadata.timestamp, leader->metadata.timestamp) > 0)
-				leader = archive;
-		} else if (leader && siblings == most && most >= archive->metadata.k) {
-			rival = archive;
-		}
-	}
-	object->model = leader;
-	if (rival)
-		return cli_fail(
-			"%s and %s are archives of different objects, and either object could "
-			"be meant; name the archives of one",
-			leader->input->path, rival->input->path);
-	return EXIT_WELL;
-}
-
-static void sort_by_metadata(const struct object *object)
-{
-	const struct metadata *model = &object->model->metadata;
-
-	for (size_t i = 0; i < object->reader->count; i++) {
-		const struct metadata *metadata = &object->archives[i].metadata;
+	for (size_t i = 0; i < object->count; i++) {
+		const struct metadata *metadata = object->archives[i].metadata;
 		struct input *input = object->archives[i].input;
 
-		if (same_content(metadata, model)) {
+		if (same_content(metadata, object->model)) {
 			input->index = (int)metadata->index;
-			input->precious = strcmp(metadata->name, model->name) != 0 ||
-					  strcmp(metadata->timestamp, model->timestamp) != 0;
+			input->precious = false;
+		} else if (metadata->pickle && is_rival(object, metadata)) {
+			return object_contested(object, 0);
 		} else if (metadata->pickle) {
 			input_disown(input,
 				     "it is an archive of another object or another version");
 		}
 	}
+	return EXIT_WELL;
 }
 
 /* The first header of the backend that most archives have. All zeros if none has a header. */
-static fragment_header_t usual_header(const struct reader *reader)
+static fragment_header_t usual_header(const struct object *object)
 {
 	fragment_header_t header, usual = { 0 };
 	size_t votes[UINT8_MAX + 1] = { 0 };
 
-	for (size_t i = 0; i < reader->count; i++)
-		if (!reader->inputs[i].foreign && archive_header(&reader->inputs[i], 0, &header) &&
+	for (size_t i = 0; i < object->count; i++)
+		if (!object->archives[i].input->foreign &&
+		    archive_header(object->archives[i].input, 0, &header) &&
 		    ++votes[header.meta.backend_id] > votes[usual.meta.backend_id])
 			usual = header;
 	return usual;
 }
 
 /* The k and m that most archives' trailers record, if any do. */
-static void usual_geometry(const struct reader *reader, struct scheme *scheme)
+static void usual_geometry(const struct object *object, struct scheme *scheme)
 {
 	size_t lead = 0;
 	unsigned k, m;
 
-	for (size_t i = 0; i < reader->count; i++) {
-		if (!archive_geometry(&reader->inputs[i], &k, &m))
+	for (size_t i = 0; i < object->count; i++) {
+		if (!archive_geometry(object->archives[i].input, &k, &m))
 			continue;
 		if (lead == 0) {
 			scheme->k = k;
@@ -127,7 +126,7 @@ static enum exit_status recorded_scheme(const struct object *object,
 					const fragment_header_t *header, struct scheme *scheme)
 {
 	if (object->model) {
-		const struct metadata *metadata = &object->model->metadata;
+		const struct metadata *metadata = object->model;
 
 		*scheme = (struct scheme){ ec_type_named(metadata->ec_type), .k = metadata->k,
 					   .m = metadata->m };
@@ -141,7 +140,7 @@ static enum exit_status recorded_scheme(const struct object *object,
 		return cli_fail("cannot read archives of liberasurecode's backend %u",
 				header->meta.backend_id);
 	if (scheme->type && scheme->type->checked)
-		usual_geometry(object->reader, scheme);
+		usual_geometry(object, scheme);
 	return EXIT_WELL;
 }
 
@@ -173,7 +172,7 @@ static enum exit_status apply_options(struct scheme *scheme, const struct argume
 
 static enum exit_status open_scheme(struct object *object, const struct arguments *arguments)
 {
-	fragment_header_t header = usual_header(object->reader);
+	fragment_header_t header = usual_header(object);
 	struct scheme *scheme = &object->scheme;
 
 	if (recorded_scheme(object, &header, scheme) != EXIT_WELL)
@@ -203,36 +202,43 @@ static enum exit_status open_scheme(struct object *object, const struct argument
 /* An archive whose first header is damaged stays in: its later segments may help. */
 static enum exit_status sort_by_header(const struct object *object)
 {
-	size_t fitting = 0, others = 0;
+	bool seen[EC_MAX_FRAGMENTS] = { false }, contested = false;
+	unsigned fitting = 0, others = 0;
 
-	for (size_t i = 0; i < object->reader->count; i++) {
-		struct input *input = object->archives[i].input;
+	for (size_t i = 0; i < object->count; i++) {
+		struct archive *archive = &object->archives[i];
+		unsigned k = object->scheme.k, m;
 		fragment_header_t header;
 
-		if (input->foreign || !archive_header(input, 0, &header))
+		archive->rival = false;
+		if (archive->input->foreign || !archive_header(archive->input, 0, &header))
 			continue;
 		if (scheme_fits(&object->scheme, &header)) {
 			fitting++;
-		} else {
-			others++;
-			input_disown(input, "it was coded with another ec_type, k or m");
+			continue;
 		}
+		input_disown(archive->input, "it was coded with another ec_type, k or m");
+		archive->rival = true;
+		others += !seen[header.meta.idx % EC_MAX_FRAGMENTS];
+		seen[header.meta.idx % EC_MAX_FRAGMENTS] = true;
+		archive_geometry(archive->input, &k, &m);
+		contested |= others >= k && !object->chosen;
 	}
 	if (others > 0 && fitting == 0)
 		return cli_fail("no archive fits %s at %u+%u; check the policy in swift.conf",
 				object->scheme.type->name, object->scheme.k, object->scheme.m);
-	return EXIT_WELL;
+	return contested ? object_contested(object, 0) : EXIT_WELL;
 }
 
 /* Where fragments have no checksums, the archives' own ETags tell which to prefer. */
 static enum exit_status vouch(const struct object *object)
 {
-	for (size_t i = 0; i < object->reader->count; i++) {
+	for (size_t i = 0; i < object->count; i++) {
 		struct archive *archive = &object->archives[i];
 
-		if (!archive->metadata.pickle || archive->input->foreign)
+		if (!archive->metadata->pickle || archive->input->foreign)
 			continue;
-		archive->vouched = archive_etag_matches(archive->input, &archive->metadata);
+		archive->vouched = archive_etag_matches(archive->input, archive->metadata);
 		if (cli_interrupted())
 			return cli_fail("interrupted");
 		if (!archive->vouched) {
@@ -244,12 +250,13 @@ static enum exit_status vouch(const struct object *object)
 	return EXIT_WELL;
 }
 
-enum exit_status object_identify(struct object *object, const struct arguments *arguments)
+enum exit_status object_open(struct object *object, const struct diskfile *model,
+			     const struct arguments *arguments)
 {
-	if (read_metadata(object) != EXIT_WELL || elect_model(object) != EXIT_WELL)
+	object->model = model ? &model->metadata : NULL;
+	object->chosen = model && cli_value(arguments, "choose");
+	if (model && sort_by_metadata(object) != EXIT_WELL)
 		return EXIT_ERROR;
-	if (object->model)
-		sort_by_metadata(object);
 	if (open_scheme(object, arguments) != EXIT_WELL || sort_by_header(object) != EXIT_WELL)
 		return EXIT_ERROR;
 	return object->scheme.type->checked ? EXIT_WELL : vouch(object);

@@ -1,7 +1,6 @@
 #include "tools/archive/metadata.h"
 
 #include "plugin/common/bytes.h"
-#include "tools/archive/pickle.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/progress.h"
 
@@ -22,6 +21,9 @@
 
 #define MD5_TEXT_SIZE (MD5_DIGEST_STRING_LENGTH - 1)
 
+/* A shorter check must not displace the progress bar of the work that it is part of. */
+#define LONG_READ (256U << 20)
+
 struct piece_name {
 	char text[sizeof(ATTRIBUTE) + 10];
 };
@@ -37,7 +39,7 @@ static struct piece_name piece_name(unsigned number)
 
 bool metadata_exists(const struct input *input)
 {
-	return fgetxattr(input->fd, ATTRIBUTE, NULL, 0) >= 0;
+	return fgetxattr(input_fd(input), ATTRIBUTE, NULL, 0) >= 0;
 }
 
 static int read_pickle(int fd, struct metadata *metadata)
@@ -71,8 +73,7 @@ static bool checksum_holds(int fd, const struct metadata *metadata)
 	return strcmp(stored, MD5Data(metadata->pickle, metadata->pickle_size, computed)) == 0;
 }
 
-/* Parses a decimal number that `follower` ends. Returns what comes after that, or NULL. */
-static const char *parse_number(const char *text, char follower, uint64_t limit, uint64_t *number)
+const char *parse_number(const char *text, char follower, uint64_t limit, uint64_t *number)
 {
 	char *end;
 
@@ -100,50 +101,61 @@ static bool parse_scheme(struct metadata *metadata)
 	return true;
 }
 
-/* The timestamp goes into file names. */
-static bool is_timestamp(const char *text)
+const char *metadata_get(const struct metadata *metadata, const char *key)
 {
-	size_t length = strspn(text, "0123456789abcdef._");
+	return items_get(&metadata->items, key);
+}
 
-	return isdigit((unsigned char)*text) && length <= 64 && text[length] == '\0';
+const char *manifest_kind(const char *slo, const char *dlo)
+{
+	if (slo && strcasecmp(slo, "true") == 0)
+		return "static";
+	return dlo ? "dynamic" : NULL;
+}
+
+static int parse_archive(struct metadata *metadata, const char *scheme)
+{
+	uint64_t index;
+
+	metadata->ec_type = strdup(scheme);
+	if (!metadata->ec_type)
+		return -ENOMEM;
+	metadata->etag = metadata_get(metadata, "X-Object-Sysmeta-Ec-Etag");
+	if (!metadata->etag || !metadata->archive_etag || !parse_scheme(metadata) ||
+	    !parse_number(metadata_get(metadata, "X-Object-Sysmeta-Ec-Content-Length"), '\0',
+			  INT64_MAX, &metadata->length) ||
+	    !parse_number(metadata_get(metadata, INDEX_KEY), '\0', UINT16_MAX, &index) ||
+	    index >= metadata->k + metadata->m)
+		return -EBADMSG;
+	metadata->index = (unsigned)index;
+	return 0;
 }
 
 static int parse_pickle(struct metadata *metadata)
 {
-	char *length = NULL, *index = NULL, *cipher = NULL;
-	const struct {
-		const char *key;
-		char **value;
-	} fields[] = {
-		{ "X-Object-Sysmeta-Ec-Scheme", &metadata->ec_type },
-		{ "name", &metadata->name },
-		{ "X-Timestamp", &metadata->timestamp },
-		{ ARCHIVE_ETAG_KEY, &metadata->archive_etag },
-		{ INDEX_KEY, &index },
-		{ "X-Object-Sysmeta-Ec-Etag", &metadata->etag },
-		{ "X-Object-Sysmeta-Ec-Content-Length", &length },
-		{ "X-Object-Sysmeta-Crypto-Body-Meta", &cipher },
-	};
-	uint64_t number = 0;
-	int rc = 0;
+	int rc = pickle_load(metadata->pickle, metadata->pickle_size, &metadata->items);
+	if (rc < 0)
+		return rc;
 
-	for (size_t i = 0; i < ARRAY_SIZE(fields) && rc == 0; i++) {
-		rc = pickle_get(metadata->pickle, metadata->pickle_size, fields[i].key,
-				fields[i].value);
-		if (rc == 0 && !*fields[i].value && fields[i].value != &cipher)
-			rc = metadata->ec_type ? -EBADMSG : -ENOMSG;
-	}
-	if (rc == 0 && (!is_timestamp(metadata->timestamp) || !parse_scheme(metadata) ||
-			!parse_number(length, '\0', INT64_MAX, &metadata->length) ||
-			!parse_number(index, '\0', UINT16_MAX, &number) ||
-			number >= metadata->k + metadata->m))
-		rc = -EBADMSG;
-	metadata->index = (unsigned)number;
-	metadata->encrypted = cipher;
-	free(length);
-	free(index);
-	free(cipher);
-	return rc;
+	metadata->name = metadata_get(metadata, "name");
+	metadata->timestamp = metadata_get(metadata, "X-Timestamp");
+	metadata->archive_etag = metadata_get(metadata, ARCHIVE_ETAG_KEY);
+	metadata->encrypted = metadata_get(metadata, "X-Object-Sysmeta-Crypto-Body-Meta");
+	if (!metadata->name || !metadata->timestamp)
+		return -EBADMSG;
+
+	const char *scheme = metadata_get(metadata, "X-Object-Sysmeta-Ec-Scheme");
+	if (scheme)
+		return parse_archive(metadata, scheme);
+
+	/* An archive that does not say how it was coded must not pass for a replica. */
+	if (metadata_get(metadata, INDEX_KEY))
+		return -EBADMSG;
+	metadata->etag = metadata->archive_etag;
+	return !metadata->etag || parse_number(metadata_get(metadata, "Content-Length"), '\0',
+					       INT64_MAX, &metadata->length)
+		       ? 0
+		       : -EBADMSG;
 }
 
 int metadata_read(const struct input *input, struct metadata *metadata)
@@ -152,9 +164,9 @@ int metadata_read(const struct input *input, struct metadata *metadata)
 	if (!metadata_exists(input))
 		return 0;
 
-	int rc = read_pickle(input->fd, metadata);
+	int rc = read_pickle(input_fd(input), metadata);
 	if (rc == 0)
-		rc = checksum_holds(input->fd, metadata) ? parse_pickle(metadata) : -EBADMSG;
+		rc = checksum_holds(input_fd(input), metadata) ? parse_pickle(metadata) : -EBADMSG;
 	if (rc < 0)
 		metadata_free(metadata);
 	return rc;
@@ -163,10 +175,7 @@ int metadata_read(const struct input *input, struct metadata *metadata)
 void metadata_free(struct metadata *metadata)
 {
 	free(metadata->pickle);
-	free(metadata->name);
-	free(metadata->timestamp);
-	free(metadata->etag);
-	free(metadata->archive_etag);
+	items_free(&metadata->items);
 	free(metadata->ec_type);
 	*metadata = (struct metadata){ 0 };
 }
@@ -208,8 +217,11 @@ int metadata_write(int fd, const struct metadata *sibling, unsigned index, const
 
 bool same_content(const struct metadata *a, const struct metadata *b)
 {
-	return a->pickle && b->pickle && strcmp(a->etag, b->etag) == 0 && a->length == b->length &&
-	       strcmp(a->ec_type, b->ec_type) == 0 && a->k == b->k && a->m == b->m;
+	if (!a->etag || !b->etag || strcmp(a->etag, b->etag) != 0 || a->length != b->length)
+		return false;
+	if (!a->ec_type || !b->ec_type)
+		return !a->ec_type && !b->ec_type;
+	return strcmp(a->ec_type, b->ec_type) == 0 && a->k == b->k && a->m == b->m;
 }
 
 bool archive_etag_matches(const struct input *input, const struct metadata *metadata)
@@ -225,7 +237,8 @@ bool archive_etag_matches(const struct input *input, const struct metadata *meta
 		if (!input_read(input, at, bytes, size))
 			return false;
 		MD5Update(&md5, bytes, size);
-		progress_show("checking an archive", at, input->size);
+		if (at >= LONG_READ)
+			progress_show("checking an archive", at, input->size);
 	}
 	return strcmp(MD5End(&md5, sum), metadata->archive_etag) == 0;
 }

@@ -1,29 +1,45 @@
-/* What Swift records about an object in the extended attributes of each of its archives. */
+/* What Swift records about an object in the extended attributes of each of its files. */
 #ifndef LACUNA_TOOLS_METADATA_H
 #define LACUNA_TOOLS_METADATA_H
 
+#include "tools/archive/pickle.h"
 #include "tools/files/input.h"
 
 #include <md5.h>
 
+#define SLO_KEY "X-Static-Large-Object"
+#define DLO_KEY "X-Object-Manifest"
+#define SYMLINK_KEY "X-Object-Sysmeta-Symlink-Target"
+
 struct metadata {
-	uint8_t *pickle; /* NULL if the archive has no metadata; then so is all else */
+	uint8_t *pickle; /* NULL if the file has no metadata; then so is all else */
 	size_t pickle_size;
-	char *name, *timestamp;
-	char *etag;         /* the MD5 of the object, in hexadecimal */
-	char *archive_etag; /* the MD5 of this archive */
-	char *ec_type;
-	unsigned k, m, index;
+	struct items items;
+	const char *name, *timestamp;
+
+	/* Of data. The rest have none of these. */
+	const char *etag;         /* the MD5 of the object, in hexadecimal */
+	const char *archive_etag; /* the MD5 of this file */
 	uint64_t length;
 	bool encrypted;
+
+	/* Of an archive. */
+	char *ec_type;
+	unsigned k, m, index;
 };
 
-/*
- * Returns 0, also where there is none; -EBADMSG if it is damaged; -ENOMSG if it is that of
- * something else of Swift's, such as a replica or a tombstone; or -ENOMEM.
- */
+/* Returns 0, also where there is none; -EBADMSG if it is damaged; or -ENOMEM. */
 int metadata_read(const struct input *input, struct metadata *metadata);
 void metadata_free(struct metadata *metadata);
+
+/* The value of a header, or NULL. */
+const char *metadata_get(const struct metadata *metadata, const char *key);
+
+/* "static", "dynamic" or NULL, from the values of SLO_KEY and DLO_KEY, which may be NULL. */
+const char *manifest_kind(const char *slo, const char *dlo);
+
+/* Parses a decimal number that `follower` ends. Returns what comes after that, or NULL. */
+const char *parse_number(const char *text, char follower, uint64_t limit, uint64_t *number);
 
 /* Whether the file has an attribute of Swift's, however damaged. */
 bool metadata_exists(const struct input *input);
@@ -32,7 +48,7 @@ bool metadata_exists(const struct input *input);
 int metadata_write(int fd, const struct metadata *sibling, unsigned index,
 		   const char *archive_etag);
 
-/* Whether two archives' metadata agree on the object's bytes and on how they were coded. */
+/* Whether two data files' metadata agree on the object's bytes and on how they were coded. */
 bool same_content(const struct metadata *a, const struct metadata *b);
 
 /* Reads the whole archive, and says whether it matches its own ETag. */

@@ -1,5 +1,7 @@
 #include "tools/archive/pickle.h"
 
+#include "tools/files/array.h"
+
 #include <errno.h>
 #include <stdbool.h>
 #include <stdlib.h>
@@ -35,6 +37,10 @@ enum opcode {
 /* Python stores a thousand items at a time. */
 #define MAX_DEPTH 2048
 
+/* One string can be stored many times over, so what comes out needs limits of its own. */
+#define MAX_ITEMS 4096
+#define MAX_COPIED (2 * PICKLE_MAX_SIZE)
+
 /* A value. Only strings have bytes, which lie in the pickle. */
 struct item {
 	const uint8_t *bytes;
@@ -49,8 +55,9 @@ struct machine {
 	size_t depth;
 	struct item *memo;
 	size_t memo_size;
-	const char *key;
-	struct item found;
+	struct items *items;
+	size_t copied;
+	bool starved; /* of memory */
 };
 
 static bool take(struct machine *machine, size_t size, const uint8_t **bytes)
@@ -147,6 +154,45 @@ static bool combine(struct machine *machine, bool is_call)
 	return true;
 }
 
+static char *copy_string(const struct item *item)
+{
+	char *string = malloc(2 * (size_t)item->size + 1);
+	size_t length = 0;
+
+	if (!string)
+		return NULL;
+	for (size_t at = 0; at < item->size; at++) {
+		unsigned byte = item->bytes[at];
+
+		if (item->widened && byte > 127 && at + 1 < item->size)
+			byte = byte << 6 | (item->bytes[++at] & 0x3f);
+		if (byte != 0)
+			string[length++] = (char)byte;
+		else
+			length = (size_t)(stpcpy(string + length, PICKLE_ZERO) - string);
+	}
+	string[length] = '\0';
+	return string;
+}
+
+static bool keep(struct machine *machine, const struct item *key, const struct item *value)
+{
+	struct items *items = machine->items;
+
+	machine->copied += (size_t)key->size + value->size;
+	if (items->count == MAX_ITEMS || machine->copied > MAX_COPIED)
+		return false;
+
+	struct pair *pair = array_extend(items->pairs, items->count, sizeof(*pair));
+	if (pair) {
+		items->pairs = pair;
+		pair += items->count++;
+		*pair = (struct pair){ copy_string(key), copy_string(value) };
+	}
+	machine->starved = !pair || !pair->key || !pair->value;
+	return !machine->starved;
+}
+
 /* Takes the last `count` items off the stack, as keys and values. */
 static bool store(struct machine *machine, size_t count)
 {
@@ -155,9 +201,8 @@ static bool store(struct machine *machine, size_t count)
 	machine->depth -= count;
 	for (const struct item *pair = machine->stack + machine->depth; count > 0;
 	     pair += 2, count -= 2)
-		if (pair->bytes && pair->size == strlen(machine->key) &&
-		    memcmp(pair->bytes, machine->key, pair->size) == 0)
-			machine->found = pair[1];
+		if (pair[0].bytes && pair[1].bytes && !keep(machine, &pair[0], &pair[1]))
+			return false;
 	return true;
 }
 
@@ -232,29 +277,11 @@ static bool run(struct machine *machine)
 	return false;
 }
 
-static char *copy_string(const struct item *item)
+int pickle_load(const uint8_t *pickle, size_t size, struct items *items)
 {
-	char *string = malloc((size_t)item->size + 1);
-	size_t length = 0;
+	struct machine machine = { .at = pickle, .end = pickle + size, .items = items };
 
-	if (!string)
-		return NULL;
-	for (size_t at = 0; at < item->size; at++) {
-		unsigned byte = item->bytes[at];
-
-		if (item->widened && byte > 127 && at + 1 < item->size)
-			byte = byte << 6 | (item->bytes[++at] & 0x3f);
-		string[length++] = (char)byte;
-	}
-	string[length] = '\0';
-	return string;
-}
-
-int pickle_get(const uint8_t *pickle, size_t size, const char *key, char **value)
-{
-	struct machine machine = { .at = pickle, .end = pickle + size, .key = key };
-
-	*value = NULL;
+	*items = (struct items){ 0 };
 	if (size > PICKLE_MAX_SIZE)
 		return -EBADMSG;
 
@@ -266,12 +293,28 @@ int pickle_get(const uint8_t *pickle, size_t size, const char *key, char **value
 
 	bool valid = run(&machine);
 	free(machine.memo);
-	if (!valid)
-		return -EBADMSG;
-	if (!machine.found.bytes)
+	if (valid)
 		return 0;
-	*value = copy_string(&machine.found);
-	return *value ? 0 : -ENOMEM;
+	items_free(items);
+	return machine.starved ? -ENOMEM : -EBADMSG;
+}
+
+void items_free(struct items *items)
+{
+	for (size_t i = 0; i < items->count; i++) {
+		free(items->pairs[i].key);
+		free(items->pairs[i].value);
+	}
+	free(items->pairs);
+	*items = (struct items){ 0 };
+}
+
+const char *items_get(const struct items *items, const char *key)
+{
+	for (size_t i = items->count; i-- > 0;)
+		if (strcasecmp(items->pairs[i].key, key) == 0)
+			return items->pairs[i].value;
+	return NULL;
 }
 
 static uint8_t *put_string(uint8_t *at, const char *string)

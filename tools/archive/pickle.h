@@ -13,11 +13,23 @@
 /* The most that pickle_set() adds. */
 #define PICKLE_ITEM_SIZE (2 * (2 + UINT8_MAX) + 1)
 
-/*
- * Sets *value to a copy of the last string stored under `key`, which the caller frees, or to NULL
- * if there is none. Returns 0, -EBADMSG or -ENOMEM.
- */
-int pickle_get(const uint8_t *pickle, size_t size, const char *key, char **value);
+/* Strings end at a zero, so one that is part of a name is spelt as no UTF-8 text could spell it. */
+#define PICKLE_ZERO "\xc0\x80"
+
+/* The items whose keys and values are both strings, in the order in which they were stored. */
+struct items {
+	struct pair {
+		char *key, *value;
+	} * pairs;
+	size_t count;
+};
+
+/* Returns 0, -EBADMSG or -ENOMEM. If it fails, there is nothing to free. */
+int pickle_load(const uint8_t *pickle, size_t size, struct items *items);
+void items_free(struct items *items);
+
+/* The last value stored under a key, in any letter case, or NULL. */
+const char *items_get(const struct items *items, const char *key);
 
 /*
  * Makes a valid pickle end by storing one more item, and returns its new size. The key and the

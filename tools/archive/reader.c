@@ -28,7 +28,7 @@ static bool write_segment(const struct object *object, const struct walk *walk,
 
 	if (object->model)
 		MD5Update(&tally->object_md5, (const uint8_t *)segment->bytes, length);
-	if (walk->data && !output_write(walk->data, segment->bytes, length))
+	if (!walk_write(walk, segment->start, segment->bytes, length))
 		return false;
 
 	for (unsigned i = 0; i < width_of(object); i++) {
@@ -64,7 +64,7 @@ static enum exit_status walk_segment(const struct object *object, const struct w
 
 static bool known_to_end(const struct object *object, const struct tally *tally)
 {
-	return object->model ? tally->length >= object->model->metadata.length : tally->ended;
+	return object->model ? tally->length >= object->model->length : tally->ended;
 }
 
 /* With no metadata and no header, the object ends if enough archives do. */
@@ -72,7 +72,7 @@ static bool seems_to_end(const struct object *object, const struct tally *tally)
 {
 	unsigned ending = 0;
 
-	for (size_t i = 0; i < object->reader->count; i++) {
+	for (size_t i = 0; i < object->count; i++) {
 		const struct input *input = object->archives[i].input;
 
 		ending += !input->foreign && input->size == tally->offset;
@@ -92,20 +92,20 @@ static enum exit_status walk_segments(const struct object *object, const struct 
 		if (!segment_find(object, &segment)) {
 			if (seems_to_end(object, tally))
 				break;
-			return reader_lost(object->reader, tally->length, object->scheme.needed,
+			return reader_lost(tally->length, object->scheme.needed, width_of(object),
 					   none);
 		}
 		status = walk_segment(object, walk, &segment, tally);
 		if (status == EXIT_WELL)
 			status = reader_step(walk, tally->length,
-					     object->model ? object->model->metadata.length : 0);
+					     object->model ? object->model->length : 0);
 	}
 	return status;
 }
 
 static void check_sizes(const struct object *object, const struct tally *tally)
 {
-	for (size_t i = 0; i < object->reader->count; i++) {
+	for (size_t i = 0; i < object->count; i++) {
 		struct input *input = object->archives[i].input;
 
 		if (!input->foreign && input->size != tally->offset)
@@ -115,7 +115,7 @@ static void check_sizes(const struct object *object, const struct tally *tally)
 
 static bool etag_matches(const struct object *object, struct tally *tally)
 {
-	const struct metadata *metadata = &object->model->metadata;
+	const struct metadata *metadata = object->model;
 	char sum[MD5_DIGEST_STRING_LENGTH];
 
 	if (strcmp(MD5End(&tally->object_md5, sum), metadata->etag) == 0)
@@ -131,7 +131,7 @@ static void report_checks(const struct object *object, const struct tally *tally
 	const char *evidence = "Nothing else checks it: name more archives, if there are any";
 
 	if (object->model) {
-		const struct metadata *metadata = &object->model->metadata;
+		const struct metadata *metadata = object->model;
 
 		cli_warn("%s: %" PRIu64 " bytes match the ETag %s%s", metadata->name, tally->length,
 			 metadata->etag, metadata->encrypted ? ", as Swift encrypted them" : "");
@@ -161,7 +161,7 @@ static bool write_metadata(const struct object *object, const struct walk *walk,
 		if (!walk_rebuilds(walk, i))
 			continue;
 
-		int rc = metadata_write(walk->fragments[i].fd, &object->model->metadata, i,
+		int rc = metadata_write(walk->fragments[i].fd, object->model, i,
 					MD5End(&tally->archive_md5[i], sum));
 		if (rc < 0) {
 			cli_fail("%s: cannot give it Swift's extended attributes: %s. Rebuild on a "
@@ -173,9 +173,8 @@ static bool write_metadata(const struct object *object, const struct walk *walk,
 	return true;
 }
 
-static enum exit_status walk_object(struct reader *reader, const struct walk *walk)
+enum exit_status object_walk(const struct object *object, const struct walk *walk)
 {
-	const struct object *object = reader->state;
 	struct tally tally = { 0 };
 
 	MD5Init(&tally.object_md5);
@@ -190,57 +189,7 @@ static enum exit_status walk_object(struct reader *reader, const struct walk *wa
 	check_sizes(object, &tally);
 	if (walk->fragments)
 		return write_metadata(object, walk, &tally) ? EXIT_WELL : EXIT_ERROR;
-	report_checks(object, &tally);
+	if (!walk->quiet)
+		report_checks(object, &tally);
 	return EXIT_WELL;
 }
-
-/* Swift's own: TIMESTAMP#INDEX#d.data, where #d says that the upload was completed. */
-static char *name_archive(const struct reader *reader, unsigned index)
-{
-	const struct object *object = reader->state;
-	const char *timestamp = object->model ? object->model->metadata.timestamp : "archive";
-	bool durable = false;
-	char *name;
-
-	/* It is taken to be so unless every archive still has a name that says otherwise. */
-	for (size_t i = 0; i < reader->count; i++) {
-		const char *given = basename(reader->inputs[i].path);
-
-		durable |= strncmp(given, timestamp, strlen(timestamp)) != 0 ||
-			   strstr(given, "#d.data");
-	}
-	return asprintf(&name, "%s#%u%s.data", timestamp, index, durable ? "#d" : "") < 0 ? NULL
-											  : name;
-}
-
-static enum exit_status open_object(struct reader *reader, const struct arguments *arguments)
-{
-	struct object *object = reader->state = calloc(1, sizeof(*object));
-	if (!object)
-		return cli_fail("out of memory");
-
-	object->reader = reader;
-	object->archives = calloc(reader->count, sizeof(*object->archives));
-	if (!object->archives)
-		return cli_fail("out of memory");
-
-	enum exit_status status = object_identify(object, arguments);
-	reader->k = object->scheme.k;
-	reader->m = object->scheme.m;
-	return status;
-}
-
-static void close_object(struct reader *reader)
-{
-	struct object *object = reader->state;
-
-	if (!object)
-		return;
-	for (size_t i = 0; object->archives && i < reader->count; i++)
-		metadata_free(&object->archives[i].metadata);
-	scheme_close(&object->scheme);
-	free(object->archives);
-	free(object);
-}
-
-const struct reader_kind archive_reader = { open_object, walk_object, name_archive, close_object };

@@ -36,6 +36,40 @@ const struct ec_type *ec_type_with_id(unsigned id)
 	return NULL;
 }
 
+unsigned scheme_needed(const struct ec_type *type, unsigned k, unsigned m)
+{
+	return type && type->distance && (unsigned)type->distance <= m
+		       ? k + m + 1 - (unsigned)type->distance
+		       : k;
+}
+
+/* Returns a descriptor or liberasurecode's error. */
+static int instance_for(const struct ec_type *type, struct ec_args *args)
+{
+	static struct instance {
+		const struct ec_type *type;
+		int k, m, desc;
+		ec_checksum_type_t ct;
+	} kept[16];
+	static size_t made;
+
+	for (struct instance *each = kept; each < kept + ARRAY_SIZE(kept); each++)
+		if (each->type == type && each->k == args->k && each->m == args->m &&
+		    each->ct == args->ct)
+			return each->desc;
+
+	int desc = type->checked ? lacuna_backend_create(type->id, args)
+				 : liberasurecode_instance_create(type->id, args);
+	if (desc < 0)
+		return desc;
+
+	struct instance *oldest = &kept[made++ % ARRAY_SIZE(kept)];
+	if (oldest->type)
+		liberasurecode_instance_destroy(oldest->desc);
+	*oldest = (struct instance){ type, args->k, args->m, desc, args->ct };
+	return desc;
+}
+
 const char *scheme_open(struct scheme *scheme, ec_checksum_type_t checksum_type)
 {
 	const struct ec_type *type = scheme->type;
@@ -53,20 +87,11 @@ const char *scheme_open(struct scheme *scheme, ec_checksum_type_t checksum_type)
 	setlogmask(LOG_MASK(LOG_EMERG));
 
 	args.hd = type->distance ? type->distance : args.m;
-	scheme->needed =
-		scheme->k + scheme->m - (type->distance ? (unsigned)args.hd - 1 : scheme->m);
-	scheme->desc = type->checked ? lacuna_backend_create(type->id, &args)
-				     : liberasurecode_instance_create(type->id, &args);
+	scheme->needed = scheme_needed(type, scheme->k, scheme->m);
+	scheme->desc = instance_for(type, &args);
 	if (scheme->desc == -EBACKENDNOTAVAIL || scheme->desc == -EBACKENDNOTSUPP)
 		return "its library is not installed (for ISA-L, that is Debian's libisal2)";
 	return scheme->desc < 0 ? "liberasurecode does not take that k and m" : NULL;
-}
-
-void scheme_close(struct scheme *scheme)
-{
-	if (scheme->desc > 0)
-		liberasurecode_instance_destroy(scheme->desc);
-	scheme->desc = 0;
 }
 
 bool scheme_fits(const struct scheme *scheme, const fragment_header_t *header)

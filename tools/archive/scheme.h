@@ -26,11 +26,14 @@ struct scheme {
 const struct ec_type *ec_type_named(const char *name);
 const struct ec_type *ec_type_with_id(unsigned id);
 
-/* Completes a scheme whose type, k and m are set. Returns NULL, or the reason why not. */
-const char *scheme_open(struct scheme *scheme, ec_checksum_type_t checksum_type);
+/* So many fragments always decode. The type may be NULL. */
+unsigned scheme_needed(const struct ec_type *type, unsigned k, unsigned m);
 
-/* Accepts one that is all zeros. */
-void scheme_close(struct scheme *scheme);
+/*
+ * Completes a scheme whose type, k and m are set. Returns NULL, or the reason why not. Instances
+ * are slow to make, so they are kept: the scheme is good until another is opened.
+ */
+const char *scheme_open(struct scheme *scheme, ec_checksum_type_t checksum_type);
 
 /* Whether the scheme could have made a fragment with this header. */
 bool scheme_fits(const struct scheme *scheme, const fragment_header_t *header);

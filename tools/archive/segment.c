@@ -45,7 +45,7 @@ static struct support support_for(const struct object *object, uint64_t offset,
 	struct support support = { 0 };
 	fragment_header_t header;
 
-	for (size_t i = 0; i < object->reader->count; i++) {
+	for (size_t i = 0; i < object->count; i++) {
 		if (usable_header(object, object->archives[i].input, offset, &header) &&
 		    header.meta.orig_data_size == own->meta.orig_data_size) {
 			support.length++;
@@ -60,7 +60,7 @@ bool segment_find(const struct object *object, struct segment *segment)
 	struct support best = { 0 };
 	fragment_header_t header;
 
-	for (size_t i = 0; i < object->reader->count; i++) {
+	for (size_t i = 0; i < object->count; i++) {
 		if (!usable_header(object, object->archives[i].input, segment->offset, &header))
 			continue;
 
@@ -70,10 +70,6 @@ bool segment_find(const struct object *object, struct segment *segment)
 			continue;
 
 		struct support support = support_for(object, segment->offset, &header);
-		if (support.length > best.length)
-			segment->contested = false;
-		else if (support.length == best.length && !same_length)
-			segment->contested = best.length >= object->scheme.needed;
 		if (support.length > best.length ||
 		    (same_length && support.release > best.release)) {
 			best = support;
@@ -83,12 +79,26 @@ bool segment_find(const struct object *object, struct segment *segment)
 	return best.length > 0;
 }
 
-static enum exit_status none_prevails(const struct segment *segment, enum exit_status status)
+/*
+ * Whether the archives that are marked as rivals are enough to decode something of their own. Then
+ * it does not matter that the others are more.
+ */
+static bool rivals_suffice(const struct object *object, const struct segment *segment)
 {
-	cli_fail("the archives are of different objects or versions, and none prevails at byte "
-		 "%" PRIu64 "; name more archives of one, or fewer of the others",
-		 segment->start);
-	return status;
+	bool seen[EC_MAX_FRAGMENTS] = { false };
+	fragment_header_t header;
+	unsigned found = 0;
+
+	for (size_t i = 0; i < object->count; i++) {
+		const struct archive *archive = &object->archives[i];
+
+		if (archive->rival && archive_header(archive->input, segment->offset, &header) &&
+		    scheme_fits(&object->scheme, &header) && !seen[header.meta.idx]) {
+			seen[header.meta.idx] = true;
+			found++;
+		}
+	}
+	return found >= object->scheme.needed && !object->chosen;
 }
 
 /* Returns 0, -ENOMEM, -EBADMSG if the fragment is damaged, or -ENOMSG if it is another's. */
@@ -123,7 +133,7 @@ static int read_fragment(const struct object *object, const struct segment *segm
 /* An archive with a sound fragment of something else is out, unless Swift says that it is in. */
 static void blame(struct archive *archive, uint64_t offset, bool sound)
 {
-	if (sound && !archive->metadata.pickle)
+	if (sound && !archive->metadata->pickle)
 		input_disown(archive->input,
 			     "it is an archive of another object or another version");
 	else
@@ -146,13 +156,15 @@ static int by_trust(const void *left, const void *right)
 static int call_witnesses(const struct object *object, const struct segment *segment,
 			  struct witnesses *witnesses)
 {
-	for (size_t i = 0; i < object->reader->count; i++) {
+	for (size_t i = 0; i < object->count; i++) {
 		struct archive *archive = &object->archives[i];
 
+		archive->rival = false;
 		if (archive->input->foreign)
 			continue;
 
 		int rc = read_fragment(object, segment, archive);
+		archive->rival = rc == -ENOMSG;
 		if (rc == -ENOMEM)
 			return rc;
 		if (rc < 0)
@@ -236,11 +248,31 @@ static int attempt_with_all(const struct object *object, struct segment *segment
 static enum exit_status settle(const struct object *object, const struct segment *segment,
 			       const struct witnesses *witnesses)
 {
-	for (size_t i = 0; i < witnesses->count; i++)
-		if (!agrees(object, segment, witnesses->archives[i]))
-			blame(witnesses->archives[i], segment->offset,
-			      object->scheme.type->checked);
-	return EXIT_WELL;
+	bool checked = object->scheme.type->checked;
+
+	for (size_t i = 0; i < witnesses->count; i++) {
+		struct archive *archive = witnesses->archives[i];
+
+		if (agrees(object, segment, archive))
+			continue;
+		archive->rival = checked || !archive->metadata->pickle;
+		blame(archive, segment->offset, checked);
+	}
+	return rivals_suffice(object, segment) ? object_contested(object, segment->start)
+					       : EXIT_WELL;
+}
+
+/* Marks those of our fragments that are of another stripe than the first. */
+static void mark_other_stripes(const struct segment *segment, const struct witnesses *witnesses)
+{
+	size_t at = header_fragment_size(&segment->header) - TRAILER_SIZE;
+	struct trailer first = { 0 }, other = { 0 };
+
+	trailer_parse(witnesses->archives[0]->fragment + at, &first);
+	for (size_t i = 1; i < witnesses->count; i++)
+		witnesses->archives[i]->rival =
+			trailer_parse(witnesses->archives[i]->fragment + at, &other) &&
+			other.tag != first.tag;
 }
 
 static enum exit_status decode_checked(const struct object *object, struct segment *segment,
@@ -250,8 +282,17 @@ static enum exit_status decode_checked(const struct object *object, struct segme
 
 	if (rc == -ENOMEM)
 		return cli_fail("out of memory");
-	if (rc < 0)
-		return none_prevails(segment, rc == -EBADHEADER ? EXIT_ERROR : EXIT_LOST);
+	if (rc == -EBADHEADER) {
+		mark_other_stripes(segment, witnesses);
+		return object_contested(object, segment->start);
+	}
+	if (rc < 0) {
+		cli_fail(
+			"the archives are of different objects or versions, and none has enough at "
+			"byte %" PRIu64 "; find more archives of one",
+			segment->start);
+		return EXIT_LOST;
+	}
 	segment->confirmed = true;
 	return settle(object, segment, witnesses);
 }
@@ -349,8 +390,6 @@ static enum exit_status decode_segment(const struct object *object, struct segme
 	bool present[EC_MAX_FRAGMENTS] = { false };
 	unsigned indexes = 0;
 
-	if (segment->contested)
-		return none_prevails(segment, EXIT_ERROR);
 	if (call_witnesses(object, segment, witnesses) < 0)
 		return cli_fail("out of memory");
 	for (size_t i = 0; i < witnesses->count; i++) {
@@ -360,7 +399,7 @@ static enum exit_status decode_segment(const struct object *object, struct segme
 		present[index] = true;
 	}
 	if (indexes == 0 || indexes < scheme->needed)
-		return reader_lost(object->reader, segment->start, scheme->needed, present);
+		return reader_lost(segment->start, scheme->needed, scheme->k + scheme->m, present);
 
 	return scheme->type->checked ? decode_checked(object, segment, witnesses)
 				     : decode_unchecked(object, segment, witnesses);
@@ -368,8 +407,8 @@ static enum exit_status decode_segment(const struct object *object, struct segme
 
 enum exit_status segment_recover(const struct object *object, struct segment *segment)
 {
-	struct witnesses witnesses = { .archives = calloc(object->reader->count,
-							  sizeof(struct archive *)) };
+	struct witnesses witnesses = { .archives =
+					       calloc(object->count, sizeof(struct archive *)) };
 	if (!witnesses.archives)
 		return cli_fail("out of memory");
 
@@ -381,7 +420,7 @@ enum exit_status segment_recover(const struct object *object, struct segment *se
 void segment_release(const struct object *object, struct segment *segment)
 {
 	forget_attempt(object, segment);
-	for (size_t i = 0; i < object->reader->count; i++) {
+	for (size_t i = 0; i < object->count; i++) {
 		free(object->archives[i].fragment);
 		object->archives[i].fragment = NULL;
 	}

@@ -29,18 +29,26 @@ static double seconds(void)
 	return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
 }
 
-static void describe(char *text, size_t size, uint64_t done, uint64_t total, double rate)
+static struct size_text count_text(uint64_t count)
+{
+	struct size_text text;
+
+	snprintf(text.text, sizeof(text.text), "%.0f", (double)count);
+	return text;
+}
+
+static void describe(char *text, size_t size, uint64_t done, uint64_t total, double rate,
+		     struct size_text (*spell)(uint64_t))
 {
 	if (total == 0 || done > total || rate < 1) {
-		snprintf(text, size, "%s, %s/s", size_text(done).text,
-			 size_text((uint64_t)rate).text);
+		snprintf(text, size, "%s, %s/s", spell(done).text, spell((uint64_t)rate).text);
 		return;
 	}
 
 	unsigned long left = (unsigned long)((double)(total - done) / rate + 0.5);
 	snprintf(text, size, "%3.0f%% of %s, %s/s, %lu:%02lu:%02lu left",
-		 100.0 * (double)done / (double)total, size_text(total).text,
-		 size_text((uint64_t)rate).text, left / 3600, left / 60 % 60, left % 60);
+		 100.0 * (double)done / (double)total, spell(total).text,
+		 spell((uint64_t)rate).text, left / 3600, left / 60 % 60, left % 60);
 }
 
 static void draw_bar(const char *figures, uint64_t done, uint64_t total)
@@ -66,7 +74,8 @@ static void draw_bar(const char *figures, uint64_t done, uint64_t total)
 	progress.drawn = true;
 }
 
-void progress_show(const char *work, uint64_t done, uint64_t total)
+static void show(const char *work, uint64_t done, uint64_t total,
+		 struct size_text (*spell)(uint64_t))
 {
 	double now = seconds();
 	char figures[128];
@@ -82,11 +91,21 @@ void progress_show(const char *work, uint64_t done, uint64_t total)
 
 	progress.shown = now;
 	describe(figures, sizeof(figures), done, total,
-		 (double)(done - progress.first) / (now - progress.began));
+		 (double)(done - progress.first) / (now - progress.began), spell);
 	if (progress.on_terminal)
 		draw_bar(figures, done, total);
 	else
 		fprintf(stderr, "%s: %s\n", progress.work, figures);
+}
+
+void progress_show(const char *work, uint64_t done, uint64_t total)
+{
+	show(work, done, total, size_text);
+}
+
+void progress_count(const char *work, uint64_t done, uint64_t total)
+{
+	show(work, done, total, count_text);
 }
 
 void progress_clear(void)

@@ -10,6 +10,9 @@
  */
 void progress_show(const char *work, uint64_t done, uint64_t total);
 
+/* The same for work that is counted in things, and not in bytes. */
+void progress_count(const char *work, uint64_t done, uint64_t total);
+
 /* Takes the bar off the screen, so that other output starts on a clean line. */
 void progress_clear(void);
 

@@ -54,11 +54,13 @@ static enum exit_status decode(const struct arguments *arguments)
 
 const struct command decode_command = {
 	.name = "decode",
-	.synopsis = "FRAGMENT... -o FILE [--ec-type T -k K -m M]",
+	.synopsis = "FRAGMENT... -o FILE [--choose ID] [--ec-type T -k K -m M]",
 	.summary = "bring a file back from its fragments, or an object from Swift's archives",
 	.details = "Takes fragments in any order and under any names. Damaged ones still help, so\n"
-	           "name all that you have. FILE appears only when it is complete; with too little\n"
-	           "left, the exit status is 3.\n\n"
+	           "name all that you have: files, directories, tars or disk images. FILE appears\n"
+	           "only when it is complete; with too little left, the exit status is 3.\n\n"
+	           "Of several versions of a Swift object, it takes the one that Swift would serve.\n"
+	           "Different files or objects are listed, for --choose, and the exit status is 2.\n\n"
 	           "Swift's .data archives need --ec-type, -k and -m only if another backend than\n"
 	           "Lacuna's wrote them and they were copied without their extended attributes.",
 	.example = "lacuna decode fragments/* -o photos.tar",

@@ -22,6 +22,7 @@ struct encoder {
 	uint8_t *source; /* a run and one byte more, to tell whether the run is the last */
 	uint8_t *images[LACUNA_STRIPE_MAX_FRAGMENTS];
 	struct output outputs[LACUNA_STRIPE_MAX_FRAGMENTS];
+	struct predecessors old;
 };
 
 static bool choose_code(const struct arguments *arguments, struct run *run)
@@ -76,15 +77,33 @@ static bool allocate(struct encoder *encoder)
 	return ready;
 }
 
+/* A shell wildcard should find the fragments of a hidden file too. */
+static const char *stem_of(const struct encoder *encoder)
+{
+	const char *name = basename(encoder->path);
+
+	return name + (name[0] == '.');
+}
+
+static bool find_predecessors(struct encoder *encoder, bool force)
+{
+	if (!predecessors_find(&encoder->old, encoder->directory, stem_of(encoder),
+			       &encoder->status))
+		return false;
+	if (encoder->old.count == 0 || force)
+		return true;
+	cli_fail("%s exists; choose another directory, or replace it with --force",
+		 encoder->old.paths[0]);
+	return false;
+}
+
 static bool create_fragment(struct encoder *encoder, unsigned index, bool force)
 {
-	const char *stem = basename(encoder->path);
 	struct stat status;
 	bool created = false;
 	char *path;
 
-	/* A shell wildcard should find the fragments of a hidden file too. */
-	char *name = loose_name(stem + (stem[0] == '.'), index, encoder->width);
+	char *name = loose_name(stem_of(encoder), index, encoder->width);
 	if (!name || asprintf(&path, "%s/%s", encoder->directory, name) < 0) {
 		free(name);
 		cli_fail("out of memory");
@@ -171,6 +190,7 @@ static void release(struct encoder *encoder)
 		output_close(&encoder->outputs[i]);
 		free(encoder->images[i]);
 	}
+	predecessors_free(&encoder->old);
 	free(encoder->source);
 	lacuna_stripe_free(encoder->stripe);
 	if (encoder->fd >= 0)
@@ -181,15 +201,17 @@ static enum exit_status encode(const struct arguments *arguments)
 {
 	struct encoder encoder = { arguments->operands[0], arguments->operands[1], .fd = -1 };
 	const struct run *run = &encoder.run;
-	bool made = false;
+	bool made = false, force = cli_value(arguments, "force");
 
 	cli_catch_interrupts();
 	bool well = choose_code(arguments, &encoder.run) && open_source(&encoder) &&
-		    allocate(&encoder) && directory_prepare(encoder.directory, &made);
+		    allocate(&encoder) && directory_prepare(encoder.directory, &made) &&
+		    find_predecessors(&encoder, force);
 	for (unsigned i = 0; well && i < encoder.width; i++)
-		well = create_fragment(&encoder, i, cli_value(arguments, "force"));
+		well = create_fragment(&encoder, i, force);
 	well = well && write_runs(&encoder) && source_unchanged(&encoder) &&
-	       outputs_commit(encoder.outputs, encoder.width);
+	       outputs_commit(encoder.outputs, encoder.width) &&
+	       predecessors_remove(&encoder.old, encoder.directory, run);
 	release(&encoder);
 
 	if (!well) {
@@ -214,7 +236,7 @@ const struct command encode_command = {
 		{ 0, "code", "C", "rs (default), ldpc-staircase, ldpc-triangle, rlnc or rs-rizzo" },
 		{ 'k', "data", "K", "data fragments (default 4)" },
 		{ 'm', "parity", "M", "parity fragments (default 2)" },
-		{ 'f', "force", NULL, "replace fragments of the same names" },
+		{ 'f', "force", NULL, "replace the fragments of an earlier FILE, all of them" },
 	},
 	.min_operands = 2,
 	.max_operands = 2,

@@ -28,6 +28,7 @@ static const char *failure_text(int rc)
 	return strerror(-rc);
 }
 
+/* Returns -EISDIR, and says nothing, for a directory that is no member and no pool. */
 static int describe(const char *path, json_t **description)
 {
 	struct input input;
@@ -40,17 +41,16 @@ static int describe(const char *path, json_t **description)
 	for (size_t i = 0; i < ARRAY_SIZE(describers) && rc == -ENOMSG; i++)
 		rc = describers[i](&input, description);
 	input_close(&input);
+	if (rc == -ENOMSG && S_ISDIR(input.status.st_mode))
+		return -EISDIR;
 	if (rc < 0)
 		cli_warn("%s: %s", path, failure_text(rc));
 	return rc;
 }
 
 /* The path, and then its description or an "error". NULL means out of memory. */
-static json_t *make_entry(const char *path)
+static json_t *make_entry(const char *path, int rc, json_t *description)
 {
-	json_t *description = NULL;
-
-	int rc = describe(path, &description);
 	if (rc < 0)
 		description = json_pack("{ss}", "error", failure_text(rc));
 
@@ -121,31 +121,58 @@ static void print_entry(json_t *entry)
 	}
 }
 
+struct inspection {
+	json_t *entries; /* NULL unless they are printed as JSON, at the end */
+	enum exit_status worst;
+	size_t count;
+};
+
+static int inspect_path(const char *path, void *context)
+{
+	struct inspection *inspection = context;
+	json_t *description = NULL;
+	size_t count = inspection->count;
+
+	int rc = describe(path, &description);
+	if (rc == -EISDIR) {
+		rc = directory_visit(path, inspect_path, inspection);
+		if (rc < 0 || inspection->count > count)
+			return rc;
+		rc = -ENOMSG;
+		cli_warn("%s: %s", path, failure_text(rc));
+	}
+
+	json_t *entry = make_entry(path, rc, description);
+	if (!entry)
+		return -ENOMEM;
+	inspection->count++;
+
+	enum exit_status status = judge(entry);
+	if (status > inspection->worst)
+		inspection->worst = status;
+	if (inspection->entries)
+		return json_array_append_new(inspection->entries, entry) < 0 ? -ENOMEM : 0;
+	if (status != EXIT_ERROR)
+		print_entry(entry);
+	json_decref(entry);
+	return 0;
+}
+
 static enum exit_status inspect(const struct arguments *arguments)
 {
 	bool as_json = cli_value(arguments, "json");
-	enum exit_status worst = EXIT_WELL;
-	json_t *entries = json_array();
+	struct inspection inspection = { .entries = as_json ? json_array() : NULL };
+	int rc = as_json && !inspection.entries ? -ENOMEM : 0;
 
-	for (int i = 0; i < arguments->count; i++) {
-		json_t *entry = make_entry(arguments->operands[i]);
-
-		if (json_array_append_new(entries, entry) < 0) {
-			json_decref(entries);
-			return cli_fail("out of memory");
-		}
-		enum exit_status status = judge(entry);
-		if (status > worst)
-			worst = status;
-		if (!as_json && status != EXIT_ERROR)
-			print_entry(entry);
-	}
-	if (!as_json) {
-		json_decref(entries);
-		return worst;
+	for (int i = 0; i < arguments->count && rc == 0; i++)
+		rc = inspect_path(arguments->operands[i], &inspection);
+	if (rc < 0) {
+		json_decref(inspection.entries);
+		return cli_fail("out of memory");
 	}
 	progress_clear();
-	return cli_print_json(entries) == EXIT_WELL ? worst : EXIT_ERROR;
+	return !as_json || cli_print_json(inspection.entries) == EXIT_WELL ? inspection.worst
+									   : EXIT_ERROR;
 }
 
 const struct command inspect_command = {
@@ -155,7 +182,8 @@ const struct command inspect_command = {
 	.details =
 		"Describes loose fragments, a pool's fragments and Swift's archives, and checks\n"
 		"each from end to end. For a member it shows the label, and for a pool directory\n"
-		"each run with its OTI. Exits 1 if any is damaged, and 2 if any is none of these.",
+		"each run with its OTI. Any other directory stands for the files in it. Exits 1\n"
+		"if any is damaged, and 2 if any is none of these.",
 	.example = "lacuna inspect fragments/*",
 	.options = { { 0, "json", NULL, "print an array with an object for each file" } },
 	.min_operands = 1,

@@ -88,6 +88,8 @@ static enum exit_status write_fragments(struct reader *reader, const char *direc
 	unsigned width = reader->k + reader->m;
 	bool made;
 
+	inputs_make_room();
+
 	enum exit_status status = directory_prepare(directory, &made) ? EXIT_WELL : EXIT_ERROR;
 	for (unsigned i = 0; i < width && status == EXIT_WELL; i++)
 		if (!has_intact(reader, i) && !create_fragment(reader, i, directory, &outputs[i]))
@@ -95,6 +97,7 @@ static enum exit_status write_fragments(struct reader *reader, const char *direc
 	if (status == EXIT_WELL)
 		status = reader->kind->walk(reader,
 					    &(struct walk){ "rebuilding", .fragments = outputs });
+	inputs_make_room();
 	if (status == EXIT_WELL && !outputs_commit(outputs, width))
 		status = EXIT_ERROR;
 
@@ -142,12 +145,12 @@ static enum exit_status rebuild(const struct arguments *arguments)
 
 const struct command rebuild_command = {
 	.name = "rebuild",
-	.synopsis = "FRAGMENT... -o DIR [--ec-type T -k K -m M]",
+	.synopsis = "FRAGMENT... -o DIR [--choose ID] [--ec-type T -k K -m M]",
 	.summary = "write the fragments or archives that are missing or damaged",
 	.details = "Checks every fragment that is named, and writes into DIR each one that is missing\n"
 	           "or damaged, byte for byte as it was. A damaged fragment that lies in DIR is\n"
 	           "replaced; no other file is.\n\n"
-	           "Swift's archives are taken as decode takes them. Rebuilt ones get Swift's\n"
+	           "The inputs are taken as decode takes them. Rebuilt archives get Swift's\n"
 	           "extended attributes if an input has them.",
 	.example = "lacuna rebuild fragments/* -o fragments",
 	.options = {

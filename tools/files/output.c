@@ -48,7 +48,7 @@ static char *parent_of(const char *path)
 	return parent;
 }
 
-static bool sync_directory(const char *path)
+bool directory_sync(const char *path)
 {
 	int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	int error = fd < 0 || fsync(fd) < 0 ? errno : 0;
@@ -72,7 +72,7 @@ bool directory_prepare(const char *path, bool *made)
 	*made = true;
 
 	char *parent = parent_of(path);
-	bool synced = parent ? sync_directory(parent) : failed(path, "sync it", ENOMEM);
+	bool synced = parent ? directory_sync(parent) : failed(path, "sync it", ENOMEM);
 	free(parent);
 	return synced;
 }
@@ -150,6 +150,7 @@ bool output_write(struct output *output, const void *bytes, size_t size)
 {
 	int rc = write_fully(output->fd, bytes, size);
 
+	output->error = -rc;
 	return rc == 0 || failed(output->path, "write it", -rc);
 }
 
@@ -215,11 +216,11 @@ bool outputs_commit(struct output outputs[], size_t count)
 			return false;
 		}
 		if (directory && strcmp(directory, outputs[i].directory) != 0 &&
-		    !sync_directory(directory))
+		    !directory_sync(directory))
 			return false;
 		directory = outputs[i].directory;
 	}
-	return !directory || sync_directory(directory);
+	return !directory || directory_sync(directory);
 }
 
 void output_close(struct output *output)

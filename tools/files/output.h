@@ -17,6 +17,7 @@ struct output {
 	char *directory; /* NULL for a stream, which is written as it is */
 	char *hidden;    /* its name until it is committed, if it has one */
 	int fd;
+	int error; /* of the write that failed, or 0 */
 	bool replace;
 };
 
@@ -36,6 +37,8 @@ void output_close(struct output *output);
 
 /* Makes the directory if it is missing. A caller that fails removes it again if *made is set. */
 bool directory_prepare(const char *path, bool *made);
+
+bool directory_sync(const char *path);
 
 /* The permissions for a copy of a file's data: private data stays private. */
 mode_t mode_for_copy(mode_t source);

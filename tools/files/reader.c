@@ -1,12 +1,15 @@
 #include "tools/files/reader.h"
 
+#include "plugin/common/bytes.h"
 #include "tools/archive/archive.h"
 #include "tools/cli/progress.h"
+#include "tools/files/array.h"
 #include "tools/loose/loose.h"
 
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
+#include <string.h>
 
 struct input *reader_find(const struct reader *reader, const struct stat *status)
 {
@@ -17,62 +20,190 @@ struct input *reader_find(const struct reader *reader, const struct stat *status
 }
 
 /* A file that cannot be opened is one more lost fragment, unless the fault is on this side. */
-static enum exit_status open_inputs(struct reader *reader, const struct arguments *arguments)
+static int open_input(struct reader *reader, const char *path, bool *is_directory)
 {
-	reader->inputs = calloc((size_t)arguments->count, sizeof(*reader->inputs));
-	if (!reader->inputs)
-		return cli_fail("out of memory");
+	struct input input, *inputs = array_extend(reader->inputs, reader->count, sizeof(input));
+	char *copy = strdup(path);
 
-	for (int i = 0; i < arguments->count; i++) {
-		struct input input;
-		int rc = input_open(&input, arguments->operands[i]);
-
-		if (rc == -EMFILE || rc == -ENFILE || rc == -ENOMEM || rc == -ENOSPC ||
-		    rc == -EINTR)
-			return EXIT_ERROR;
-		if (rc < 0)
-			continue;
-		if (S_ISDIR(input.status.st_mode))
-			cli_warn("%s: it is a directory; name the files in it", input.path);
-		if (S_ISDIR(input.status.st_mode) || reader_find(reader, &input.status))
-			input_close(&input);
-		else
-			reader->inputs[reader->count++] = input;
+	if (inputs)
+		reader->inputs = inputs;
+	if (!inputs || !copy) {
+		free(copy);
+		cli_fail("out of memory");
+		return -ENOMEM;
 	}
-	return reader->count > 0 ? EXIT_WELL : cli_fail("there is no file to read");
+
+	int rc = input_open(&input, copy);
+	*is_directory = rc == 0 && S_ISDIR(input.status.st_mode);
+	if (rc < 0 || *is_directory) {
+		input_close(&input);
+		free(copy);
+		return rc == -EMFILE || rc == -ENFILE || rc == -ENOMEM || rc == -ENOSPC ||
+				       rc == -EINTR
+			       ? rc
+			       : 0;
+	}
+	input_rest(&input);
+	reader->inputs[reader->count++] = input;
+	return 0;
 }
 
-static const struct reader_kind *choose_kind(const struct reader *reader,
-					     const struct arguments *arguments)
+static int add_visited(const char *path, void *reader)
 {
-	size_t archives = 0, fragments = 0;
+	bool is_directory;
 
-	for (size_t i = 0; i < reader->count; i++) {
-		archives += archive_recognized(&reader->inputs[i]);
-		fragments += loose_recognized(&reader->inputs[i]);
+	return cli_interrupted() ? -EINTR : open_input(reader, path, &is_directory);
+}
+
+static void discard(struct input *input)
+{
+	input_close(input);
+	free((char *)input->path);
+	input->path = NULL;
+}
+
+static int by_identity(const void *left, const void *right)
+{
+	const struct input *a = *(struct input *const *)left, *b = *(struct input *const *)right;
+
+	if (a->status.st_dev != b->status.st_dev)
+		return COMPARE(a->status.st_dev, b->status.st_dev);
+	return a->status.st_ino != b->status.st_ino ? COMPARE(a->status.st_ino, b->status.st_ino)
+						    : COMPARE(a, b);
+}
+
+/* A file that is named twice must not vote twice. */
+static enum exit_status drop_repeats(struct reader *reader)
+{
+	size_t kept = 0;
+
+	struct input **sorted = calloc(reader->count, sizeof(*sorted));
+	if (!sorted)
+		return cli_fail("out of memory");
+	for (size_t i = 0; i < reader->count; i++)
+		sorted[i] = &reader->inputs[i];
+	qsort(sorted, reader->count, sizeof(*sorted), by_identity);
+	for (size_t i = 1; i < reader->count; i++)
+		if (same_file(&sorted[i - 1]->status, &sorted[i]->status))
+			discard(sorted[i]);
+	free(sorted);
+
+	for (size_t i = 0; i < reader->count; i++)
+		if (reader->inputs[i].path)
+			reader->inputs[kept++] = reader->inputs[i];
+	reader->count = kept;
+	return EXIT_WELL;
+}
+
+static enum exit_status open_inputs(struct reader *reader, const struct arguments *arguments)
+{
+	for (int i = 0; i < arguments->count; i++) {
+		bool is_directory;
+
+		if (open_input(reader, arguments->operands[i], &is_directory) < 0)
+			return EXIT_ERROR;
+
+		int rc = is_directory ? directory_visit(arguments->operands[i], add_visited, reader)
+				      : 0;
+		if (rc < 0)
+			return cli_fail("%s: cannot read it: %s", arguments->operands[i],
+					strerror(-rc));
 	}
-	return archives > fragments || cli_value(arguments, "ec-type") ? &archive_reader
-								       : &loose_reader;
+	return reader->count > 0 ? drop_repeats(reader) : cli_fail("there is no file to read");
+}
+
+enum exit_status reader_nominate(struct reader *reader, struct candidate candidate, const char *id)
+{
+	struct candidate *candidates =
+		array_extend(reader->candidates, reader->candidate_count, sizeof(candidate));
+
+	if (candidates)
+		reader->candidates = candidates;
+	candidate.id = candidates ? strdup(id) : NULL;
+	if (!candidate.id)
+		return cli_fail("out of memory");
+	reader->candidates[reader->candidate_count++] = candidate;
+	return EXIT_WELL;
+}
+
+static enum exit_status list_rivals(const struct reader *reader)
+{
+	cli_fail("these are fragments of different files or objects, and any of them could be "
+		 "meant. Name the fragments of one, or add one of:");
+	for (size_t i = 0; i < reader->candidate_count; i++) {
+		const struct candidate *candidate = &reader->candidates[i];
+
+		if (candidate->viable)
+			cli_warn("  --choose '%s'  (%u fragments, such as %s)", candidate->id,
+				 candidate->found, candidate->path);
+	}
+	return EXIT_ERROR;
+}
+
+/*
+ * Numbers never decide between two that could be decoded. If none could, the best represented is
+ * tried, since damaged fragments may yet turn out to be its own.
+ */
+static enum exit_status elect(const struct reader *reader, const struct candidate **elected)
+{
+	const struct candidate *best = NULL;
+
+	for (size_t i = 0; i < reader->candidate_count; i++) {
+		const struct candidate *candidate = &reader->candidates[i];
+
+		if (best && best->viable && candidate->viable)
+			return list_rivals(reader);
+		if (!best || candidate->viable || (!best->viable && candidate->found > best->found))
+			best = candidate;
+	}
+	*elected = best;
+	return EXIT_WELL;
 }
 
 enum exit_status reader_open(struct reader *reader, const struct arguments *arguments)
 {
-	*reader = (struct reader){ 0 };
+	const char *choice = cli_value(arguments, "choose");
+	bool swift = cli_value(arguments, "ec-type");
+	const struct candidate *elected = NULL;
 
-	enum exit_status status = open_inputs(reader, arguments);
-	if (status != EXIT_WELL)
-		return status;
-	reader->kind = choose_kind(reader, arguments);
-	return reader->kind->open(reader, arguments);
+	*reader = (struct reader){ 0 };
+	if (open_inputs(reader, arguments) != EXIT_WELL)
+		return EXIT_ERROR;
+	for (struct input *input = reader->inputs; input < reader->inputs + reader->count;
+	     input++) {
+		input->swift = !loose_recognized(input) && archive_recognized(input);
+		swift |= input->swift;
+	}
+	if (loose_reader.survey(reader, arguments) != EXIT_WELL ||
+	    (swift && archive_reader.survey(reader, arguments) != EXIT_WELL) ||
+	    elect(reader, &elected) != EXIT_WELL)
+		return EXIT_ERROR;
+	if (choice && !elected)
+		return cli_fail("nothing here matches --choose '%s'", choice);
+
+	reader->kind = elected ? elected->kind : swift ? &archive_reader : &loose_reader;
+	return reader->kind->open(reader, elected, arguments);
 }
 
 void reader_close(struct reader *reader)
 {
-	if (reader->kind)
-		reader->kind->close(reader);
+	loose_reader.close(reader);
+	archive_reader.close(reader);
+	for (size_t i = 0; i < reader->candidate_count; i++)
+		free(reader->candidates[i].id);
 	for (size_t i = 0; i < reader->count; i++)
-		input_close(&reader->inputs[i]);
+		discard(&reader->inputs[i]);
+	free(reader->candidates);
 	free(reader->inputs);
+}
+
+bool walk_write(const struct walk *walk, uint64_t offset, const void *bytes, size_t size)
+{
+	uint64_t from = max_u64(offset, walk->from);
+	uint64_t to = walk->to ? min_u64(offset + size, walk->to) : offset + size;
+
+	return !walk->data || from >= to ||
+	       output_write(walk->data, (const char *)bytes + (from - offset), to - from);
 }
 
 mode_t reader_mode(const struct reader *reader)
@@ -85,11 +216,10 @@ mode_t reader_mode(const struct reader *reader)
 	return mode;
 }
 
-enum exit_status reader_lost(const struct reader *reader, uint64_t offset, unsigned needed,
-			     const bool present[])
+enum exit_status reader_lost(uint64_t offset, unsigned needed, unsigned width, const bool present[])
 {
 	char list[LACUNA_STRIPE_MAX_FRAGMENTS * sizeof(", 255")] = "";
-	unsigned width = reader->k + reader->m, found = 0;
+	unsigned found = 0;
 	int length = 0;
 
 	for (unsigned i = 0; i < width; i++) {
@@ -106,6 +236,9 @@ enum exit_status reader_lost(const struct reader *reader, uint64_t offset, unsig
 
 enum exit_status reader_step(const struct walk *walk, uint64_t done, uint64_t total)
 {
-	progress_show(walk->work, done, total);
-	return cli_interrupted() ? cli_fail("interrupted; no file was written") : EXIT_WELL;
+	progress_show(walk->work, walk->before + done, walk->total ? walk->total : total);
+	return cli_interrupted() ? cli_fail("interrupted; %s",
+					    walk->quiet ? "run the same command again to go on"
+							: "no file was written")
+				 : EXIT_WELL;
 }

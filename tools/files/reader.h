@@ -12,6 +12,7 @@
 /* The options that reader_open() looks for. */
 /* clang-format off */
 #define READER_OPTIONS \
+	{ 0, "choose", "ID", "which of several files, objects or versions is meant" }, \
 	{ 0, "ec-type", "T", "for Swift's archives: the policy's ec_type" }, \
 	{ 'k', "data", "K", "for Swift's archives: its number of data fragments" }, \
 	{ 'm', "parity", "M", "for Swift's archives: its number of parity fragments" }
@@ -23,24 +24,47 @@ struct walk {
 	bool thorough;            /* check every input, and not only those that are needed */
 	struct output *data;      /* receives the original; may be NULL */
 	struct output *fragments; /* k+m, of which those that are open are rebuilt; may be NULL */
+	uint64_t from, to;        /* unless `to` is 0, `data` receives only the bytes between */
+	bool quiet;               /* the caller reports success itself */
+	uint64_t before, total;   /* for the progress bar, if the walk is part of larger work */
 };
+
+/* Passes on the part of these bytes that the walk wants. They lie at `offset` in the original. */
+bool walk_write(const struct walk *walk, uint64_t offset, const void *bytes, size_t size);
 
 static inline bool walk_rebuilds(const struct walk *walk, unsigned index)
 {
 	return walk->fragments && walk->fragments[index].path;
 }
 
+/* A file or an object that the inputs hold some of. */
+struct candidate {
+	const struct reader_kind *kind;
+	size_t key;             /* the kind's own */
+	char *id;               /* what --choose takes for it */
+	const char *path;       /* of one of its fragments */
+	unsigned found, needed; /* different fragments */
+	bool viable;            /* it may well decode, or an older version of it may */
+};
+
 struct reader {
 	struct input *inputs;
 	size_t count;
+	struct candidate *candidates;
+	size_t candidate_count;
 	unsigned k, m;
 	const struct reader_kind *kind;
-	void *state; /* the kind's own */
+	struct loose *loose; /* each kind's own state */
+	struct swift *swift;
 };
 
 struct reader_kind {
-	/* Works out what the inputs hold, and sets k and m. */
-	enum exit_status (*open)(struct reader *reader, const struct arguments *arguments);
+	/* Nominates what the inputs hold of this kind, as far as it matches --choose. */
+	enum exit_status (*survey)(struct reader *reader, const struct arguments *arguments);
+
+	/* Gets ready to read a candidate, and sets k and m. It is NULL if there was none. */
+	enum exit_status (*open)(struct reader *reader, const struct candidate *candidate,
+				 const struct arguments *arguments);
 
 	/* Marks the damage that it meets. EXIT_LOST means that it could not go on. */
 	enum exit_status (*walk)(struct reader *reader, const struct walk *walk);
@@ -48,13 +72,16 @@ struct reader_kind {
 	/* A file name for a rebuilt fragment, to be freed. NULL means out of memory. */
 	char *(*name)(const struct reader *reader, unsigned index);
 
-	/* Follows open(), whatever that returned. */
+	/* May be called at any stage. */
 	void (*close)(struct reader *reader);
 };
 
 /* Whatever this returns, reader_close() must follow. */
 enum exit_status reader_open(struct reader *reader, const struct arguments *arguments);
 void reader_close(struct reader *reader);
+
+/* Adds a candidate, with a copy of its id. */
+enum exit_status reader_nominate(struct reader *reader, struct candidate candidate, const char *id);
 
 /* The input that is this file, or NULL. */
 struct input *reader_find(const struct reader *reader, const struct stat *status);
@@ -63,7 +90,7 @@ struct input *reader_find(const struct reader *reader, const struct stat *status
 mode_t reader_mode(const struct reader *reader);
 
 /* Says that the original cannot be recovered from `offset`, and which fragments it lacks there. */
-enum exit_status reader_lost(const struct reader *reader, uint64_t offset, unsigned needed,
+enum exit_status reader_lost(uint64_t offset, unsigned needed, unsigned width,
 			     const bool present[]);
 
 /* The end of each step of a walk: shows progress, and fails if the user has had enough. */

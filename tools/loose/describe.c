@@ -1,14 +1,15 @@
 /*
  * Describes one fragment file, loose or from a pool, and checks every byte of it.
  *
- * A pool leaves zeros where its dead runs were. In a loose fragment, a gap is damage.
+ * A pool leaves zeros where its dead runs were. In a loose fragment, a gap is damage. So are bytes
+ * that have moved; the description then says which fragments lie where.
  */
 #include "tools/files/describe.h"
 
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 #include "tools/cli/progress.h"
-#include "tools/loose/loose.h"
+#include "tools/loose/scan.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -17,6 +18,7 @@
 
 struct survey {
 	const struct input *input;
+	struct pieces pieces;
 	struct run model, previous;
 	unsigned index;
 	json_t *runs;
@@ -38,18 +40,17 @@ static bool zeros_at(const struct input *input, uint64_t position, size_t size)
 	return input_read(input, position, bytes, size) && all_zero(bytes, size);
 }
 
-static void check_run(struct survey *survey, const struct run *run)
+static void check_run(struct survey *survey, const struct run *run, int64_t shift)
 {
-	uint8_t symbol[2 * SYMBOL_MAX_SIZE + CHECKSUM_SIZE];
+	uint8_t symbol[SYMBOL_ROOM];
 	uint64_t seed = run_seed(run, survey->index);
 	size_t end = run_symbol_offset(run, run->stripes), padding = run_size(run) - end;
 
 	for (uint32_t stripe = 0; stripe < run->stripes; stripe++)
-		if (!input_read(survey->input, run->position + run_symbol_offset(run, stripe),
-				symbol, run->slot_size + CHECKSUM_SIZE) ||
+		if (!symbol_read(survey->input, run, stripe, shift, symbol) ||
 		    !symbol_intact(run, seed, stripe, symbol))
 			survey->damaged_symbols++;
-	if (!zeros_at(survey->input, run->position + end, padding))
+	if (!zeros_at(survey->input, run->position + end + (uint64_t)shift, padding))
 		survey->stray_bytes += padding;
 	survey->symbols += run->stripes;
 	survey->length += run->length;
@@ -84,37 +85,93 @@ static int list_run(struct survey *survey, const struct run *run)
 			  "symbol_size", (json_int_t)run->symbol_size, "oti", oti));
 }
 
-static int survey_file(struct survey *survey)
+static void check_gap(struct survey *survey, uint64_t from, uint64_t to)
 {
-	const struct input *input = survey->input;
-	bool loose = survey->model.kind == FRAGMENT_LOOSE;
+	if (survey->model.kind == FRAGMENT_LOOSE && from < to) {
+		survey->stray_bytes += to - from;
+		return;
+	}
+	for (uint64_t size; from < to; from += size) {
+		size = min_u64(RUN_ALIGNMENT, to - from);
+		if (!zeros_at(survey->input, from, size))
+			survey->stray_bytes += size;
+		progress_show("inspecting", from, survey->input->size);
+	}
+}
 
-	for (uint64_t position = 0; position < input->size;) {
-		size_t size = min_u64(RUN_ALIGNMENT, input->size - position);
+/* `checked` is the offset up to which the file has been accounted for. */
+static int check_piece(struct survey *survey, const struct piece *piece, uint64_t *checked)
+{
+	for (uint64_t position = piece->run.position, size; position <= piece->last;
+	     position += size) {
+		int64_t offset = (int64_t)position + piece->shift;
 		struct run run;
 		unsigned index;
 
-		if (header_at(input, position, &run, &index) == 0 && index == survey->index &&
-		    same_segment(&run, &survey->model)) {
-			check_run(survey, &run);
-			if (list_run(survey, &run) < 0)
-				return -ENOMEM;
-			survey->previous = run;
-			size = run_size(&run);
-		} else if (loose || !zeros_at(input, position, size)) {
-			survey->stray_bytes += size;
-		}
-		position += size;
-		progress_show("inspecting", position, input->size);
+		size = RUN_ALIGNMENT;
+		if (header_at(survey->input, position, piece->shift, &run, &index) < 0 ||
+		    index != survey->index || !same_segment(&run, &survey->model))
+			continue;
+		check_gap(survey, *checked, offset > 0 ? (uint64_t)offset : 0);
+		check_run(survey, &run, piece->shift);
+		if (list_run(survey, &run) < 0)
+			return -ENOMEM;
+		survey->previous = run;
+		size = run_size(&run);
+		*checked = (uint64_t)(offset + (int64_t)size);
+		progress_show("inspecting", *checked, survey->input->size);
 	}
 	return 0;
+}
+
+static int survey_file(struct survey *survey)
+{
+	uint64_t checked = 0;
+
+	for (size_t i = 0; i < survey->pieces.count; i++) {
+		const struct piece *piece = &survey->pieces.items[i];
+
+		if (piece->index == survey->index && same_segment(&piece->run, &survey->model) &&
+		    check_piece(survey, piece, &checked) < 0)
+			return -ENOMEM;
+	}
+	check_gap(survey, checked, survey->input->size);
+	return 0;
+}
+
+static bool has_moved(const struct pieces *pieces)
+{
+	return pieces->count > 1 || pieces->items[0].shift != 0;
+}
+
+static json_t *list_pieces(const struct pieces *pieces)
+{
+	json_t *list = json_array();
+
+	for (size_t i = 0; list && i < pieces->count; i++) {
+		const struct piece *piece = &pieces->items[i];
+		char owner[UUID_STR_LEN];
+
+		uuid_unparse_lower(piece->run.owner, owner);
+		if (json_array_append_new(
+			    list,
+			    json_pack("{sI ss si sI sI}", "offset", (json_int_t)piece_offset(piece),
+				      "owner", owner, "index", piece->index, "position",
+				      (json_int_t)piece->run.position, "size",
+				      (json_int_t)(piece->end - piece->run.position))) < 0) {
+			json_decref(list);
+			return NULL;
+		}
+	}
+	return list;
 }
 
 static json_t *summarize(const struct survey *survey)
 {
 	const struct run *run = &survey->model;
 	bool unfinished = run->kind == FRAGMENT_LOOSE && !survey->previous.last;
-	bool damaged = survey->damaged_symbols || survey->stray_bytes || unfinished;
+	bool damaged = survey->damaged_symbols || survey->stray_bytes || unfinished ||
+		       has_moved(&survey->pieces);
 	char owner[UUID_STR_LEN], segment[17];
 
 	uuid_unparse_lower(run->owner, owner);
@@ -130,19 +187,34 @@ static json_t *summarize(const struct survey *survey)
 		"unfinished", unfinished, "runs", survey->runs);
 }
 
+static json_t *describe_pieces(struct survey *survey)
+{
+	survey->model = survey->pieces.items[0].run;
+	survey->index = survey->pieces.items[0].index;
+	survey->runs = json_array();
+
+	json_t *description = survey->runs && survey_file(survey) == 0 ? summarize(survey) : NULL;
+	json_decref(survey->runs);
+	if (description && has_moved(&survey->pieces) &&
+	    json_object_set_new(description, "pieces", list_pieces(&survey->pieces)) < 0) {
+		json_decref(description);
+		return NULL;
+	}
+	return description;
+}
+
 int describe_fragment(const struct input *input, json_t **description)
 {
+	struct input scanned = *input;
 	struct survey survey = { .input = input };
 
-	int rc = header_search(input, 0, &survey.model, &survey.index);
-	if (rc == -EBADMSG) {
-		*description = json_pack("{ss ss}", "type", "fragment", "status", "damaged");
-	} else if (rc == 0) {
-		survey.runs = json_array();
-		*description = survey.runs && survey_file(&survey) == 0 ? summarize(&survey) : NULL;
-		json_decref(survey.runs);
-	} else {
-		return rc;
+	int rc = pieces_scan(&survey.pieces, &scanned);
+	if (rc == 0 || rc == -EBADMSG) {
+		*description =
+			rc == 0 ? describe_pieces(&survey)
+				: json_pack("{ss ss}", "type", "fragment", "status", "damaged");
+		rc = *description ? 0 : -ENOMEM;
 	}
-	return *description ? 0 : -ENOMEM;
+	free(survey.pieces.items);
+	return rc;
 }

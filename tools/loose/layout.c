@@ -29,6 +29,12 @@ char *loose_name(const char *stem, unsigned index, unsigned width)
 	return asprintf(&name, "%.*s.%0*u" SUFFIX, length, stem, digits, index) < 0 ? NULL : name;
 }
 
+bool same_segment(const struct run *a, const struct run *b)
+{
+	return a->kind == b->kind && a->segment == b->segment && a->code == b->code &&
+	       a->k == b->k && a->m == b->m && memcmp(a->owner, b->owner, sizeof(a->owner)) == 0;
+}
+
 size_t loose_stem_length(const char *name)
 {
 	const char *suffix = strrchr(name, '.');

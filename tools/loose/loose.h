@@ -21,22 +21,28 @@ char *loose_name(const char *stem, unsigned index, unsigned width);
 /* The length of the stem if loose_name() could have made this name, and otherwise 0. */
 size_t loose_stem_length(const char *name);
 
-/* Whether the file begins as a fragment does. */
-bool loose_recognized(const struct input *input);
-
-/* As run_parse_header(), for the header that belongs at `position` in a file. */
-int header_at(const struct input *input, uint64_t position, struct run *run, unsigned *index);
-
-/* Finds the first header at or after `position` that is not damaged. Returns as header_at(). */
-int header_search(const struct input *input, uint64_t position, struct run *run, unsigned *index);
-
-/* Pieces a run together from headers that are all damaged. Only its symbols can confirm it. */
-bool header_vote(const struct reader *reader, uint64_t position, struct run *run);
-
 /* Whether two runs are of the same segment. */
 bool same_segment(const struct run *a, const struct run *b);
 
-/* Gives a run of the file that most inputs are fragments of, and marks each input's part in it. */
-enum exit_status loose_identify(struct reader *reader, struct run *model);
+/* Whether the file begins as a fragment does. */
+bool loose_recognized(const struct input *input);
+
+/*
+ * The fragments in a directory that a new encoding would replace: those named after its stem, and
+ * any others of the same encodings.
+ */
+struct predecessors {
+	char **paths;
+	size_t count;
+};
+
+/* Says why if it fails. Whatever it returns, predecessors_free() must follow. */
+bool predecessors_find(struct predecessors *old, const char *directory, const char *stem,
+		       const struct stat *source);
+
+/* Removes those that are not by now fragments of `successor`. Says why if it fails. */
+bool predecessors_remove(const struct predecessors *old, const char *directory,
+			 const struct run *successor);
+void predecessors_free(struct predecessors *old);
 
 #endif

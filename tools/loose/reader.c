@@ -1,38 +1,12 @@
-/*
- * Reads loose fragments a stripe at a time, so that damage costs only the symbols that it touches.
- *
- * A symbol's checksum covers its file's UUID, its run and its index. So a symbol that passes is the
- * right one, whichever input it came from, and all else here (an input's index, a run whose headers
- * are lost) is only a guess about where to look.
- */
+/* Reads loose fragments a stripe at a time, so that damage costs only the symbols it touches. */
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
-#include "tools/loose/loose.h"
+#include "tools/loose/state.h"
 
 #include <limits.h>
 #include <stdlib.h>
 #include <string.h>
 #include <uuid/uuid.h>
-
-/* Room for the largest symbol that a header may claim, and its checksum. */
-#define SYMBOL_ROOM (2 * SYMBOL_MAX_SIZE + 64)
-
-struct loose {
-	struct reader *reader;
-	unsigned width;
-	struct run model;
-	struct lacuna_stripe *stripe;
-	uint8_t *memory;
-
-	/* The run in hand. */
-	struct run run;
-	uint64_t seeds[LACUNA_STRIPE_MAX_FRAGMENTS];
-
-	/* The stripe in hand. A symbol is read into `spare`, and swapped in if it is kept. */
-	uint8_t *symbols[LACUNA_STRIPE_MAX_FRAGMENTS], *spare;
-	bool present[LACUNA_STRIPE_MAX_FRAGMENTS];
-	unsigned found;
-};
 
 static bool adopt_run(struct loose *loose, const struct run *run, uint64_t sequence)
 {
@@ -46,15 +20,18 @@ static bool adopt_run(struct loose *loose, const struct run *run, uint64_t seque
 /* Takes the run from any input's header, or from all of them by vote, or assumes a full one. */
 static bool find_run(struct loose *loose, uint64_t position, uint64_t sequence)
 {
-	const struct reader *reader = loose->reader;
 	struct run run;
 	unsigned index;
 
-	for (size_t i = 0; i < reader->count; i++)
-		if (header_at(&reader->inputs[i], position, &run, &index) == 0 &&
+	trails_advance(loose, position, position + RUN_HEADER_SIZE);
+	for (size_t i = 0; i < loose->active_count; i++) {
+		const struct trail *trail = loose->active[i];
+
+		if (header_at(trail->input, position, trail->shift, &run, &index) == 0 &&
 		    adopt_run(loose, &run, sequence))
 			return true;
-	if (header_vote(reader, position, &run) && adopt_run(loose, &run, sequence))
+	}
+	if (header_vote(loose, position, &run) && adopt_run(loose, &run, sequence))
 		return true;
 
 	run = loose->model;
@@ -63,74 +40,6 @@ static bool find_run(struct loose *loose, uint64_t position, uint64_t sequence)
 	run.length = loose_capacity(run.k, run.m);
 	run.last = false;
 	return run_shape(&run, loose->stripe) == 0 && adopt_run(loose, &run, sequence);
-}
-
-static uint64_t symbol_position(const struct loose *loose, uint32_t stripe)
-{
-	return loose->run.position + run_symbol_offset(&loose->run, stripe);
-}
-
-static bool read_spare(struct loose *loose, const struct input *input, uint32_t stripe)
-{
-	return input_read(input, symbol_position(loose, stripe), loose->spare,
-			  loose->run.slot_size + CHECKSUM_SIZE);
-}
-
-/* Whether the spare is the symbol of that index. It is kept if the stripe lacks it. */
-static bool offer_spare(struct loose *loose, unsigned index, uint32_t stripe)
-{
-	uint8_t *symbol = loose->spare;
-
-	if (!symbol_intact(&loose->run, loose->seeds[index], stripe, symbol))
-		return false;
-	if (!loose->present[index]) {
-		loose->spare = loose->symbols[index];
-		loose->symbols[index] = symbol;
-		loose->present[index] = true;
-		loose->found++;
-	}
-	return true;
-}
-
-/* Reads each symbol from the inputs that are known to hold its fragment, data first. */
-static void gather(struct loose *loose, uint32_t stripe, bool thorough)
-{
-	const struct reader *reader = loose->reader;
-
-	memset(loose->present, 0, sizeof(loose->present));
-	loose->found = 0;
-	for (unsigned index = 0; index < loose->width; index++) {
-		if (loose->found == reader->k && !thorough)
-			break;
-		for (struct input *input = reader->inputs; input < reader->inputs + reader->count;
-		     input++) {
-			if (input->index != (int)index || (loose->present[index] && !thorough))
-				continue;
-			if (!read_spare(loose, input, stripe) || !offer_spare(loose, index, stripe))
-				input_damaged(input, symbol_position(loose, stripe));
-		}
-	}
-}
-
-/* Tries an input against every index. That is how one with no header left is recognized. */
-static void scavenge(struct loose *loose, struct input *input, uint32_t stripe)
-{
-	if (!read_spare(loose, input, stripe))
-		return;
-	for (unsigned index = 0; index < loose->width; index++) {
-		if (!offer_spare(loose, index, stripe))
-			continue;
-		if (input->index == NO_INDEX && !input->foreign) {
-			input->index = (int)index;
-			input_damaged(input, 0);
-		}
-		return;
-	}
-}
-
-static bool unidentified(const struct input *input)
-{
-	return input->index == NO_INDEX && !input->foreign;
 }
 
 /* Decodes the symbols that the walk writes and the stripe lacks. */
@@ -179,17 +88,9 @@ static void name_strangers(const struct reader *reader)
 
 static enum exit_status walk_stripe(struct loose *loose, const struct walk *walk, uint32_t stripe)
 {
-	const struct reader *reader = loose->reader;
-	const struct run *run = &loose->run;
-
-	gather(loose, stripe, walk->thorough);
-	for (size_t i = 0; i < reader->count; i++)
-		if (loose->found < reader->k || unidentified(&reader->inputs[i]))
-			scavenge(loose, &reader->inputs[i], stripe);
-	if (loose->found < reader->k)
-		return reader_lost(reader,
-				   run->sequence + (uint64_t)stripe * run->k * run->symbol_size,
-				   reader->k, loose->present);
+	enum exit_status status = gather(loose, stripe, walk->thorough);
+	if (status != EXIT_WELL)
+		return status;
 
 	int rc = complete(loose, walk);
 	if (rc < 0)
@@ -244,6 +145,7 @@ static enum exit_status walk_run(struct loose *loose, const struct walk *walk)
 
 	for (unsigned i = 0; i < loose->width; i++)
 		loose->seeds[i] = run_seed(run, i);
+	trails_advance(loose, run->position, run->position + run_size(run));
 	if (!write_frames(loose, walk, image, 0, RUN_HEADER_SIZE))
 		status = EXIT_ERROR;
 	for (uint32_t stripe = 0; stripe < run->stripes && status == EXIT_WELL; stripe++)
@@ -258,22 +160,22 @@ static enum exit_status walk_run(struct loose *loose, const struct walk *walk)
 }
 
 /* The original's size, near enough for a progress bar. */
-static uint64_t estimate_size(const struct reader *reader)
+static uint64_t estimate_size(const struct loose *loose)
 {
 	uint64_t longest = 0;
 
-	for (size_t i = 0; i < reader->count; i++)
-		if (reader->inputs[i].index != NO_INDEX)
-			longest = max_u64(longest, reader->inputs[i].size);
-	return longest * reader->k;
+	for (size_t i = 0; i < loose->pieces.count; i++)
+		longest = max_u64(longest, loose->pieces.items[i].end);
+	return longest * loose->model.k;
 }
 
 static enum exit_status walk_file(struct reader *reader, const struct walk *walk)
 {
-	struct loose *loose = reader->state;
-	uint64_t position = 0, sequence = 0, total = estimate_size(reader);
+	struct loose *loose = reader->loose;
+	uint64_t position = 0, sequence = 0, total = estimate_size(loose);
 	enum exit_status status;
 
+	trails_rewind(loose);
 	do {
 		if (!find_run(loose, position, sequence))
 			return cli_fail("the fragments' headers describe no possible run");
@@ -292,7 +194,7 @@ static enum exit_status walk_file(struct reader *reader, const struct walk *walk
 /* In the style of the other fragments' names, if they have kept theirs. */
 static char *name_fragment(const struct reader *reader, unsigned index)
 {
-	const struct loose *loose = reader->state;
+	const struct loose *loose = reader->loose;
 	char stem[NAME_MAX + 1];
 
 	uuid_unparse_lower(loose->model.owner, stem);
@@ -308,19 +210,17 @@ static char *name_fragment(const struct reader *reader, unsigned index)
 	return loose_name(stem, index, loose->width);
 }
 
-static enum exit_status open_loose(struct reader *reader, const struct arguments *arguments)
+static enum exit_status open_loose(struct reader *reader, const struct candidate *candidate,
+				   const struct arguments *arguments)
 {
-	struct loose *loose = reader->state = calloc(1, sizeof(*loose));
-	if (!loose)
-		return cli_fail("out of memory");
+	struct loose *loose = reader->loose;
 
-	enum exit_status status = loose_identify(reader, &loose->model);
+	enum exit_status status = loose_identify(loose, candidate);
 	if (status != EXIT_WELL)
 		return status;
 	if (cli_value(arguments, "data") || cli_value(arguments, "parity"))
 		cli_warn("-k and -m are ignored: loose fragments record their own");
 
-	loose->reader = reader;
 	reader->k = loose->model.k;
 	reader->m = loose->model.m;
 	loose->width = reader->k + reader->m;
@@ -337,13 +237,17 @@ static enum exit_status open_loose(struct reader *reader, const struct arguments
 
 static void close_loose(struct reader *reader)
 {
-	struct loose *loose = reader->state;
+	struct loose *loose = reader->loose;
 
 	if (!loose)
 		return;
 	lacuna_stripe_free(loose->stripe);
 	free(loose->memory);
+	free(loose->pieces.items);
+	free(loose->trails);
+	free(loose->active);
 	free(loose);
 }
 
-const struct reader_kind loose_reader = { open_loose, walk_file, name_fragment, close_loose };
+const struct reader_kind loose_reader = { loose_survey, open_loose, walk_file, name_fragment,
+					  close_loose };
