@@ -86,6 +86,7 @@ class Cluster:
         self._python, self._environment = python_for(build)
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._ports: dict[str, int] = {}
+        self.middleware: list[str] = []  # of the proxy; set it before the start
 
     def __enter__(self) -> 'Cluster':
         self.root = make_root()
@@ -134,6 +135,7 @@ class Cluster:
             for each in held.values():
                 each.close()
         for name, port in self._ports.items():
+            filters = self.middleware if name == 'proxy' else []
             self._write(name, {
                 'DEFAULT': dict(
                     bind_ip=HOST, bind_port=port, workers=0, user=getpass.getuser(),
@@ -141,7 +143,9 @@ class Cluster:
                     disable_fallocate=True, recon_cache_path=self.root, conn_timeout=PATIENCE,
                     node_timeout=PATIENCE, log_udp_host=HOST,
                     log_udp_port=self._syslog.getsockname()[1]),
-                'pipeline:main': dict(pipeline=f'{name}-server'),
+                'pipeline:main': dict(pipeline=' '.join([*filters, f'{name}-server'])),
+                **{f'filter:{each}': dict(use=f'egg:swift#{each}', allow_object_versioning=True)
+                   for each in filters},
                 f'app:{name}-server': dict(use=f'egg:swift#{name}', account_autocreate=True,
                                            error_suppression_interval=0),
                 'object-reconstructor': {},
@@ -255,7 +259,7 @@ def write_rings(root: str, ports: Sequence[str]) -> None:
     """Two partitions a ring. Reading the policies here makes a bad one fail at once."""
     ring_data = import_module('swift.common.ring').RingData
     rings = [('account', ports[0], 1), ('container', ports[1], 1)]
-    rings += [(policy.ring_name, ports[2], policy.ec_n_unique_fragments)
+    rings += [(policy.ring_name, ports[2], getattr(policy, 'ec_n_unique_fragments', 3))
               for policy in import_module('swift.common.storage_policy').POLICIES]
     for name, port, count in rings:
         devices = [dict(id=i, region=1, zone=i, weight=1.0, device=f'd{i}', meta='', ip=HOST,

@@ -49,7 +49,8 @@ def driver(ec_type):
 
 
 def archives(ec_type, data):
-    segments = [driver(ec_type).encode(data[at:at + SEGMENT]) for at in range(0, len(data), SEGMENT)]
+    segments = [driver(ec_type).encode(data[at:at + SEGMENT])
+                for at in range(0, len(data), SEGMENT)]
     return [b''.join(segment[index] for segment in segments) for index in range(K + M)]
 
 

@@ -8,7 +8,7 @@ import pytest
 from harness import CODES, LACUNA, SOURCE, lacuna, run
 
 COMMANDS = ('create mount umount status scrub repair recover replace add remove policy rebalance '
-            'encode decode rebuild inspect symbols').split()
+            'encode decode rebuild inspect rescue symbols').split()
 BASH_COMPLETION = Path('/usr/share/bash-completion/bash_completion')
 
 

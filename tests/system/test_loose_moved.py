@@ -44,7 +44,8 @@ def test_bytes_may_be_cut_from_the_front_or_put_before_it(size, cut, insert, cou
         splice(path, 0, cut, insert)
     assert decoded(*paths[:4]) == data
     lacuna('rebuild', *paths[:4], '-o', 'new')
-    assert contents('new') == {path.name: originals[path.name] for path in paths[:count] + paths[4:]}
+    assert contents('new') == {path.name: originals[path.name]
+                               for path in paths[:count] + paths[4:]}
 
 
 def test_a_cut_costs_only_the_symbols_that_it_touches():

@@ -30,6 +30,7 @@ static const struct command *const commands[] = {
 	&decode_command,
 	&rebuild_command,
 	&inspect_command,
+	&rescue_command,
 
 	/* Raw blocks. */
 	&symbols_command,

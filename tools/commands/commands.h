@@ -21,6 +21,7 @@ extern const struct command encode_command;
 extern const struct command decode_command;
 extern const struct command rebuild_command;
 extern const struct command inspect_command;
+extern const struct command rescue_command;
 extern const struct command symbols_command;
 
 #endif

@@ -1,0 +1,43 @@
+/* Any text as a file name of Swift's, as a reference to an object, and as an object's name. */
+#include "tests/fuzz/codec.h"
+#include "tools/archive/filename.h"
+#include "tools/rescue/manifest.h"
+#include "tools/rescue/naming.h"
+
+static void check_filename(const char *text)
+{
+	struct filename name;
+	struct timestamp again;
+
+	if (!filename_parse(text, &name))
+		return;
+
+	struct timestamp_text spelt = timestamp_text(name.time);
+	const char *rest = timestamp_parse(spelt.text, &again);
+	insist(rest && !*rest && timestamp_compare(again, name.time) == 0);
+}
+
+/* No part of a path may be empty, too long, or lead anywhere but down. */
+static void check_path(const char *name, const char *role, size_t limit)
+{
+	char *path = naming_path(name, role, limit), *rest = path;
+
+	insist(path && strlen(path) <= MAX_PATH_LENGTH);
+	for (const char *part; (part = strsep(&rest, "/"));)
+		insist(*part && strlen(part) <= limit && strcmp(part, ".") != 0 &&
+		       strcmp(part, "..") != 0);
+	free(path);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+	char *text = strndup((const char *)data, size);
+
+	insist(text);
+	check_filename(text);
+	check_path(text, NULL, 255);
+	check_path(text, "quarantined", MIN_NAME_LIMIT);
+	free(reference_resolve(text, size % 2 ? text : NULL, text, true));
+	free(text);
+	return 0;
+}

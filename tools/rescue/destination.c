@@ -1,0 +1,275 @@
+#include "tools/rescue/destination.h"
+
+#include "tools/files/input.h"
+#include "tools/rescue/naming.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/xattr.h>
+#include <unistd.h>
+
+#define STAGING RESERVED "-partial"
+#define ATTRIBUTE "user.lacuna.swift"
+
+/* Records go here, named by the digest of the path, where the attribute cannot hold them. */
+#define RECORDS RESERVED "/metadata"
+
+/* FAT keeps times to two seconds. */
+#define TIME_TOLERANCE 2
+
+static enum exit_status failed(const struct destination *destination, const char *path, int error)
+{
+	bool general = error == ENOSPC || error == EDQUOT || error == EROFS || error == EIO ||
+		       error == EINTR || error == ENOMEM || error == EMFILE;
+
+	cli_fail("%s/%s: cannot write it: %s", destination->path, path, strerror(error));
+	return general ? EXIT_ERROR : EXIT_LOST;
+}
+
+enum exit_status destination_open(struct destination *destination, const char *path)
+{
+	bool made;
+
+	if (!directory_prepare(path, &made))
+		return EXIT_ERROR;
+
+	int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	if (fd < 0)
+		return cli_fail("%s: cannot open it: %s", path, strerror(errno));
+
+	long limit = fpathconf(fd, _PC_NAME_MAX);
+	const char *refusal = NULL;
+	if (flock(fd, LOCK_EX | LOCK_NB) < 0 && errno == EWOULDBLOCK)
+		refusal = "another rescue is writing into it";
+	else if (limit >= 0 && limit < MIN_NAME_LIMIT)
+		refusal = "its filesystem takes only short names";
+	if (refusal) {
+		close(fd);
+		return cli_fail("%s: %s; choose another directory", path, refusal);
+	}
+	*destination =
+		(struct destination){ path, fd,
+				      limit < 0 || limit > NAME_MAX ? NAME_MAX : (size_t)limit };
+	return EXIT_WELL;
+}
+
+enum exit_status destination_close(struct destination *destination)
+{
+	enum exit_status status = EXIT_WELL;
+
+	if (!destination->path)
+		return status;
+	unlinkat(destination->fd, STAGING, 0);
+	if (syncfs(destination->fd) < 0)
+		status = cli_fail("%s: cannot sync it: %s", destination->path, strerror(errno));
+	close(destination->fd);
+	destination->path = NULL;
+	return status;
+}
+
+/* `name` ends the part of `path` that is in the way. Returns 0 or -errno. */
+static int move_aside(const struct destination *destination, const char *path, int length,
+		      int parent, const char *name)
+{
+	char aside[NAME_MAX + 1], number[16];
+	struct stat status;
+	unsigned attempt = 1;
+
+	do {
+		snprintf(number, sizeof(number), "%u", attempt++);
+		naming_mark(aside, name, strlen(name), "old", number, destination->name_limit);
+	} while (fstatat(parent, aside, &status, AT_SYMLINK_NOFOLLOW) == 0);
+	if (renameat(parent, name, parent, aside) < 0)
+		return -errno;
+	cli_warn("%s/%.*s was in the way, and is now called %s", destination->path, length, path,
+		 aside);
+	return 0;
+}
+
+static int open_directory(int parent, const char *name)
+{
+	int fd = openat(parent, name, O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+
+	return fd < 0 ? -errno : fd;
+}
+
+/* Returns the directory that a path ends in, or -errno, and sets *leaf to its last part. */
+static int descend(const struct destination *destination, const char *path, bool make,
+		   const char **leaf)
+{
+	int parent = open_directory(destination->fd, ".");
+	const char *slash;
+
+	for (*leaf = path; parent >= 0 && (slash = strchr(*leaf, '/')); *leaf = slash + 1) {
+		char name[NAME_MAX + 1];
+
+		snprintf(name, sizeof(name), "%.*s", (int)(slash - *leaf), *leaf);
+
+		int fd = open_directory(parent, name);
+		if (make && (fd == -ENOTDIR || fd == -ELOOP)) {
+			fd = move_aside(destination, path, (int)(slash - path), parent, name);
+			fd = fd < 0 ? fd : -ENOENT;
+		}
+		if (make && fd == -ENOENT)
+			fd = mkdirat(parent, name, 0777) < 0 ? -errno
+							     : open_directory(parent, name);
+		close(parent);
+		parent = fd;
+	}
+	return parent;
+}
+
+/* Opens a plain file. Returns -1 for anything else. */
+static int open_existing(const struct destination *destination, const char *path,
+			 struct stat *status)
+{
+	const char *leaf;
+	int parent = descend(destination, path, false, &leaf), fd = -1;
+
+	if (parent < 0)
+		return -1;
+	if (fstatat(parent, leaf, status, AT_SYMLINK_NOFOLLOW) == 0 && S_ISREG(status->st_mode))
+		fd = openat(parent, leaf, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+	close(parent);
+	return fd;
+}
+
+struct record_path {
+	char text[sizeof(RECORDS "/.json") + sizeof(struct digest)];
+};
+
+static struct record_path record_path(const struct label *label)
+{
+	struct record_path path;
+
+	snprintf(path.text, sizeof(path.text), "%s/%s.json", RECORDS,
+		 naming_digest(label->path, strlen(label->path)).text);
+	return path;
+}
+
+static bool bears_record(const struct destination *destination, const struct label *label, int fd)
+{
+	size_t size = strlen(label->record);
+	struct stat status;
+
+	char *found = malloc(size + 1);
+	if (!found)
+		return false;
+
+	ssize_t got = fgetxattr(fd, ATTRIBUTE, found, size + 1);
+	if (got < 0 && errno != ERANGE &&
+	    (fd = open_existing(destination, record_path(label).text, &status)) >= 0) {
+		got = read_fully(fd, found, size + 1);
+		close(fd);
+	}
+
+	bool same = got == (ssize_t)size && memcmp(found, label->record, size) == 0;
+	free(found);
+	return same;
+}
+
+bool destination_has(const struct destination *destination, const struct label *label,
+		     uint64_t size)
+{
+	struct stat status;
+
+	int fd = open_existing(destination, label->path, &status);
+	if (fd < 0)
+		return false;
+
+	/* A time with a fraction shows that the filesystem keeps them. */
+	const struct timespec *time = &status.st_mtim;
+	bool untouched = time->tv_nsec ? time->tv_sec == label->time.tv_sec &&
+						 time->tv_nsec == label->time.tv_nsec
+				       : llabs(time->tv_sec - label->time.tv_sec) <= TIME_TOLERANCE;
+	bool has = untouched && (uint64_t)status.st_size == size &&
+		   bears_record(destination, label, fd);
+	close(fd);
+	return has;
+}
+
+enum exit_status destination_begin(const struct destination *destination, const struct label *label,
+				   struct output *output)
+{
+	*output = (struct output){ .fd = -1 };
+	if (asprintf(&output->path, "%s/%s", destination->path, label->path) < 0) {
+		output->path = NULL;
+		return cli_fail("out of memory");
+	}
+	if (unlinkat(destination->fd, STAGING, 0) == 0 || errno == ENOENT)
+		output->fd = openat(destination->fd, STAGING, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC,
+				    label->mode);
+	if (output->fd < 0)
+		return cli_fail("%s: cannot write into it: %s", destination->path, strerror(errno));
+	return EXIT_WELL;
+}
+
+static bool same_bytes(const struct destination *destination, const char *path, int staged)
+{
+	char old[1 << 16], new[sizeof(old)];
+	struct stat status;
+	ssize_t size = -1;
+
+	int fd = open_existing(destination, path, &status);
+	if (fd < 0)
+		return false;
+	if (lseek(staged, 0, SEEK_END) == status.st_size && lseek(staged, 0, SEEK_SET) == 0)
+		do
+			size = read_fully(fd, old, sizeof(old));
+		while (size > 0 && read_fully(staged, new, sizeof(new)) == size &&
+		       memcmp(old, new, (size_t)size) == 0);
+	close(fd);
+	return size == 0;
+}
+
+static enum exit_status publish(const struct destination *destination, const char *path, int staged)
+{
+	struct stat status;
+	const char *leaf;
+
+	int parent = fsync(staged) < 0 ? -errno : descend(destination, path, true, &leaf), rc = 0;
+	if (parent < 0)
+		return failed(destination, path, -parent);
+	if (fstatat(parent, leaf, &status, AT_SYMLINK_NOFOLLOW) == 0 &&
+	    !same_bytes(destination, path, staged))
+		rc = cli_interrupted()
+			     ? -EINTR
+			     : move_aside(destination, path, (int)strlen(path), parent, leaf);
+	if (rc == 0 && renameat(destination->fd, STAGING, parent, leaf) < 0)
+		rc = -errno;
+	close(parent);
+	return rc < 0 ? failed(destination, path, -rc) : EXIT_WELL;
+}
+
+static enum exit_status write_record(const struct destination *destination,
+				     const struct label *label)
+{
+	struct record_path path = record_path(label);
+	struct output output;
+
+	enum exit_status status = destination_begin(
+		destination, &(struct label){ path.text, .mode = label->mode }, &output);
+	if (status == EXIT_WELL)
+		status = output_write(&output, label->record, strlen(label->record))
+				 ? publish(destination, path.text, output.fd)
+				 : EXIT_ERROR;
+	output_close(&output);
+	return status;
+}
+
+enum exit_status destination_commit(const struct destination *destination,
+				    const struct label *label, struct output *output)
+{
+	bool attached =
+		fsetxattr(output->fd, ATTRIBUTE, label->record, strlen(label->record), 0) == 0;
+
+	/* Without its time the file is as good, and a later run only writes it again. */
+	futimens(output->fd, (struct timespec[]){ label->time, label->time });
+
+	enum exit_status status = publish(destination, label->path, output->fd);
+	return status == EXIT_WELL && !attached ? write_record(destination, label) : status;
+}

@@ -1,0 +1,49 @@
+/*
+ * The directory that a rescue writes into.
+ *
+ * A file is written under one staging name, and takes its own when it is complete and synced. It
+ * carries a record of the object that it is, by which a later run knows it. Nothing is overwritten:
+ * whatever is in the way is renamed. No symbolic link below the directory is followed.
+ *
+ * Paths are relative, from naming_path(). EXIT_LOST is about the one file, and EXIT_ERROR means
+ * that nothing more can be written. Either has been explained.
+ */
+#ifndef LACUNA_TOOLS_DESTINATION_H
+#define LACUNA_TOOLS_DESTINATION_H
+
+#include "tools/cli/cli.h"
+#include "tools/files/output.h"
+
+#include <time.h>
+
+struct destination {
+	const char *path; /* NULL unless it is open */
+	int fd;
+	size_t name_limit;
+};
+
+/* What a restored file is known by. */
+struct label {
+	const char *path;
+	const char *record; /* JSON */
+	struct timespec time;
+	mode_t mode;
+};
+
+/* Makes it if it is missing, and keeps other rescues out of it. */
+enum exit_status destination_open(struct destination *destination, const char *path);
+
+/* Syncs the names of all files. Accepts one that was never opened. */
+enum exit_status destination_close(struct destination *destination);
+
+/* Whether an earlier run restored this, and nothing has changed it since. */
+bool destination_has(const struct destination *destination, const struct label *label,
+		     uint64_t size);
+
+/* Whatever these return, output_close() must follow. */
+enum exit_status destination_begin(const struct destination *destination, const struct label *label,
+				   struct output *output);
+enum exit_status destination_commit(const struct destination *destination,
+				    const struct label *label, struct output *output);
+
+#endif

@@ -1,0 +1,119 @@
+#include "tools/rescue/manifest.h"
+
+#include "tools/archive/pickle.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* RFC 4648, section 4. Swift stores it in its plainest form. */
+static int decode_base64(const char *text, struct part *part)
+{
+	static const char alphabet[] =
+		"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+	size_t length = strspn(text, alphabet), padding = strspn(text + length, "=");
+	uint32_t bits = 0;
+	unsigned held = 0;
+
+	if (text[length + padding] || padding > 2 || (length + padding) % 4 != 0)
+		return -EBADMSG;
+	part->bytes = malloc(length + 1);
+	if (!part->bytes)
+		return -ENOMEM;
+	for (size_t i = 0; i < length; i++) {
+		bits = bits << 6 | (uint32_t)(strchr(alphabet, text[i]) - alphabet);
+		held += 6;
+		if (held >= 8) {
+			held -= 8;
+			part->bytes[part->size++] = (uint8_t)(bits >> held);
+		}
+	}
+	part->to = part->size;
+	return 0;
+}
+
+/* Swift stores every range as FIRST-LAST. */
+static bool parse_range(const char *text, struct part *part)
+{
+	char *end;
+
+	if (!text || !isdigit((unsigned char)*text))
+		return false;
+	part->from = strtoull(text, &end, 10);
+	if (*end != '-' || !isdigit((unsigned char)end[1]))
+		return false;
+
+	uint64_t last = strtoull(end + 1, &end, 10);
+	part->to = last + 1;
+	return *end == '\0' && part->from <= last && last < part->size;
+}
+
+/* Old releases gave a nested manifest's own size, and put the whole size in its content type. */
+static void correct_size(const char *type, struct part *part)
+{
+	const char *parameter = type ? strstr(type, "swift_bytes=") : NULL;
+
+	if (parameter)
+		part->size = strtoull(strchr(parameter, '=') + 1, NULL, 10);
+}
+
+int part_parse(const json_t *element, struct part *part)
+{
+	const json_t *data = json_object_get(element, "data");
+	const json_t *size = json_object_get(element, "bytes");
+	const json_t *range = json_object_get(element, "range");
+
+	*part = (struct part){ 0 };
+	if (data)
+		return json_is_string(data) ? decode_base64(json_string_value(data), part)
+					    : -EBADMSG;
+
+	part->name = json_string_value(json_object_get(element, "name"));
+	part->etag = json_string_value(json_object_get(element, "hash"));
+	part->nested = json_is_true(json_object_get(element, "sub_slo"));
+	part->size = (uint64_t)json_integer_value(size);
+	if (part->nested)
+		correct_size(json_string_value(json_object_get(element, "content_type")), part);
+	part->to = part->size;
+	if (!part->name || !part->etag || !json_is_integer(size) || part->size > INT64_MAX ||
+	    (range && !json_is_null(range) && !parse_range(json_string_value(range), part)))
+		return -EBADMSG;
+	return 0;
+}
+
+/* The result is never longer than the text. */
+static char *unquote(char *out, const char *text)
+{
+	while (*text) {
+		if (*text != '%' || !isxdigit((unsigned char)text[1]) ||
+		    !isxdigit((unsigned char)text[2])) {
+			*out++ = *text++;
+			continue;
+		}
+
+		char byte = (char)strtoul((char[]){ text[1], text[2], '\0' }, NULL, 16);
+		out = byte ? mempcpy(out, &byte, 1) : stpcpy(out, PICKLE_ZERO);
+		text += 3;
+	}
+	*out = '\0';
+	return out;
+}
+
+char *reference_resolve(const char *near, const char *account, const char *path, bool quoted)
+{
+	char *name = malloc(strlen(account ? account : near) + strlen(path) + 3), *out = name;
+	if (!name)
+		return NULL;
+
+	near += *near == '/';
+	*out++ = '/';
+	out = account ? unquote(out, account) : mempcpy(out, near, strcspn(near, "/"));
+	*out++ = '/';
+	path += strspn(path, "/");
+	if (quoted)
+		unquote(out, path);
+	else
+		stpcpy(out, path);
+	return name;
+}
