@@ -157,24 +157,53 @@ int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy
 			 "SELECT * FROM policy WHERE inode > ? ORDER BY inode", &after);
 }
 
-int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy)
+/* A directory has one name, so there is one way up from it. */
+static int policy_above(struct meta *meta, int64_t directory, struct policy_row *policy)
 {
-	/* Most pools have only the root's, and need no walk. */
-	if (meta_next_policy(meta, ROOT_INODE, policy) < 0)
-		inode = ROOT_INODE;
-
 	for (int depth = 0; depth < MAX_DEPTH; depth++) {
 		struct entry entry;
 
-		policy->inode = inode;
+		policy->inode = directory;
 		int rc = meta_get(meta, TABLE_POLICY, policy);
 		if (rc != -ENOENT)
 			return rc;
-		if (inode == ROOT_INODE)
+		if (directory == ROOT_INODE)
 			break;
-		inode = meta_entry_of(meta, inode, &entry) == 0 ? entry.parent : ROOT_INODE;
+		directory = meta_entry_of(meta, directory, &entry) == 0 ? entry.parent : ROOT_INODE;
 	}
 	return meta_fail(meta, "an inode has no policy above it");
+}
+
+static int next_parent(struct meta *meta, int64_t inode, struct entry *entry)
+{
+	return first_row(meta, TABLE_ENTRY, entry,
+			 "SELECT * FROM entry INDEXED BY entry_by_inode"
+			 " WHERE inode = ? AND parent > ? ORDER BY parent",
+			 PARAMETERS(inode, entry->parent));
+}
+
+static bool stronger(const struct policy *a, const struct policy *b)
+{
+	return a->m != b->m ? a->m > b->m : a->k < b->k;
+}
+
+int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy)
+{
+	struct entry entry = { 0 };
+	struct policy_row offered;
+
+	/* Most pools have only the root's, and need no walk. */
+	if (meta_next_policy(meta, ROOT_INODE, policy) < 0)
+		return policy_above(meta, ROOT_INODE, policy);
+
+	*policy = (struct policy_row){ .inode = inode };
+	if (meta_get(meta, TABLE_POLICY, policy) == 0)
+		return 0;
+	while (next_parent(meta, inode, &entry) == 0 &&
+	       policy_above(meta, entry.parent, &offered) == 0)
+		if (stronger(&offered.policy, &policy->policy))
+			*policy = offered;
+	return policy->policy.m > 0 ? meta_error(meta) : policy_above(meta, ROOT_INODE, policy);
 }
 
 int meta_path_of(struct meta *meta, int64_t inode, char path[PATH_MAX])

@@ -51,7 +51,10 @@ int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned);
 int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage);
 int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy);
 
-/* The policy that an inode has or inherits, and the inode that it is set on. */
+/*
+ * The policy that an inode has or inherits, and the inode that it is set on. A file with several
+ * names inherits the strongest: the greatest m, and then the least k.
+ */
 int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy);
 
 /* A path of the inode from the pool's root, cut short at the front if it does not fit. */

@@ -43,6 +43,7 @@ enum table {
 	TABLE_DAMAGE,
 	TABLE_ERRORS,
 	TABLE_SCAN,
+	TABLE_CHECKED,
 	TABLE_END,
 };
 
@@ -201,9 +202,17 @@ enum scan {
 
 struct scan_row {
 	int64_t id;
-	int64_t cursor;   /* the last segment that an unfinished scan checked, or 0 */
+	int64_t cursor;   /* when an unfinished pass began, in microseconds, or 0 */
 	int64_t finished; /* when the last whole scan ended, or 0 */
 	int64_t faults;   /* fragments that it found damaged */
+};
+
+/* What a pass of a scan has checked of a segment, so that one which is resumed skips no more. */
+struct checked_row {
+	int64_t segment;
+	int64_t pass;      /* its scan's cursor */
+	int64_t size;      /* of the segment then */
+	int64_t fragments; /* a bit for each index that was read */
 };
 
 #endif

@@ -45,7 +45,9 @@ const char schema_sql[] =
 	/* The error counts keep the name under which convert.c finds the first release's. */
 	"CREATE TABLE tally (member INTEGER PRIMARY KEY, read_errors INT, write_errors INT,"
 	"  checksum_errors INT) STRICT;"
-	"CREATE TABLE scan (id INTEGER PRIMARY KEY, cursor INT, finished INT, faults INT) STRICT;";
+	"CREATE TABLE scan (id INTEGER PRIMARY KEY, cursor INT, finished INT, faults INT) STRICT;"
+	"CREATE TABLE checked (segment INTEGER PRIMARY KEY, pass INT, size INT,"
+	"  fragments INT) STRICT;";
 
 /* Sums of a few of these cannot overflow. */
 #define LARGE (INT64_MAX / 4)
@@ -186,6 +188,12 @@ const struct table_spec tables[TABLE_END] = {
 		ANY(scan_row, cursor),
 		COUNT(scan_row, finished),
 		COUNT(scan_row, faults),
+	} },
+	[TABLE_CHECKED] = { STATEMENTS("checked", "segment = ?", "?,?,?,?"), 1, {
+		KEY(checked_row, segment),
+		ANY(checked_row, pass),
+		COUNT(checked_row, size),
+		ANY(checked_row, fragments),
 	} },
 };
 /* clang-format on */

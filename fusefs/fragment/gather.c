@@ -13,7 +13,8 @@ void gather_stripes(struct gather *gather, const struct layout *layout, uint32_t
 	gather->first = first;
 	gather->count = count;
 	gather->framed = false;
-	gather->asked = gather->answered = gather->damaged = 0;
+	gather->asked = gather->answered = gather->damaged = gather->unknown = 0;
+	gather->patience_ms = HUNG_MS;
 	gather->batch = NULL;
 	gather->waiter = (struct waiter){ 0 };
 	memset(gather->bytes, 0, sizeof(gather->bytes));
@@ -68,11 +69,15 @@ static int ask(struct gather *gather, uint64_t fragments)
 			continue;
 
 		struct request *request = &gather->batch->requests[i];
-		*request = (struct request){ .type = REQUEST_READ,
-					     .name = layout_name(layout, i),
-					     .offset = layout->run.position + span_start(gather),
-					     .size = span_size(gather),
-					     .bytes = malloc(span_size(gather)) };
+		*request =
+			(struct request){ .type = REQUEST_READ,
+					  .name = layout_name(layout, i),
+					  .offset = layout->run.position + span_start(gather),
+					  .size = span_size(gather),
+					  .bytes = gather->framed ? aligned_alloc(DISK_ALIGNMENT,
+										  span_size(gather))
+								  : malloc(span_size(gather)),
+					  .from_device = gather->framed };
 		if (!request->bytes)
 			return -ENOMEM;
 		batch_submit(gather->batch, i, layout->members[i]);
@@ -99,6 +104,34 @@ static bool check_fragment(struct gather *gather, unsigned index, size_t size)
 	return intact;
 }
 
+/* A lack of memory, descriptors or rights is ours, and tells nothing of the fragment. */
+static bool tells_nothing(int64_t result)
+{
+	return result == -ENOMEM || result == -EMFILE || result == -ENFILE || result == -EACCES;
+}
+
+static void collect(struct gather *gather)
+{
+	for (unsigned i = 0; i < layout_width(gather->layout); i++) {
+		if (!(gather->asked & ~gather->answered & bit(i)))
+			continue;
+
+		int64_t result = batch_result(gather->batch, i);
+		gather->unknown |= bit(i);
+		if (result == -ETIMEDOUT)
+			continue;
+		gather->answered |= bit(i);
+		gather->bytes[i] = gather->batch->requests[i].bytes;
+		gather->batch->requests[i].bytes = NULL;
+		if (tells_nothing(result))
+			continue;
+		gather->unknown &= ~bit(i);
+		if (result != -ENODEV &&
+		    !check_fragment(gather, i, result < 0 ? 0 : (size_t)result))
+			gather->damaged |= bit(i);
+	}
+}
+
 static int read_fragments(struct gather *gather, uint64_t fragments, int64_t patience_ms)
 {
 	int rc = ask(gather, fragments);
@@ -108,26 +141,26 @@ static int read_fragments(struct gather *gather, uint64_t fragments, int64_t pat
 	if (gather->waiter.warn && batch_pending(gather->batch))
 		gather->waiter.warn(gather->waiter.context);
 	batch_wait(gather->batch, patience_ms);
-	for (unsigned i = 0; i < layout_width(gather->layout); i++) {
-		if (!(gather->asked & ~gather->answered & bit(i)))
-			continue;
-
-		int64_t result = batch_result(gather->batch, i);
-		if (result == -ETIMEDOUT)
-			continue;
-		gather->answered |= bit(i);
-		gather->bytes[i] = gather->batch->requests[i].bytes;
-		gather->batch->requests[i].bytes = NULL;
-		if (result != -ENODEV &&
-		    !check_fragment(gather, i, result < 0 ? 0 : (size_t)result))
-			gather->damaged |= bit(i);
-	}
+	collect(gather);
 	return 0;
 }
 
+/* Nothing is queued behind a call that has hung, where it would hold its memory meanwhile. */
 int gather_check(struct gather *gather)
 {
-	return read_fragments(gather, layout_reachable(gather->layout), HUNG_MS);
+	const struct layout *layout = gather->layout;
+	uint64_t reachable = layout_reachable(layout), hung = 0;
+
+	for (unsigned i = 0; i < layout_width(layout); i++)
+		if ((reachable & bit(i)) && member_stalled(layout->members[i], HUNG_MS))
+			hung |= bit(i);
+
+	int rc = read_fragments(gather, reachable & ~hung, HUNG_MS);
+	gather->unknown |= hung;
+	for (unsigned i = 0; i < layout_width(layout); i++)
+		if (gather->unknown & bit(i))
+			layout->members[i]->unanswered++;
+	return rc;
 }
 
 static bool satisfied(const struct gather *gather, uint64_t wanted)
@@ -187,7 +220,10 @@ int gather_fetch(struct gather *gather, uint64_t wanted)
 	if (rc == 0 && !satisfied(gather, wanted))
 		rc = read_fragments(gather, prompt, SLOW_MS);
 	if (rc == 0 && !satisfied(gather, wanted))
-		rc = read_fragments(gather, reachable, HUNG_MS);
+		rc = read_fragments(gather, layout_reachable(layout), SLOW_MS);
+	while (rc == 0 && !satisfied(gather, wanted) &&
+	       batch_wait_for_more(gather->batch, bit_count(gather->answered), gather->patience_ms))
+		collect(gather);
 
 	for (uint32_t i = 0; i < gather->count && (rc == 0 || rc == -EIO); i++) {
 		uint64_t missing = wanted & ~gather->good[i];
@@ -195,7 +231,7 @@ int gather_fetch(struct gather *gather, uint64_t wanted)
 
 		rc = decoded < 0 ? decoded : rc;
 	}
-	return rc;
+	return rc == -EIO && gather->unknown ? -ETIMEDOUT : rc;
 }
 
 bool gather_has(const struct gather *gather, uint32_t skip)

@@ -17,10 +17,15 @@ struct gather {
 	uint64_t good[MAX_STRIPES]; /* for each stripe from `first`, the symbols that are right */
 	uint64_t asked, answered;
 	uint64_t damaged; /* fragments that a present member failed to supply intact */
+	uint64_t unknown; /* those that a present member has said nothing of: silence is not damage
+			   */
+	int64_t patience_ms; /* for members with no way around them; HUNG_MS, unless the caller sets
+				it */
 	struct batch *batch;
 	struct waiter waiter; /* none, unless the caller sets one */
 };
 
+/* Readies a gather of some stripes; or of whole images, which come from the devices themselves. */
 void gather_stripes(struct gather *gather, const struct layout *layout, uint32_t first,
 		    uint32_t count);
 void gather_whole(struct gather *gather, const struct layout *layout);
@@ -30,10 +35,12 @@ int gather_check(struct gather *gather);
 
 /*
  * Gets the wanted fragments, reading no others unless it must decode around damage, absence or a
- * slow member. Returns 0, -ENOMEM, or -EIO with all that could be had marked in good[].
+ * slow member. Returns 0 or -ENOMEM; or, with all that could be had marked in good[], -EIO if
+ * they cannot be had, and -ETIMEDOUT if they might be from members that have not answered.
  */
 int gather_fetch(struct gather *gather, uint64_t wanted);
 
+/* Where a symbol is, once its fragment has been read or decoded. */
 uint8_t *gather_symbol(const struct gather *gather, unsigned index, uint32_t stripe);
 
 /* Whether the run's source byte at `skip` is in a good symbol or in a stripe that decodes. */
@@ -43,6 +50,7 @@ bool gather_has(const struct gather *gather, uint32_t skip);
 struct iovec gather_piece(const struct gather *gather, uint32_t skip, size_t size);
 void gather_copy(const struct gather *gather, uint32_t skip, size_t size, uint8_t *out);
 
+/* Accepts a gather that has only been readied. */
 void gather_free(struct gather *gather);
 
 #endif

@@ -22,17 +22,24 @@ uint64_t layout_reachable(const struct layout *layout)
 	return reachable;
 }
 
-static int submit_to_all(const struct layout *layout, struct batch *batch, enum request_type type)
+static int submit_to_all(const struct layout *layout, struct batch *batch, enum request_type type,
+			 uint64_t gaps)
 {
 	for (unsigned i = 0; i < batch->count; i++) {
 		batch->requests[i].type = type;
 		batch->requests[i].name = layout_name(layout, i);
-		batch_submit(batch, i, layout->members[i]);
+		if (!(gaps & bit(i)))
+			batch_submit(batch, i, layout->members[i]);
 	}
 	return batch_finish(batch);
 }
 
 int layout_write(const struct layout *layout, const uint8_t *source)
+{
+	return layout_write_around(layout, source, 0);
+}
+
+int layout_write_around(const struct layout *layout, const uint8_t *source, uint64_t gaps)
 {
 	const struct run *run = &layout->run;
 	struct batch *batch = batch_new(layout_width(layout));
@@ -49,7 +56,8 @@ int layout_write(const struct layout *layout, const uint8_t *source)
 	if (rc == 0)
 		rc = run_encode(run, layout->stripe, source, images);
 	if (rc == 0)
-		rc = submit_to_all(layout, batch, run->position ? REQUEST_WRITE : REQUEST_CREATE);
+		rc = submit_to_all(layout, batch, run->position ? REQUEST_WRITE : REQUEST_CREATE,
+				   gaps);
 	batch_free(batch);
 	return rc;
 }
@@ -57,8 +65,13 @@ int layout_write(const struct layout *layout, const uint8_t *source)
 int layout_call(const struct layout *layout, enum request_type type)
 {
 	struct batch *batch = batch_new(layout_width(layout));
-	int rc = batch ? submit_to_all(layout, batch, type) : -ENOMEM;
+	if (!batch)
+		return -ENOMEM;
 
+	for (unsigned i = 0; i < batch->count; i++)
+		batch->requests[i].offset = layout->run.position;
+
+	int rc = submit_to_all(layout, batch, type, 0);
 	batch_free(batch);
 	return rc;
 }

@@ -29,6 +29,9 @@ uint64_t layout_reachable(const struct layout *layout);
 /* Codes the run and writes it to every member, unsynced. Returns the first error. */
 int layout_write(const struct layout *layout, const uint8_t *source);
 
+/* As that, but for the fragments in `gaps`. */
+int layout_write_around(const struct layout *layout, const uint8_t *source, uint64_t gaps);
+
 /* Makes the same request, without bytes, of every fragment file. Returns the first error. */
 int layout_call(const struct layout *layout, enum request_type type);
 

@@ -207,6 +207,7 @@ static int add_link(struct fs *fs, int64_t id, int64_t parent, const char *name,
 	if (rc < 0)
 		return rc;
 
+	store_note_link(fs->store, id, parent);
 	if (inode->links++ == 0)
 		meta_delete(fs->meta, TABLE_POLICY, &(struct policy_row){ .inode = id });
 	inode_put_changed(fs, inode);

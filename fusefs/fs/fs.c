@@ -101,5 +101,5 @@ int fs_flush(struct fs *fs)
 int fs_sync(struct fs *fs)
 {
 	store_lock(fs->store);
-	return (int)fs_end(fs, store_commit(fs->store));
+	return (int)fs_end(fs, store_sync(fs->store));
 }

@@ -67,6 +67,10 @@ static void move(struct fs *fs, struct side *from, struct side *to, bool exchang
 	struct inode *target =
 		to->directory.id == from->directory.id ? &from->directory : &to->directory;
 
+	store_note_link(fs->store, from->inode.id, to->directory.id);
+	if (exchange)
+		store_note_link(fs->store, to->inode.id, from->directory.id);
+
 	/* A directory's ".." is a link to its parent. */
 	from->directory.links += (exchange && holds_directory(to)) - holds_directory(from);
 	target->links += holds_directory(from) - holds_directory(to);

@@ -1,6 +1,6 @@
 /*
- * Rewriting: a segment's live bytes go through the write buffer again, under their files' present
- * policies, and the segment dies of having no extents. This reclaims dead space, recodes, and saves
+ * Rewriting: a segment's live bytes go through the write buffer again, and the segment dies of
+ * having no extents. This reclaims dead space, recodes, and saves
  * what it can of a segment that is beyond repair.
  *
  * An extent is looked up and moved in one step under the lock, so a write that gets there first
@@ -16,31 +16,52 @@
 struct rewriting {
 	struct jobs *jobs;
 	enum rewrite what;
-	enum reservation reservation;
 	struct segment_row segment;
+	bool frugal;   /* it must neither lower m nor take more room */
+	unsigned gaps; /* fragments that it may leave out, as the segment lacks them too */
 };
 
-/* Data that is as wide as the members allow just now is left for when they allow more. */
-static bool is_to_move(const struct rewriting *rewriting, const struct policy *policy)
+static struct placement placement_for(const struct rewriting *rewriting,
+				      const struct policy *policy)
+{
+	const struct policy *own = &rewriting->segment.policy;
+	bool worse = policy->m < own->m || policy->m * own->k > own->m * policy->k;
+
+	return (struct placement){ rewriting->frugal && worse ? *own : *policy,
+				   rewriting->what == REWRITE_WASTE ? FOR_COMPACTION : FOR_USERS,
+				   rewriting->gaps };
+}
+
+/* Nothing loses parity for lack of members, and what is as good as they allow waits for more. */
+static bool is_to_move(const struct rewriting *rewriting, const struct placement *wanted)
 {
 	const struct segment_row *segment = &rewriting->segment;
-	struct policy shape = space_shape(rewriting->jobs->store, policy);
+	struct store *store = rewriting->jobs->store;
+	int64_t has = segment_parity(segment), gets = space_parity(store, wanted);
+	struct placement fit = space_fit(store, wanted);
 
-	if (rewriting->what == REWRITE_ALL || bit_count(segment_members(segment)) < segment->width)
-		return true;
-	return !policy_equal(&segment->policy, policy) && !policy_equal(&segment->policy, &shape);
+	if (gets < has && gets < wanted->policy.m)
+		return false;
+	if (rewriting->what == REWRITE_WEAK ||
+	    (gets > has && rewriting->what == REWRITE_OFF_POLICY))
+		return gets > has;
+	return rewriting->what != REWRITE_OFF_POLICY ||
+	       (!policy_equal(&segment->policy, &wanted->policy) &&
+		!policy_equal(&segment->policy, &fit.policy));
 }
 
 /* Finds the next extent to move, from the position in *extent. */
 static int next_extent(const struct rewriting *rewriting, int64_t run, struct extent *extent,
-		       struct policy_row *policy)
+		       struct placement *placement)
 {
 	struct meta *meta = rewriting->jobs->meta;
+	struct policy_row policy;
 	int rc;
 
-	while ((rc = meta_extent_in_run(meta, run, extent->inode, extent->offset, extent)) == 0) {
-		rc = meta_policy_of(meta, extent->inode, policy);
-		if (rc < 0 || is_to_move(rewriting, &policy->policy))
+	while ((rc = meta_extent_in_run(meta, run, extent->inode, extent->offset, extent)) == 0 &&
+	       (rc = meta_policy_of(meta, extent->inode, &policy)) == 0) {
+		*placement = placement_for(rewriting, &policy.policy);
+		if (is_to_move(rewriting, placement))
 			break;
 		*extent = (struct extent){ .inode = extent->inode + 1 };
 	}
@@ -73,23 +94,22 @@ static int move_extents(const struct rewriting *rewriting, int64_t run, const st
 	struct jobs *jobs = rewriting->jobs;
 	uint8_t *bytes = malloc(MAX_MOVE);
 	struct extent extent = { 0 };
-	struct policy_row policy;
+	struct placement placement;
 	int rc = bytes ? 0 : -ENOMEM;
 
-	while (rc >= 0 && (rc = next_extent(rewriting, run, &extent, &policy)) == 0) {
+	while (rc >= 0 && (rc = next_extent(rewriting, run, &extent, &placement)) == 0) {
 		struct extent part = extent;
 
 		if (!first_readable(gather, &part)) {
 			extent.offset += extent.length;
 			continue;
 		}
-		rc = writer_await(jobs->store, &policy.policy, (size_t)part.length,
-				  rewriting->reservation);
+		rc = writer_await(jobs->store, &placement, (size_t)part.length);
 		if (rc != 0)
 			continue;
 		gather_copy(gather, (uint32_t)part.skip, (size_t)part.length, bytes);
-		writer_append(jobs->store, &policy.policy, rewriting->reservation, part.inode,
-			      part.offset, bytes, (size_t)part.length);
+		writer_append(jobs->store, &placement, part.inode, part.offset, bytes,
+			      (size_t)part.length);
 		extent.offset = part.offset + part.length;
 
 		/* A run may have thousands of extents: let others have the lock. */
@@ -99,78 +119,97 @@ static int move_extents(const struct rewriting *rewriting, int64_t run, const st
 	return rc == -ENOENT ? 0 : rc;
 }
 
-static int rewrite_run(const struct rewriting *rewriting, const struct run_row *run)
+/* Returns the bytes that it had to read, or -errno. */
+static int64_t rewrite_run(const struct rewriting *rewriting, const struct run_row *run)
 {
 	struct extent extent = { 0 };
-	struct policy_row policy;
+	struct placement placement;
 	struct layout layout;
 	struct gather gather;
 
-	int rc = next_extent(rewriting, run->id, &extent, &policy);
+	int rc = next_extent(rewriting, run->id, &extent, &placement);
 	if (rc < 0)
 		return rc == -ENOENT ? 0 : rc;
 
-	rc = read_run(rewriting->jobs->store, run, &layout, &gather);
+	rc = read_run(rewriting->jobs->store, run, &layout, &gather, HUNG_MS);
 	if (rc == 0 || rc == -EIO)
 		rc = move_extents(rewriting, run->id, &gather);
 	gather_free(&gather);
-	return rc;
+	return rc < 0 ? rc : run->live;
+}
+
+/* Only a writer who would otherwise fail is worth leaving a fragment to a missing member for. */
+static unsigned gaps_for(const struct job *job, const struct segment_row *segment)
+{
+	return job->urgent ? (unsigned)min_u64(bit_count(segment_absent(job->jobs->store, segment)),
+					       (uint64_t)segment->policy.m)
+			   : 0;
 }
 
 /* The caller commits, which is when the space comes back. */
-int compact_rewrite(struct job *job, int64_t segment, enum rewrite what,
-		    enum reservation reservation)
+int compact_rewrite(struct job *job, int64_t segment, enum rewrite what)
 {
 	struct jobs *jobs = job->jobs;
-	struct rewriting rewriting = { jobs, what, reservation, { .id = segment } };
+	struct rewriting rewriting = {
+		jobs, what, { .id = segment }, what == REWRITE_WASTE || job->background, 0
+	};
 	struct run_row run = { .position = -1 };
-	segment_close(jobs->store, segment);
 
+	segment_close(jobs->store, segment);
 	int rc = meta_get(jobs->meta, TABLE_SEGMENT, &rewriting.segment);
 	while (rc == 0 && (rc = meta_run_from(jobs->meta, segment, run.position + 1, &run)) == 0) {
-		rc = rewrite_run(&rewriting, &run);
-		if (rc == 0)
-			rc = job_step(job, (uint64_t)run.live);
+		rewriting.gaps = gaps_for(job, &rewriting.segment);
+
+		int64_t moved = rewrite_run(&rewriting, &run);
+		if (moved == 0)
+			job_skip(job, (uint64_t)run.live);
+		rc = moved < 0 ? (int)moved : job_step(job, (uint64_t)moved);
 	}
 	return rc == -ENOENT ? 0 : rc;
 }
 
-/* The bytes of each fragment that a rewrite would save. */
-static uint64_t waste(struct jobs *jobs, const struct segment_row *segment)
+/* The bytes of each fragment that a rewrite would save, in the stripe that it would get. */
+static uint64_t waste(const struct job *job, const struct segment_row *segment)
 {
-	uint64_t payload = space_payload(jobs->store, &segment->policy, (uint64_t)segment->size);
+	struct store *store = job->jobs->store;
+	struct placement fit =
+		space_fit(store, &(struct placement){ segment->policy, FOR_COMPACTION,
+						      gaps_for(job, segment) });
+	uint64_t payload = space_payload(store, &fit.policy, (uint64_t)segment->size);
 
-	if (payload <= (uint64_t)segment->live || segment_damage(jobs->store, segment->id).lost)
+	if (payload <= (uint64_t)segment->live || segment_damage(store, segment->id).lost)
 		return 0;
-	return (payload - (uint64_t)segment->live) / (uint64_t)segment->policy.k;
+	return (payload - (uint64_t)segment->live) / (uint64_t)fit.policy.k;
 }
 
-static int next_wasteful(struct jobs *jobs, int percent, struct segment_row *segment)
+static int next_wasteful(const struct job *job, int percent, struct segment_row *segment)
 {
+	struct jobs *jobs = job->jobs;
 	int rc;
 
 	while ((rc = meta_next_sparse_segment(jobs->meta, segment->id, 100 - percent, segment)) ==
 	       0)
-		if (waste(jobs, segment) * 100 > (uint64_t)(segment->size * percent))
+		if (waste(job, segment) * 100 > (uint64_t)(segment->size * percent))
 			break;
 	return rc;
 }
 
 /* Closes the wasteful segments that are open, so that any open one is this pass's own output. */
-static bool prepare_pass(struct jobs *jobs, int percent)
+static bool prepare_pass(const struct job *job, int percent)
 {
+	struct jobs *jobs = job->jobs;
 	struct segment_row segment = { 0 };
 	struct policy_row policy = { 0 };
 	int64_t total = 0;
 
-	while (next_wasteful(jobs, percent, &segment) == 0)
-		total += (int64_t)waste(jobs, &segment);
+	while (next_wasteful(job, percent, &segment) == 0)
+		total += (int64_t)waste(job, &segment);
 	for (int i = 0; i < 8 && meta_next_policy(jobs->meta, policy.inode, &policy) == 0; i++)
 		total -= NEGLIGIBLE_WASTE;
 	if (total <= 0)
 		return false;
 
-	for (segment.id = 0; next_wasteful(jobs, percent, &segment) == 0;)
+	for (segment.id = 0; next_wasteful(job, percent, &segment) == 0;)
 		segment_close(jobs->store, segment.id);
 	return true;
 }
@@ -180,7 +219,8 @@ static bool enough_room(struct jobs *jobs, int64_t inode, size_t size)
 	struct policy_row policy;
 
 	return meta_policy_of(jobs->meta, inode, &policy) == 0 && !space_is_low(jobs->store) &&
-	       space_room(jobs->store, &policy.policy, FOR_USERS) >= max_u64(size, MAX_WRITE);
+	       space_room(jobs->store, &(struct placement){ .policy = policy.policy }) >=
+		       max_u64(size, MAX_WRITE);
 }
 
 /* Rewrites the segments that waste `percent` or more; for an inode, only until it has room. */
@@ -189,9 +229,9 @@ static int compact_pass(struct job *job, int percent, int64_t inode, size_t size
 	struct jobs *jobs = job->jobs;
 	struct segment_row segment = { 0 };
 	uint64_t held = 0; /* by segments that are rewritten and not yet deleted */
-	int rc = prepare_pass(jobs, percent) ? 0 : -ENOENT;
+	int rc = prepare_pass(job, percent) ? 0 : -ENOENT;
 	while (rc == 0 && !(inode && enough_room(jobs, inode, size)) &&
-	       (rc = next_wasteful(jobs, percent, &segment)) == 0) {
+	       (rc = next_wasteful(job, percent, &segment)) == 0) {
 		bool commit_now =
 			(held += (uint64_t)segment.size) >= space_fragment_limit(jobs->store) / 2;
 
@@ -200,7 +240,7 @@ static int compact_pass(struct job *job, int percent, int64_t inode, size_t size
 		while (jobs->compacting)
 			env_wait(jobs->env);
 		jobs->compacting = true;
-		rc = compact_rewrite(job, segment.id, REWRITE_ALL, FOR_COMPACTION);
+		rc = compact_rewrite(job, segment.id, REWRITE_WASTE);
 		if (rc == 0 && commit_now) {
 			rc = store_commit_and_reap(jobs->store);
 			held = 0;

@@ -29,6 +29,7 @@ struct jobs {
 	struct job *job; /* whose turn it is */
 	bool stopped;
 	struct member *draining;
+	uint64_t unchecked; /* the members, by number, that did not answer the last scrub */
 	unsigned surveyed[MAX_MEMBERS],
 		swept[MAX_MEMBERS]; /* the arrival for which each was done */
 
@@ -47,6 +48,7 @@ void job_init(struct jobs *jobs, struct job *job, const char *name);
 int job_begin(struct jobs *jobs, struct job *job, const char *name);
 int job_require_writable(struct job *job);
 void job_plan(struct job *job, uint64_t done, uint64_t total);
+void job_skip(struct job *job, uint64_t bytes); /* progress that cost no I/O, and is not paced */
 int job_step(struct job *job, uint64_t bytes);
 int job_next_segment(struct job *job, struct segment_row *segment);
 void job_say(struct job *job, const char *format, ...) __attribute__((format(printf, 2, 3)));
@@ -54,16 +56,19 @@ int job_end(struct job *job, int rc);
 
 /* compact.c */
 enum rewrite {
-	REWRITE_ALL,
-	REWRITE_OFF_POLICY,
+	REWRITE_WASTE, /* all of it, out of the reserve, in no more room and with no less parity */
+	REWRITE_ALL,   /* to its files' policies; in the background, as if for waste */
+	REWRITE_OFF_POLICY, /* what is not stored as its policy says */
+	REWRITE_WEAK,       /* what has less parity than that */
 };
-int compact_rewrite(struct job *job, int64_t segment, enum rewrite what,
-		    enum reservation reservation);
+int compact_rewrite(struct job *job, int64_t segment, enum rewrite what);
 int compact_waste(struct job *job, int percent);
 store_reclaimer compact_reclaim;
 
+/* check.c. Returns the damaged fragments or -errno; and in *heard, those that were read at all. */
+int check_segment(struct job *job, int64_t segment, uint64_t *heard);
+
 /* scrub.c */
-int scrub_segment(struct job *job, int64_t segment); /* damaged fragments, or -errno */
 int scrub_all(struct job *job, enum scan id);
 
 /* rebuild.c */
@@ -78,7 +83,12 @@ struct mender {
 };
 int repair_by_margin(struct job *job, const struct mender *mender);
 int repair_segment(struct job *job, int64_t id);
+int repair_and_check(struct job *job, int64_t id);
 int repair_salvage(struct job *job, int64_t segment);
+
+/* drain.c */
+int drain_check_fit(struct job *job, const struct member *member, const uint64_t *extra);
+int drain(struct job *job, struct member *member);
 
 /* sweep.c */
 int sweep_members(struct jobs *jobs);

@@ -57,8 +57,10 @@ int job_begin(struct jobs *jobs, struct job *job, const char *name)
 		jobs->job = job;
 	if (other)
 		return why_set(&job->why, -EBUSY, JOB_CONFLICT, name, other);
-	if (!job->background)
+	if (!job->background) {
+		members_check(jobs->members);
 		store_refresh(jobs->store);
+	}
 	return 0;
 }
 
@@ -69,7 +71,8 @@ int job_require_writable(struct job *job)
 				     ? "it was opened read-only"
 				     : journal_refusal(job->jobs->journal);
 
-	if (reason)
+	if (reason && (!journal_open_to_jobs(job->jobs->journal) ||
+		       !members_allow_commit(job->jobs->members)))
 		return why_set(&job->why, -EROFS,
 			       "cannot %s, as the pool is read-only: %s; see 'lacuna status'",
 			       job->name, reason);
@@ -88,6 +91,11 @@ int job_end(struct job *job, int rc)
 
 	if (rc == -EINTR)
 		return why_set(&job->why, rc, "%s was stopped; run it again to finish", job->name);
+	if (rc == -ETIMEDOUT && !job->why.text[0])
+		return why_set(&job->why, rc,
+			       "%s stopped, as members do not answer; see 'lacuna status', and run "
+			       "it again once they do",
+			       job->name);
 	if (rc < 0 && !job->why.text[0])
 		return why_set(&job->why, rc,
 			       "%s failed: %s; see 'lacuna status', then run it again", job->name,
@@ -99,6 +107,11 @@ void job_plan(struct job *job, uint64_t done, uint64_t total)
 {
 	job->done = done;
 	job->total = total;
+}
+
+void job_skip(struct job *job, uint64_t bytes)
+{
+	job->done += bytes;
 }
 
 /* Unlocked. Returns whether the job's owner wants it to go on. */
@@ -118,7 +131,7 @@ int job_step(struct job *job, uint64_t bytes)
 {
 	int64_t now = clock_ms(), until = now;
 
-	job_plan(job, job->done + bytes, job->total);
+	job_skip(job, bytes);
 	job->paced += bytes;
 	if (!job->urgent && now - job->jobs->activity->used_at < BUSY_MS)
 		until += (int64_t)min_u64((uint64_t)(now - job->stepped), MAX_NAP_MS);
@@ -169,6 +182,11 @@ int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job)
 const struct job *jobs_current(const struct jobs *jobs)
 {
 	return jobs->job && !jobs->job->background ? jobs->job : NULL;
+}
+
+uint64_t jobs_unchecked(const struct jobs *jobs)
+{
+	return jobs->unchecked;
 }
 
 void jobs_stop(struct jobs *jobs)

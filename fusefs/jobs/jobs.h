@@ -41,9 +41,11 @@ struct job_kind {
 };
 
 extern const struct job_kind scrub_job, repair_job, rebalance_job;
-extern const struct job_kind add_job;     /* directories */
-extern const struct job_kind remove_job;  /* a member */
-extern const struct job_kind replace_job; /* a member, and a directory */
+extern const struct job_kind accept_loss_job; /* ends a doubt for good, and then repairs */
+extern const struct job_kind cancel_job;      /* a member that is leaving */
+extern const struct job_kind add_job;         /* directories */
+extern const struct job_kind remove_job;      /* a member */
+extern const struct job_kind replace_job;     /* a member, and a directory */
 
 /* Saves the list of the members' paths, with one more that is `joining`, if not NULL. It may wait.
  */
@@ -59,6 +61,9 @@ int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job);
 
 /* The job of a user's that is running, or NULL. */
 const struct job *jobs_current(const struct jobs *jobs);
+
+/* The members, by number, that did not answer the last scrub, until one checks them. */
+uint64_t jobs_unchecked(const struct jobs *jobs);
 
 /* Makes every job, now and later, return -EINTR. */
 void jobs_stop(struct jobs *jobs);

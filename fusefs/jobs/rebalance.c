@@ -14,7 +14,7 @@ static int recode(struct job *job)
 	job_plan(job, 0, total);
 
 	for (segment.id = 0; (rc = job_next_segment(job, &segment)) == 0;) {
-		rc = compact_rewrite(job, segment.id, REWRITE_OFF_POLICY, FOR_USERS);
+		rc = compact_rewrite(job, segment.id, REWRITE_OFF_POLICY);
 		if (rc == 0)
 			rc = store_commit_and_reap(job->jobs->store);
 		if (rc < 0)

@@ -188,11 +188,23 @@ static int adopt_fragments(struct rebuild *rebuild)
 
 		damage.fragments &= (int64_t)~rebuild->wanted;
 		damage.gone &= damage.fragments;
-		damage.lost = false;
+		damage.lost &= damage.fragments != 0; /* moving a sound fragment mends no other */
+		meta_delete(jobs->meta, TABLE_CHECKED,
+			    &(struct checked_row){ .segment = segment->id });
 		segment_set_damage(jobs->store, &damage);
 		segment_put(jobs->store, segment);
 	}
 	return rc == 0 || rc == -ENOENT ? store_commit_and_reap(jobs->store) : rc;
+}
+
+/* A name that its filesystem cannot replace, as with an unreadable inode, has to be given up. */
+static int install(struct rebuild *rebuild)
+{
+	int rc = call(rebuild, REQUEST_INSTALL);
+
+	return rc == -EIO || rc == -EUCLEAN || rc == -ESTALE || rc == -EBADMSG || rc == -EISDIR
+		       ? -ENODATA
+		       : rc;
 }
 
 /* Once closed and committed, a segment gains no more runs and no write to it is under way. */
@@ -204,7 +216,7 @@ static int settle_segment(struct jobs *jobs, struct segment_row *segment)
 	return rc < 0 ? rc : meta_get(jobs->meta, TABLE_SEGMENT, segment);
 }
 
-/* Returns 0, -ENODATA if some stripe does not decode, or another -errno. */
+/* Returns 0, -ENODATA if the segment can only be rewritten, or another -errno. */
 int rebuild_fragments(struct job *job, int64_t segment, struct member *const targets[])
 {
 	struct rebuild rebuild = { .job = job, .segment.id = segment, .targets = targets };
@@ -232,7 +244,7 @@ int rebuild_fragments(struct job *job, int64_t segment, struct member *const tar
 	if (rc == 0)
 		rc = store_commit(job->jobs->store);
 	if (rc == 0)
-		rc = call(&rebuild, REQUEST_INSTALL);
+		rc = install(&rebuild);
 	if (rc == 0)
 		return adopt_fragments(&rebuild);
 

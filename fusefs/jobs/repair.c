@@ -1,4 +1,7 @@
-/* Repair: rebuild what is known to be bad, weakest first; scrub; rebuild what that found. */
+/*
+ * Repair: rebuild what is known to be bad, weakest first; scrub; rebuild what that found;
+ * and give its policy's parity to what has less.
+ */
 #include "fusefs/jobs/internal.h"
 
 #include <inttypes.h>
@@ -31,7 +34,7 @@ static uint64_t choose_targets(struct jobs *jobs, const struct segment_row *segm
 /* Moves out all that can still be read, so that only the loss itself is left. */
 int repair_salvage(struct job *job, int64_t segment)
 {
-	int rc = compact_rewrite(job, segment, REWRITE_ALL, FOR_USERS);
+	int rc = compact_rewrite(job, segment, REWRITE_ALL);
 
 	return rc < 0 ? rc : store_commit_and_reap(job->jobs->store);
 }
@@ -56,6 +59,15 @@ int repair_segment(struct job *job, int64_t id)
 	return rc < 0 ? rc : (int)bit_count(chosen);
 }
 
+/* As repair_segment(), and then reads back from the devices what it has rebuilt. */
+int repair_and_check(struct job *job, int64_t id)
+{
+	int rebuilt = repair_segment(job, id);
+	int rc = rebuilt > 0 ? check_segment(job, id, &(uint64_t){ 0 }) : 0;
+
+	return rc < 0 ? rc : rebuilt;
+}
+
 static int weigh(struct jobs *jobs, const struct segment_row *segment, const struct mender *mender,
 		 uint64_t *cost)
 {
@@ -66,7 +78,8 @@ static int weigh(struct jobs *jobs, const struct segment_row *segment, const str
 
 /*
  * Mends each segment that has fragments to mend, those that can lose the fewest members first. One
- * that fails does not keep the others waiting. Returns the sum of the results, or the first error.
+ * that fails does not keep the others waiting, unless with -ENXIO. Returns the sum of the results,
+ * or the first error.
  */
 int repair_by_margin(struct job *job, const struct mender *mender)
 {
@@ -89,7 +102,7 @@ int repair_by_margin(struct job *job, const struct mender *mender)
 				continue;
 
 			int rc = mender->mend(job, segment.id);
-			if (rc == -EINTR)
+			if (rc == -EINTR || rc == -ENXIO)
 				return rc;
 			failure = failure < 0 || rc >= 0 ? failure : rc;
 			mended += rc > 0 ? rc : 0;
@@ -108,18 +121,38 @@ static uint64_t bad_fragments(struct jobs *jobs, const struct segment_row *segme
 /* A repair is the operator's word that a member which failed a write deserves another try. */
 static void give_second_chances(struct jobs *jobs)
 {
-	FOR_MEMBERS (jobs->members, member) {
-		if (!member->present || journal_doubt(jobs->journal) ||
-		    jobs->env->options.read_only)
+	if (!journal_open_to_jobs(jobs->journal))
+		return;
+	members_retry(jobs->members);
+	store_refresh(jobs->store);
+	members_furnish(jobs->members, true);
+}
+
+static int strengthen(struct job *job)
+{
+	struct store *store = job->jobs->store;
+	struct segment_row segment = { 0 };
+	int rc = store_below_policy(store) ? 0 : -ENOENT;
+
+	while (rc == 0 && (rc = job_next_segment(job, &segment)) == 0) {
+		if (segment_parity(&segment) >= members_strongest(job->jobs->members))
 			continue;
-		member->write_error = 0;
-		UNLOCKED(jobs->env, member_call(member, REQUEST_FURNISH, "", 0));
+		job_plan(job, 0, (uint64_t)segment.live);
+		rc = compact_rewrite(job, segment.id, REWRITE_WEAK);
+		if (rc == 0)
+			rc = store_commit_and_reap(store);
 	}
+	if (rc == -ENOSPC)
+		return why_set(&job->why, rc,
+			       "there is no room to give all data the parity of its policy; add a "
+			       "member, or delete files, and run this again");
+	return rc == -ENOENT ? 0 : rc;
 }
 
 static int repair(struct job *job)
 {
 	static const struct mender mender = { bad_fragments, repair_segment };
+	static const struct mender checker = { bad_fragments, repair_and_check };
 
 	give_second_chances(job->jobs);
 	int rc = job_require_writable(job);
@@ -134,11 +167,51 @@ static int repair(struct job *job)
 	if (rc == 0)
 		rc = store_renew_journal(job->jobs->store, false);
 
-	int after = rc < 0 ? rc : repair_by_margin(job, &mender);
+	int after = rc < 0 ? rc : repair_by_margin(job, &checker);
 	if (after < 0)
 		return after;
 	job_say(job, "rebuilt %d data fragments", (before > 0 ? before : 0) + after);
-	return 0;
+	return strengthen(job);
 }
 
 const struct job_kind repair_job = { "repair", repair, 0, true };
+
+static void name_what_is_given_up(struct job *job)
+{
+	job_say(job, "giving up every change that the members which are present cannot show, with "
+		     "the data that only those changes refer to");
+	FOR_MEMBERS (job->jobs->members, member)
+		if (!member->present)
+			job_say(job,
+				"giving up what %s may know; if it returns with a later history, "
+				"it is refused",
+				member->path);
+}
+
+/* The pool may lack a majority still, which only replacing members can mend. */
+static int accept_loss(struct job *job)
+{
+	struct jobs *jobs = job->jobs;
+
+	if (!journal_doubt(jobs->journal) || jobs->env->options.read_only)
+		return repair(job);
+	FOR_MEMBERS (jobs->members, member)
+		if (member_silent(member))
+			return -ETIMEDOUT;
+
+	name_what_is_given_up(job);
+	journal_accept_loss(jobs->journal);
+	members_force(jobs->members, true);
+	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	if (rc == 0)
+		rc = store_renew_journal(jobs->store, true);
+	members_force(jobs->members, false);
+	if (rc < 0)
+		return rc;
+	if (journal_writable(jobs->journal))
+		return repair(job);
+	rc = sweep_members(jobs);
+	return rc < 0 ? rc : scrub_all(job, SCAN_REPAIR);
+}
+
+const struct job_kind accept_loss_job = { "accept-loss", accept_loss, 0, true };

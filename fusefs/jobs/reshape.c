@@ -2,13 +2,11 @@
  * Adding, removing and replacing members.
  *
  * To leave, a member is marked in the metadata, so that it gets no new data and the work can be
- * taken up again. Its fragments are then rebuilt elsewhere, a segment a commit, and it is dropped
- * only when no segment names it. Replacing is adding a successor, which gets the fragments.
+ * taken up again. It is then drained. Replacing is adding a successor, which gets the fragments.
  */
 #include "fusefs/jobs/internal.h"
 #include "fusefs/member/enlist.h"
 
-#include <inttypes.h>
 #include <uuid/uuid.h>
 
 static void warn_of_shared_device(struct job *job, const struct member *member)
@@ -122,143 +120,6 @@ static struct member *find_member(struct jobs *jobs, const char *name)
 	return best;
 }
 
-static uint64_t leaving_fragments(struct jobs *jobs, const struct segment_row *segment)
-{
-	uint64_t fragments = 0;
-
-	for (unsigned i = 0; i < segment->width; i++)
-		fragments |= segment_member(jobs->store, segment, i) == jobs->draining ? bit(i) : 0;
-	return fragments;
-}
-
-/* A segment that is as wide as the pool has nowhere to put the fragment, and is recoded. */
-static int drain_segment(struct job *job, int64_t id)
-{
-	struct jobs *jobs = job->jobs;
-	struct segment_row segment = { .id = id };
-	struct member *targets[MAX_MEMBERS] = { 0 };
-	bool placed = meta_get(jobs->meta, TABLE_SEGMENT, &segment) == 0;
-	uint64_t taken = segment_members(&segment), leaving = leaving_fragments(jobs, &segment);
-
-	for (unsigned i = 0; placed && i < segment.width; i++) {
-		if (!(leaving & bit(i)))
-			continue;
-		targets[i] = rebuild_target(jobs, &segment, taken, jobs->draining);
-		placed = targets[i] != NULL;
-		taken |= placed ? bit(targets[i]->row.number) : 0;
-	}
-
-	int rc = placed ? rebuild_fragments(job, id, targets) : -ENODATA;
-	return rc == -ENODATA ? repair_salvage(job, id) : rc;
-}
-
-/* Returns 0, or -EAGAIN if some segment, finished or being written, still names it. */
-static int drop(struct jobs *jobs, struct member *member)
-{
-	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
-	if (rc < 0)
-		return rc;
-	if (segments_close_on(jobs->store, member) || space_used(jobs->store, member) > 0)
-		return -EAGAIN;
-	segments_count(jobs->store);
-	return journal_unseat(jobs->journal, member);
-}
-
-static int evacuate(struct job *job, struct member *member)
-{
-	static const struct mender mender = { leaving_fragments, drain_segment };
-	struct jobs *jobs = job->jobs;
-	jobs->draining = member;
-	segments_close_on(jobs->store, member);
-
-	int rc = store_commit(jobs->store);
-	if (rc == 0)
-		rc = repair_by_margin(job, &mender);
-	if (rc >= 0)
-		rc = store_commit_and_reap(jobs->store);
-	if (rc < 0)
-		return rc;
-	return drop(jobs, member);
-}
-
-/* The label goes last, after two rolls have left no part of the journal on the member. */
-static int drain(struct job *job, struct member *member)
-{
-	int rc = -EAGAIN;
-
-	for (int round = 0; rc == -EAGAIN && round < 3; round++)
-		rc = evacuate(job, member);
-	if (rc == -EAGAIN) {
-		job_say(job,
-			"%s stays listed, as some of its data cannot be rebuilt or has nowhere "
-			"to go; bring back or replace the missing members, delete what "
-			"'lacuna scrub' names, and run this again",
-			member->path);
-		return 0;
-	}
-	if (rc == 0)
-		rc = store_renew_journal(job->jobs->store, true);
-	if (rc < 0)
-		return rc;
-
-	if (member->present &&
-	    UNLOCKED(job->jobs->env, member_call(member, REQUEST_ERASE, "", 0)) < 0)
-		job_say(job, "%s could not be emptied; its files are of no more use", member->path);
-	member_refuse(member, "is no longer a member");
-	return job->jobs->save_roster(job->jobs->context, NULL, &job->why);
-}
-
-/* Whether the pool's data and its widest policy fit without `member`, and with `extra`. */
-static int check_fit(struct job *job, const struct member *member, const uint64_t *extra)
-{
-	struct jobs *jobs = job->jobs;
-	struct policy_row policy = { 0 }, widest = { 0 };
-	uint64_t sizes[MAX_MEMBERS + 1], needed = 0;
-	unsigned count = 0, staying = extra != NULL, usable = 0;
-	int64_t strongest = 0;
-
-	while (meta_next_policy(jobs->meta, policy.inode, &policy) == 0) {
-		if (policy.policy.k + policy.policy.m > widest.policy.k + widest.policy.m)
-			widest = policy;
-		strongest = policy.policy.m > strongest ? policy.policy.m : strongest;
-	}
-	FOR_MEMBERS (jobs->members, other) {
-		needed += space_used(jobs->store, other);
-		if (other == member || other->row.leaving)
-			continue;
-		staying++;
-		usable += member_usable(other);
-		sizes[count++] =
-			space_used(jobs->store, other) +
-			(member_usable(other) ? space_spare(jobs->store, other, FOR_USERS) : 0);
-	}
-	if (extra)
-		sizes[count++] = *extra;
-
-	unsigned width = (unsigned)(widest.policy.k + widest.policy.m);
-	if (staying < width)
-		return why_set(&job->why, -EINVAL,
-			       "without %s there would be %u members, and a policy of %" PRId64
-			       "+%" PRId64
-			       " needs %u; add a member, or narrow it with 'lacuna policy'",
-			       member->path, staying, widest.policy.k, widest.policy.m, width);
-
-	if (!extra && (2 * usable <= staying || usable <= strongest))
-		return why_set(
-			&job->why, -EINVAL,
-			"without %s only %u of %u members could be written, and the pool would be "
-			"read-only; replace the missing ones first",
-			member->path, usable, staying);
-
-	uint64_t room = space_depth(sizes, count, width) * width;
-	if (room < needed && !(extra && *extra >= space_used(jobs->store, member)))
-		return why_set(&job->why, -ENOSPC,
-			       "without %s the members could hold %s, and they must hold %s; add a "
-			       "member, or delete files",
-			       member->path, size_text(room).text, size_text(needed).text);
-	return meta_error(jobs->meta);
-}
-
 /* Finishes a removal that was cut short after the member had been dropped. */
 static int erase_former_member(struct job *job, const char *name)
 {
@@ -287,10 +148,10 @@ static int remove_member(struct job *job)
 
 	int rc = job_require_writable(job);
 	if (rc == 0)
-		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+		rc = drain_check_fit(job, member, NULL);
 	if (rc == 0)
-		rc = check_fit(job, member, NULL);
-	if (rc == 0 && !member->row.leaving)
+		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	if (rc == 0 && !member_usable(members_at(jobs->members, member->row.successor)))
 		journal_mark_leaving(jobs->journal, member, NULL);
 	return rc < 0 ? rc : drain(job, member);
 }
@@ -310,7 +171,7 @@ static int check_successor(struct job *job, const struct member *member, const c
 
 	rc = enlist_measure(jobs->env, path, &space);
 	if (rc == 0)
-		rc = check_fit(job, member, &space.free);
+		rc = drain_check_fit(job, member, &space.free);
 	return rc;
 }
 
@@ -338,20 +199,51 @@ static int replace_with(struct job *job, const char *name, const char *path)
 	return rc < 0 ? rc : drain(job, member);
 }
 
-/* Replacing is how a pool without a majority gets one again, so it cannot wait for one. */
+/* Replacing is how a pool without a majority gets one again, so it need not begin with one. */
 static int replace(struct job *job)
 {
-	struct env *env = job->jobs->env;
-	bool degraded = env->options.degraded;
+	struct members *members = job->jobs->members;
 	struct paths paths;
-	int rc = paths_resolve(env, &paths, job->paths + 1, 1, &job->why);
+	int rc = paths_resolve(job->jobs->env, &paths, job->paths + 1, 1, &job->why);
 
-	env->options.degraded = true;
+	members_force(members, members_refusal(members) && !members_paused(members));
 	if (rc == 0)
 		rc = replace_with(job, job->paths[0], paths.path[0]);
-	env->options.degraded = degraded;
+	members_force(members, false);
 	paths_free(&paths);
 	return rc;
 }
 
 const struct job_kind replace_job = { "replace", replace, 2, true };
+
+/* What has moved stays where it is, so a successor stays too, as a member like any other. */
+static int cancel(struct job *job)
+{
+	struct jobs *jobs = job->jobs;
+	struct member *member = find_member(jobs, job->paths[0]);
+
+	if (!member || !member->row.leaving)
+		return why_set(&job->why, -ENOENT,
+			       "%s is not leaving this pool; 'lacuna status' lists its members",
+			       job->paths[0]);
+
+	const struct member *successor = members_at(jobs->members, member->row.successor);
+	int rc = job_require_writable(job);
+	if (rc == 0)
+		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	if (rc == 0 && !journal_mark_staying(jobs->journal, member))
+		return why_set(
+			&job->why, -EROFS,
+			"%s is missing, and counting it again would cost the pool its majority",
+			member->path);
+	if (rc == 0)
+		rc = store_commit(jobs->store);
+	if (rc == 0)
+		job_say(job, "kept %s", member->path);
+	if (rc == 0 && successor)
+		job_say(job, "%s is a member too, until 'lacuna remove' takes it out",
+			successor->path);
+	return rc;
+}
+
+const struct job_kind cancel_job = { "cancel", cancel, 1, true };

@@ -29,7 +29,8 @@ static void check_fragment(struct jobs *jobs, const struct segment_row *segment,
 
 	struct damage_row damage = segment_damage(jobs->store, segment->id);
 	damage.fragments |= (int64_t)bit(index);
-	damage.gone |= file && file->size > 0 ? 0 : (int64_t)bit(index);
+	damage.gone |=
+		!files || (file && (file->size > 0 || file->unreadable)) ? 0 : (int64_t)bit(index);
 	segment_set_damage(jobs->store, &damage);
 }
 
@@ -84,10 +85,13 @@ static void find_strays(struct jobs *jobs, struct member *member, const struct l
 	}
 }
 
+/* *files is NULL only if what the member holds is unknown. */
 static int64_t list_sorted(struct member *member, struct listed **files)
 {
 	int64_t count = member_list(member, DATA_DIRECTORY, SLOW_MS, files);
 
+	if (count == 0)
+		*files = calloc(1, sizeof(**files));
 	if (count > 0)
 		qsort(*files, (size_t)count, sizeof(**files), by_name);
 	return count;
@@ -100,8 +104,12 @@ static void sweep_member(struct jobs *jobs, struct member *member, const struct 
 	struct listed *files;
 	int64_t count = UNLOCKED(jobs->env, list_sorted(member, &files));
 
-	if (count < 0)
+	/* A slow or a missing member is swept later. One that cannot list is suspected of
+	 * everything. */
+	if (count == -ETIMEDOUT || count == -ENODEV || count == -ENOMEM || count == -EMFILE ||
+	    count == -ENFILE)
 		return;
+	count = count < 0 ? 0 : count;
 
 	/* An emptied member lists nothing, too. */
 	store_probe(jobs->store);

@@ -49,9 +49,9 @@ static void heal(struct jobs *jobs)
 	int64_t segment = segment_next_to_heal(jobs->store);
 	int rc = job_require_writable(&job);
 	if (rc == 0)
-		rc = scrub_segment(&job, segment);
+		rc = check_segment(&job, segment, &(uint64_t){ 0 });
 	if (rc > 0)
-		rc = repair_segment(&job, segment);
+		rc = repair_and_check(&job, segment);
 	if (rc > 0)
 		env_log(jobs->env, "healed %d fragments", rc);
 	job_end(&job, rc);

@@ -30,7 +30,7 @@ static int note_file(struct catalog *catalog, struct member *member, const struc
 	entry->generation.members[index] = member;
 	entry->generation.size[file] = max_u64(entry->generation.size[file], listed->size);
 	entry->marked |= file == JOURNAL_MARKER;
-	entry->holders[file] |= bit(index);
+	entry->holders[file] |= listed->unreadable ? 0 : bit(index);
 	entry->sizes[file][index] = listed->size;
 	return 0;
 }
@@ -43,7 +43,8 @@ static int newest_first(const void *a, const void *b)
 	return (left < right) - (left > right);
 }
 
-/* A member whose journal cannot be listed must not count towards a majority that has seen it. */
+/* A member that gives no listing is no witness. If it is only silent, it is vetted once it answers.
+ */
 int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why)
 {
 	int rc = 0;
@@ -58,9 +59,8 @@ int catalog_make(struct journal *journal, struct catalog *catalog, struct why *w
 
 		if (count == -ENOMEM)
 			return -ENOMEM;
-		if (count < 0)
-			member_refuse(member,
-				      label_problem((int)count == -ENOENT ? -EIO : (int)count));
+		if (count < 0 && count != -ETIMEDOUT && count != -ENODEV)
+			member_refuse(member, label_problem((int)count));
 		for (int64_t i = 0; rc == 0 && i < count; i++)
 			rc = note_file(catalog, member, &files[i]);
 		free(files);

@@ -271,7 +271,8 @@ int generation_check(struct journal *journal, const struct generation *generatio
 	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
 		const struct member *member = generation->members[i];
 
-		if (member && member->present && (rc == -ENODATA || (fragments & bit(i))))
+		if (member && member->present &&
+		    ((rc == -ENODATA && !member_silent(member)) || (fragments & bit(i))))
 			*damaged |= bit((unsigned)member->row.number);
 	}
 	return rc == -ENODATA ? 0 : rc;

@@ -51,6 +51,12 @@ void journal_on_full(struct journal *journal, void (*give_up_space)(void *contex
 const char *journal_doubt(const struct journal *journal);
 const char *journal_refusal(const struct journal *journal);
 
+/* Whether it may be written by a job that has forced the members, if by nobody else. */
+bool journal_open_to_jobs(const struct journal *journal);
+
+/* Ends the doubt: what the members that are present cannot show is given up by the next commit. */
+void journal_accept_loss(struct journal *journal);
+
 /* Whether there is no refusal, the pool was opened for writing, and the database works. */
 bool journal_writable(const struct journal *journal);
 
@@ -107,6 +113,9 @@ int journal_check(struct journal *journal);
 /* How many more members the current generation can lose. Negative if it has lost too many. */
 int journal_margin(const struct journal *journal);
 
+/* How many it could lose if it were whole. */
+int journal_parity(const struct journal *journal);
+
 /* The members' rows. All but the first are changes, which the next commit takes. */
 
 /* Waits. Clears for writing the members that have arrived, or refuses them with -ESTALE. */
@@ -118,6 +127,9 @@ int journal_seat(struct journal *journal, struct member *member);
 /* Marks a member as leaving, for `successor` or, with NULL, for the rest. */
 void journal_mark_leaving(struct journal *journal, struct member *member,
 			  const struct member *successor);
+
+/* Undoes that, unless its vote would cost the pool its majority. Returns whether it did. */
+bool journal_mark_staying(struct journal *journal, struct member *member);
 
 /* Drops a member. Returns 0, -EIO, or -EROFS if the rest could then not be written. */
 int journal_unseat(struct journal *journal, struct member *member);

@@ -79,13 +79,27 @@ void journal_mark_leaving(struct journal *journal, struct member *member,
 	meta_put(journal->meta, TABLE_MEMBER, &member->row);
 }
 
+bool journal_mark_staying(struct journal *journal, struct member *member)
+{
+	member->row.leaving = false;
+	if (!members_allow_commit(journal->members)) {
+		member->row.leaving = true;
+		return false;
+	}
+	member->row.successor = NO_MEMBER;
+	meta_put(journal->meta, TABLE_MEMBER, &member->row);
+	return true;
+}
+
+/* A successor that is itself replaced hands its duty on. */
 int journal_unseat(struct journal *journal, struct member *member)
 {
 	if (!members_unseat(journal->members, member))
 		return -EROFS;
 	FOR_MEMBERS (journal->members, other)
 		if (other->row.successor == member->row.number)
-			journal_mark_leaving(journal, other, NULL);
+			journal_mark_leaving(journal, other,
+					     members_at(journal->members, member->row.successor));
 	meta_delete(journal->meta, TABLE_MEMBER, &member->row);
 	return meta_error(journal->meta);
 }

@@ -180,10 +180,25 @@ const char *journal_refusal(const struct journal *journal)
 	return journal->doubt ? journal->doubt : members_refusal(journal->members);
 }
 
+bool journal_open_to_jobs(const struct journal *journal)
+{
+	return !journal->env->options.read_only && !journal->doubt &&
+	       !meta_unknown_feature(journal->meta) && !meta_error(journal->meta);
+}
+
 bool journal_writable(const struct journal *journal)
 {
-	return !journal->env->options.read_only && !journal_refusal(journal) &&
-	       !meta_error(journal->meta);
+	return journal_open_to_jobs(journal) && !members_refusal(journal->members);
+}
+
+/* Whatever later generations the present members hold are among the abandoned already. */
+void journal_accept_loss(struct journal *journal)
+{
+	journal->doubt = NULL;
+	journal->rolls_due = 2;
+	FOR_MEMBERS (journal->members, member)
+		if (member->present)
+			member->vetted = member->arrival;
 }
 
 int journal_save(struct journal *journal)

@@ -64,8 +64,8 @@ static int apply_checkpoint(struct replay *replay, struct meta *meta, struct lay
 			record_header_read(header, bytes);
 		if (rc == 0)
 			rc = meta_apply(meta, bytes + skip, size - skip);
-		if (rc == 0)
-			rc = meta_save(meta, NULL);
+		if (rc == 0 && meta_save(meta, NULL) == -EIO)
+			rc = -EIO;
 		free(bytes);
 	} while (rc == 0 && !layout->run.last);
 	return rc == 0 && (header->commit < 1 || header->commit > INT64_MAX / 4) ? -ENODATA : rc;
@@ -292,17 +292,11 @@ static int install_new_database(struct replay *replay)
 	if (journal->meta)
 		carry_notes(journal->meta, replay->meta);
 
-	int rc = meta_save(replay->meta, &replay->head);
-	if (rc < 0)
-		return rc;
-	meta_close(replay->meta);
+	if (meta_save(replay->meta, &replay->head) == -EIO)
+		return -EIO;
 	meta_close(journal->meta);
-	replay->meta = journal->meta = NULL;
-	rc = meta_rename(env_file(journal->env, NEW_DATABASE_NAME).text, path.text);
-	if (rc == 0)
-		rc = meta_open(&journal->meta, path.text);
-	replay->meta = journal->meta;
-	return rc;
+	journal->meta = replay->meta;
+	return meta_move(journal->meta, path.text);
 }
 
 /* Sets the journal's state from what was found, and notes the members that lack part of it. */

@@ -46,7 +46,8 @@ int journal_review(struct journal *journal)
 		damaged |= journal->lacking & bit(i) ? member : 0;
 	}
 	FOR_MEMBERS (journal->members, member)
-		if (member->present && member->row.generation_id == current->id)
+		if (member->present && !member_silent(member) &&
+		    member->row.generation_id == current->id)
 			damaged |= bit(member->row.number) & ~holders;
 
 	/* The last record may be torn on some members, yet have its full length on all. */
@@ -98,7 +99,16 @@ int journal_margin(const struct journal *journal)
 	uint64_t sound = 0, damaged = journal_damage(journal);
 
 	for (unsigned i = 0; i < current->k + current->m; i++)
-		if (current->members[i] && current->members[i]->present)
+		if (current->members[i] && member_reliable(current->members[i]))
 			sound |= bit(current->members[i]->row.number) & ~damaged;
 	return (int)bit_count(sound) - (int)current->k;
+}
+
+/* A last member holds both fragments. */
+int journal_parity(const struct journal *journal)
+{
+	const struct generation *current = &journal->current;
+
+	return current->members[0] && current->members[0] == current->members[1] ? 0
+										 : (int)current->m;
 }

@@ -203,6 +203,19 @@ static void note_full_members(struct journal *journal)
 			journal->full |= bit(member->row.number);
 }
 
+/*
+ * Waits. Left on the members that survive, a record that was never acknowledged would look like the
+ * remains of one that was, and put the pool in doubt.
+ */
+static void withdraw_record(struct journal *journal)
+{
+	struct layout layout;
+
+	generation_layout(journal, &journal->current, JOURNAL_LOG, &layout);
+	layout.run.position = journal->current.size[JOURNAL_LOG];
+	UNLOCKED(journal->env, layout_call(&layout, REQUEST_TRUNCATE));
+}
+
 bool journal_needs_record(const struct journal *journal, bool seal)
 {
 	return !journal->resumed || (seal && !journal->sealed);
@@ -238,6 +251,7 @@ int journal_append(struct journal *journal, size_t size)
 		advance_head(journal, &record, (uint64_t)journal->head.end);
 	} else {
 		journal->rolls_due = 2;
+		withdraw_record(journal);
 	}
 	if (rc == -ENOSPC)
 		note_full_members(journal);

@@ -5,13 +5,10 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <linux/magic.h>
-#include <linux/openat2.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/statvfs.h>
-#include <sys/syscall.h>
-#include <sys/uio.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
@@ -119,6 +116,53 @@ static ssize_t system_read(int fd, void *bytes, size_t size, uint64_t offset)
 	return (ssize_t)done;
 }
 
+static ssize_t read_direct(int fd, void *bytes, size_t size, uint64_t offset)
+{
+	size_t done = 0;
+
+	/* Only the end of the file leaves a part of a block, and no read may start there. */
+	while (done < size && done % DISK_ALIGNMENT == 0) {
+		ssize_t count = TEMP_FAILURE_RETRY(
+			pread(fd, (char *)bytes + done, size - done, (off_t)(offset + done)));
+		if (count <= 0)
+			return count < 0 ? -errno : (ssize_t)done;
+		done += (size_t)count;
+	}
+	return (ssize_t)done;
+}
+
+/* Writing back comes first, as only clean pages can be dropped. */
+static void drop_cache(int fd)
+{
+	sync_file_range(fd, 0, 0,
+			SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE |
+				SYNC_FILE_RANGE_WAIT_AFTER);
+	posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+}
+
+/*
+ * The cache is dropped only where O_DIRECT cannot pass it, as it may hold the last good copy.
+ * btrfs accepts the flag, and yet reads compressed extents through the cache.
+ */
+static ssize_t system_read_device(int fd, void *bytes, size_t size, uint64_t offset)
+{
+	struct statfs status;
+
+	if (fstatfs(fd, &status) < 0)
+		return -errno;
+	if (status.f_type == BTRFS_SUPER_MAGIC)
+		drop_cache(fd);
+
+	ssize_t count =
+		fcntl(fd, F_SETFL, O_DIRECT) < 0 ? -EINVAL : read_direct(fd, bytes, size, offset);
+	if (count != -EINVAL)
+		return count;
+	if (fcntl(fd, F_SETFL, 0) < 0)
+		return -errno;
+	drop_cache(fd);
+	return system_read(fd, bytes, size, offset);
+}
+
 static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
 {
 	for (size_t done = 0; done < size;) {
@@ -135,49 +179,31 @@ static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
 	return 0;
 }
 
+/* Where there is no fallocate(), as on ext3, NTFS and exFAT, only writing takes up room. */
 static int system_allocate(int fd, uint64_t size)
 {
-	return ftruncate(fd, (off_t)size) < 0 ? -errno : -posix_fallocate(fd, 0, (off_t)size);
+	static const char zeros[64 << 10];
+	struct stat status;
+
+	if (fstat(fd, &status) < 0)
+		return -errno;
+	if ((uint64_t)status.st_size >= size)
+		return checked(ftruncate(fd, (off_t)size));
+
+	int rc = checked(TEMP_FAILURE_RETRY(fallocate(fd, 0, 0, (off_t)size)));
+	if (rc != -EOPNOTSUPP && rc != -ENOSYS)
+		return rc;
+
+	rc = 0;
+	for (uint64_t at = (uint64_t)status.st_size; rc == 0 && at < size; at += sizeof(zeros))
+		rc = system_write(fd, zeros, size - at < sizeof(zeros) ? size - at : sizeof(zeros),
+				  at);
+	return rc;
 }
 
 static int system_sync(int fd)
 {
 	return checked(TEMP_FAILURE_RETRY(fsync(fd)));
-}
-
-static enum disk_cache system_cache(int directory)
-{
-	struct statfs status;
-
-	if (fstatfs(directory, &status) < 0)
-		return DISK_UNKNOWN;
-	switch (status.f_type) {
-	case TMPFS_MAGIC:
-		return DISK_MEMORY;
-	case EXT4_SUPER_MAGIC:
-	case XFS_SUPER_MAGIC:
-	case BTRFS_SUPER_MAGIC:
-		return DISK_LOCAL;
-	default:
-		return DISK_UNKNOWN;
-	}
-}
-
-static int system_read_cached(int directory, enum disk_cache cache, const char *name, void *bytes,
-			      size_t size, uint64_t offset)
-{
-	struct open_how how = { .flags = (unsigned)open_flags(O_RDONLY),
-				.resolve = RESOLVE_CACHED };
-	struct iovec vector = { bytes, size };
-
-	int fd = (int)syscall(SYS_openat2, directory, name, &how, sizeof(how));
-	if (fd < 0)
-		return -EAGAIN;
-
-	ssize_t count =
-		preadv2(fd, &vector, 1, (off_t)offset, cache == DISK_LOCAL ? RWF_NOWAIT : 0);
-	close(fd);
-	return count == (ssize_t)size ? 0 : -EAGAIN;
 }
 
 const struct disk system_disk = {
@@ -194,8 +220,9 @@ const struct disk system_disk = {
 	.write = system_write,
 	.allocate = system_allocate,
 	.sync = system_sync,
-	.cache = system_cache,
-	.read_cached = system_read_cached,
+	.read_device = system_read_device,
+	.identify = system_identify,
+	.haste = 1,
 };
 
 int disk_open_directory(const struct disk *disk, int directory, const char *name)

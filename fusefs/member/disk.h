@@ -15,12 +15,15 @@ struct disk_space {
 	bool read_only;
 };
 
-/* How far a filesystem can promise that a read will not wait. */
-enum disk_cache {
-	DISK_UNKNOWN, /* even opening a file might */
-	DISK_LOCAL,   /* it can tell whether the bytes are cached */
-	DISK_MEMORY,  /* there is no device */
+/* Where a directory lies. Equal numbers mean the same one. */
+struct disk_identity {
+	uint64_t filesystem; /* whose free space it shares, whatever the subvolume */
+	uint64_t device;     /* the whole disk, whatever the partition or mapping */
+	bool in_memory;      /* there is no device, so no call can wait for one */
 };
+
+/* Of the memory, the offset and the size of a read from the device. */
+#define DISK_ALIGNMENT 4096
 
 typedef int disk_visitor(void *context, const char *name);
 
@@ -43,18 +46,24 @@ struct disk {
 	/* A read is short only at the end of the file; a write is whole or fails. */
 	ssize_t (*read)(int fd, void *bytes, size_t size, uint64_t offset);
 	int (*write)(int fd, const void *bytes, size_t size, uint64_t offset);
-	int (*allocate)(int fd, uint64_t size);
+	int (*allocate)(int fd, uint64_t size); /* sets the size, and leaves no holes */
 
 	/* Makes a file's contents, or a directory's entries, durable. */
 	int (*sync)(int fd);
 
-	/* Unless the cache is unknown: reads all of a range without waiting, or returns -EAGAIN. */
-	enum disk_cache (*cache)(int directory);
-	int (*read_cached)(int directory, enum disk_cache cache, const char *name, void *bytes,
-			   size_t size, uint64_t offset);
+	/* As read(), aligned, but past the page cache, which goes on answering for a dead disk. */
+	ssize_t (*read_device)(int fd, void *bytes, size_t size, uint64_t offset);
+
+	int (*identify)(int directory, struct disk_identity *identity);
+
+	/* Simulated disks make the long waits this many times shorter. */
+	unsigned haste;
 };
 
 extern const struct disk system_disk;
+
+/* topology.c: the system's identify(). */
+int system_identify(int directory, struct disk_identity *identity);
 
 int disk_open_directory(const struct disk *disk, int directory, const char *name);
 

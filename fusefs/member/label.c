@@ -34,12 +34,59 @@ int label_parse(const uint8_t *bytes, size_t size, struct label *label)
 	return 0;
 }
 
-int label_read(const struct disk *disk, int directory, struct label *label)
+/* The checksum has bits to spare for finding one bad byte, which serves a label without a copy. */
+static int parse_mending(uint8_t bytes[LABEL_SIZE], struct label *label)
+{
+	for (size_t at = 0; at < LABEL_SIZE; at++) {
+		uint8_t found = bytes[at];
+
+		while (++bytes[at] != found)
+			if (label_parse(bytes, LABEL_SIZE, label) == 0)
+				return 0;
+	}
+	return -EBADMSG;
+}
+
+static int read_one(const struct disk *disk, int directory, const char *name, struct label *label)
 {
 	uint8_t bytes[LABEL_SIZE];
-	ssize_t size = disk_load(disk, directory, LABEL_NAME, bytes, sizeof(bytes));
+	ssize_t size = disk_load(disk, directory, name, bytes, sizeof(bytes));
+	int rc = size < 0 ? (int)size : label_parse(bytes, (size_t)size, label);
 
-	return size < 0 ? (int)size : label_parse(bytes, (size_t)size, label);
+	if (size == LABEL_SIZE && (rc == -ENOMSG || rc == -EBADMSG))
+		return parse_mending(bytes, label);
+	return rc;
+}
+
+int label_read(const struct disk *disk, int directory, struct label *label)
+{
+	int rc = read_one(disk, directory, LABEL_NAME, label);
+
+	if (rc == 0 || rc == -ENOENT || rc == -EPROTONOSUPPORT)
+		return rc;
+	return read_one(disk, directory, LABEL_COPY_NAME, label) == 0 ? 0 : rc;
+}
+
+static int check_one(const struct disk *disk, int directory, const char *name)
+{
+	_Alignas(DISK_ALIGNMENT) uint8_t bytes[DISK_ALIGNMENT];
+	struct label label;
+	int fd = disk->open(directory, name, O_RDONLY);
+	if (fd < 0)
+		return fd;
+
+	ssize_t size = disk->read_device(fd, bytes, sizeof(bytes), 0);
+	disk->close(fd);
+	return size < 0 ? (int)size : label_parse(bytes, (size_t)size, &label);
+}
+
+int label_check(const struct disk *disk, int directory)
+{
+	int copy = check_one(disk, directory, LABEL_COPY_NAME);
+
+	if (check_one(disk, directory, LABEL_NAME) < 0)
+		return -EBADMSG;
+	return copy == 0 || copy == -ENOENT ? copy : -EBADMSG;
 }
 
 const char *label_problem(int rc)
@@ -59,8 +106,30 @@ const char *label_problem(int rc)
 	}
 }
 
-int label_furnish(const struct disk *disk, int directory)
+static int write_one(const struct disk *disk, int directory, const char *name,
+		     const struct label *label)
 {
+	uint8_t bytes[LABEL_SIZE] = { 0 };
+
+	memcpy(bytes, magic, sizeof(magic));
+	store_be(bytes + AT_VERSION, 2, LABEL_VERSION);
+	memcpy(bytes + AT_POOL, label->pool, sizeof(label->pool));
+	memcpy(bytes + AT_MEMBER, label->member, sizeof(label->member));
+	store_be(bytes + AT_CHECKSUM, CHECKSUM_SIZE, checksum(bytes, AT_CHECKSUM, 0));
+	return disk_replace(disk, directory, name, bytes, sizeof(bytes));
+}
+
+int label_furnish(const struct disk *disk, int directory, const struct label *label)
+{
+	static const char *const names[] = { LABEL_NAME, LABEL_COPY_NAME };
+
+	for (size_t i = 0; i < ARRAY_SIZE(names); i++) {
+		int rc = check_one(disk, directory, names[i]) == 0
+				 ? 0
+				 : write_one(disk, directory, names[i], label);
+		if (rc < 0)
+			return rc;
+	}
 	for (size_t i = 0; i < ARRAY_SIZE(subdirectories); i++) {
 		int rc = disk->mkdir(directory, subdirectories[i]);
 		if (rc < 0 && rc != -EEXIST)
@@ -71,16 +140,9 @@ int label_furnish(const struct disk *disk, int directory)
 
 int label_write(const struct disk *disk, int directory, const struct label *label)
 {
-	uint8_t bytes[LABEL_SIZE] = { 0 };
+	int rc = write_one(disk, directory, LABEL_NAME, label);
 
-	memcpy(bytes, magic, sizeof(magic));
-	store_be(bytes + AT_VERSION, 2, LABEL_VERSION);
-	memcpy(bytes + AT_POOL, label->pool, sizeof(label->pool));
-	memcpy(bytes + AT_MEMBER, label->member, sizeof(label->member));
-	store_be(bytes + AT_CHECKSUM, CHECKSUM_SIZE, checksum(bytes, AT_CHECKSUM, 0));
-
-	int rc = disk_replace(disk, directory, LABEL_NAME, bytes, sizeof(bytes));
-	return rc < 0 ? rc : label_furnish(disk, directory);
+	return rc < 0 ? rc : label_furnish(disk, directory, label);
 }
 
 struct erasure {
@@ -112,6 +174,8 @@ int label_erase(const struct disk *disk, int directory)
 	struct erasure erasure = { disk, directory };
 	int rc = erase_file(&erasure, BALLAST_NAME);
 
+	if (rc == 0)
+		rc = erase_file(&erasure, LABEL_COPY_NAME);
 	for (size_t i = 0; rc == 0 && i < ARRAY_SIZE(subdirectories); i++)
 		rc = erase_subdirectory(disk, directory, subdirectories[i]);
 	if (rc == 0)

@@ -53,7 +53,7 @@ static void serve(struct queue *queue, struct request *request)
 		member->probing = false;
 
 	pthread_mutex_lock(&batch->lock);
-	request->result = result;
+	request->result = result == -ETIMEDOUT ? -EIO : result; /* the disk's own is an answer */
 	request->done = true;
 	batch_leave(batch);
 }
@@ -75,6 +75,13 @@ static void *run_queue(void *argument)
 	while (queue->first || !member->stopping) {
 		struct request *request = queue->first;
 
+		/* A member that takes no writes holds no file open, so that it can be unmounted. */
+		if (!request && queue == &member->writes && !member->root && member->file_count) {
+			pthread_mutex_unlock(&member->lock);
+			member_close_files(member);
+			pthread_mutex_lock(&member->lock);
+			continue;
+		}
 		if (!request) {
 			pthread_cond_wait(&queue->wake, &member->lock);
 			continue;
@@ -149,7 +156,7 @@ void member_free(struct member *member)
 		clock_wait(&member->stopped, &member->lock, POLL_MS);
 	bool hung = member->reads.running || member->writes.running;
 	member->refused = true;
-	member->present = false;
+	member->present = member->kept = false;
 	member->left_behind = hung;
 	queue_end(&member->reads, hung);
 	queue_end(&member->writes, hung);
@@ -164,71 +171,6 @@ void member_refuse(struct member *member, const char *reason)
 	member->refused = true;
 	pthread_mutex_unlock(&member->lock);
 	member_lose(member, reason);
-}
-
-const char *member_absence(struct member *member)
-{
-	pthread_mutex_lock(&member->lock);
-	const char *absence = member->absence;
-	pthread_mutex_unlock(&member->lock);
-	return absence;
-}
-
-static bool stalled(const struct queue *queue, int64_t patience_ms)
-{
-	int64_t since = queue->busy_since;
-
-	return since != 0 && clock_ms() - since > patience_ms;
-}
-
-bool member_slow(const struct member *member)
-{
-	return clock_ms() < member->slow_until || stalled(&member->reads, SLOW_MS);
-}
-
-const char *member_state_name(enum member_state state)
-{
-	static const char *const names[MEMBER_STATES] = { "online", "slow", "read-only",
-							  "missing" };
-
-	return names[state];
-}
-
-enum member_state member_state(struct member *member, const char **cause)
-{
-	int error = member->write_error;
-
-	*cause = NULL;
-	if (!member->present) {
-		*cause = member_absence(member);
-		return MEMBER_MISSING;
-	}
-	if (error) {
-		*cause = error == EROFS       ? "is on a read-only filesystem"
-			 : error == ETIMEDOUT ? "did not finish a write"
-					      : "failed a write";
-		return MEMBER_READ_ONLY;
-	}
-	if (member_slow(member)) {
-		*cause = "answers slowly";
-		return MEMBER_SLOW;
-	}
-	return MEMBER_ONLINE;
-}
-
-struct errors_row member_errors(const struct member *member)
-{
-	return (struct errors_row){ member->row.number, member->read_errors, member->write_errors,
-				   member->checksum_errors };
-}
-
-unsigned member_faults(struct member *const members[], unsigned count)
-{
-	unsigned faults = 0;
-
-	for (unsigned i = 0; i < count; i++)
-		faults += members[i] ? members[i]->faults : 0;
-	return faults;
 }
 
 static struct queue *queue_for(const struct request *request)
@@ -255,7 +197,7 @@ void batch_submit(struct batch *batch, unsigned index, struct member *member)
 	request->member = member;
 	request->batch = batch;
 	request->next = NULL;
-	request->done = request_from_cache(request);
+	request->done = request_at_once(request);
 	if (request->done)
 		return;
 
@@ -284,7 +226,8 @@ static bool worth_waiting(const struct batch *batch, int64_t patience_ms)
 	for (unsigned i = 0; i < batch->count; i++) {
 		const struct request *request = &batch->requests[i];
 
-		if (request->member && !request->done && !stalled(queue_for(request), patience_ms))
+		if (request->member && !request->done &&
+		    !queue_stalled(queue_for(request), patience_ms))
 			return true;
 	}
 	return false;
@@ -296,6 +239,25 @@ void batch_wait(struct batch *batch, int64_t patience_ms)
 	while (worth_waiting(batch, patience_ms))
 		clock_wait(&batch->finished, &batch->lock, POLL_MS);
 	pthread_mutex_unlock(&batch->lock);
+}
+
+static unsigned count_done(const struct batch *batch)
+{
+	unsigned done = 0;
+
+	for (unsigned i = 0; i < batch->count; i++)
+		done += batch->requests[i].done;
+	return done;
+}
+
+bool batch_wait_for_more(struct batch *batch, unsigned done, int64_t patience_ms)
+{
+	pthread_mutex_lock(&batch->lock);
+	while (count_done(batch) <= done && worth_waiting(batch, patience_ms))
+		clock_wait(&batch->finished, &batch->lock, POLL_MS);
+	bool more = count_done(batch) > done;
+	pthread_mutex_unlock(&batch->lock);
+	return more;
 }
 
 int64_t batch_result(struct batch *batch, unsigned index)
@@ -318,7 +280,7 @@ int batch_finish(struct batch *batch)
 		int64_t result = member ? batch_result(batch, i) : 0;
 
 		if (result == -ETIMEDOUT)
-			member_note_write_error(member, ETIMEDOUT);
+			member->faults++;
 		if (result < 0 && rc == 0)
 			rc = (int)result;
 	}

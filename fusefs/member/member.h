@@ -5,8 +5,9 @@
  * on a batch of requests and may give up on it, so a disk that hangs holds up only its own threads.
  * A batch owns its requests' memory until the last of them is done with it.
  *
- * A member is present while its path leads to its label. Files are reached through the directory
- * that was open when the label was read, so nothing is ever written to what has taken its place.
+ * A member is present while its path leads to its label, and its device can be read. Files are
+ * reached through the directory that was open when the label was read, so nothing is ever written
+ * to what has taken its place. state.c says how its health is judged.
  */
 #ifndef LACUNA_MEMBER_MEMBER_H
 #define LACUNA_MEMBER_MEMBER_H
@@ -22,8 +23,14 @@
 #define SLOW_MS 750
 #define SLOW_FOR_MS 30000
 
-/* A call that takes this long has failed. */
+/* A read that takes this long makes it silent, unless it has been idle and may be spinning up. */
+#define SILENT_MS 5000
+
+/* Any call that takes this long has hung, and writes go on without its member, if they can. */
 #define HUNG_MS 30000
+
+/* Where there is no way around hung members, this is how long they are waited for. */
+#define PAUSE_MS 600000
 
 #define FILE_NAME_SIZE 80
 
@@ -33,17 +40,20 @@ struct file_name {
 };
 
 enum request_type {
-	REQUEST_PROBE, /* is the label there, and how much space? */
+	REQUEST_PROBE, /* is the label there, and how much space? It lets a disk sleep */
+	REQUEST_CHECK, /* as a probe, and does the device itself answer? */
 	REQUEST_READ,  /* result: the bytes read; those that the disk refuses are zeros */
 	REQUEST_LIST,  /* of directory `name`; result: the number of struct listed in `bytes` */
 
 	REQUEST_CREATE, /* as a write, to a file that is made or emptied first */
 	REQUEST_WRITE,
-	REQUEST_SYNC,    /* the file and its name are durable, and the label is still there */
-	REQUEST_INSTALL, /* syncs `name`, a draft, then gives it its final name, durably */
+	REQUEST_SYNC,     /* the file and its name are durable, and the label is still there */
+	REQUEST_INSTALL,  /* syncs `name`, a draft, then gives it its final name, durably */
+	REQUEST_TRUNCATE, /* to `offset` bytes, durably */
 	REQUEST_UNLINK,
 	REQUEST_BALLAST, /* makes the ballast `size` bytes */
-	REQUEST_FURNISH, /* makes missing subdirectories */
+	REQUEST_FURNISH, /* makes whatever a member lacks, and mends its label */
+	REQUEST_RETRY,   /* a real write, whose success clears a failed or a refused one */
 	REQUEST_ERASE,   /* ends the directory's membership */
 };
 
@@ -52,6 +62,7 @@ enum request_type {
 struct listed {
 	struct file_name name; /* without its subdirectory */
 	uint64_t size;
+	bool unreadable; /* its inode is, so its size is unknown, and 0 */
 };
 
 struct request {
@@ -59,7 +70,8 @@ struct request {
 	struct file_name name;
 	uint64_t offset;
 	size_t size;
-	uint8_t *bytes; /* from malloc; the batch frees it */
+	uint8_t *bytes;   /* from malloc; the batch frees it */
+	bool from_device; /* a read, past the page cache, and all of it DISK_ALIGNMENT aligned */
 
 	struct member *member; /* NULL until submitted */
 	struct batch *batch;
@@ -110,17 +122,28 @@ struct member {
 	atomic_bool left_behind; /* by member_free(): its last thread frees it */
 	struct queue reads, writes;
 
+	/* The read thread's own: when to look again at a device that failed, and the step after. */
+	int64_t retry_at, retry_ms;
+
 	/* The write thread's own. */
 	struct open_file files[MAX_OPEN_FILES];
 	unsigned file_count;
 
 	atomic_bool present, probing;
 	atomic_bool from_the_future, contested; /* two causes of absence that stop an opening */
-	atomic_int write_error; /* once set, nothing more is written to it until a repair */
-	atomic_uint arrival;   /* names its present stay: no other stay of any member has the same */
-	atomic_uint faults;     /* times that unsynced writes may have been lost */
+	atomic_int write_error; /* once set, nothing more is written to it until a retry */
+	atomic_bool kept;       /* its directory is open and locked, for writing */
+	atomic_bool mounted_read_only, device_failed;
+	atomic_int label_fault;         /* what label_check() last said */
+	_Atomic int64_t refusing_since; /* it gave ENOSPC although it showed room; or 0 */
+	_Atomic int64_t heard_at;       /* when its device last answered */
+	atomic_uint unanswered;         /* times that a check of its fragments gave up on it */
+	atomic_uint arrival; /* names its present stay: no other stay of any member has the same */
+	atomic_uint faults;  /* times that unsynced writes may have been lost */
+	atomic_uint
+		proven; /* that count, plus one, as of the last scrub that checked all it holds */
 	_Atomic int64_t slow_until;
-	_Atomic uint64_t device, size, free;
+	_Atomic uint64_t device, filesystem, size, free;
 	_Atomic int64_t read_errors, write_errors, checksum_errors;
 
 	/* Its place in the set (members.h), under the pool's lock. */
@@ -146,16 +169,33 @@ const char *member_absence(struct member *member);
 /* Whether reads and writes should go around it. */
 bool member_slow(const struct member *member);
 
+/* Whether it is not answering just now; and whether a call on it has lasted this long. */
+bool member_silent(const struct member *member);
+bool member_stalled(const struct member *member, int64_t patience_ms);
+
+/* Whether it is present, and neither it nor its filesystem has turned read-only. */
+bool member_writable(const struct member *member);
+
+/* Whether its fragments count as protection: it answers, and has not failed since it was checked.
+ */
+bool member_reliable(const struct member *member);
+
+/* Whether it is absent, rather than yet to answer for the first time. Accepts NULL. */
+bool member_missing(const struct member *member);
+
 enum member_state {
 	MEMBER_ONLINE,
 	MEMBER_SLOW,      /* reads and writes go around it */
-	MEMBER_READ_ONLY, /* a write failed; it is only read until a repair */
-	MEMBER_MISSING,
-	MEMBER_STATES,
+	MEMBER_FULL,      /* it refuses writes, although it shows free space */
+	MEMBER_SILENT,    /* a call has not returned, so nothing is known of it */
+	MEMBER_READ_ONLY, /* a write failed, or its filesystem takes none */
+	MEMBER_MISSING,   /* it has no label, or its device cannot be read */
 };
 
 /* *cause is NULL while it is online, and otherwise a static phrase, as in "PATH has no label". */
 enum member_state member_state(struct member *member, const char **cause);
+
+/* The four words that users know: online, slow, read-only and missing. */
 const char *member_state_name(enum member_state state);
 
 /* Its error counts so far. */
@@ -174,12 +214,15 @@ bool batch_pending(struct batch *batch);
 /* Waits for all that was submitted, except behind a call that has lasted `patience_ms`. */
 void batch_wait(struct batch *batch, int64_t patience_ms);
 
+/* As batch_wait(), but only until more than `done` requests are. Returns whether they are. */
+bool batch_wait_for_more(struct batch *batch, unsigned done, int64_t patience_ms);
+
 /* A request's result; -ETIMEDOUT if it is not done. Once it is, its `bytes` are the caller's. */
 int64_t batch_result(struct batch *batch, unsigned index);
 
 /*
- * Waits for a batch of writes, and returns the first error. A member that hangs takes no more
- * writes, as nobody can say when this one will land.
+ * Waits for a batch of writes, and returns the first error. Giving up on a member that hangs counts
+ * as one of its faults, as nobody can say whether its unsynced writes will land.
  */
 int batch_finish(struct batch *batch);
 

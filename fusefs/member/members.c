@@ -1,6 +1,7 @@
 #include "fusefs/member/members.h"
 
 #include "fusefs/common/bits.h"
+#include "fusefs/common/clock.h"
 #include "plugin/common/bytes.h"
 
 #include <errno.h>
@@ -8,11 +9,14 @@
 #include <string.h>
 #include <uuid/uuid.h>
 
+#define RETRY_FULL_MS 10000
+
 struct members {
 	struct env *env;
 	struct member *seats[MAX_MEMBERS]; /* by number */
 	struct member *owned;              /* those, and any that have left */
 	unsigned strongest;
+	bool forced;
 };
 
 struct members *members_new(struct env *env)
@@ -26,7 +30,8 @@ struct members *members_new(struct env *env)
 
 void members_free(struct members *members)
 {
-	for (struct member *member = members ? members->owned : NULL, *next; member; member = next) {
+	for (struct member *member = members ? members->owned : NULL, *next; member;
+	     member = next) {
 		next = member->next_owned;
 		member_free(member);
 	}
@@ -82,7 +87,7 @@ int members_seat(struct members *members, struct member *member)
 bool members_unseat(struct members *members, struct member *member)
 {
 	members->seats[member->row.number] = NULL;
-	if (!members_refusal(members))
+	if (members_allow_commit(members))
 		return true;
 	members->seats[member->row.number] = member;
 	return false;
@@ -134,12 +139,37 @@ const char *members_refusal(const struct members *members)
 	if (members->env->options.degraded || members_suffice(members, usable))
 		return NULL;
 	return majority(members, usable) ? "too few members are left for new writes to keep m"
-				       : "no majority of the members can be written";
+					 : "no majority of the members can be written";
+}
+
+void members_force(struct members *members, bool forced)
+{
+	members->forced = forced;
+}
+
+bool members_allow_commit(const struct members *members)
+{
+	FOR_MEMBERS (members, member)
+		if (members->forced && member_usable(member))
+			return true;
+	return !members_refusal(members);
+}
+
+bool members_paused(const struct members *members)
+{
+	unsigned hoped_for = 0;
+
+	if (members_allow_commit(members))
+		return false;
+	FOR_MEMBERS (members, member)
+		hoped_for += member_writable(member) && member->vetted == member->arrival &&
+			     !member_stalled(member, PAUSE_MS);
+	return members->env->options.degraded ? hoped_for > 0 : members_suffice(members, hoped_for);
 }
 
 static bool staying(const struct member *member)
 {
-	return member_usable(member) && !member->row.leaving;
+	return member_usable(member) && !member->row.leaving && !member->refusing_since;
 }
 
 static bool suits_data(const struct member *member)
@@ -158,18 +188,22 @@ static unsigned choose(const struct members *members, bool (*fit)(const struct m
 	return count;
 }
 
-unsigned members_for_journal(const struct members *members, uint64_t full, struct member *chosen[MAX_MEMBERS])
+unsigned members_for_journal(const struct members *members, uint64_t full,
+			     struct member *chosen[MAX_MEMBERS])
 {
 	unsigned count = 0;
 
 	FOR_MEMBERS (members, member)
-		if (member_usable(member) && !member_slow(member) && !(full & bit(member->row.number)))
+		if (member_usable(member) && !member_slow(member) && !member->refusing_since &&
+		    !(full & bit(member->row.number)))
 			chosen[count++] = member;
 	return members_suffice(members, count) ? count : choose(members, member_usable, chosen);
 }
 
-/* Slow members, and then leaving ones, take new data only if it could not keep m without them. */
-unsigned members_for_data(const struct members *members, unsigned m, struct member *chosen[MAX_MEMBERS])
+/* Slow members, then leaving and full ones, take new data only if it could not keep m without them.
+ */
+unsigned members_for_data(const struct members *members, unsigned m,
+			  struct member *chosen[MAX_MEMBERS])
 {
 	unsigned count = choose(members, suits_data, chosen);
 
@@ -178,23 +212,73 @@ unsigned members_for_data(const struct members *members, unsigned m, struct memb
 	return count > m ? count : choose(members, member_usable, chosen);
 }
 
-void members_probe(struct members *members, int64_t patience_ms)
+static void submit_and_wait(struct members *members, enum request_type type,
+			    bool (*due)(struct member *member), int64_t patience_ms)
 {
 	struct batch *batch = batch_new(MAX_MEMBERS);
+	unsigned count = 0;
 
-	if (!batch)
-		return;
-
-	/* Probes do not pile up behind one that is stuck. */
-	FOR_MEMBERS (members, member)
-		if (!member->probing || !member_slow(member)) {
-			member->probing = true;
-			batch_submit(batch, (unsigned)member->row.number, member);
+	FOR_MEMBERS (members, member) {
+		if (batch && due(member)) {
+			batch->requests[count].type = type;
+			batch_submit(batch, count++, member);
 		}
-	env_unlock(members->env);
-	batch_wait(batch, patience_ms);
+	}
+	if (count > 0) {
+		env_unlock(members->env);
+		batch_wait(batch, patience_ms);
+		env_lock(members->env);
+	}
 	batch_detach(batch);
-	env_lock(members->env);
+}
+
+/* Requests do not pile up behind one that is stuck. */
+static bool probe_due(struct member *member)
+{
+	return !atomic_exchange(&member->probing, true) || !member_slow(member);
+}
+
+static bool check_due(struct member *member)
+{
+	return !member_silent(member);
+}
+
+static bool retry_due(struct member *member)
+{
+	int64_t since = member->refusing_since;
+
+	return since && clock_ms() - since > RETRY_FULL_MS && member_usable(member) &&
+	       !member_slow(member) &&
+	       atomic_compare_exchange_strong(&member->refusing_since, &since, clock_ms());
+}
+
+void members_probe(struct members *members, int64_t patience_ms)
+{
+	submit_and_wait(members, REQUEST_RETRY, retry_due, patience_ms);
+	submit_and_wait(members, REQUEST_PROBE, probe_due, patience_ms);
+}
+
+void members_check(struct members *members)
+{
+	submit_and_wait(members, REQUEST_CHECK, check_due, SILENT_MS);
+}
+
+static bool has_failed(struct member *member)
+{
+	return member->present && !member_silent(member) &&
+	       (member->write_error || member->refusing_since);
+}
+
+void members_retry(struct members *members)
+{
+	submit_and_wait(members, REQUEST_RETRY, has_failed, HUNG_MS);
+}
+
+void members_furnish(struct members *members, bool all)
+{
+	FOR_MEMBERS (members, member)
+		if (member_usable(member) && !member_silent(member) && (all || member->label_fault))
+			UNLOCKED(members->env, member_call(member, REQUEST_FURNISH, "", 0));
 }
 
 void members_announce(struct members *members)
@@ -206,7 +290,7 @@ void members_announce(struct members *members)
 
 		if (news && cause)
 			env_log(members->env, "member %s is %s: it %s", member->path,
-				  member_state_name(state), cause);
+				member_state_name(state), cause);
 		else if (news)
 			env_log(members->env, "member %s is online", member->path);
 		member->announced = state;
@@ -265,8 +349,9 @@ void members_dismiss_strangers(struct members *members)
 		if (member->row.number != NO_MEMBER)
 			continue;
 		if (member->present)
-			env_log(members->env, "%s is no longer a member of this pool, and is ignored",
-				  member->path);
+			env_log(members->env,
+				"%s is no longer a member of this pool, and is ignored",
+				member->path);
 		member_refuse(member, "is no longer a member");
 	}
 }
@@ -277,7 +362,8 @@ static unsigned sharers(const struct members *members, const struct member *memb
 	unsigned count = 1;
 
 	FOR_MEMBERS (members, other)
-		count += other != member && other->present && other->device == member->device;
+		count += other != member && other->present &&
+			 other->filesystem == member->filesystem;
 	return count;
 }
 

@@ -21,8 +21,9 @@ struct member *members_at(const struct members *members, int64_t number);
 struct member *members_next(const struct members *members, const struct member *after);
 
 /* NOLINTBEGIN(bugprone-macro-parentheses): this declares `each` */
-#define FOR_MEMBERS(members, each) \
-	for (struct member *each = members_next(members, NULL); (each); (each) = members_next(members, each))
+#define FOR_MEMBERS(members, each)                                                                 \
+	for (struct member *each = members_next(members, NULL); (each);                            \
+	     (each) = members_next(members, each))
 /* NOLINTEND(bugprone-macro-parentheses) */
 
 /* The member with this UUID, or NULL. */
@@ -55,13 +56,23 @@ void members_dismiss_strangers(struct members *members);
 /* Waits. Looks for the absent members and measures the rest, giving each `patience_ms`. */
 void members_probe(struct members *members, int64_t patience_ms);
 
+/* Waits. As a probe, but asks each device itself, which wakes it, until it answers or is silent. */
+void members_check(struct members *members);
+
+/* Waits. Has the members that failed or refused a write show that they take one. */
+void members_retry(struct members *members);
+
+/* Waits. Mends the labels that need it, or with `all`, whatever any usable member lacks. */
+void members_furnish(struct members *members, bool all);
+
 /* Logs the states that have changed since the last call. */
 void members_announce(struct members *members);
 
 /* Whether it may be written: it is present, takes writes, and its history is ours. Accepts NULL. */
 static inline bool member_usable(const struct member *member)
 {
-	return member && member->present && member->vetted == member->arrival && !member->write_error;
+	return member && member_writable(member) && member->vetted == member->arrival &&
+	       !member_stalled(member, HUNG_MS);
 }
 
 /* The greatest m of any policy or segment, which the metadata must have too. */
@@ -74,9 +85,21 @@ bool members_suffice(const struct members *members, unsigned count);
 /* NULL, or why the members allow no writing, as a static phrase. */
 const char *members_refusal(const struct members *members);
 
+/* Whether that is only because some have hung, and for less than PAUSE_MS so far. */
+bool members_paused(const struct members *members);
+
+/*
+ * A job that is how a pool gets its majority back may commit without one. That changes no refusal,
+ * so nobody else writes meanwhile. members_allow_commit() is true without a refusal, too.
+ */
+void members_force(struct members *members, bool forced);
+bool members_allow_commit(const struct members *members);
+
 /* These fill in the members to write to, and return their count. `full` are avoided, by number. */
-unsigned members_for_journal(const struct members *members, uint64_t full, struct member *chosen[MAX_MEMBERS]);
-unsigned members_for_data(const struct members *members, unsigned m, struct member *chosen[MAX_MEMBERS]);
+unsigned members_for_journal(const struct members *members, uint64_t full,
+			     struct member *chosen[MAX_MEMBERS]);
+unsigned members_for_data(const struct members *members, unsigned m,
+			  struct member *chosen[MAX_MEMBERS]);
 
 /* Members on one filesystem split its space: a member's free bytes, and the least size of any. */
 uint64_t members_free_space(const struct members *members, const struct member *member);

@@ -13,8 +13,20 @@
 #define SALVAGE_PIECE 16384
 #define SALVAGE_FAILURES 4
 
+/* A retry asks for as many files as a roll of the journal and a few segments do. */
+#define RETRY_FILES 8
+#define MAX_RETRY_SIZE (512 << 10)
+
 /* 3.5 million fragments fill a disk of 200 TiB. */
 #define MAX_LISTED (1 << 22)
+
+static ssize_t read_part(const struct request *request, int fd, size_t skip, size_t size)
+{
+	const struct disk *disk = request->member->disk;
+
+	return (request->from_device ? disk->read_device : disk->read)(
+		fd, request->bytes + skip, size, request->offset + skip);
+}
 
 /* One bad sector should cost the symbols on it, not all that were asked for with them. */
 static ssize_t read_in_pieces(const struct request *request, int fd)
@@ -23,8 +35,7 @@ static ssize_t read_in_pieces(const struct request *request, int fd)
 
 	for (int failures = 0; done < request->size && failures < SALVAGE_FAILURES;) {
 		size_t size = min_u64(SALVAGE_PIECE, request->size - done);
-		ssize_t count = request->member->disk->read(fd, request->bytes + done, size,
-							    request->offset + done);
+		ssize_t count = read_part(request, fd, done, size);
 		if (count == 0)
 			break;
 		if (count < 0) {
@@ -32,49 +43,53 @@ static ssize_t read_in_pieces(const struct request *request, int fd)
 			failures++;
 		}
 		done += count < 0 ? size : (size_t)count;
+		if (count > 0 && (size_t)count < size)
+			break;
 	}
 	return (ssize_t)done;
 }
 
-static ssize_t read_file(const struct request *request, const struct root *root)
+/* An error is the fragment's only if the device is shown to live. */
+static ssize_t read_file(const struct request *request, struct root *root)
 {
 	struct member *member = request->member;
 	int fd = member->disk->open(root->fd, request->name.text, O_RDONLY);
+	ssize_t count = fd < 0 ? fd : read_part(request, fd, 0, request->size);
 
-	if (fd < 0) {
-		member->read_errors += fd != -ENOENT;
-		return fd;
-	}
-
-	ssize_t count = member->disk->read(fd, request->bytes, request->size, request->offset);
-	if (count < 0) {
+	if (count < 0 && count != -ENOENT && !is_shortage(count)) {
 		member->read_errors++;
-		count = request->size > SALVAGE_PIECE ? read_in_pieces(request, fd) : count;
+		if (!member_survives(member, root))
+			count = -ENODEV;
+		else if (fd >= 0 && request->size > SALVAGE_PIECE)
+			count = read_in_pieces(request, fd);
 	}
-	member->disk->close(fd);
+	if (fd >= 0)
+		member->disk->close(fd);
 	return count;
 }
 
-bool request_from_cache(struct request *request)
+/* On any device a read may block, whatever its flags: for read-ahead, a tree block or an atime. */
+bool request_at_once(struct request *request)
 {
-	if (request->type != REQUEST_READ)
-		return false;
-
 	struct member *member = request->member;
-	struct root *root = root_hold(member);
-	bool cached =
-		root && root->cache != DISK_UNKNOWN &&
-		member->disk->read_cached(root->fd, root->cache, request->name.text, request->bytes,
-					  request->size, request->offset) == 0;
+	struct root *root = request->type == REQUEST_READ ? root_hold(member) : NULL;
+	int fd = root && root->identity.in_memory
+			 ? member->disk->open(root->fd, request->name.text, O_RDONLY)
+			 : -1;
+
+	if (fd >= 0) {
+		request->result =
+			member->disk->read(fd, request->bytes, request->size, request->offset);
+		member->disk->close(fd);
+	}
 	root_release(member, root);
-	request->result = (int64_t)request->size;
-	return cached;
+	return fd >= 0 && request->result == (int64_t)request->size;
 }
 
 struct listing {
 	struct request *request;
-	const struct root *root;
-	size_t count, capacity;
+	struct root *root;
+	size_t count, capacity, errors;
 };
 
 static int list_file(void *context, const char *name)
@@ -89,8 +104,9 @@ static int list_file(void *context, const char *name)
 		return 0;
 
 	int rc = request->member->disk->stat(listing->root->fd, path, &status);
-	if (rc < 0)
+	if (rc == -ENOENT || is_shortage(rc))
 		return rc == -ENOENT ? 0 : rc;
+	listing->errors += rc < 0;
 	request->member->reads.busy_since = clock_ms(); /* a long listing is not a hung one */
 
 	if (listing->count == listing->capacity) {
@@ -106,15 +122,20 @@ static int list_file(void *context, const char *name)
 
 	struct listed *file = (struct listed *)request->bytes + listing->count++;
 	snprintf(file->name.text, sizeof(file->name.text), "%s", name);
-	file->size = (uint64_t)status.st_size;
+	file->size = rc < 0 ? 0 : (uint64_t)status.st_size;
+	file->unreadable = rc < 0;
 	return 0;
 }
 
-static int64_t list_files(struct request *request, const struct root *root)
+static int64_t list_files(struct request *request, struct root *root)
 {
 	struct listing listing = { .request = request, .root = root };
 	int rc = request->member->disk->list(root->fd, request->name.text, list_file, &listing);
 
+	listing.errors += rc < 0 && rc != -ENOENT && !is_shortage(rc);
+	request->member->read_errors += (int64_t)listing.errors;
+	if (listing.errors > 0 && !member_survives(request->member, root))
+		return -ENODEV;
 	return rc < 0 && rc != -ENOENT ? rc : (int64_t)listing.count;
 }
 
@@ -142,13 +163,13 @@ void member_close_files(struct member *member)
 		close_file(member, member->files);
 }
 
-static int sync_parent(const struct member *member, const struct root *root, struct file_name name)
+static int sync_parent(const struct member *member, struct root *root, struct file_name name)
 {
 	*strchrnul(name.text, '/') = '\0';
 	return disk_sync_directory(member->disk, root->fd, name.text);
 }
 
-static int sync_and_close(struct member *member, const struct root *root, struct open_file *file)
+static int sync_and_close(struct member *member, struct root *root, struct open_file *file)
 {
 	int rc = member->disk->sync(file->fd);
 
@@ -160,7 +181,7 @@ static int sync_and_close(struct member *member, const struct root *root, struct
 	return rc;
 }
 
-static int write_file(const struct request *request, const struct root *root)
+static int write_file(const struct request *request, struct root *root)
 {
 	struct member *member = request->member;
 	bool create = request->type == REQUEST_CREATE;
@@ -185,20 +206,19 @@ static int write_file(const struct request *request, const struct root *root)
 }
 
 /* A file that is not open was synced when it had to make room for another. */
-static int sync_file(struct member *member, const struct root *root, const struct file_name *name)
+static int sync_file(struct member *member, struct root *root, const struct file_name *name)
 {
 	struct open_file *file = find_file(member, name);
 	int rc = file ? sync_and_close(member, root, file) : 0;
 	struct stat status;
 
 	/* Writes to a deleted file succeed, so only this shows that the member was emptied. */
-	if (!root_labelled(member, root))
+	if (root_labelled(member, root) < 0)
 		return -ENODEV;
 	return rc < 0 ? rc : member->disk->stat(root->fd, name->text, &status);
 }
 
-static int install_file(struct member *member, const struct root *root,
-			const struct file_name *draft)
+static int install_file(struct member *member, struct root *root, const struct file_name *draft)
 {
 	struct file_name name = *draft;
 	int rc = sync_file(member, root, draft);
@@ -209,7 +229,7 @@ static int install_file(struct member *member, const struct root *root,
 	return rc < 0 ? rc : sync_parent(member, root, name);
 }
 
-static int unlink_file(struct member *member, const struct root *root, const struct file_name *name)
+static int unlink_file(struct member *member, struct root *root, const struct file_name *name)
 {
 	close_file(member, find_file(member, name));
 
@@ -217,18 +237,74 @@ static int unlink_file(struct member *member, const struct root *root, const str
 	return rc == -ENOENT ? 0 : rc;
 }
 
-static int size_ballast(const struct member *member, const struct root *root, size_t size)
+static int truncate_file(const struct request *request, struct root *root)
 {
-	int fd = member->disk->open(root->fd, BALLAST_NAME, O_WRONLY | O_CREAT);
+	struct member *member = request->member;
+
+	close_file(member, find_file(member, &request->name));
+
+	int fd = member->disk->open(root->fd, request->name.text, O_WRONLY);
 	if (fd < 0)
 		return fd;
 
-	int rc = member->disk->allocate(fd, size);
+	int rc = member->disk->allocate(fd, request->offset);
+	if (rc == 0)
+		rc = member->disk->sync(fd);
 	member->disk->close(fd);
 	return rc;
 }
 
-static int change(const struct request *request, const struct root *root)
+static int make_file(const struct member *member, struct root *root, const char *name, size_t size,
+		     bool durable)
+{
+	int fd = member->disk->open(root->fd, name, O_WRONLY | O_CREAT);
+	if (fd < 0)
+		return fd;
+
+	int rc = member->disk->allocate(fd, size);
+	if (rc == 0 && durable)
+		rc = member->disk->sync(fd);
+	member->disk->close(fd);
+	return rc;
+}
+
+static int furnish(struct member *member, struct root *root)
+{
+	struct label label;
+
+	memcpy(label.pool, member->pool, sizeof(label.pool));
+	memcpy(label.member, member->id, sizeof(label.member));
+
+	int rc = label_furnish(member->disk, root->fd, &label);
+	if (rc == 0)
+		member->label_fault = 0;
+	return rc;
+}
+
+/* The files have the names of drafts, which a sweep deletes if this is cut short. */
+static int retry(struct member *member, struct root *root)
+{
+	struct disk_space space = { 0 };
+	struct file_name names[RETRY_FILES];
+	int rc = member->disk->space(root->fd, &space), made = 0;
+	size_t size = min_u64(space.free / 2 / RETRY_FILES, MAX_RETRY_SIZE) + 1;
+
+	for (; rc == 0 && made < RETRY_FILES; made++) {
+		snprintf(names[made].text, FILE_NAME_SIZE, DATA_DIRECTORY "/%016x.%d" DRAFT_SUFFIX,
+			 1, made);
+		rc = make_file(member, root, names[made].text, size, made == RETRY_FILES - 1);
+	}
+	while (made-- > 0)
+		member->disk->unlink(root->fd, names[made].text, 0);
+
+	bool no_room = rc == -ENOSPC || rc == -EDQUOT;
+	member->refusing_since = no_room && member->refusing_since ? clock_ms() : 0;
+	if (rc == 0 || no_room)
+		member->write_error = 0;
+	return rc;
+}
+
+static int change(const struct request *request, struct root *root)
 {
 	struct member *member = request->member;
 
@@ -240,6 +316,8 @@ static int change(const struct request *request, const struct root *root)
 		return sync_file(member, root, &request->name);
 	case REQUEST_INSTALL:
 		return install_file(member, root, &request->name);
+	case REQUEST_TRUNCATE:
+		return truncate_file(request, root);
 	case REQUEST_UNLINK:
 		return unlink_file(member, root, &request->name);
 	default:
@@ -247,57 +325,83 @@ static int change(const struct request *request, const struct root *root)
 	}
 
 	/* The rest write beside the label, where an emptied directory would not stop them. */
-	if (!root_labelled(member, root))
+	if (root_labelled(member, root) < 0)
 		return -ENODEV;
 	if (request->type == REQUEST_BALLAST)
-		return size_ballast(member, root, request->size);
+		return make_file(member, root, BALLAST_NAME, request->size, false);
 	if (request->type == REQUEST_FURNISH)
-		return label_furnish(member->disk, root->fd);
+		return furnish(member, root);
+	if (request->type == REQUEST_RETRY)
+		return retry(member, root);
 	member_close_files(member);
 	return label_erase(member->disk, root->fd);
 }
 
-static int perform_change(const struct request *request, const struct root *root)
+/* One name that is gone, or cannot be removed or replaced, says nothing against the disk. */
+static bool concerns_one_file(const struct request *request, int rc)
+{
+	if (request->type == REQUEST_UNLINK || request->type == REQUEST_INSTALL)
+		return rc != -EROFS;
+	return rc == -ENOENT && request->type != REQUEST_CREATE;
+}
+
+static int judge_failure(const struct request *request, struct root *root, int rc)
 {
 	struct member *member = request->member;
-	int rc = !root ? -ENODEV : member->write_error ? -EROFS : 0;
 
-	if (rc < 0) {
-		member_close_files(member);
-		return rc;
+	if (rc == -ENOSPC || rc == -EDQUOT) {
+		member_note_no_room(member, request->size);
+		return -ENOSPC;
 	}
-
-	rc = change(request, root);
-	if (rc == -EDQUOT)
-		rc = -ENOSPC;
-	if (rc == -ENODEV || (rc < 0 && !root_labelled(member, root))) {
-		member_close_files(member);
-		member_lose(member, label_problem(-ENOENT));
+	if (!is_shortage(rc) && !member_survives(member, root)) {
+		member->write_errors += member->device_failed;
 		return -ENODEV;
 	}
-	if (rc == -ENOENT && request->type != REQUEST_CREATE)
-		member->faults++; /* one file has gone, which says nothing against the disk */
-	else if (rc < 0)
-		member_note_write_error(member, -rc);
-	root_measure(member, root);
-	if (rc == -ENOSPC)
-		member->free = 0;
+	if (is_shortage(rc) || concerns_one_file(request, rc))
+		member->faults += request->type != REQUEST_UNLINK;
+	else
+		member_note_write_error(member, root, rc);
 	return rc;
+}
+
+static int perform_change(const struct request *request, struct root *root)
+{
+	struct member *member = request->member;
+
+	if (request->type != REQUEST_RETRY && !(root->kept && member_writable(member))) {
+		member_close_files(member);
+		return -EROFS;
+	}
+
+	int rc = change(request, root);
+	root_measure(member, root);
+	if (rc == 0 && request->type == REQUEST_UNLINK && member->refusing_since)
+		member->refusing_since = 1; /* long ago, so that it is tried again at once */
+	return rc < 0 ? judge_failure(request, root, rc) : 0;
 }
 
 int64_t request_perform(struct request *request)
 {
-	struct root *root = root_hold(request->member);
+	struct member *member = request->member;
+	struct root *root = root_reach(member);
 	int64_t result;
 
-	if (request->type == REQUEST_PROBE)
-		result = member_probe(request->member, root);
+	if (request->type == REQUEST_PROBE || request->type == REQUEST_CHECK)
+		result = member_probe(member, root, request->type == REQUEST_CHECK);
+	else if (!root)
+		result = -ENODEV;
 	else if (request->type == REQUEST_READ)
-		result = root ? read_file(request, root) : -ENODEV;
+		result = read_file(request, root);
 	else if (request->type == REQUEST_LIST)
-		result = root ? list_files(request, root) : -ENODEV;
+		result = list_files(request, root);
 	else
 		result = perform_change(request, root);
-	root_release(request->member, root);
+
+	/* Files of a directory that has been let go must not serve the next one. */
+	if (request->type > REQUEST_LIST && result < 0 && !member_writable(member))
+		member_close_files(member);
+	if (request->type == REQUEST_SYNC || request->from_device)
+		member->heard_at = clock_ms();
+	root_release(member, root);
 	return result;
 }

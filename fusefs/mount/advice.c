@@ -1,4 +1,5 @@
 /* What to type next. Commands are quoted so that they can be pasted into a shell. */
+#include "fusefs/common/bits.h"
 #include "fusefs/common/text.h"
 #include "fusefs/mount/service.h"
 
@@ -42,36 +43,88 @@ static void advise(json_t *list, const char *reason, const char *const words[])
 
 #define ADVISE(list, reason, ...) advise(list, reason, (const char *const[]){ __VA_ARGS__, NULL })
 
+static void advise_on_leaver(json_t *list, const struct health *health,
+			     const struct member_health *member, const char *pool)
+{
+	const struct member_health *successor =
+		member->successor == NO_MEMBER ? NULL : &health->members[member->successor];
+
+	if (!successor)
+		ADVISE(list, "finish the removal", "remove", pool, member->path);
+	else if (successor->state <= MEMBER_FULL)
+		ADVISE(list, "finish the replacement", "replace", pool, member->path,
+		       successor->path);
+	else
+		ADVISE(list, "unless its replacement works again, keep the old disk with", "remove",
+		       pool, member->path, "--cancel");
+}
+
 static void advise_on_member(json_t *list, const struct health *health,
 			     const struct member_health *member, const char *pool)
 {
-	if (member->successor != NO_MEMBER &&
-	    health->members[member->successor].state != MEMBER_MISSING)
-		ADVISE(list, "finish the replacement", "replace", pool, member->path,
-		       health->members[member->successor].path);
-	else if (member->leaving && member->state != MEMBER_MISSING)
-		ADVISE(list, "finish the removal", "remove", pool, member->path);
+	bool replaceable = member->successor != NO_MEMBER &&
+			   health->members[member->successor].state != MEMBER_MISSING;
+
+	if (member->leaving && (member->state != MEMBER_MISSING || replaceable))
+		advise_on_leaver(list, health, member, pool);
 	else if (member->state == MEMBER_MISSING)
 		ADVISE(list, "bring the disk back, or put an empty one in its place and run",
 		       "replace", pool, member->path, member->path);
-	else if (member->state != MEMBER_ONLINE)
+	else if (member->state == MEMBER_SILENT)
+		ADVISE(list, "wait for the disk to answer; if it never does, run", "replace", pool,
+		       member->path, "NEW-DIRECTORY");
+	else if (member->state == MEMBER_SLOW || member->state == MEMBER_READ_ONLY)
 		ADVISE(list, "check the disk, and if it is failing, run", "replace", pool,
 		       member->path, "NEW-DIRECTORY");
 }
 
-json_t *advice_for(const struct health *health, const char *pool)
+static void advise_on_doubt(json_t *list, const struct service *service)
 {
+	const char *pool = service->directory,
+		   *mountpoint = service->mountpoint ? service->mountpoint : "MOUNTPOINT";
+
+	if (service->mountpoint)
+		ADVISE(list, "bring members back, and have their metadata read with", "umount",
+		       mountpoint);
+	ADVISE(list,
+	       service->mountpoint ? "mount it again"
+				   : "bring members back, or copy out what is left with",
+	       "mount", pool, mountpoint);
+	ADVISE(list, "only if they are gone for good, give up the newest changes and go on with",
+	       "repair", pool, "--accept-loss");
+}
+
+/* One repair does for all of these, so only the weightiest is named. */
+static const char *reason_to_repair(const struct health *health)
+{
+	uint64_t states = 0;
+
+	for (unsigned i = 0; i < health->member_count; i++)
+		states |= bit(health->members[i].state);
+	if (health->damaged_fragments)
+		return "rebuild the damaged fragments";
+	if (states & bit(MEMBER_READ_ONLY))
+		return "if the disk is sound again, put it back to work with";
+	if (states & bit(MEMBER_FULL))
+		return "raise the member's quota or free some inodes, and put it back to work with";
+	return health->below_policy ? "give all data the protection of its policy" : NULL;
+}
+
+json_t *advice_for(const struct health *health, const struct service *service)
+{
+	const char *pool = service->directory;
 	json_t *list = json_array();
-	bool write_failed = false;
+	bool unchecked = false;
 
 	if (health->job)
 		return list;
 	if (health->doubt) {
-		ADVISE(list,
-		       "bring members back; if they are gone for good, copy out what is left with",
-		       "mount", pool, "MOUNTPOINT");
+		advise_on_doubt(list, service);
 		return list;
 	}
+	if (health->directory_full)
+		ADVISE(list, "make room on the pool directory's disk, and check with", "status",
+		       pool);
 	if (health->lost_segments)
 		ADVISE(list, "list the files that are beyond repair", "scrub", pool);
 
@@ -81,13 +134,15 @@ json_t *advice_for(const struct health *health, const char *pool)
 			if ((health->members[i].state == MEMBER_MISSING) == missing)
 				advise_on_member(list, health, &health->members[i], pool);
 	for (unsigned i = 0; i < health->member_count; i++)
-		write_failed |= health->members[i].state == MEMBER_READ_ONLY;
-	if (health->damaged_fragments)
-		ADVISE(list, "rebuild the damaged fragments", "repair", pool);
-	else if (write_failed)
-		ADVISE(list, "if the disk is sound again, put it back to work with", "repair",
-		       pool);
-	if (health->below_policy && health->verdict == POOL_HEALTHY)
-		ADVISE(list, "give all data the protection of its policy", "rebalance", pool);
+		unchecked |= health->members[i].unchecked;
+
+	if (reason_to_repair(health))
+		ADVISE(list, reason_to_repair(health), "repair", pool);
+	else if (unchecked)
+		ADVISE(list, "once the disks answer, check what they hold with", "scrub", pool);
+	if (health->commit_error && service->mountpoint)
+		ADVISE(list,
+		       "if changes still cannot be committed, give them up and start again with",
+		       "umount", service->mountpoint);
 	return list;
 }

@@ -54,12 +54,13 @@ static json_t *report_member(const struct health *health, const struct member_he
 		member->successor == NO_MEMBER ? NULL : health->members[member->successor].path;
 
 	/* clang-format off */
-	return json_pack("{so so ss ss? sb so so so so so so s{sI sI sI}}",
+	return json_pack("{so so ss ss? sb sb so so so so so so s{sI sI sI}}",
 		"path", json_text(member->path),
 		"id", json_uuid(member->id),
 		"state", member_state_name(member->state),
 		"cause", member->cause,
 		"leaving", member->leaving,
+		"unchecked", member->unchecked,
 		"successor", json_text(successor),
 		"shares_device_with", report_sharer(health, member),
 		"used", json_count(member->used),
@@ -107,7 +108,7 @@ static json_t *report_health(const struct service *service, const struct health 
 		append(&data, report_data(&health->policies[i]));
 
 	/* clang-format off */
-	return json_pack("{so so so ss so ss? ss? so so so so so so so so so so so}",
+	return json_pack("{so so so ss so ss? ss? ss? sb sb so so so so so so so so so so so}",
 		"pool", json_text(service->directory),
 		"id", json_uuid(health->id),
 		"mountpoint", json_text(service->mountpoint),
@@ -115,6 +116,9 @@ static json_t *report_health(const struct service *service, const struct health 
 		"tolerance", json_count(health->tolerance),
 		"read_only", health->read_only,
 		"commit_error", health->commit_error,
+		"doubt", health->doubt,
+		"below_policy", health->below_policy,
+		"directory_full", health->directory_full,
 		"policy", report_policy(&health->policy),
 		"files", json_count(health->files),
 		"size", json_count(health->size),
@@ -125,14 +129,14 @@ static json_t *report_health(const struct service *service, const struct health 
 		"data", data,
 		"job", report_job(health),
 		"last_scrub", report_scrub(&health->last_scrub),
-		"advice", advice_for(health, service->directory));
+		"advice", advice_for(health, service));
 	/* clang-format on */
 }
 
-int report_status(const struct service *service, json_t **status)
+int report_status(const struct service *service, bool wake, json_t **status)
 {
 	struct health *health = malloc(sizeof(*health));
-	int rc = health ? pool_health(service->pool, health) : -ENOMEM;
+	int rc = health ? pool_health(service->pool, wake, health) : -ENOMEM;
 
 	*status = rc == 0 ? report_health(service, health) : NULL;
 	free(health);

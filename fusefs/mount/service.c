@@ -53,7 +53,13 @@ static int64_t number(const struct call *call, const char *name)
 
 static int do_status(struct call *call)
 {
-	return report_status(call->service, &call->result);
+	int rc = report_status(call->service, !number(call, "no_wake"), &call->result);
+
+	return rc == -EIO ? why_set(&call->job.why, rc,
+				    "%s has stopped at its last commit, as its log explains; "
+				    "unmount it, and mount it again",
+				    call->service->directory)
+			  : rc;
 }
 
 static int do_runs(struct call *call)
@@ -99,8 +105,10 @@ static const struct handler {
 
 static const struct job_kind *find_job(const char *name)
 {
-	static const struct job_kind *const kinds[] = { &scrub_job, &repair_job, &rebalance_job,
-							&add_job,   &remove_job, &replace_job };
+	static const struct job_kind *const kinds[] = { &scrub_job,     &repair_job,
+							&rebalance_job, &add_job,
+							&remove_job,    &replace_job,
+							&cancel_job,    &accept_loss_job };
 
 	for (size_t i = 0; name && i < ARRAY_SIZE(kinds); i++)
 		if (strcmp(kinds[i]->name, name) == 0)

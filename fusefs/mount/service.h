@@ -39,11 +39,11 @@ enum service_kind {
 enum service_kind service_kind(const char *command);
 
 /* report.c: the facts of `lacuna status`; and each run with its OTI. */
-int report_status(const struct service *service, json_t **status);
+int report_status(const struct service *service, bool wake, json_t **status);
 int report_runs(const struct service *service, json_t **runs);
 json_t *report_policy(const struct policy *policy);
 
 /* advice.c: what to type next, as a list of {"reason", "command"}. */
-json_t *advice_for(const struct health *health, const char *pool);
+json_t *advice_for(const struct health *health, const struct service *service);
 
 #endif

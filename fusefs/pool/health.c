@@ -31,14 +31,17 @@ static void describe_members(struct pool *pool, struct health *health)
 			.free = member->present ? member->free : 0,
 			.size = member->present ? member->size : 0,
 			.device = member->device,
-			.damaged_fragments = member->present && (damaged & bit(member->row.number)),
+			.damaged_fragments =
+				member->present && ((damaged & bit(member->row.number)) ||
+						    member->label_fault == -EBADMSG),
 			.errors = member_errors(member),
 		};
 		memcpy(out->path, member->path, strlen(member->path));
 		memcpy(out->id, member->row.id, sizeof(out->id));
 		out->state = member_state(member, &out->cause);
-		if (out->leaving || out->state == MEMBER_MISSING || out->state == MEMBER_READ_ONLY)
-			health->verdict = POOL_DEGRADED;
+		out->unchecked =
+			out->state == MEMBER_SILENT ||
+			(member->present && (jobs_unchecked(pool->jobs) & bit(member->row.number)));
 	}
 }
 
@@ -70,37 +73,62 @@ static int describe_segment(struct pool *pool, struct health *health,
 			health->members[place_in_list(pool, segment->members[i])]
 				.damaged_fragments++;
 	health->lost_segments +=
-		damage.lost || bit_count(absent | (uint64_t)damage.gone) > segment->policy.m;
+		damage.lost || bit_count(segment_missing(pool->store, segment) |
+					 (uint64_t)damage.gone) > segment->policy.m;
 	count_under_policy(health, segment);
 	return segment_margin(pool->store, segment);
+}
+
+static void describe_policies(struct pool *pool, struct health *health)
+{
+	struct policy_row row = { 0 };
+
+	while (meta_next_policy(journal_meta(pool->journal), row.inode, &row) == 0) {
+		if (row.inode == ROOT_INODE)
+			health->policy = row.policy;
+		health->strongest =
+			row.policy.m > health->strongest ? row.policy.m : health->strongest;
+		health->widest =
+			(unsigned)max_u64(health->widest, (uint64_t)(row.policy.k + row.policy.m));
+	}
 }
 
 static void describe_data(struct pool *pool, struct health *health)
 {
 	struct segment_row segment = { 0 };
-	struct policy_row policy = { 0 };
-	int64_t weakest = MAX_MEMBERS;
 	int margin = journal_margin(pool->journal);
 
-	while (meta_next_policy(journal_meta(pool->journal), policy.inode, &policy) == 0) {
-		health->policy = policy.inode == ROOT_INODE ? policy.policy : health->policy;
-		weakest = policy.policy.m < weakest ? policy.policy.m : weakest;
-	}
+	describe_policies(pool, health);
+	health->below_policy |= journal_parity(pool->journal) < health->strongest;
 	while (meta_next_segment(journal_meta(pool->journal), segment.id, &segment) == 0) {
 		int own = describe_segment(pool, health, &segment);
 
 		margin = own < margin ? own : margin;
-		health->below_policy |= segment.policy.m < weakest ||
-					bit_count(segment_members(&segment)) < segment.width;
 	}
-	health->tolerance = margin > 0 ? (unsigned)margin : 0;
 
+	/* After a crash the pool would depend on fragments that these rows no longer name. */
+	health->tolerance =
+		margin > 0 && !store_ahead_of_members(pool->store) ? (unsigned)margin : 0;
 	for (unsigned i = 0; i < health->member_count; i++)
 		health->damaged_fragments += health->members[i].damaged_fragments;
-	if (health->damaged_fragments > 0 || health->commit_error)
-		health->verdict = POOL_DEGRADED;
-	if (health->lost_segments > 0 || health->doubt)
-		health->verdict = POOL_DATA_LOST;
+}
+
+/* Healthy means that nothing needs doing. */
+static enum verdict judge(const struct health *health)
+{
+	bool silence = false, trouble = health->damaged_fragments || health->below_policy ||
+					health->read_only || health->commit_error ||
+					health->directory_full;
+
+	for (unsigned i = 0; i < health->member_count; i++) {
+		const struct member_health *member = &health->members[i];
+
+		silence |= member->state == MEMBER_SILENT;
+		trouble |= member->leaving || member->unchecked || member->state > MEMBER_SLOW;
+	}
+	if (health->lost_segments || (health->doubt && !silence))
+		return POOL_DATA_LOST;
+	return trouble ? POOL_DEGRADED : POOL_HEALTHY;
 }
 
 static void describe_work(struct pool *pool, struct health *health)
@@ -129,15 +157,20 @@ static void survey(struct pool *pool)
 		jobs_survey(pool->jobs);
 }
 
-int pool_health(struct pool *pool, struct health *health)
+int pool_health(struct pool *pool, bool wake, struct health *health)
 {
-	env_lock(&pool->env);
-	survey(pool);
 	memset(health, 0, sizeof(*health));
+	env_lock(&pool->env);
+	if (wake)
+		members_check(pool->members);
+	survey(pool);
+
+	/* Nothing waits after this, so that the rest describes one instant. */
+	health->below_policy = store_below_policy(pool->store);
 	memcpy(health->id, pool->env.id, sizeof(health->id));
 
 	struct meta *meta = journal_meta(pool->journal);
-	int error = store_commit_error(pool->store);
+	int error = store_write_error(pool->store);
 	health->read_only = journal_refusal(pool->journal);
 	health->doubt = journal_doubt(pool->journal);
 	health->commit_error = error ? strerror(-error) : NULL;
@@ -145,6 +178,8 @@ int pool_health(struct pool *pool, struct health *health)
 	describe_members(pool, health);
 	describe_data(pool, health);
 	describe_work(pool, health);
+	health->directory_full = meta_full(meta);
+	health->verdict = judge(health);
 
 	int rc = space_usable(pool->store, &health->size, &health->free);
 	env_unlock(&pool->env);

@@ -10,7 +10,8 @@ struct member_health {
 	enum member_state state;
 	const char *cause; /* of a state other than online, as in "PATH has no label" */
 	bool leaving;
-	int successor; /* an index in struct health, or NO_MEMBER */
+	bool unchecked; /* it did not answer, now or in the last scrub */
+	int successor;  /* an index in struct health, or NO_MEMBER */
 	uint64_t used, free, size, device;
 	uint64_t damaged_fragments;
 	struct errors_row errors;
@@ -39,7 +40,11 @@ struct health {
 	const char *commit_error;
 	uint64_t files, size, free;
 	uint64_t lost_segments, damaged_fragments;
-	bool below_policy; /* some data has fewer parity fragments than any policy asks for */
+	bool below_policy;   /* some data, or the metadata, has less parity than its policy asks for
+			      */
+	bool directory_full; /* the disk of the pool directory is */
+	int64_t strongest;   /* the greatest m of any policy */
+	unsigned widest;     /* and the greatest k+m */
 
 	unsigned member_count, policy_count;
 	struct member_health members[MAX_MEMBERS];
@@ -50,8 +55,11 @@ struct health {
 	struct scan_row last_scrub;
 };
 
-/* Probes the members and describes the pool. struct health is too large for a stack. */
-int pool_health(struct pool *pool, struct health *health);
+/*
+ * Describes the pool, after asking each device whether it lives; or, unless `wake`, from what can
+ * be known while disks sleep. -EIO: the pool has stopped. struct health is too large for a stack.
+ */
+int pool_health(struct pool *pool, bool wake, struct health *health);
 
 /* The first run past `after`, by id, and its segment; -ENOENT at the end. */
 int pool_next_run(struct pool *pool, int64_t after, struct run_row *run,

@@ -59,7 +59,12 @@ int pool_load(struct pool *pool, bool distrust_database, struct why *why)
 {
 	int rc = journal_open(&pool->journal, &pool->env, pool->members, distrust_database, why);
 
-	return rc < 0 ? rc : roster_write(pool, NULL, why);
+	if (rc < 0)
+		return rc;
+
+	/* The roster that is there has led to the metadata, so a full disk need not stop this. */
+	rc = roster_write(pool, NULL, why);
+	return (rc == -ENOSPC || rc == -EDQUOT) && !distrust_database ? 0 : rc;
 }
 
 /* The first commit makes durable all that replay accepted, before anything depends on it. */
@@ -79,6 +84,7 @@ int pool_start(struct pool *pool, struct why *why)
 	/* If this fails, the pool can still be read, and says why it cannot be written. */
 	if (journal_writable(pool->journal)) {
 		journal_note_paths(pool->journal);
+		members_furnish(pool->members, false);
 		if (store_renew_journal(pool->store, false) == 0)
 			space_keep_ballast(pool->store);
 	}

@@ -17,14 +17,41 @@
 #include "fusefs/store/internal.h"
 
 #define MAX_UNLOGGED (4 * COMMIT_BYTES)
+#define PAUSE_POLL_MS 100
+#define PAUSE_REFRESH_MS 1000
 #define SAVE_AFTER_MS 1000
 #define SAVE_BY_MS 30000
 
-static int refusal(const struct store *store)
+int commit_refusal(const struct store *store)
 {
 	if (meta_error(store->meta))
 		return -EIO;
-	return store->env->options.read_only || journal_refusal(store->journal) ? -EROFS : 0;
+	return journal_open_to_jobs(store->journal) && members_allow_commit(store->members)
+		       ? 0
+		       : -EROFS;
+}
+
+int commit_await_members(struct store *store)
+{
+	if (!journal_open_to_jobs(store->journal) || store->stopping ||
+	    !members_paused(store->members))
+		return 0;
+	clock_wait(&store->env->changed, &store->env->lock, PAUSE_POLL_MS);
+
+	/* The clock may be among those who wait, and a member that arrives may end the pause. */
+	if (clock_ms() - store->measured_at > PAUSE_REFRESH_MS)
+		store_refresh(store);
+	return WAITED;
+}
+
+/* Only upkeep goes on when a job has forced the members, and nothing does that could not commit. */
+static int change_refusal(const struct store *store, enum change change)
+{
+	int rc = commit_refusal(store);
+
+	if (rc == 0 && change != CHANGE_UPKEEP && members_refusal(store->members))
+		return -EROFS;
+	return rc == 0 && store->stranded ? -EIO : rc;
 }
 
 static int note_change(struct store *store)
@@ -34,10 +61,12 @@ static int note_change(struct store *store)
 	return 0;
 }
 
-int commit_await_thaw(struct store *store)
+int commit_await_thaw(struct store *store, enum change change)
 {
-	int rc = refusal(store);
+	int rc = change_refusal(store, change);
 
+	if (rc < 0 && commit_await_members(store) == WAITED)
+		return WAITED;
 	if (rc < 0)
 		return rc;
 	if (store->frozen) {
@@ -49,6 +78,8 @@ int commit_await_thaw(struct store *store)
 		return rc < 0 ? rc : WAITED;
 	}
 	store->owed = store->epoch + 1;
+	if (change != CHANGE_UPKEEP)
+		store->promised = store->owed;
 	return note_change(store);
 }
 
@@ -57,14 +88,14 @@ int commit_begin_lazily(struct store *store)
 	if (store->frozen || store->space_low || journal_database_full(store->journal) ||
 	    meta_unlogged(store->meta) > COMMIT_BYTES)
 		return -EAGAIN;
-	return refusal(store) < 0 ? -EROFS : note_change(store);
+	return change_refusal(store, CHANGE_LAZY) < 0 ? -EROFS : note_change(store);
 }
 
-int commit_begin_change(struct store *store)
+int commit_begin_change(struct store *store, enum change change)
 {
 	int rc;
 
-	while ((rc = commit_await_thaw(store)) == WAITED)
+	while ((rc = commit_await_thaw(store, change)) == WAITED)
 		continue;
 	return rc;
 }
@@ -75,7 +106,8 @@ static void thaw(struct store *store)
 	env_wake(store->env);
 }
 
-static int write_again(struct store *store, const struct run_row *run, const struct policy *policy)
+static int write_again(struct store *store, const struct run_row *run,
+		       const struct open_segment *open)
 {
 	struct layout layout;
 	struct gather gather;
@@ -84,10 +116,10 @@ static int write_again(struct store *store, const struct run_row *run, const str
 	if (meta_run_live(store->meta, run->id, &live) == -ENOENT)
 		return 0;
 
-	int rc = read_run(store, run, &layout, &gather);
+	int rc = read_run(store, run, &layout, &gather, PAUSE_MS);
 	if (rc == 0) {
 		struct buffer *buffer =
-			writer_open_buffer(store, policy, run->id, layout.run.length);
+			writer_open_buffer(store, &open->wanted, run->id, layout.run.length);
 
 		if (buffer) {
 			buffer->length = layout.run.length;
@@ -98,8 +130,10 @@ static int write_again(struct store *store, const struct run_row *run, const str
 	gather_free(&gather);
 	if (rc == 0)
 		return writer_flush(store);
-	if (rc != -EIO || refusal(store) < 0)
-		return rc;
+	store->stranded = rc == -ETIMEDOUT ||
+			  (rc == -EIO && (segment_absent(store, &open->row) & ~open->gaps));
+	if (rc != -EIO || store->stranded || commit_refusal(store) < 0)
+		return store->stranded ? -EIO : rc;
 
 	/* Committing now would delete the old bytes that these replace, or were copied from. */
 	return meta_fail(store->meta,
@@ -114,7 +148,7 @@ static int replace_suspect_runs(struct store *store)
 
 		while (open->suspect &&
 		       meta_run_from(store->meta, open->row.id, open->synced, &run) == 0) {
-			int rc = write_again(store, &run, &open->wanted);
+			int rc = write_again(store, &run, open);
 			if (rc < 0)
 				return rc;
 			open->synced = run.position + RUN_ALIGNMENT;
@@ -138,6 +172,7 @@ static int close_epoch(struct store *store)
 		rc = meta_flush(store->meta);
 	if (rc < 0)
 		return rc;
+	store->stranded = false;
 	store->epoch++;
 	store->dirty_since = 0;
 	return 0;
@@ -167,7 +202,7 @@ static int submit_syncs(struct store *store, struct batch **batch)
 
 			(*batch)->requests[count].type = REQUEST_SYNC;
 			(*batch)->requests[count].name = segment_name(open->row.id, i);
-			if (member)
+			if (member && !(open->gaps & bit(i)))
 				batch_submit(*batch, count, member);
 		}
 	}
@@ -190,7 +225,7 @@ static int sync_segments(struct store *store)
 			bool sound = placer_faults(store, &open->row) == open->faults;
 
 			for (unsigned i = 0; i < open->row.width; i++)
-				sound &= batch_result(batch, first++) == 0;
+				sound &= batch_result(batch, first++) == 0 || (open->gaps & bit(i));
 			open->synced = sound ? open->syncing : open->synced;
 			open->suspect = !sound;
 			open->closed |= !sound;
@@ -248,6 +283,11 @@ static int attempt(struct store *store)
 	if (!hold)
 		thaw(store);
 	rc = sync_segments(store);
+
+	/* A member that has failed meanwhile must not leave the record to a minority. */
+	bool whole = !members_refusal(store->members);
+	if (rc == 0)
+		rc = commit_refusal(store);
 	if (rc == 0 && roll)
 		rc = journal_roll(store->journal);
 	else if (rc == 0 && (size > 0 || journal_needs_record(store->journal, seal)))
@@ -256,19 +296,22 @@ static int attempt(struct store *store)
 		return rc == -ENOSPC || rc == -ENOMEM ? rc : -EAGAIN;
 
 	store->activity.durable = store->epoch;
+	store->kept = whole ? store->epoch : store->kept;
 	store->committed_at = clock_ms();
 	return hold || clock_ms() - journal_saved_at(store->journal) > SAVE_AFTER_MS ? save(store)
 										     : 0;
 }
 
-/* Each failure but a full disk costs the pool a member, so the attempts come to an end. */
+/* Each failure but a full disk costs a member or a long wait, so the attempts come to an end. */
 static int commit(struct store *store)
 {
 	unsigned full = 0;
 
 	for (unsigned attempts = 0; attempts < MAX_MEMBERS; attempts++) {
-		int rc = refusal(store);
+		while (commit_await_members(store) == WAITED)
+			continue;
 
+		int rc = commit_refusal(store);
 		if (rc == 0)
 			rc = attempt(store);
 		thaw(store);
@@ -287,7 +330,7 @@ int store_commit(struct store *store)
 
 	int rc = meta_error(store->meta);
 	if (rc == 0 && store->activity.durable < needed &&
-	    (store->activity.durable < store->owed || refusal(store) == 0)) {
+	    (store->activity.durable < store->owed || commit_refusal(store) == 0)) {
 		store->committing = true;
 		rc = commit(store);
 		store->commit_error = rc = rc == -EROFS ? -EIO : rc;
@@ -295,6 +338,14 @@ int store_commit(struct store *store)
 		env_wake(store->env);
 	}
 	return rc;
+}
+
+int store_sync(struct store *store)
+{
+	uint64_t promised = store->promised;
+	int rc = store_commit(store);
+
+	return rc == 0 && store->kept < promised ? -EIO : rc;
 }
 
 /*
@@ -324,7 +375,11 @@ int store_renew_journal(struct store *store, bool in_any_case)
 	return rc < 0 ? rc : store_commit(store);
 }
 
-int store_commit_error(const struct store *store)
+bool store_ahead_of_members(const struct store *store)
 {
-	return store->commit_error;
+	for (const struct deletion *deletion = store->deletions; store->commit_error && deletion;
+	     deletion = deletion->next)
+		if (deletion->epoch > store->activity.durable)
+			return true;
+	return false;
 }

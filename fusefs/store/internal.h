@@ -18,8 +18,8 @@
 struct buffer {
 	struct buffer *next;
 	int64_t run;
-	struct policy policy;
-	enum reservation reservation;
+	struct placement placement;
+	uint64_t policy_changes; /* the store's, when it was opened */
 	bool sealed;
 	uint32_t length, capacity;
 	uint8_t bytes[];
@@ -30,7 +30,8 @@ struct open_segment {
 	struct open_segment *next;
 	struct segment_row row;
 	unsigned faults;         /* of its members, summed, when it was opened */
-	struct policy wanted;    /* the row's may be narrower */
+	struct placement wanted; /* the row's may be narrower */
+	uint64_t gaps;           /* the fragments that are left unwritten */
 	int64_t synced, syncing; /* bytes of each fragment */
 	bool closed, busy;
 	bool suspect; /* the runs past `synced` must be written again */
@@ -80,18 +81,25 @@ struct store {
 	int64_t dirty_since, committed_at;
 	int commit_error;
 	bool seal_asked;
+	bool stranded; /* unsynced runs need members that have gone, so nothing can commit */
+	uint64_t promised,
+		kept; /* as owed and durable: users' changes, and commits with a majority */
 	struct map touched_runs, touched_segments; /* whose live bytes need counting again */
 	struct deletion *deletions;
 
 	/* Reporting. */
-	struct map to_heal;
+	struct map to_heal, with_gaps;
+	uint64_t policy_changes;     /* that may have raised what some data asks for */
+	uint64_t audit_due, audited; /* these differ until all data is seen to have its m */
+	int64_t weak_segment;        /* the last that was seen not to */
 	const char *announced;
 	int announced_error;
 };
 
 /* space.c */
 struct policy space_narrow(const struct policy *wanted, int64_t width);
-int space_place(const struct store *store, uint64_t size, struct segment_row *segment);
+int space_place(const struct store *store, uint64_t size, unsigned gaps,
+		struct segment_row *segment);
 void space_measure(struct store *store);
 void space_drop_ballast(struct store *store); /* waits */
 
@@ -108,8 +116,8 @@ int segments_account(struct store *store);
 int64_t extent_assign(struct store *store, const struct extent *extent);
 
 /* writer.c */
-struct buffer *writer_open_buffer(struct store *store, const struct policy *policy, int64_t run,
-				  uint32_t capacity);
+struct buffer *writer_open_buffer(struct store *store, const struct placement *placement,
+				  int64_t run, uint32_t capacity);
 const struct buffer *writer_find(const struct store *store, int64_t run);
 int writer_flush(struct store *store); /* waits */
 
@@ -118,9 +126,14 @@ void *placer_run(void *argument);
 struct open_segment *placer_find(const struct store *store, int64_t segment);
 unsigned placer_faults(const struct store *store, const struct segment_row *segment);
 
+/* audit.c: some data may now ask for more than it has. */
+void audit_policies(struct store *store);
+
 /* commit.c */
-int commit_await_thaw(struct store *store);   /* 0, WAITED or -errno */
-int commit_begin_change(struct store *store); /* waits it out */
+int commit_refusal(const struct store *store);
+int commit_await_members(struct store *store); /* WAITED, or 0 unless too many have paused */
+int commit_await_thaw(struct store *store, enum change change);   /* 0, WAITED or -errno */
+int commit_begin_change(struct store *store, enum change change); /* waits it out */
 int commit_begin_lazily(struct store *store);
 int commit_seal(struct store *store); /* waits */
 

@@ -67,6 +67,9 @@ static bool can_extend(const struct store *store, const struct open_segment *ope
 	unsigned count = members_for_data(store->members, (unsigned)open->row.policy.m, members);
 	uint64_t fit = 0;
 
+	for (unsigned i = 0; i < open->row.width; i++)
+		if ((open->gaps & bit(i)) && member_missing(segment_member(store, &open->row, i)))
+			fit |= bit(open->row.members[i]);
 	for (unsigned i = 0; i < count; i++)
 		if (space_spare(store, members[i], FOR_USERS) >= size)
 			fit |= bit((unsigned)members[i]->row.number);
@@ -75,15 +78,16 @@ static bool can_extend(const struct store *store, const struct open_segment *ope
 	       placer_faults(store, &open->row) == open->faults;
 }
 
-static int choose_segment(struct store *store, const struct policy *wanted,
-			  const struct policy *shape, uint64_t size, struct open_segment **chosen)
+static int choose_segment(struct store *store, const struct placement *wanted,
+			  const struct placement *fit, uint64_t size, struct open_segment **chosen)
 {
 	unsigned others = 0;
 
 	for (struct open_segment *open = store->open_segments; open; open = open->next) {
 		if (open->closed)
 			continue;
-		if (!policy_equal(&open->row.policy, shape)) {
+		if (!policy_equal(&open->row.policy, &fit->policy) ||
+		    bit_count(open->gaps) != fit->gaps) {
 			open->closed = ++others >= MAX_OPEN_SEGMENTS;
 		} else if (can_extend(store, open, size)) {
 			*chosen = open;
@@ -93,8 +97,8 @@ static int choose_segment(struct store *store, const struct policy *wanted,
 		}
 	}
 
-	struct segment_row row = { .id = random_id(), .policy = *shape };
-	int rc = space_place(store, size, &row);
+	struct segment_row row = { .id = random_id(), .policy = fit->policy };
+	int rc = space_place(store, size, fit->gaps, &row);
 	if (rc < 0)
 		return rc;
 
@@ -104,6 +108,8 @@ static int choose_segment(struct store *store, const struct policy *wanted,
 	**chosen = (struct open_segment){ .next = store->open_segments,
 					  .row = row,
 					  .wanted = *wanted,
+					  .gaps = bits_below((unsigned)row.width) &
+						  ~bits_below((unsigned)row.width - fit->gaps),
 					  .faults = placer_faults(store, &row) };
 	store->open_segments = *chosen;
 	return 0;
@@ -133,19 +139,41 @@ static void record_run(struct store *store, struct open_segment *open, const str
 	segments_touch(store, &store->touched_segments, segment.id);
 }
 
+/* Status must know at once of whatever protection the run lacks. */
+static void note_shortfall(struct store *store, const struct open_segment *open,
+			   const struct buffer *buffer)
+{
+	if (buffer->policy_changes != store->policy_changes ||
+	    segment_parity(&open->row) < buffer->placement.policy.m)
+		store->audit_due++;
+	if (!open->gaps)
+		return;
+
+	struct damage_row damage = segment_damage(store, open->row.id);
+	damage.fragments |= (int64_t)open->gaps;
+	damage.gone |= (int64_t)open->gaps;
+	segment_set_damage(store, &damage);
+	segments_touch(store, &store->with_gaps, open->row.id);
+}
+
 /* Returns 0, WAITED if a member failed the write and another try may do better, or -errno. */
-static int try_placing(struct store *store, const struct buffer *buffer, struct policy shape)
+static int try_placing(struct store *store, const struct buffer *buffer,
+		       const struct placement *fit)
 {
 	struct run_row row = { .id = buffer->run, .length = buffer->length };
-	struct segment_row sketch = { .policy = shape, .width = shape.k + shape.m };
+	struct segment_row sketch = { .policy = fit->policy,
+				      .width = fit->policy.k + fit->policy.m };
 	struct open_segment *open;
 	struct layout layout;
 
-	int rc = journal_refusal(store->journal)
-			 ? -EROFS
-			 : segment_run_layout_in(store, &sketch, &row, &layout);
+	int rc = commit_refusal(store);
+	if (rc == 0 && space_parity(store, fit) < buffer->placement.policy.m &&
+	    !store->env->options.degraded)
+		rc = -EROFS;
 	if (rc == 0)
-		rc = choose_segment(store, &buffer->policy, &shape, run_size(&layout.run), &open);
+		rc = segment_run_layout_in(store, &sketch, &row, &layout);
+	if (rc == 0)
+		rc = choose_segment(store, &buffer->placement, fit, run_size(&layout.run), &open);
 	if (rc != 0)
 		return rc;
 	row.position = open->row.size;
@@ -155,16 +183,19 @@ static int try_placing(struct store *store, const struct buffer *buffer, struct 
 
 	open->busy = true;
 	store_unlock(store);
-	rc = layout_write(&layout, buffer->bytes);
+	rc = layout_write_around(&layout, buffer->bytes, open->gaps);
 	if (rc < 0 && row.position == 0)
 		layout_call(&layout, REQUEST_UNLINK);
 	store_lock(store);
 	open->busy = false;
 
-	if (rc == 0)
+	if (rc == 0) {
 		record_run(store, open, &layout.run);
-	else
-		open->closed = true;
+		note_shortfall(store, open, buffer);
+	}
+	open->closed |= rc < 0;
+	for (unsigned i = 0; rc == -ETIMEDOUT && row.position == 0 && i < open->row.width; i++)
+		segment_discard(store, layout.members[i], open->row.id, i);
 	return rc == 0 || rc == -ENOMEM ? rc : WAITED;
 }
 
@@ -182,10 +213,13 @@ static int place(struct store *store, const struct buffer *buffer)
 		return rc == -ENOENT ? 0 : rc;
 
 	for (int tries = 0; tries < 2 * MAX_MEMBERS; tries++) {
-		struct policy widest = space_shape(store, &buffer->policy);
-		struct policy shape = space_narrow(&widest, width);
+		while (commit_await_members(store) == WAITED)
+			continue;
 
-		rc = try_placing(store, buffer, shape);
+		struct placement fit = space_fit(store, &buffer->placement);
+		struct policy shape = fit.policy = space_narrow(&fit.policy, width);
+
+		rc = try_placing(store, buffer, &fit);
 		if (rc == -ENOSPC && !ballast_dropped) {
 			space_drop_ballast(store);
 			ballast_dropped = true;

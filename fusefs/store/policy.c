@@ -41,7 +41,7 @@ int store_policy(struct store *store, int64_t inode, struct policy *policy, char
 static int change_policy(struct store *store, int64_t inode, const struct policy *policy,
 			 struct why *why)
 {
-	int rc = commit_begin_change(store);
+	int rc = commit_begin_change(store, CHANGE_SHRINK);
 	unsigned staying = 0;
 
 	if (rc == 0)
@@ -82,6 +82,7 @@ int store_set_policy(struct store *store, int64_t inode, const struct policy *po
 	if (rc < 0)
 		return rc;
 
+	audit_policies(store);
 	rc = store_commit(store);
 	return rc < 0 ? why_set(why, rc, "cannot commit the policy: %s", strerror(-rc)) : 0;
 }

@@ -15,18 +15,19 @@ static void note_damage(struct store *store, const struct layout *layout, uint64
 			layout_name(layout, i).text);
 	}
 	if (!damage.lost)
-		map_set(&store->to_heal, damage.segment, 1);
+		segment_ask_healing(store, damage.segment);
 	damage.fragments |= (int64_t)fragments;
 	damage.lost |= lost;
 	segment_set_damage(store, &damage);
 }
 
 int read_run(struct store *store, const struct run_row *run, struct layout *layout,
-	     struct gather *gather)
+	     struct gather *gather, int64_t patience_ms)
 {
 	int rc = segment_run_layout(store, run, layout);
 
 	gather_stripes(gather, layout, 0, rc == 0 ? layout->run.stripes : 0);
+	gather->patience_ms = patience_ms;
 	if (rc < 0)
 		return rc == -EIO ? -EBADMSG : rc;
 	return UNLOCKED(store->env, gather_fetch(gather, bits_below(layout->run.k)));
@@ -51,6 +52,7 @@ static int64_t read_stripes(const struct layout *layout, uint32_t skip, size_t s
 
 	gather_stripes(&gather, layout, skip / stripe_size, count);
 	gather.waiter = reading->waiter;
+	gather.patience_ms = PAUSE_MS;
 	int rc = gather_fetch(&gather, wanted);
 	if (rc == 0)
 		reading_take(reading, &gather, skip, size);
@@ -124,5 +126,5 @@ int store_read(struct store *store, int64_t inode, int64_t offset, size_t size,
 	while (count >= 0 && reading->size < size)
 		count = read_piece(store, inode, offset + (int64_t)reading->size,
 				   size - reading->size, reading);
-	return count < 0 ? (int)count : 0;
+	return count >= 0 ? 0 : count == -ENOMEM ? -ENOMEM : -EIO;
 }

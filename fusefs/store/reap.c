@@ -113,7 +113,8 @@ static unsigned queue_deletions(struct store *store, struct batch *prompt, struc
 		struct deletion *deletion = *link;
 		struct member *member = deletion->member;
 
-		if (deletion->epoch > store->activity.durable) {
+		if (deletion->epoch > store->activity.durable ||
+		    (member_writable(member) && member_stalled(member, HUNG_MS))) {
 			link = &deletion->next;
 			continue;
 		}

@@ -32,6 +32,7 @@ void segment_delete(struct store *store, const struct segment_row *segment)
 {
 	charge(store, segment, -1);
 	segment_set_damage(store, &(struct damage_row){ .segment = segment->id });
+	meta_delete(store->meta, TABLE_CHECKED, &(struct checked_row){ .segment = segment->id });
 	meta_delete(store->meta, TABLE_SEGMENT, segment);
 }
 
@@ -132,13 +133,30 @@ uint64_t segment_absent(const struct store *store, const struct segment_row *seg
 	return absent;
 }
 
+uint64_t segment_missing(const struct store *store, const struct segment_row *segment)
+{
+	uint64_t missing = 0;
+
+	for (unsigned i = 0; i < segment->width; i++)
+		missing |= member_missing(segment_member(store, segment, i)) ? bit(i) : 0;
+	return missing;
+}
+
+int64_t segment_parity(const struct segment_row *segment)
+{
+	return segment->policy.m - (segment->width - bit_count(segment_members(segment)));
+}
+
 int segment_margin(struct store *store, const struct segment_row *segment)
 {
-	uint64_t bad = segment_absent(store, segment) |
-		       (uint64_t)segment_damage(store, segment->id).fragments;
-	int doubled = (int)segment->width - (int)bit_count(segment_members(segment));
+	uint64_t bad = (uint64_t)segment_damage(store, segment->id).fragments;
 
-	return (int)segment->policy.m - (int)bit_count(bad) - doubled;
+	for (unsigned i = 0; i < segment->width; i++) {
+		const struct member *member = segment_member(store, segment, i);
+
+		bad |= member && member_reliable(member) ? 0 : bit(i);
+	}
+	return (int)segment_parity(segment) - (int)bit_count(bad);
 }
 
 struct damage_row segment_damage(struct store *store, int64_t segment)
@@ -176,4 +194,10 @@ int64_t segment_next_to_heal(struct store *store)
 		return 0;
 	map_set(&store->to_heal, segment, 0);
 	return segment;
+}
+
+/* Without memory for this, the damage waits for a repair. */
+void segment_ask_healing(struct store *store, int64_t segment)
+{
+	map_set(&store->to_heal, segment, 1);
 }

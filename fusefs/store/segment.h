@@ -17,7 +17,13 @@ struct member *segment_member(const struct store *store, const struct segment_ro
 uint64_t segment_members(const struct segment_row *segment);
 uint64_t segment_absent(const struct store *store, const struct segment_row *segment);
 
-/* How many more members it can surely lose. A fragment with any damage counts as lost. */
+/* Those of them that are not merely slow to answer for the first time. */
+uint64_t segment_missing(const struct store *store, const struct segment_row *segment);
+
+/* How many members it could lose if it were whole: its m, unless one holds two fragments. */
+int64_t segment_parity(const struct segment_row *segment);
+
+/* How many more it can surely lose. Any damage, or an unreliable member, counts as a loss. */
 int segment_margin(struct store *store, const struct segment_row *segment);
 
 /* Where a run is. Returns 0, -ENOMEM, or -EIO if its rows make no sense. */
@@ -34,9 +40,21 @@ void segments_count(struct store *store);
 struct damage_row segment_damage(struct store *store, int64_t segment);
 void segment_set_damage(struct store *store, const struct damage_row *damage);
 
+/* What the policies of the files in a segment ask for its live bytes. */
+struct demand {
+	int64_t m;       /* the greatest */
+	uint64_t stored; /* over all fragments, if they were recoded */
+};
+
+/* Waits, only to let others in. Returns 0 or -EIO. */
+int segment_demand(struct store *store, const struct segment_row *segment, struct demand *demand);
+
 /* How many segments reads have found damaged; and one of those, which is then forgotten, or 0. */
 size_t segments_to_heal(const struct store *store);
 int64_t segment_next_to_heal(struct store *store);
+
+/* Adds a segment to those. */
+void segment_ask_healing(struct store *store, int64_t segment);
 
 /* Whether it may still gain runs; and whether it may, or has some that are not yet synced. */
 bool segment_is_growing(const struct store *store, int64_t segment);

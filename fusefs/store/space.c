@@ -101,22 +101,42 @@ struct policy space_narrow(const struct policy *wanted, int64_t width)
 	return shape;
 }
 
-struct policy space_shape(const struct store *store, const struct policy *wanted)
+bool placement_equal(const struct placement *a, const struct placement *b)
 {
-	struct member *members[MAX_MEMBERS];
-
-	return space_narrow(
-		wanted, (int64_t)max_u64(
-				members_for_data(store->members, (unsigned)wanted->m, members), 2));
+	return policy_equal(&a->policy, &b->policy) && a->reservation == b->reservation &&
+	       a->gaps == b->gaps;
 }
 
-static uint64_t capacity(struct store *store, const struct policy *policy,
-			 enum reservation reservation, bool with_used)
+struct placement space_fit(const struct store *store, const struct placement *wanted)
 {
-	struct policy shape = space_shape(store, policy);
 	struct member *members[MAX_MEMBERS];
-	uint64_t sizes[MAX_MEMBERS], held_back = reserve(store, reservation);
-	unsigned count = members_for_data(store->members, (unsigned)policy->m, members);
+	unsigned count = members_for_data(store->members, (unsigned)wanted->policy.m, members),
+		 gaps = 0;
+
+	FOR_MEMBERS (store->members, member)
+		gaps += !member->present && gaps < wanted->gaps && count > wanted->policy.m &&
+			count + gaps < wanted->policy.k + wanted->policy.m;
+	return (struct placement){ space_narrow(&wanted->policy, (int64_t)max_u64(count + gaps, 2)),
+				   wanted->reservation, gaps };
+}
+
+/* A last member holds both fragments of its stripes. */
+int64_t space_parity(const struct store *store, const struct placement *wanted)
+{
+	struct member *members[MAX_MEMBERS];
+
+	return members_for_data(store->members, (unsigned)wanted->policy.m, members) > 1
+		       ? space_fit(store, wanted).policy.m
+		       : 0;
+}
+
+static uint64_t capacity(struct store *store, const struct placement *wanted, bool with_used)
+{
+	struct placement fit = space_fit(store, wanted);
+	struct policy shape = fit.policy;
+	struct member *members[MAX_MEMBERS];
+	uint64_t sizes[MAX_MEMBERS], held_back = reserve(store, wanted->reservation);
+	unsigned count = members_for_data(store->members, (unsigned)wanted->policy.m, members);
 
 	for (unsigned i = 0; i < count; i++)
 		sizes[i] = less(members_free_space(store->members, members[i]) +
@@ -125,12 +145,12 @@ static uint64_t capacity(struct store *store, const struct policy *policy,
 	if (count == 1)
 		return space_payload(store, &shape, sizes[0] / 2);
 	return space_payload(store, &shape,
-			     space_depth(sizes, count, (unsigned)(shape.k + shape.m)));
+			     space_depth(sizes, count, (unsigned)(shape.k + shape.m) - fit.gaps));
 }
 
-uint64_t space_room(struct store *store, const struct policy *policy, enum reservation reservation)
+uint64_t space_room(struct store *store, const struct placement *placement)
 {
-	uint64_t room = capacity(store, policy, reservation, false);
+	uint64_t room = capacity(store, placement, false);
 
 	for (const struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
 		room = less(room, buffer->length);
@@ -144,8 +164,10 @@ int space_usable(struct store *store, uint64_t *size, uint64_t *free)
 
 	if (rc < 0)
 		return rc;
-	*free = space_room(store, &root.policy, FOR_USERS);
-	*size = max_u64(*free, capacity(store, &root.policy, FOR_USERS, true));
+
+	struct placement placement = { .policy = root.policy };
+	*free = space_room(store, &placement);
+	*size = max_u64(*free, capacity(store, &placement, true));
 	return 0;
 }
 
@@ -155,8 +177,12 @@ int store_space(struct store *store, uint64_t *size, uint64_t *free)
 	return space_usable(store, size, free);
 }
 
-/* Gives a segment the emptiest members that have `size` bytes free, so all fill in proportion. */
-int space_place(const struct store *store, uint64_t size, struct segment_row *segment)
+/*
+ * Gives a segment the emptiest members that have `size` bytes free, so all fill in proportion.
+ * The last `gaps` fragments go to missing members.
+ */
+int space_place(const struct store *store, uint64_t size, unsigned gaps,
+		struct segment_row *segment)
 {
 	struct member *members[MAX_MEMBERS];
 	unsigned count = members_for_data(store->members, (unsigned)segment->policy.m, members);
@@ -166,7 +192,12 @@ int space_place(const struct store *store, uint64_t size, struct segment_row *se
 		fills[i] = space_fill(store, members[i], (int64_t)size);
 
 	segment->width = segment->policy.k + segment->policy.m;
-	for (int64_t index = 0; index < segment->width; index++) {
+	int64_t held = segment->width;
+	FOR_MEMBERS (store->members, member)
+		if (!member->present && segment->width - held < gaps)
+			segment->members[--held] = (uint8_t)member->row.number;
+
+	for (int64_t index = 0; index < held; index++) {
 		int best = -1;
 
 		for (unsigned i = 0; i < count; i++)

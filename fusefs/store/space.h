@@ -16,6 +16,21 @@ enum reservation {
 	FOR_COMPACTION, /* also what is held back for it */
 };
 
+/* How some data is to be stored. */
+struct placement {
+	struct policy policy;
+	enum reservation reservation;
+
+	/*
+	 * So many fragments may be left to missing members, unwritten, to keep the stripe wide.
+	 * This is for data that lacks as many already: narrower, it could take more room than it
+	 * gives back.
+	 */
+	unsigned gaps;
+};
+
+bool placement_equal(const struct placement *a, const struct placement *b);
+
 /* The size at which a segment's fragments stop growing. */
 uint64_t space_fragment_limit(const struct store *store);
 
@@ -33,11 +48,12 @@ uint64_t space_depth(const uint64_t sizes[], unsigned count, unsigned width);
 /* The source bytes that fragments of this size hold, in full runs. */
 uint64_t space_payload(struct store *store, const struct policy *policy, uint64_t fragment_size);
 
-/* The stripe that the members allow just now for data that wants this policy. */
-struct policy space_shape(const struct store *store, const struct policy *wanted);
+/* What the members allow just now of a placement; and how many losses its stripe is made for. */
+struct placement space_fit(const struct store *store, const struct placement *wanted);
+int64_t space_parity(const struct store *store, const struct placement *wanted);
 
-/* What can be written under a policy, beyond all that is buffered. */
-uint64_t space_room(struct store *store, const struct policy *policy, enum reservation reservation);
+/* What can be written so, beyond all that is buffered. */
+uint64_t space_room(struct store *store, const struct placement *placement);
 
 /* As store_space(), from the last measurements. */
 int space_usable(struct store *store, uint64_t *size, uint64_t *free);

@@ -43,6 +43,7 @@ int store_open(struct store **out, struct env *env, struct members *members,
 				 .journal = journal,
 				 .meta = journal_meta(journal),
 				 .activity = { .changed_at = clock_ms(), .churn = 1 },
+				 .audit_due = 1,
 				 .sealed = PTHREAD_COND_INITIALIZER };
 	segments_count(store);
 
@@ -95,6 +96,7 @@ void store_free(struct store *store)
 	map_clear(&store->touched_runs);
 	map_clear(&store->touched_segments);
 	map_clear(&store->to_heal);
+	map_clear(&store->with_gaps);
 	free(store);
 }
 
@@ -115,6 +117,18 @@ static void announce_refusal(struct store *store)
 	store->announced = reason;
 }
 
+/* The fragments that were left to missing members are rebuilt once those are back. */
+static void fill_gaps(struct store *store)
+{
+	int64_t segment;
+
+	if (!journal_may_collect(store->journal))
+		return;
+	for (size_t cursor = 0; map_next(&store->with_gaps, &cursor, &segment);)
+		segment_ask_healing(store, segment);
+	map_clear(&store->with_gaps);
+}
+
 void store_refresh(struct store *store)
 {
 	struct why why;
@@ -123,6 +137,7 @@ void store_refresh(struct store *store)
 	journal_vet(store->journal, SLOW_MS, &why);
 	members_announce(store->members);
 	announce_refusal(store);
+	fill_gaps(store);
 	FOR_MEMBERS (store->members, member)
 		if (space_spare(store, member, FOR_USERS) > 0)
 			journal_note_room(store->journal, member);

@@ -42,6 +42,7 @@ enum change {
 /*
  * Waits until a change may begin, so call it before reading what is to change. All that is then
  * done before the lock is next let go lands in one commit. Returns 0, -EROFS, -ENOSPC or -EIO.
+ * While too many members hang, it waits for them, for up to PAUSE_MS.
  */
 int store_begin_change(struct store *store, enum change change);
 
@@ -64,8 +65,11 @@ int store_read(struct store *store, int64_t inode, int64_t offset, size_t size,
 
 /* Committing. */
 
-/* Waits until every change made before the call would survive a power cut and m losses. */
+/* Waits until every change made before the call would survive a power cut. */
 int store_commit(struct store *store);
+
+/* Waits. As that, for fsync: it fails unless users' changes would survive m losses as well. */
+int store_sync(struct store *store);
 
 /* Waits. Deletes the fragments that durable commits have dropped; or commits first. */
 void store_reap(struct store *store);
@@ -80,8 +84,10 @@ void store_save(struct store *store);
 /* Waits. Commits if that is due. Call it often, with `refreshed` after each store_refresh(). */
 void store_tick(struct store *store, bool refreshed);
 
-/* 0, or why the last commit failed; or why any write is not reaching the members. */
-int store_commit_error(const struct store *store);
+/* Whether the metadata has left fragments behind, in changes that have failed to commit. */
+bool store_ahead_of_members(const struct store *store);
+
+/* 0, or why writes are not reaching the members. It lasts until they do. */
 int store_write_error(const struct store *store);
 
 /* Watching. */
@@ -111,6 +117,12 @@ int policy_check(const struct policy *policy, unsigned members, struct why *why)
 
 /* The policy that an inode has or inherits, and the path that it is set on. */
 int store_policy(struct store *store, int64_t inode, struct policy *policy, char source[PATH_MAX]);
+
+/* Within a change, before an inode gains a name in `parent`, whose policy may ask more of it. */
+void store_note_link(struct store *store, int64_t inode, int64_t parent);
+
+/* Waits, only to let others in. Whether any data has less parity than its policy asks for. */
+bool store_below_policy(struct store *store);
 
 /* Waits. Gives an inode a policy of its own, or with NULL takes it away, durably. */
 int store_set_policy(struct store *store, int64_t inode, const struct policy *policy,

@@ -11,12 +11,10 @@
 /* Free space is measured again for a new run, unless that was done this recently. */
 #define FRESH_MS 100
 
-static struct buffer *find_open(const struct store *store, const struct policy *policy,
-				enum reservation reservation)
+static struct buffer *find_open(const struct store *store, const struct placement *placement)
 {
 	for (struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
-		if (!buffer->sealed && buffer->reservation == reservation &&
-		    policy_equal(&buffer->policy, policy))
+		if (!buffer->sealed && placement_equal(&buffer->placement, placement))
 			return buffer;
 	return NULL;
 }
@@ -45,8 +43,8 @@ static unsigned count_sealed(const struct store *store)
 	return count;
 }
 
-struct buffer *writer_open_buffer(struct store *store, const struct policy *policy, int64_t run,
-				  uint32_t capacity)
+struct buffer *writer_open_buffer(struct store *store, const struct placement *placement,
+				  int64_t run, uint32_t capacity)
 {
 	struct buffer *buffer = malloc(sizeof(*buffer) + capacity), *oldest_open = NULL;
 	struct buffer **link = &store->buffers;
@@ -60,21 +58,23 @@ struct buffer *writer_open_buffer(struct store *store, const struct policy *poli
 	if (open >= MAX_OPEN)
 		seal(store, oldest_open);
 
-	*buffer = (struct buffer){ .run = run, .policy = *policy, .capacity = capacity };
+	*buffer = (struct buffer){ .run = run,
+				   .placement = *placement,
+				   .policy_changes = store->policy_changes,
+				   .capacity = capacity };
 	*link = buffer;
 	return buffer;
 }
 
-int writer_await(struct store *store, const struct policy *policy, size_t size,
-		 enum reservation reservation)
+int writer_await(struct store *store, const struct placement *placement, size_t size)
 {
-	int rc = commit_await_thaw(store);
+	int rc = commit_await_thaw(store, CHANGE_UPKEEP);
 	if (rc != 0)
 		return rc;
 	if (store->write_error)
 		return store->write_error;
 
-	const struct buffer *buffer = find_open(store, policy, reservation);
+	const struct buffer *buffer = find_open(store, placement);
 	if (buffer && buffer->capacity - buffer->length >= size)
 		return 0;
 	if (count_sealed(store) >= MAX_SEALED) {
@@ -85,35 +85,30 @@ int writer_await(struct store *store, const struct policy *policy, size_t size,
 		store_probe(store);
 		return WAITED;
 	}
-	return space_room(store, policy, reservation) >= size ? 0 : -ENOSPC;
+	return space_room(store, placement) >= size ? 0 : -ENOSPC;
 }
 
 /* A buffer is no larger than the room that is left, so that what it accepts has a place. */
-static struct buffer *open_next(struct store *store, const struct policy *policy,
-				enum reservation reservation, size_t size)
+static struct buffer *open_next(struct store *store, const struct placement *placement, size_t size)
 {
-	unsigned k = (unsigned)space_shape(store, policy).k;
+	unsigned k = (unsigned)space_fit(store, placement).policy.k;
 	uint64_t capacity = min_u64(run_capacity(k, space_fragment_limit(store) / 2),
-				    max_u64(space_room(store, policy, reservation), size));
-	struct buffer *buffer = writer_open_buffer(
-		store, policy, meta_count(store->meta, COUNTER_RUN, 1), (uint32_t)capacity);
+				    max_u64(space_room(store, placement), size));
 
-	if (buffer)
-		buffer->reservation = reservation;
-	return buffer;
+	return writer_open_buffer(store, placement, meta_count(store->meta, COUNTER_RUN, 1),
+				  (uint32_t)capacity);
 }
 
-int64_t writer_append(struct store *store, const struct policy *policy,
-		      enum reservation reservation, int64_t inode, int64_t offset,
-		      const uint8_t *bytes, size_t size)
+int64_t writer_append(struct store *store, const struct placement *placement, int64_t inode,
+		      int64_t offset, const uint8_t *bytes, size_t size)
 {
 	int64_t change = 0;
 
 	while (size > 0) {
-		struct buffer *buffer = find_open(store, policy, reservation);
+		struct buffer *buffer = find_open(store, placement);
 
 		if (!buffer)
-			buffer = open_next(store, policy, reservation, size);
+			buffer = open_next(store, placement, size);
 		if (!buffer) {
 			meta_fail(store->meta, "out of memory");
 			break;
@@ -149,7 +144,7 @@ static int await_room(struct store *store, int64_t inode, size_t size, enum chan
 {
 	for (bool reclaimed = false;;) {
 		struct policy_row policy = { 0 };
-		int rc = commit_await_thaw(store);
+		int rc = commit_await_thaw(store, change);
 
 		if (rc == 0 && change == CHANGE_GROW &&
 		    (journal_database_full(store->journal) || store->space_low))
@@ -157,7 +152,8 @@ static int await_room(struct store *store, int64_t inode, size_t size, enum chan
 		if (rc == 0 && size > 0)
 			rc = meta_policy_of(store->meta, inode, &policy);
 		if (rc == 0 && size > 0)
-			rc = writer_await(store, &policy.policy, size, FOR_USERS);
+			rc = writer_await(store, &(struct placement){ .policy = policy.policy },
+					  size);
 		if (rc == -ENOSPC && !reclaimed && store->reclaim) {
 			store->reclaim(store->context, inode, size);
 			reclaimed = true;
@@ -172,7 +168,7 @@ int store_begin_change(struct store *store, enum change change)
 	if (change == CHANGE_LAZY)
 		return commit_begin_lazily(store);
 	if (change == CHANGE_UPKEEP)
-		return commit_begin_change(store);
+		return commit_begin_change(store, change);
 	store->activity.used_at = store->activity.changed_at = clock_ms();
 	return await_room(store, ROOT_INODE, 0, change);
 }
@@ -191,7 +187,8 @@ int64_t store_write(struct store *store, int64_t inode, int64_t offset, const ui
 	store->activity.churn++;
 	if (meta_policy_of(store->meta, inode, &policy) < 0)
 		return 0;
-	return writer_append(store, &policy.policy, FOR_USERS, inode, offset, bytes, size);
+	return writer_append(store, &(struct placement){ .policy = policy.policy }, inode, offset,
+			     bytes, size);
 }
 
 int store_write_error(const struct store *store)

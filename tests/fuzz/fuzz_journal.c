@@ -97,7 +97,7 @@ static void use(struct pool *pool, struct fs *fs)
 	static char bytes[PATH_MAX];
 	struct inode inode;
 
-	pool_health(pool, &health);
+	pool_health(pool, true, &health);
 	for (int64_t id = ROOT_INODE; id <= 3; id++) {
 		struct reading reading = { 0 };
 

@@ -52,9 +52,9 @@ static void check_writes_go_around(enum sim_state state)
 	CHECK(fs_sync(rig->fs) == 0);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
 	CHECK(rig_health(rig)->verdict == POOL_DEGRADED);
-	CHECK(rig->health.members[0].state == MEMBER_READ_ONLY);
+	CHECK(rig->health.members[0].state ==
+	      (state == SIM_EIO ? MEMBER_MISSING : MEMBER_READ_ONLY));
 	CHECK(rig->health.members[0].errors.write_errors > 0);
-	CHECK((rig->health.members[0].errors.read_errors > 0) == (state == SIM_EIO));
 	sim_erase(0);
 	check_new_file_keeps_m(rig, 2);
 	rig_free(rig);
@@ -96,9 +96,9 @@ static void reads_writes_and_closing_go_around_a_hung_member(void)
 
 	sim_set_state(1, SIM_HUNG);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
-	CHECK(rig_health(rig)->members[1].state == MEMBER_SLOW);
+	CHECK(rig_health(rig)->members[1].state == MEMBER_SILENT);
 	CHECK(rig_write(rig, "new", 2, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
-	CHECK(rig_health(rig)->members[1].state == MEMBER_SLOW);
+	CHECK(rig_health(rig)->members[1].state == MEMBER_SILENT);
 	CHECK(rig_close(rig) == 0);
 
 	sim_set_state(1, SIM_SOUND);

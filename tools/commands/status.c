@@ -9,7 +9,9 @@ static enum exit_status show_status(const struct arguments *arguments)
 	if (json && prometheus)
 		return cli_fail("choose one of --json and --prometheus");
 
-	json_t *status = pool_ask(arguments->operands[0], json_pack("{ss}", "command", "status"));
+	int no_wake = prometheus || cli_value(arguments, "no-wake");
+	json_t *status = pool_ask(arguments->operands[0],
+				  json_pack("{ss si}", "command", "status", "no_wake", no_wake));
 	if (!status)
 		return EXIT_ERROR;
 
@@ -26,15 +28,18 @@ static enum exit_status show_status(const struct arguments *arguments)
 
 const struct command status_command = {
 	.name = "status",
-	.synopsis = "POOL [--json | --prometheus]",
+	.synopsis = "POOL [--json | --prometheus] [--no-wake]",
 	.summary = "say whether a pool's data is safe, and what to do next",
 	.details =
 		"Shows how many more members can be lost, each member's state, use and errors,\n"
-		"the data under each policy, running work and the last scrub. Exits 0 if the pool\n"
-		"is healthy, 1 if it needs repair, and 3 if some data cannot be read.",
+		"the data under each policy, running work and the last scrub. Each disk is asked\n"
+		"whether it lives. Exits 0 if nothing needs doing, 1 if something does, and 3 if\n"
+		"some data cannot be read.",
 	.example = "lacuna status /var/lib/lacuna/tank",
 	.options = { { 0, "json", NULL, "print the same facts as JSON" },
-		     { 0, "prometheus", NULL, "print them as Prometheus metrics" } },
+		     { 0, "prometheus", NULL,
+		       "print them as Prometheus metrics, as with --no-wake" },
+		     { 0, "no-wake", NULL, "let the disks of a mounted pool sleep" } },
 	.min_operands = 1,
 	.max_operands = 1,
 	.run = show_status,

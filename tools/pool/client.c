@@ -199,14 +199,18 @@ static json_t *operand_paths(const struct arguments *arguments)
 
 enum exit_status pool_run_job(const struct arguments *arguments)
 {
+	return pool_run_named_job(arguments, arguments->command->name);
+}
+
+enum exit_status pool_run_named_job(const struct arguments *arguments, const char *job)
+{
 	uint64_t rate = 0;
 
 	if (!cli_size(arguments, "rate", 1, INT64_MAX / 1000, &rate))
 		return EXIT_ERROR;
 
-	json_t *status =
-		pool_ask(arguments->operands[0],
-			 json_pack("{ss sI so}", "command", arguments->command->name, "rate",
-				   (json_int_t)rate, "paths", operand_paths(arguments)));
+	json_t *status = pool_ask(arguments->operands[0],
+				  json_pack("{ss sI so}", "command", job, "rate", (json_int_t)rate,
+					    "paths", operand_paths(arguments)));
 	return status ? status_conclude(status) : EXIT_ERROR;
 }

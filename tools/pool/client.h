@@ -28,4 +28,7 @@ json_t *pool_result(json_t *reply);
 /* Runs the command's job on its first operand, with the others as paths, and gives the verdict. */
 enum exit_status pool_run_job(const struct arguments *arguments);
 
+/* As that, for a command whose options choose among jobs. */
+enum exit_status pool_run_named_job(const struct arguments *arguments, const char *job);
+
 #endif

@@ -63,6 +63,10 @@ static void print_verdict(const json_t *status)
 		printf("The pool is read-only: %s.\n", text_at(status, "read_only"));
 	if (text_at(status, "commit_error"))
 		printf("Changes cannot be committed: %s.\n", text_at(status, "commit_error"));
+	if (json_is_true(json_object_get(status, "below_policy")))
+		puts("Some data or metadata has less parity than its policy asks for.");
+	if (json_is_true(json_object_get(status, "directory_full")))
+		puts("The pool directory's disk is full, so files can only be deleted.");
 }
 
 static void print_advice(const json_t *status, const char *before)
@@ -121,6 +125,8 @@ static void print_member(const json_t *member)
 	if (json_is_true(json_object_get(member, "leaving")))
 		fputs(text_at(member, "successor") ? " (being replaced)" : " (being removed)",
 		      stdout);
+	if (json_is_true(json_object_get(member, "unchecked")))
+		fputs(" (unchecked)", stdout);
 	if (count_at(member, "damaged_fragments"))
 		printf(" (%llu damaged fragments)", count_at(member, "damaged_fragments"));
 	putchar('\n');

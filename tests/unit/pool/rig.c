@@ -134,7 +134,7 @@ int rig_run(struct rig *rig, const struct job_kind *kind, const char *paths[])
 
 const struct health *rig_health(struct rig *rig)
 {
-	REQUIRE(pool_health(rig->pool, &rig->health) == 0);
+	REQUIRE(pool_health(rig->pool, true, &rig->health) == 0);
 	return &rig->health;
 }
 

@@ -291,10 +291,15 @@ static int sim_sync(int fd)
 	return leave(fails ? -EIO : 0);
 }
 
-static enum disk_cache sim_cache(int directory)
+static int sim_identify(int directory, struct disk_identity *identity)
 {
-	(void)directory;
-	return DISK_UNKNOWN;
+	struct place place;
+	int rc = enter_existing(directory, "", LOOK, &place);
+
+	if (rc == 0)
+		*identity =
+			(struct disk_identity){ place.node->disk + 1, place.node->disk + 1, false };
+	return leave(rc);
 }
 
 const struct disk sim_disk = {
@@ -311,7 +316,9 @@ const struct disk sim_disk = {
 	.write = sim_write,
 	.allocate = sim_allocate,
 	.sync = sim_sync,
-	.cache = sim_cache,
+	.read_device = sim_read,
+	.identify = sim_identify,
+	.haste = 10,
 };
 
 void sim_reset(uint64_t size)

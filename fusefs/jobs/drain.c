@@ -1,0 +1,199 @@
+/*
+ * Moving all data off a member that is leaving, a segment a commit. It is dropped only when no
+ * segment names it. If it has a successor, nothing moves unless that can be written.
+ */
+#include "fusefs/jobs/internal.h"
+
+#include <inttypes.h>
+
+static int check_successor(struct job *job, const struct member *member)
+{
+	const struct member *successor = members_at(job->jobs->members, member->row.successor);
+
+	if (!successor || member_usable(successor))
+		return 0;
+	return why_set(&job->why, -ENXIO,
+		       "%s stopped, as %s cannot be written; bring it back and run this again, or "
+		       "keep %s with 'lacuna remove --cancel'",
+		       job->name, successor->path, member->path);
+}
+
+static uint64_t leaving_fragments(struct jobs *jobs, const struct segment_row *segment)
+{
+	uint64_t fragments = 0;
+
+	for (unsigned i = 0; i < segment->width; i++)
+		fragments |= segment_member(jobs->store, segment, i) == jobs->draining ? bit(i) : 0;
+	return fragments;
+}
+
+/* A segment that is as wide as the pool has nowhere to put the fragment, and is recoded. */
+static int drain_segment(struct job *job, int64_t id)
+{
+	struct jobs *jobs = job->jobs;
+	struct segment_row segment = { .id = id };
+	struct member *targets[MAX_MEMBERS] = { 0 };
+	bool placed = meta_get(jobs->meta, TABLE_SEGMENT, &segment) == 0;
+	uint64_t taken = segment_members(&segment), leaving = leaving_fragments(jobs, &segment);
+
+	for (unsigned i = 0; placed && i < segment.width; i++) {
+		if (!(leaving & bit(i)))
+			continue;
+		targets[i] = rebuild_target(jobs, &segment, taken, jobs->draining);
+		placed = targets[i] != NULL;
+		taken |= placed ? bit(targets[i]->row.number) : 0;
+	}
+
+	int rc = check_successor(job, jobs->draining);
+	if (rc == 0)
+		rc = placed ? rebuild_fragments(job, id, targets) : -ENODATA;
+	if (rc < 0 && rc != -EINTR && check_successor(job, jobs->draining) < 0)
+		return -ENXIO;
+	return rc == -ENODATA ? repair_salvage(job, id) : rc;
+}
+
+/* Returns 0, or -EAGAIN if some segment, finished or being written, still names it. */
+static int drop(struct jobs *jobs, struct member *member)
+{
+	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	if (rc < 0)
+		return rc;
+	if (segments_close_on(jobs->store, member) || space_used(jobs->store, member) > 0)
+		return -EAGAIN;
+	segments_count(jobs->store);
+	return journal_unseat(jobs->journal, member);
+}
+
+static int evacuate(struct job *job, struct member *member)
+{
+	static const struct mender mender = { leaving_fragments, drain_segment };
+	struct jobs *jobs = job->jobs;
+	jobs->draining = member;
+	segments_close_on(jobs->store, member);
+
+	int rc = store_commit(jobs->store);
+	if (rc == 0)
+		rc = repair_by_margin(job, &mender);
+	if (rc >= 0)
+		rc = store_commit_and_reap(jobs->store);
+	if (rc == -ENOSPC)
+		return why_set(
+			&job->why, rc,
+			"the other members have no room for what is left on %s; add a member or "
+			"delete files and run this again, or keep it with 'lacuna remove --cancel'",
+			member->path);
+	if (rc < 0)
+		return rc;
+
+	/* The member that is leaving may be all that stands in for a successor that has died. */
+	members_check(jobs->members);
+	rc = check_successor(job, member);
+	return rc < 0 ? rc : drop(jobs, member);
+}
+
+/* The label goes last, after two rolls have left no part of the journal on the member. */
+int drain(struct job *job, struct member *member)
+{
+	int rc = -EAGAIN;
+
+	for (int round = 0; rc == -EAGAIN && round < 3; round++)
+		rc = evacuate(job, member);
+	if (rc == -EAGAIN) {
+		job_say(job,
+			"%s stays listed, as some of its data cannot be rebuilt or has nowhere "
+			"to go; bring back or replace the missing members, delete what "
+			"'lacuna scrub' names, and run this again",
+			member->path);
+		return 0;
+	}
+	if (rc == 0)
+		rc = store_renew_journal(job->jobs->store, true);
+	if (rc < 0)
+		return rc;
+
+	if (member->present &&
+	    UNLOCKED(job->jobs->env, member_call(member, REQUEST_ERASE, "", 0)) < 0)
+		job_say(job, "%s could not be emptied; its files are of no more use", member->path);
+	member_refuse(member, "is no longer a member");
+	return job->jobs->save_roster(job->jobs->context, NULL, &job->why);
+}
+
+/* What all members would hold. A segment with no member left to take its fragment is recoded. */
+static int count_needed(struct job *job, const struct member *member, unsigned staying,
+			uint64_t *needed)
+{
+	struct segment_row segment = { 0 };
+	int rc;
+
+	*needed = 0;
+	while ((rc = job_next_segment(job, &segment)) == 0) {
+		struct demand demand = { .stored = (uint64_t)(segment.size * segment.width) };
+
+		if (segment.width > staying &&
+		    (segment_members(&segment) & bit(member->row.number)))
+			segment_demand(job->jobs->store, &segment, &demand);
+		*needed += demand.stored;
+	}
+	return rc == -ENOENT ? 0 : rc;
+}
+
+static struct policy widest_policy(struct meta *meta, int64_t *strongest)
+{
+	struct policy_row row = { 0 };
+	struct policy widest = { 0 };
+
+	*strongest = 0;
+	while (meta_next_policy(meta, row.inode, &row) == 0) {
+		if (row.policy.k + row.policy.m > widest.k + widest.m)
+			widest = row.policy;
+		*strongest = row.policy.m > *strongest ? row.policy.m : *strongest;
+	}
+	return widest;
+}
+
+/* Whether the pool's data and its widest policy fit without `member`, and with `extra` bytes. */
+int drain_check_fit(struct job *job, const struct member *member, const uint64_t *extra)
+{
+	struct jobs *jobs = job->jobs;
+	uint64_t sizes[MAX_MEMBERS + 1], needed;
+	unsigned staying = 0, usable = 0;
+	int64_t strongest;
+	struct policy widest = widest_policy(jobs->meta, &strongest);
+
+	FOR_MEMBERS (jobs->members, other) {
+		if (other == member || other->row.leaving)
+			continue;
+		usable += member_usable(other);
+		sizes[staying++] =
+			space_used(jobs->store, other) +
+			(member_usable(other) ? space_spare(jobs->store, other, FOR_USERS) : 0);
+	}
+	if (extra)
+		sizes[staying++] = *extra;
+
+	unsigned width = (unsigned)(widest.k + widest.m);
+	if (staying < width)
+		return why_set(&job->why, -EINVAL,
+			       "without %s there would be %u members, and a policy of %" PRId64
+			       "+%" PRId64
+			       " needs %u; add a member, or narrow it with 'lacuna policy'",
+			       member->path, staying, widest.k, widest.m, width);
+	if (!extra && (2 * usable <= staying || usable <= strongest))
+		return why_set(
+			&job->why, -EINVAL,
+			"without %s only %u of %u members could be written, and the pool would be "
+			"read-only; replace the missing ones first",
+			member->path, usable, staying);
+	if (extra && *extra >= space_used(jobs->store, member))
+		return 0;
+
+	/* Recoding writes to those that can be written, however many are listed. */
+	uint64_t room = space_depth(sizes, staying, width) * width;
+	int rc = count_needed(job, member, usable + (extra != NULL), &needed);
+	if (rc == 0 && room < needed)
+		return why_set(&job->why, -ENOSPC,
+			       "without %s the members could hold %s, and they must hold %s; add a "
+			       "member, or delete files",
+			       member->path, size_text(room).text, size_text(needed).text);
+	return rc;
+}

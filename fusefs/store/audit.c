@@ -1,0 +1,93 @@
+/*
+ * Whether all data has the m that its files' policies ask for.
+ *
+ * Finding out means a walk, so it is done only after something that could have opened a gap, and
+ * stops at the first weak segment, which then answers the question for as long as it stays weak.
+ */
+#include "fusefs/store/internal.h"
+
+/* A large size, so that the ratio of what is stored to what is held comes out exact enough. */
+#define SAMPLE_SIZE ((uint64_t)1 << 30)
+
+static void add_demand(struct store *store, const struct policy *policy, int64_t bytes,
+		       struct demand *demand)
+{
+	double ratio =
+		(double)SAMPLE_SIZE / (double)(space_payload(store, policy, SAMPLE_SIZE) + 1);
+
+	demand->m = policy->m > demand->m ? policy->m : demand->m;
+	demand->stored += (uint64_t)((double)bytes * ratio * (double)(policy->k + policy->m));
+}
+
+static void add_run(struct store *store, int64_t run, struct demand *demand)
+{
+	struct extent extent = { 0 };
+	struct policy_row policy;
+
+	while (meta_extent_in_run(store->meta, run, extent.inode, extent.offset + extent.length,
+				  &extent) == 0 &&
+	       meta_policy_of(store->meta, extent.inode, &policy) == 0)
+		add_demand(store, &policy.policy, extent.length, demand);
+}
+
+int segment_demand(struct store *store, const struct segment_row *segment, struct demand *demand)
+{
+	struct run_row run = { .position = -1 };
+	struct policy_row policy;
+
+	*demand = (struct demand){ 0 };
+	if (meta_next_policy(store->meta, ROOT_INODE, &policy) < 0) {
+		if (meta_policy_of(store->meta, ROOT_INODE, &policy) == 0)
+			add_demand(store, &policy.policy, segment->live, demand);
+		return meta_error(store->meta);
+	}
+	while (meta_run_from(store->meta, segment->id, run.position + 1, &run) == 0) {
+		add_run(store, run.id, demand);
+		env_yield(store->env);
+	}
+	return meta_error(store->meta);
+}
+
+static bool is_weak(struct store *store, const struct segment_row *segment)
+{
+	struct demand demand;
+
+	return segment_parity(segment) < members_strongest(store->members) &&
+	       segment_demand(store, segment, &demand) == 0 && segment_parity(segment) < demand.m;
+}
+
+bool store_below_policy(struct store *store)
+{
+	struct segment_row segment = { .id = store->weak_segment };
+	uint64_t due = store->audit_due;
+
+	if (store->audited == due)
+		return false;
+	if (meta_get(store->meta, TABLE_SEGMENT, &segment) == 0 && is_weak(store, &segment))
+		return true;
+	for (segment.id = 0; meta_next_segment(store->meta, segment.id, &segment) == 0;
+	     env_yield(store->env)) {
+		if (is_weak(store, &segment)) {
+			store->weak_segment = segment.id;
+			return true;
+		}
+	}
+	store->audited = due;
+	return false;
+}
+
+void audit_policies(struct store *store)
+{
+	store->policy_changes++;
+	store->audit_due++;
+}
+
+void store_note_link(struct store *store, int64_t inode, int64_t parent)
+{
+	struct policy_row own, offered;
+
+	if (meta_next_policy(store->meta, ROOT_INODE, &own) == 0 &&
+	    meta_policy_of(store->meta, inode, &own) == 0 &&
+	    meta_policy_of(store->meta, parent, &offered) == 0 && offered.policy.m > own.policy.m)
+		audit_policies(store);
+}
