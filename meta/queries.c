@@ -139,6 +139,12 @@ int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
 			 PARAMETERS(after, percent));
 }
 
+int meta_generation_before(struct meta *meta, int64_t number, struct generation_row *generation)
+{
+	return first_row(meta, TABLE_GENERATION, generation,
+			 "SELECT * FROM generation WHERE number < ? ORDER BY number DESC", &number);
+}
+
 int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned)
 {
 	return first_row(meta, TABLE_ABANDONED, abandoned, "SELECT * FROM abandoned",

@@ -44,6 +44,9 @@ int meta_next_segment(struct meta *meta, int64_t after, struct segment_row *segm
 int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
 			     struct segment_row *segment);
 
+/* The kept generations, from the newest back. */
+int meta_generation_before(struct meta *meta, int64_t number, struct generation_row *generation);
+
 /* Any one of the generations that were cut short. */
 int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned);
 

@@ -26,18 +26,22 @@ struct env_options {
 	bool background;         /* commit, heal and compact on threads of its own */
 	bool hush_members;       /* do not log the members' states */
 
+	/* The most metadata that a roll checkpoints at once, in bytes; 0 except in tests. */
+	size_t small_metadata;
+
 	/* Hears warnings, and each change of state once. It must not call the pool. */
 	void (*log)(void *context, const char *line);
 	void *context;
 };
 
-/* Only the lock and its condition change once the pool is open. */
+/* Only the lock and what follows it change once the pool is open. */
 struct env {
 	struct env_options options;
 	uint8_t id[16];
 	char *directory; /* the pool's own, absolute */
 	pthread_mutex_t lock;
 	pthread_cond_t changed; /* a commit, a run or a job has moved on */
+	int64_t yielded_at;
 };
 
 #define ENV_INITIALIZER(given)                                                                     \
@@ -66,11 +70,7 @@ static inline void env_unlock(struct env *env)
 	})
 
 /* Waits, only so that others get the lock during a long walk. */
-static inline void env_yield(struct env *env)
-{
-	env_unlock(env);
-	env_lock(env);
-}
+void env_yield(struct env *env);
 
 /* Waits until someone calls env_wake(). */
 static inline void env_wait(struct env *env)

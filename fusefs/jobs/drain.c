@@ -76,6 +76,8 @@ static int evacuate(struct job *job, struct member *member)
 		rc = repair_by_margin(job, &mender);
 	if (rc >= 0)
 		rc = store_commit_and_reap(jobs->store);
+	if (rc == 0)
+		rc = job_await_journal(job);
 	if (rc == -ENOSPC)
 		return why_set(
 			&job->why, rc,
@@ -91,7 +93,7 @@ static int evacuate(struct job *job, struct member *member)
 	return rc < 0 ? rc : drop(jobs, member);
 }
 
-/* The label goes last, after two rolls have left no part of the journal on the member. */
+/* The label goes last, after two checkpoints have left no part of the journal on the member. */
 int drain(struct job *job, struct member *member)
 {
 	int rc = -EAGAIN;
@@ -107,7 +109,7 @@ int drain(struct job *job, struct member *member)
 		return 0;
 	}
 	if (rc == 0)
-		rc = store_renew_journal(job->jobs->store, true);
+		rc = job_renew_journal(job, true);
 	if (rc < 0)
 		return rc;
 

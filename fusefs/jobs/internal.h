@@ -37,7 +37,7 @@ struct jobs {
 	bool compacting;
 	uint64_t compacted_at, churn_busy, churn_idle, churn_reclaimed;
 
-	pthread_t threads[2]; /* the clock and the janitor */
+	pthread_t threads[3]; /* of upkeep */
 	unsigned thread_count;
 	bool upkeep_stopped;
 	pthread_cond_t tick;
@@ -52,6 +52,8 @@ void job_skip(struct job *job, uint64_t bytes); /* progress that cost no I/O, an
 int job_step(struct job *job, uint64_t bytes);
 int job_next_segment(struct job *job, struct segment_row *segment);
 void job_say(struct job *job, const char *format, ...) __attribute__((format(printf, 2, 3)));
+int job_await_journal(struct job *job); /* until no checkpoint is due */
+int job_renew_journal(struct job *job, bool in_any_case);
 int job_end(struct job *job, int rc);
 
 /* compact.c */

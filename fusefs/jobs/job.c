@@ -170,6 +170,23 @@ int job_next_segment(struct job *job, struct segment_row *segment)
 	return meta_next_segment(job->jobs->meta, segment->id, segment);
 }
 
+int job_await_journal(struct job *job)
+{
+	int rc;
+
+	while ((rc = store_advance_checkpoint(job->jobs->store)) > 0 &&
+	       (rc = job_step(job, 0)) == 0)
+		continue;
+	return rc;
+}
+
+int job_renew_journal(struct job *job, bool in_any_case)
+{
+	int rc = store_renew_journal(job->jobs->store, in_any_case);
+
+	return rc < 0 ? rc : job_await_journal(job);
+}
+
 int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job)
 {
 	if (job->path_count < kind->paths)

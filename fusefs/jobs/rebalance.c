@@ -108,7 +108,7 @@ static int rebalance(struct job *job)
 
 	/* The journal follows the strongest policy, which may now be a weaker one. */
 	segments_count(jobs->store);
-	return store_renew_journal(jobs->store, true);
+	return job_renew_journal(job, true);
 }
 
 const struct job_kind rebalance_job = { "rebalance", rebalance, 0, true };

@@ -165,7 +165,7 @@ static int repair(struct job *job)
 	int before = repair_by_margin(job, &mender);
 	rc = before == -EINTR ? before : scrub_all(job, SCAN_REPAIR);
 	if (rc == 0)
-		rc = store_renew_journal(job->jobs->store, false);
+		rc = job_renew_journal(job, false);
 
 	int after = rc < 0 ? rc : repair_by_margin(job, &checker);
 	if (after < 0)
@@ -204,7 +204,7 @@ static int accept_loss(struct job *job)
 	members_force(jobs->members, true);
 	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
 	if (rc == 0)
-		rc = store_renew_journal(jobs->store, true);
+		rc = job_renew_journal(job, true);
 	members_force(jobs->members, false);
 	if (rc < 0)
 		return rc;

@@ -133,7 +133,7 @@ static int erase_former_member(struct job *job, const char *name)
 
 	int rc = job_require_writable(job);
 	if (rc == 0)
-		rc = store_renew_journal(job->jobs->store, true);
+		rc = job_renew_journal(job, true);
 	return rc < 0 ? rc : enlist_erase(job->jobs->env, name);
 }
 

@@ -1,6 +1,7 @@
 /*
  * What a pool does without being asked. The clock probes the members and commits; it must never be
- * kept waiting, so anything long is the janitor's: healing, sweeping and compacting.
+ * kept waiting, so anything long is the janitor's: healing, sweeping and compacting. A third
+ * thread writes checkpoints, which must wait for neither.
  */
 #include "fusefs/jobs/internal.h"
 
@@ -28,6 +29,18 @@ static void *run_clock(void *argument)
 		store_tick(jobs->store, refresh);
 		clock_wait(&jobs->tick, &jobs->env->lock, TICK_MS);
 	}
+	env_unlock(jobs->env);
+	return NULL;
+}
+
+static void *run_checkpointer(void *argument)
+{
+	struct jobs *jobs = argument;
+
+	env_lock(jobs->env);
+	while (!jobs->upkeep_stopped)
+		if (journal_advance_checkpoint(jobs->journal) <= 0)
+			clock_wait(&jobs->tick, &jobs->env->lock, TICK_MS);
 	env_unlock(jobs->env);
 	return NULL;
 }
@@ -134,7 +147,7 @@ static void *run_janitor(void *argument)
 
 int jobs_start_upkeep(struct jobs *jobs, struct why *why)
 {
-	static void *(*const runners[])(void *) = { run_clock, run_janitor };
+	static void *(*const runners[])(void *) = { run_clock, run_janitor, run_checkpointer };
 
 	for (; jobs->thread_count < ARRAY_SIZE(runners); jobs->thread_count++) {
 		int error = pthread_create(&jobs->threads[jobs->thread_count], NULL,
@@ -160,5 +173,9 @@ int jobs_settle(struct jobs *jobs)
 	int rc = store_commit(jobs->store);
 	for (size_t left = segments_to_heal(jobs->store); left > 0; left--)
 		heal(jobs);
-	return rc < 0 ? rc : tidy(jobs, true);
+	if (rc == 0)
+		rc = tidy(jobs, true);
+	while (rc >= 0 && (rc = store_advance_checkpoint(jobs->store)) > 0)
+		continue;
+	return rc;
 }

@@ -11,6 +11,11 @@ struct catalog_entry *catalog_find(struct catalog *catalog, int64_t id)
 	return NULL;
 }
 
+bool catalog_log_goes_on(const struct catalog_entry *entry, unsigned index, uint64_t position)
+{
+	return entry->sizes[JOURNAL_LOG][index] > position;
+}
+
 static int note_file(struct catalog *catalog, struct member *member, const struct listed *listed)
 {
 	struct generation named;
@@ -25,7 +30,7 @@ static int note_file(struct catalog *catalog, struct member *member, const struc
 		return -E2BIG;
 	if (!entry) {
 		entry = &catalog->list[catalog->count++];
-		entry->generation = named;
+		*entry = (struct catalog_entry){ .generation = named };
 	}
 	entry->generation.members[index] = member;
 	entry->generation.size[file] = max_u64(entry->generation.size[file], listed->size);
@@ -49,6 +54,7 @@ int catalog_make(struct journal *journal, struct catalog *catalog, struct why *w
 {
 	int rc = 0;
 
+	catalog->count = 0;
 	FOR_MEMBERS (journal->members, member) {
 		catalog->read_errors[member->row.number] = member->read_errors;
 

@@ -17,11 +17,14 @@ struct catalog {
 	int64_t read_errors[MAX_MEMBERS]; /* of each member, before any file was read */
 };
 
-/* Fills a zeroed *catalog. Returns 0, -ENOMEM, or -ESTALE with a reason. */
+/* Fills it anew. Returns 0, -ENOMEM, or -ESTALE with a reason. */
 int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why);
 
 /* The generation with this id, or NULL. */
 struct catalog_entry *catalog_find(struct catalog *catalog, int64_t id);
+
+/* Whether anything was written to one fragment of its log from `position` on. */
+bool catalog_log_goes_on(const struct catalog_entry *entry, unsigned index, uint64_t position);
 
 /* The newest that has a marker, or the next older one than `after`; or NULL. */
 const struct catalog_entry *catalog_next_marked(const struct catalog *catalog,

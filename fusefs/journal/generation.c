@@ -229,22 +229,46 @@ int generation_read_run(struct journal *journal, struct layout *layout, uint64_t
 }
 
 int generation_read_record(struct journal *journal, struct layout *layout, uint64_t *position,
-			   struct record_header *header, uint8_t **bytes, size_t *size)
+			   struct record *record)
 {
 	uint64_t end = *position;
 	int rc;
 
-	*bytes = NULL;
-	*size = 0;
+	*record = (struct record){ 0 };
 	do
-		rc = generation_read_run(journal, layout, &end, bytes, size);
+		rc = generation_read_run(journal, layout, &end, &record->bytes, &record->size);
 	while (rc == 0 && !layout->run.last);
 
-	if (rc == 0 && record_parse(*bytes, *size, header) < 0)
+	if (rc == 0 && record_parse(record->bytes, record->size, &record->header) < 0)
 		rc = -ENODATA;
 	if (rc == 0)
 		*position = end;
 	return rc;
+}
+
+int generation_record_at(struct journal *journal, const struct generation *generation,
+			 uint64_t position, struct record *record)
+{
+	struct layout layout;
+
+	generation_layout(journal, generation, JOURNAL_LOG, &layout);
+	return generation_read_record(journal, &layout, &position, record);
+}
+
+void generation_learn_shape(struct journal *journal, struct generation *generation,
+			    uint64_t position)
+{
+	struct layout layout;
+
+	generation_layout(journal, generation, JOURNAL_LOG, &layout);
+	if (generation_find_run(journal, &layout, position) < 0) {
+		generation_layout(journal, generation, JOURNAL_CHECKPOINT, &layout);
+		if (generation_find_run(journal, &layout, 0) < 0)
+			return;
+	}
+	generation->k = layout.run.k;
+	generation->m = layout.run.m;
+	generation->format_2 = layout.run.format_2;
 }
 
 int generation_check(struct journal *journal, const struct generation *generation,

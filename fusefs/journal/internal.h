@@ -24,6 +24,7 @@ struct generation {
 	int64_t number, id; /* the id is random: two histories may reach one number */
 	unsigned k, m;      /* 0 until a header has been read */
 	bool format_2;
+	bool has_checkpoint; /* one that is whole and durable */
 	struct member *members[MAX_MEMBERS];
 	uint64_t size[JOURNAL_FILES]; /* of each whole fragment */
 };
@@ -35,10 +36,46 @@ struct record_header {
 	int64_t predecessor; /* the id of the generation before this one */
 };
 
-#define MAX_GENERATIONS 256 /* on the members at once; two are usual */
+#define MAX_GENERATIONS 256 /* on the members at once; a few are usual */
 #define GENERATION_LIMIT ((int64_t)1 << 48)
 #define RECORD_HEADER_SIZE 32
 #define MAX_RECORD_SIZE ((size_t)1 << 30)
+
+/* A member that is away for longer than this is no longer waited for. */
+#define AWAY_MS 60000
+
+/* The kept generations, from the current one back to the last checkpoint but one. Never empty. */
+struct chain {
+	unsigned count;
+	struct generation list[MAX_GENERATIONS];
+};
+
+/* A commit on its way to the members. It is a copy, as changes go on while the lock is let go. */
+struct record {
+	struct record_header header;
+	uint8_t *bytes; /* the header, and then the changes */
+	size_t size;
+};
+
+/* A checkpoint that is being written. */
+struct checkpoint {
+	struct generation generation; /* with as much of it as is durable */
+	int64_t commit;               /* after which it was begun */
+	unsigned asks;                /* the journal's, then */
+	int64_t stalled_since;
+	struct dump *dump;
+
+	/* Its next run. */
+	bool last;
+	size_t size;
+	uint8_t bytes[];
+};
+
+struct attendance {
+	int64_t away_since;  /* 0 while the member's fragments count */
+	int64_t unsteady_at; /* when it was last unfit for a new generation */
+	unsigned lapses;     /* rolls that have left it out */
+};
 
 struct journal {
 	struct env *env;
@@ -51,20 +88,63 @@ struct journal {
 	const char *doubt;
 	int64_t saved_at;
 	bool database_full;
-	bool rolls_asked;
 	uint64_t full; /* the members on which it found no room, by number */
+	struct attendance attendance[MAX_MEMBERS];
+
+	/* Checkpoints. */
+	bool large;                    /* too much so to have one with each roll */
+	struct checkpoint *checkpoint; /* in the background, until a roll adopts it */
+	bool advancing;                /* a thread is at work on that */
+	unsigned checkpoints_due;      /* two leave all kept generations whole */
+	unsigned asks;                 /* for those, so far */
+	int64_t no_checkpoint_until;   /* after one has found no room */
 
 	/* Only the thread that commits changes the rest. */
 	struct head head;
-	struct generation current, previous;
+	struct chain chain;
+	struct roll *roll;                  /* that has been prepared */
 	int64_t highest;                    /* of any generation seen or begun, marked or not */
 	int64_t abandoned[MAX_GENERATIONS]; /* ids past the current one, for the next roll */
 	unsigned abandoned_count;
-	unsigned rolls_due; /* two leave both kept generations whole */
-	uint64_t lacking;   /* fragments that replay found cut short */
-	bool sealed;        /* the log ends with a record that nobody would miss */
-	bool resumed;       /* all of the current generation is known to be durable */
+	bool roll_due; /* the log cannot be continued */
+	bool broken;   /* the logs may not lead to the head, so that roll needs a checkpoint */
+	bool sealed;   /* the log ends with a record that nobody would miss */
+	bool resumed;  /* all of the current generation is known to be durable */
+
+	/* What opening found. */
+	int64_t restored_from; /* the id of the generation whose checkpoint it read, or 0 */
+	struct record tail;    /* the last record, until it is known to be durable */
+	uint64_t torn;         /* the members, by number, that lack part of it */
 };
+
+struct catalog;
+
+static inline bool generation_has(const struct generation *generation, const struct member *member)
+{
+	for (unsigned i = 0; member && i < MAX_MEMBERS; i++)
+		if (generation->members[i] == member)
+			return true;
+	return false;
+}
+
+/* A last member holds both fragments. */
+static inline unsigned generation_parity(const struct generation *generation)
+{
+	struct member *const *members = generation->members;
+
+	return members[0] && members[0] == members[1] ? 0 : generation->m;
+}
+
+static inline unsigned generation_faults(const struct generation *generation)
+{
+	return member_faults(generation->members, generation->k + generation->m);
+}
+
+/* A member that left and came back between a write and its sync may have dropped the write. */
+static inline int generation_confirm(const struct generation *generation, unsigned faults, int rc)
+{
+	return rc == 0 && generation_faults(generation) != faults ? -EIO : rc;
+}
 
 /* generation.c. These touch none of the state above, and wait without letting the lock go. */
 void generation_layout(struct journal *journal, const struct generation *generation,
@@ -85,7 +165,13 @@ bool generation_continues(const struct layout *layout, uint64_t position, int64_
 int generation_read_run(struct journal *journal, struct layout *layout, uint64_t *position,
 			uint8_t **bytes, size_t *size);
 int generation_read_record(struct journal *journal, struct layout *layout, uint64_t *position,
-			   struct record_header *header, uint8_t **bytes, size_t *size);
+			   struct record *record);
+int generation_record_at(struct journal *journal, const struct generation *generation,
+			 uint64_t position, struct record *record);
+
+/* Learns k, m and the format from the log's header at `position`, or from the checkpoint's. */
+void generation_learn_shape(struct journal *journal, struct generation *generation,
+			    uint64_t position);
 
 /* Checks every run in a range. Returns the damaged members, by number, in *damaged. */
 int generation_check(struct journal *journal, const struct generation *generation,
@@ -98,13 +184,69 @@ int64_t record_hash(const struct record_header *header, const uint8_t *changes, 
 /* Parses a whole record and checks its hash. Returns 0 or -EBADMSG. */
 int record_parse(const uint8_t *bytes, size_t size, struct record_header *header);
 
+/* write.c. The first four are called without the lock, and wait. */
+
+/* Writes one run at the layout's position, and advances it. */
+int generation_write_run(struct journal *journal, struct layout *layout, const uint8_t *bytes,
+			 size_t size, bool last);
+int generation_call(struct journal *journal, const struct generation *generation,
+		    enum journal_file file, enum request_type type);
+int generation_mark(struct journal *journal, const struct generation *generation);
+
+/* Adds a record to a generation's log, durably, and notes the log's new size. */
+int record_write(struct journal *journal, struct generation *generation,
+		 const struct record *record);
+
+/* Copies the first `size` bytes of the unlogged changes; and makes that record the head. */
+int record_make(struct journal *journal, size_t size, int64_t predecessor, struct record *record);
+void record_acknowledge(struct journal *journal, const struct record *record, uint64_t start);
+void journal_make_room(struct journal *journal); /* waits */
+
+/* chain.c */
+struct generation *chain_find(struct chain *chain, int64_t id);
+unsigned chain_needed(const struct chain *chain); /* how many lead from the last checkpoint */
+void chain_prune(struct chain *chain);
+bool chain_belongs(const struct journal *journal, const struct member *member); /* accepts NULL */
+void chain_put_rows(struct journal *journal, struct chain *chain);
+int chain_get_rows(struct journal *journal); /* leaves the chain empty if there are none */
+void chain_forget_member(struct journal *journal, int64_t number);
+
+/* plan.c */
+
+/* The generation that the members, as they are now, call for; and whether it is to have one. */
+void plan_generation(const struct journal *journal, struct generation *generation);
+bool plan_checkpoint(const struct journal *journal, const struct chain *chain,
+		     const struct generation *planned);
+
+/* What planning goes by: who is away or slow now, who is left out, and who has no room. */
+void plan_watch(struct journal *journal);
+void plan_note_lapses(struct journal *journal, const struct generation *next);
+void plan_note_full(struct journal *journal);
+
+/* checkpoint.c */
+struct checkpoint *checkpoint_new(const struct journal *journal,
+				  const struct generation *generation,
+				  const struct record_header *header);
+void checkpoint_free(struct checkpoint *checkpoint); /* accepts NULL */
+
+/* Fills the next run, letting others in if `yielding`; and, waiting, makes it durable. */
+int checkpoint_fill(struct journal *journal, struct checkpoint *checkpoint, bool yielding);
+int checkpoint_write(struct journal *journal, struct checkpoint *checkpoint);
+
+/* Finds out whether the metadata is large. */
+int checkpoint_weigh(struct journal *journal);
+
+/* roll.c. Drops a roll that was prepared. */
+void roll_free(struct journal *journal);
+
 /* replay.c. Brings the database, which may be NULL, up to the last commit. Sets the doubt. */
-int journal_replay(struct journal *journal, bool distrust_database, struct why *why);
+int journal_replay(struct journal *journal, struct catalog *catalog, bool distrust_database,
+		   struct why *why);
 
 /* review.c */
 
-/* Once the members have their rows: notes the damage that replay saw, and whether to roll. */
-int journal_review(struct journal *journal);
+/* Once the members have their rows: finds the kept generations, their damage, and what is due. */
+int journal_review(struct journal *journal, struct catalog *catalog);
 void journal_set_damage(struct journal *journal, uint64_t members);
 
 /* membership.c */

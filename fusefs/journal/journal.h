@@ -1,15 +1,15 @@
 /*
  * The journal: the pool's metadata, Reed-Solomon coded over the members.
  *
- * It is a series of generations. Each has three files on every member that could be written when
- * it began: a checkpoint of all rows, a log of the commits from that one on, and an empty marker,
- * made once the other two are durable everywhere. The highest generation that has a marker on any
- * member is the current one. A commit is acknowledged when every member of that generation has
- * synced its record.
+ * It is a chain of generations. Each has files on every member that could be written when it began:
+ * a log of commits, an empty marker that is made once the first of them is durable everywhere, and
+ * perhaps a checkpoint of all rows. The highest generation that has a marker on any member is the
+ * current one. A commit is acknowledged when every member of that generation has synced its record.
  *
  * A log is never repaired, and never continued past a doubtful tail. Whatever goes wrong (a torn
- * record, a lost member, damage, a stronger policy), the answer is to roll to a new generation.
- * The one before is kept, in case the new checkpoint is damaged. docs/format.md has the argument.
+ * record, a slow or lost member), the answer is to roll to a new generation, which costs little.
+ * Only a new checkpoint, written in the background, ends the need for the older ones. Those back to
+ * the checkpoint before are kept, in case it is damaged. docs/format.md has the argument.
  *
  * The journal owns the database, its working copy, and the members' rows in it. Of other rows it
  * knows only their bytes. One thread at a time appends or rolls.
@@ -68,18 +68,30 @@ bool journal_may_collect(const struct journal *journal);
 /* Whether the next commit must begin a new generation. */
 bool journal_roll_due(const struct journal *journal);
 
-/* Makes the next two commits roll, which leaves both kept generations whole. */
-void journal_ask_rolls(struct journal *journal);
+/* Makes two checkpoints due, which leave all kept generations whole. */
+void journal_ask_checkpoints(struct journal *journal);
 
 /* Whether a commit of no changes needs a record all the same; with `seal`, to follow the last. */
 bool journal_needs_record(const struct journal *journal, bool seal);
 
-/* Waits. Makes the first `size` bytes of the unlogged changes durable. A failure makes rolls due.
+/* Waits. Makes the first `size` bytes of the unlogged changes durable. A failure makes a roll due.
  */
 int journal_append(struct journal *journal, size_t size);
 
-/* Waits. Makes all changes durable in a new generation. No row may change meanwhile. */
+/*
+ * Takes all changes for a roll. Returns 0; -errno; or 1 if, exceptionally, no row may change until
+ * journal_roll() returns. If that is not called, a roll stays due.
+ */
+int journal_prepare_roll(struct journal *journal);
+
+/* Waits. Makes those changes durable in a new generation. */
 int journal_roll(struct journal *journal);
+
+/*
+ * Waits. Writes the next run of the checkpoint that a roll has begun, beside any commit. A roll is
+ * due after the last. Returns 1 to be called again, 0 if there is nothing to do, or -errno.
+ */
+int journal_advance_checkpoint(struct journal *journal);
 
 /* Writes the database file, if it equals the journal. A full disk only postpones that. */
 int journal_save(struct journal *journal);
@@ -90,7 +102,7 @@ bool journal_database_full(const struct journal *journal);
 
 /* Space. */
 
-/* The bytes on each member of the two kept generations, and the size at which a log rolls. */
+/* Bytes on each member: since the last checkpoint, before it, and of logs until the next. */
 struct journal_usage {
 	uint64_t checkpoint, log;
 	uint64_t old_checkpoint, old_log;
@@ -107,10 +119,10 @@ void journal_note_room(struct journal *journal, const struct member *member);
 /* The members, by number, whose part of the journal is known to be damaged. */
 uint64_t journal_damage(const struct journal *journal);
 
-/* Waits. Checks every symbol of both generations, and adds to that. Returns 0 or -errno. */
+/* Waits. Checks every symbol of the kept generations, and adds to that. Returns 0 or -errno. */
 int journal_check(struct journal *journal);
 
-/* How many more members the current generation can lose. Negative if it has lost too many. */
+/* How many more members the generations since the last checkpoint can lose. It may be negative. */
 int journal_margin(const struct journal *journal);
 
 /* How many it could lose if it were whole. */

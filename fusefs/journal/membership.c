@@ -47,6 +47,7 @@ int journal_vet(struct journal *journal, int64_t patience_ms, struct why *why)
 				     member->path);
 		}
 	}
+	plan_watch(journal);
 	return rc;
 }
 
@@ -66,6 +67,7 @@ int journal_seat(struct journal *journal, struct member *member)
 
 	struct errors_row errors = member_errors(member);
 	journal_note_room(journal, member);
+	journal->attendance[member->row.number] = (struct attendance){ 0 };
 	meta_put(journal->meta, TABLE_MEMBER, &member->row);
 	meta_put(journal->meta, TABLE_ERRORS, &errors);
 	return meta_error(journal->meta);
@@ -100,6 +102,7 @@ int journal_unseat(struct journal *journal, struct member *member)
 		if (other->row.successor == member->row.number)
 			journal_mark_leaving(journal, other,
 					     members_at(journal->members, member->row.successor));
+	chain_forget_member(journal, member->row.number);
 	meta_delete(journal->meta, TABLE_MEMBER, &member->row);
 	return meta_error(journal->meta);
 }

@@ -4,6 +4,7 @@
  * Opening starts from paths. Their labels say which members they are, the journal on those says
  * which members the pool has, and only then does each get its number.
  */
+#include "fusefs/journal/catalog.h"
 #include "fusefs/journal/internal.h"
 
 #include <uuid/uuid.h>
@@ -16,6 +17,7 @@ static struct journal *journal_new(struct env *env, struct members *members)
 		journal->env = env;
 		journal->members = members;
 		journal->saved_at = clock_ms();
+		journal->chain.count = 1;
 	}
 	return journal;
 }
@@ -24,6 +26,9 @@ void journal_free(struct journal *journal)
 {
 	if (!journal)
 		return;
+	roll_free(journal);
+	checkpoint_free(journal->checkpoint);
+	free(journal->tail.bytes);
 	stripes_free(&journal->stripes);
 	meta_close(journal->meta);
 	free(journal);
@@ -40,6 +45,7 @@ int journal_create(struct journal **out, struct env *env, struct members *member
 			       strerror(-rc));
 	}
 	uuid_copy(journal->head.pool, env->id);
+	journal->broken = true;
 	*out = journal;
 	return 0;
 }
@@ -111,7 +117,8 @@ static int seat_members(struct journal *journal)
 	return count_present(journal) > known;
 }
 
-static int find_state(struct journal *journal, bool distrust_database, struct why *why)
+static int find_state(struct journal *journal, struct catalog *catalog, bool distrust_database,
+		      struct why *why)
 {
 	int rc;
 
@@ -119,7 +126,7 @@ static int find_state(struct journal *journal, bool distrust_database, struct wh
 	do {
 		rc = members_check_labels(journal->members, why);
 		if (rc == 0)
-			rc = journal_replay(journal, distrust_database, why);
+			rc = journal_replay(journal, catalog, distrust_database, why);
 		if (rc < 0)
 			return rc;
 		distrust_database = false;
@@ -130,7 +137,7 @@ static int find_state(struct journal *journal, bool distrust_database, struct wh
 
 	if (rc == 0) {
 		members_dismiss_strangers(journal->members);
-		rc = journal_review(journal);
+		rc = journal_review(journal, catalog);
 	}
 	if (meta_error(journal->meta))
 		return why_set(why, -EIO,
@@ -145,10 +152,18 @@ int journal_open(struct journal **out, struct env *env, struct members *members,
 		 bool distrust_database, struct why *why)
 {
 	struct journal *journal = journal_new(env, members);
-	int rc = journal ? open_database(journal, why) : why_set(why, -ENOMEM, "out of memory");
+	struct catalog *catalog = malloc(sizeof(*catalog));
 
+	if (!journal || !catalog) {
+		free(journal);
+		free(catalog);
+		return why_set(why, -ENOMEM, "out of memory");
+	}
+
+	int rc = open_database(journal, why);
 	if (rc == 0)
-		rc = find_state(journal, distrust_database, why);
+		rc = find_state(journal, catalog, distrust_database, why);
+	free(catalog);
 	if (rc == 0)
 		rc = journal_vet(journal, HUNG_MS, why);
 	if (rc == 0 && meta_unknown_feature(journal->meta))
@@ -195,7 +210,8 @@ bool journal_writable(const struct journal *journal)
 void journal_accept_loss(struct journal *journal)
 {
 	journal->doubt = NULL;
-	journal->rolls_due = 2;
+	journal->roll_due = journal->broken = true;
+	journal_ask_checkpoints(journal);
 	FOR_MEMBERS (journal->members, member)
 		if (member->present)
 			member->vetted = member->arrival;

@@ -17,6 +17,17 @@ struct replay {
 	/* The database that is being brought forward: the journal's own, or a new one. */
 	struct meta *meta;
 	struct head head;
+
+	/* The generation whose checkpoint it began as, until a commit has vouched for that; or 0.
+	 */
+	int64_t unvouched;
+};
+
+/* Generations that follow one another, the newest first, and the commit that begins each. */
+struct path {
+	unsigned count;
+	const struct catalog_entry *entries[MAX_GENERATIONS];
+	int64_t firsts[MAX_GENERATIONS];
 };
 
 static void stand_at(struct replay *replay, const struct generation *generation,
@@ -44,6 +55,17 @@ static void drop_new_database(struct replay *replay)
 	}
 	replay->meta = replay->journal->meta;
 	replay->head = replay->journal->head;
+	replay->unvouched = replay->journal->restored_from = 0;
+}
+
+/* Format 1 has no such rows, and its checkpoints need none. */
+static void seek_voucher(struct replay *replay)
+{
+	struct generation_row row = { .number = replay->unvouched };
+
+	if (replay->unvouched &&
+	    (meta_get(replay->meta, TABLE_GENERATION, &row) == -ENOENT || row.has_checkpoint))
+		replay->unvouched = 0;
 }
 
 /* The new database has no head until it is whole, so one that is cut short is never used. */
@@ -84,49 +106,61 @@ static int restore_checkpoint(struct replay *replay, const struct generation *ge
 
 	generation_layout(replay->journal, generation, JOURNAL_CHECKPOINT, &layout);
 	rc = apply_checkpoint(replay, meta, &layout, &header);
-	if (rc == 0)
-		stand_at(replay, generation, &header, 0, 0);
-	else if (lacks_feature(meta))
-		return rc;
-	else
-		drop_new_database(replay);
-	return rc == -EIO ? -ENODATA : rc;
+	if (rc < 0)
+		return rc == -EIO && !lacks_feature(meta) ? -ENODATA : rc;
+	stand_at(replay, generation, &header, 0, 0);
+	replay->journal->restored_from = generation->id;
+	replay->unvouched = generation->number;
+	seek_voucher(replay);
+	return 0;
+}
+
+/* A log may begin with commits that the head has passed, and those need not decode. */
+static uint64_t skip_known_records(struct replay *replay, struct layout *layout)
+{
+	struct head *head = &replay->head;
+	bool within = (uint64_t)head->generation_id == layout->run.segment;
+	uint64_t end = within ? (uint64_t)head->end : 0;
+
+	while (generation_find_run(replay->journal, layout, end) == 0 &&
+	       layout->run.sequence <= (uint64_t)head->commit) {
+		end += run_size(&layout->run);
+		if (within && layout->run.sequence < (uint64_t)head->commit)
+			head->start = (int64_t)end;
+		if (within)
+			head->end = (int64_t)end;
+	}
+	return end;
 }
 
 /* Applies the records that follow the head and come before commit `limit`, as far as they go. */
 static int replay_log(struct replay *replay, const struct generation *generation, int64_t limit)
 {
 	struct head *head = &replay->head;
-	uint64_t end = head->generation_id == generation->id ? (uint64_t)head->end : 0;
 	struct layout layout;
 	int rc = 0;
 
 	generation_layout(replay->journal, generation, JOURNAL_LOG, &layout);
-
-	/* The first record repeats the checkpoint's commit, and need not decode. */
-	while (head->generation_id == generation->id &&
-	       generation_find_run(replay->journal, &layout, end) == 0 &&
-	       layout.run.sequence == (uint64_t)head->commit)
-		head->end = (int64_t)(end += run_size(&layout.run));
-
-	while (rc == 0 && head->commit + 1 < limit) {
-		struct record_header header;
+	for (uint64_t end = skip_known_records(replay, &layout);
+	     rc == 0 && head->commit + 1 < limit;) {
 		uint64_t start = end;
-		uint8_t *bytes;
-		size_t size;
+		struct record record;
 
-		rc = generation_read_record(replay->journal, &layout, &end, &header, &bytes, &size);
-		if (rc == 0 && (header.commit != head->commit + 1 || header.parent != head->hash))
+		rc = generation_read_record(replay->journal, &layout, &end, &record);
+		if (rc == 0 && (record.header.commit != head->commit + 1 ||
+				record.header.parent != head->hash))
 			rc = -ENODATA;
 		if (rc == 0)
-			rc = meta_apply(replay->meta, bytes + RECORD_HEADER_SIZE,
-					size - RECORD_HEADER_SIZE);
-		if (rc == 0)
-			stand_at(replay, generation, &header, start, end);
+			rc = meta_apply(replay->meta, record.bytes + RECORD_HEADER_SIZE,
+					record.size - RECORD_HEADER_SIZE);
+		if (rc == 0) {
+			stand_at(replay, generation, &record.header, start, end);
+			seek_voucher(replay);
+		}
 		if (rc == 0 && meta_retained(replay->meta) > COMMIT_BYTES &&
 		    meta_save(replay->meta, head) == -EIO)
 			rc = -EIO;
-		free(bytes);
+		free(record.bytes);
 	}
 	return rc == -ENODATA ? 0 : rc;
 }
@@ -134,64 +168,76 @@ static int replay_log(struct replay *replay, const struct generation *generation
 static int read_header_at(struct journal *journal, const struct generation *generation,
 			  uint64_t position, struct record_header *header)
 {
-	struct layout layout;
-	uint8_t *bytes;
-	size_t size;
+	struct record record;
+	int rc = generation_record_at(journal, generation, position, &record);
 
-	generation_layout(journal, generation, JOURNAL_LOG, &layout);
-	int rc = generation_read_record(journal, &layout, &position, header, &bytes, &size);
-	free(bytes);
+	*header = record.header;
+	free(record.bytes);
 	return rc;
 }
 
-/* Gets to some commit within a generation, if the database or its checkpoint allows. */
-static int enter(struct replay *replay, const struct generation *generation)
+/* Follows the links back from the path's oldest generation, as far as one with the id `goal`. */
+static int extend_path(struct replay *replay, struct path *path, int64_t goal)
 {
-	if (replay->meta && replay->head.generation_id == generation->id)
-		return 0;
-	return restore_checkpoint(replay, generation);
-}
+	for (;;) {
+		const struct generation *oldest = &path->entries[path->count - 1]->generation;
+		struct record_header first;
 
-/* With its checkpoint beyond repair, a generation is reached through the one before. */
-static int enter_from_predecessor(struct replay *replay, const struct generation *generation)
-{
-	struct record_header first;
+		if (oldest->id == goal)
+			return 0;
 
-	int rc = read_header_at(replay->journal, generation, 0, &first);
-	if (rc < 0)
-		return rc;
+		int rc = read_header_at(replay->journal, oldest, 0, &first);
+		if (rc < 0)
+			return rc == -ENODATA ? 0 : rc;
 
-	const struct catalog_entry *before = catalog_find(replay->catalog, first.predecessor);
-	rc = before ? enter(replay, &before->generation) : -ENODATA;
-	if (rc == 0)
-		rc = replay_log(replay, &before->generation, first.commit);
-	replay->journal->rolls_due = 2;
-	return rc;
-}
-
-static int catch_up(struct replay *replay, const struct generation *generation)
-{
-	int rc = enter(replay, generation);
-
-	if (rc == -ENODATA)
-		rc = enter_from_predecessor(replay, generation);
-	return rc < 0 ? rc : replay_log(replay, generation, INT64_MAX);
-}
-
-/* Learns k and m from whichever header can be read. */
-static void learn_shape(struct journal *journal, struct generation *generation, uint64_t position)
-{
-	struct layout layout;
-
-	generation_layout(journal, generation, JOURNAL_LOG, &layout);
-	if (generation_find_run(journal, &layout, position) < 0) {
-		generation_layout(journal, generation, JOURNAL_CHECKPOINT, &layout);
-		if (generation_find_run(journal, &layout, 0) < 0)
-			return;
+		const struct catalog_entry *before =
+			catalog_find(replay->catalog, first.predecessor);
+		if (!before || before->generation.number >= oldest->number)
+			return 0;
+		path->firsts[path->count - 1] = first.commit;
+		path->entries[path->count++] = before;
 	}
-	generation->k = layout.run.k;
-	generation->m = layout.run.m;
-	generation->format_2 = layout.run.format_2;
+}
+
+static int follow_path(struct replay *replay, const struct path *path, unsigned from)
+{
+	int rc = 0;
+
+	for (unsigned i = from + 1; rc == 0 && i-- > 0;)
+		rc = replay_log(replay, &path->entries[i]->generation,
+				i ? path->firsts[i - 1] : INT64_MAX);
+	return rc;
+}
+
+/* Returns 0 if the journal's own database has reached the path's end, -ENODATA, or -errno. */
+static int catch_up(struct replay *replay, struct path *path)
+{
+	int rc = extend_path(replay, path, replay->head.generation_id);
+
+	if (rc == 0 && path->entries[path->count - 1]->generation.id == replay->head.generation_id)
+		rc = follow_path(replay, path, path->count - 1);
+	replay->journal->head = replay->head;
+	return rc == 0 && replay->head.generation_id != path->entries[0]->generation.id ? -ENODATA
+											: rc;
+}
+
+/* Starts from the newest checkpoint that will do. An older one would need the same logs. */
+static int rebuild(struct replay *replay, struct path *path)
+{
+	int rc = extend_path(replay, path, 0);
+
+	for (unsigned i = 0; rc == 0 && i < path->count; i++) {
+		if (!path->entries[i]->holders[JOURNAL_CHECKPOINT])
+			continue;
+		rc = restore_checkpoint(replay, &path->entries[i]->generation);
+		if (rc == 0)
+			rc = follow_path(replay, path, i);
+		if (rc != -ENODATA && (rc < 0 || !replay->unvouched))
+			return rc;
+		drop_new_database(replay);
+		rc = 0;
+	}
+	return rc < 0 ? rc : -ENODATA;
 }
 
 /*
@@ -214,7 +260,7 @@ static bool may_continue(const struct replay *replay, const struct catalog_entry
 	/* What a member failed to read may be intact, so it counts as away. */
 	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
 		const struct member *member = generation->members[i];
-		bool has_more = entry->sizes[JOURNAL_LOG][i] > end;
+		bool has_more = catalog_log_goes_on(entry, i, end);
 
 		if (!(entry->holders[JOURNAL_LOG] & bit(i)) ||
 		    (has_more &&
@@ -252,15 +298,20 @@ static bool database_ahead(const struct replay *replay, const struct catalog_ent
 }
 
 /* Reaches the newest generation or, with no database to fall back on, the newest that it can. */
-static int advance(struct replay *replay, const struct catalog_entry *newest)
+static int advance(struct replay *replay, const struct catalog_entry *newest, bool trusted)
 {
 	int rc = -ENODATA;
 
-	for (const struct catalog_entry *at = newest; at && rc == -ENODATA;
-	     at = catalog_next_marked(replay->catalog, at)) {
-		rc = catch_up(replay, &at->generation);
+	for (const struct catalog_entry *at = newest; at && rc == -ENODATA;) {
+		struct path path = { .count = 1, .entries = { at } };
+
+		if (trusted)
+			rc = catch_up(replay, &path);
+		if (rc == -ENODATA)
+			rc = rebuild(replay, &path);
 		if (rc == -ENODATA && replay->meta)
 			return 0;
+		at = catalog_next_marked(replay->catalog, path.entries[path.count - 1]);
 	}
 	return rc;
 }
@@ -297,34 +348,6 @@ static int install_new_database(struct replay *replay)
 	meta_close(journal->meta);
 	journal->meta = replay->meta;
 	return meta_move(journal->meta, path.text);
-}
-
-/* Sets the journal's state from what was found, and notes the members that lack part of it. */
-static void conclude(struct replay *replay, struct catalog_entry *current)
-{
-	struct journal *journal = replay->journal;
-	struct generation *generation = &current->generation;
-	struct record_header first;
-
-	journal->lacking = 0;
-	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
-		if (!generation->members[i])
-			continue;
-		if (current->sizes[JOURNAL_CHECKPOINT][i] != generation->size[JOURNAL_CHECKPOINT] ||
-		    current->sizes[JOURNAL_LOG][i] < (uint64_t)replay->head.end)
-			journal->lacking |= bit(i);
-		if (current->sizes[JOURNAL_LOG][i] != (uint64_t)replay->head.end ||
-		    !(current->holders[JOURNAL_MARKER] & bit(i)))
-			journal->rolls_due = 2;
-	}
-	journal->current = *generation;
-	journal->current.size[JOURNAL_LOG] = (uint64_t)replay->head.end;
-
-	const struct catalog_entry *before =
-		read_header_at(replay->journal, generation, 0, &first) == 0
-			? catalog_find(replay->catalog, first.predecessor)
-			: NULL;
-	journal->previous = before ? before->generation : (struct generation){ 0 };
 }
 
 static int refuse_diverged(const struct catalog_entry *a, const struct catalog_entry *b,
@@ -368,17 +391,13 @@ static int follow_members(struct replay *replay, bool distrust_database, struct 
 	int rc = own ? contradicts(replay, own) : 0;
 	if (rc < 0)
 		return rc;
-	if (rc > 0 || distrust_database)
-		replay->meta = NULL;
-	rc = advance(replay, newest);
+	rc = advance(replay, newest, replay->meta && rc == 0 && !distrust_database);
 	if (rc < 0)
 		return rc;
 
 	struct catalog_entry *current = catalog_find(replay->catalog, replay->head.generation_id);
-	if (current) {
-		learn_shape(journal, &current->generation, (uint64_t)replay->head.start);
-		conclude(replay, current);
-	}
+	if (current)
+		generation_learn_shape(journal, &current->generation, (uint64_t)replay->head.start);
 	if (!current || current != newest || may_continue(replay, current))
 		journal->doubt =
 			"the newest metadata cannot be read from the members that are present";
@@ -410,13 +429,13 @@ static int explain(const struct replay *replay, int rc, struct why *why)
 	return why_set(why, rc, "cannot replay the journal of %s: %s", path, strerror(-rc));
 }
 
-int journal_replay(struct journal *journal, bool distrust_database, struct why *why)
+int journal_replay(struct journal *journal, struct catalog *catalog, bool distrust_database,
+		   struct why *why)
 {
-	struct replay replay = { .journal = journal,
-				 .catalog = calloc(1, sizeof(struct catalog)),
-				 .meta = journal->meta,
-				 .head = journal->head };
-	int rc = replay.catalog ? catalog_make(journal, replay.catalog, why) : -ENOMEM;
+	struct replay replay = {
+		.journal = journal, .catalog = catalog, .meta = journal->meta, .head = journal->head
+	};
+	int rc = catalog_make(journal, catalog, why);
 
 	journal->doubt = NULL;
 	if (rc == 0)
@@ -437,6 +456,5 @@ int journal_replay(struct journal *journal, bool distrust_database, struct why *
 			rc = explain(&replay, rc, why);
 		drop_new_database(&replay);
 	}
-	free(replay.catalog);
 	return rc;
 }

@@ -1,18 +1,24 @@
 /* Judging the journal on the members: what is damaged, and how much more it can lose. */
+#include "fusefs/journal/catalog.h"
 #include "fusefs/journal/internal.h"
 
-uint64_t journal_damage(const struct journal *journal)
+static uint64_t noted_damage(const struct journal *journal)
 {
 	struct damage_row damage = { .segment = JOURNAL_SEGMENT };
 
 	return meta_get(journal->meta, TABLE_DAMAGE, &damage) == 0 ? (uint64_t)damage.fragments : 0;
 }
 
+uint64_t journal_damage(const struct journal *journal)
+{
+	return noted_damage(journal) | journal->torn;
+}
+
 void journal_set_damage(struct journal *journal, uint64_t members)
 {
 	struct damage_row damage = { .segment = JOURNAL_SEGMENT, .fragments = (int64_t)members };
 
-	if (members == journal_damage(journal))
+	if (members == noted_damage(journal))
 		return;
 	if (members)
 		meta_put(journal->meta, TABLE_DAMAGE, &damage);
@@ -20,43 +26,139 @@ void journal_set_damage(struct journal *journal, uint64_t members)
 		meta_delete(journal->meta, TABLE_DAMAGE, &damage);
 }
 
-static bool belongs(const struct journal *journal, const struct member *member)
+static void keep_as_found(struct journal *journal, struct catalog_entry *entry)
 {
-	return member && members_at(journal->members, member->row.number) == member;
-}
+	struct generation *generation = &journal->chain.list[journal->chain.count++];
 
-static void forget_strangers(const struct journal *journal, struct generation *generation)
-{
+	generation_learn_shape(journal, &entry->generation, 0);
+	*generation = entry->generation;
+	generation->has_checkpoint = true;
 	for (unsigned i = 0; i < MAX_MEMBERS; i++)
-		if (!belongs(journal, generation->members[i]))
+		if (!chain_belongs(journal, generation->members[i]))
 			generation->members[i] = NULL;
 }
 
-int journal_review(struct journal *journal)
+/* Format 1 has no rows for its two generations, and a checkpoint in each. */
+static void find_chain(struct journal *journal, struct catalog *catalog)
 {
-	struct generation *current = &journal->current;
-	uint64_t damaged = journal_damage(journal), holders = 0;
+	struct catalog_entry *entry = catalog_find(catalog, journal->head.generation_id);
+	struct record first = { 0 };
 
-	forget_strangers(journal, current);
-	forget_strangers(journal, &journal->previous);
-	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
-		uint64_t member = current->members[i] ? bit(current->members[i]->row.number) : 0;
-
-		holders |= member;
-		damaged |= journal->lacking & bit(i) ? member : 0;
+	if (!entry) {
+		journal->chain = (struct chain){ .count = 1 };
+		return;
 	}
-	FOR_MEMBERS (journal->members, member)
-		if (member->present && !member_silent(member) &&
-		    member->row.generation_id == current->id)
-			damaged |= bit(member->row.number) & ~holders;
+	keep_as_found(journal, entry);
+	if (generation_record_at(journal, &entry->generation, 0, &first) == 0 &&
+	    (entry = catalog_find(catalog, first.header.predecessor)) &&
+	    entry->generation.number < journal->head.generation)
+		keep_as_found(journal, entry);
+	free(first.bytes);
+}
 
-	/* The last record may be torn on some members, yet have its full length on all. */
-	int rc = generation_check(journal, current, JOURNAL_LOG, (uint64_t)journal->head.start,
-				  (uint64_t)journal->head.end, &damaged);
-	journal_set_damage(journal, damaged);
-	if (damaged || journal->highest > current->number)
-		journal->rolls_due = 2;
+static int load_chain(struct journal *journal, struct catalog *catalog)
+{
+	struct chain *chain = &journal->chain;
+	int rc = chain_get_rows(journal);
+
+	if (chain->count == 0)
+		find_chain(journal, catalog);
+	for (unsigned i = 0; i < chain->count; i++) {
+		const struct catalog_entry *entry = catalog_find(catalog, chain->list[i].id);
+
+		if (entry && chain->list[i].has_checkpoint)
+			chain->list[i].size[JOURNAL_CHECKPOINT] =
+				entry->generation.size[JOURNAL_CHECKPOINT];
+	}
+	chain->list[0].size[JOURNAL_LOG] = (uint64_t)journal->head.end;
 	return rc;
+}
+
+static bool heard(const struct member *member)
+{
+	return member && member->present && !member_silent(member);
+}
+
+/* The members that should hold a generation's checkpoint and so much of its log, and do not. */
+static uint64_t lacking(const struct journal *journal, struct catalog *catalog,
+			const struct generation *generation, uint64_t log_size)
+{
+	const struct catalog_entry *entry = catalog_find(catalog, generation->id);
+	uint64_t checkpoint_size = max_u64(generation->size[JOURNAL_CHECKPOINT], 1), members = 0;
+
+	for (unsigned i = 0; (entry || !journal->doubt) && i < MAX_MEMBERS; i++)
+		if (heard(generation->members[i]) &&
+		    (!entry || entry->sizes[JOURNAL_LOG][i] < log_size ||
+		     (generation->has_checkpoint &&
+		      entry->sizes[JOURNAL_CHECKPOINT][i] != checkpoint_size)))
+			members |= bit(generation->members[i]->row.number);
+	FOR_MEMBERS (journal->members, member)
+		if (heard(member) && generation->id &&
+		    member->row.generation_id == generation->id &&
+		    !generation_has(generation, member))
+			members |= bit(member->row.number);
+	return members;
+}
+
+/* Whether every member has the marker, and nothing past the last record. */
+static bool ends_neatly(const struct journal *journal, struct catalog *catalog)
+{
+	const struct catalog_entry *entry = catalog_find(catalog, journal->head.generation_id);
+
+	for (unsigned i = 0; entry && i < MAX_MEMBERS; i++)
+		if (entry->generation.members[i] &&
+		    (catalog_log_goes_on(entry, i, (uint64_t)journal->head.end) ||
+		     !(entry->holders[JOURNAL_MARKER] & bit(i))))
+			return false;
+	return entry;
+}
+
+/*
+ * The last record may be torn on some members, yet have its full length on all. A roll writes it
+ * again, unless it is its generation's first, which was durable before any marker was made.
+ */
+static int review_tail(struct journal *journal, uint64_t *damaged)
+{
+	const struct head *head = &journal->head;
+	struct record *tail = &journal->tail;
+
+	int rc = generation_record_at(journal, journal->chain.list, (uint64_t)head->start, tail);
+	if (rc < 0 && rc != -ENODATA)
+		return rc;
+	journal->broken = rc < 0 || tail->header.hash != head->hash;
+	if (journal->broken || head->start == 0) {
+		free(tail->bytes);
+		tail->bytes = NULL;
+	}
+	return generation_check(journal, journal->chain.list, JOURNAL_LOG, (uint64_t)head->start,
+				(uint64_t)head->end, tail->bytes ? &journal->torn : damaged);
+}
+
+int journal_review(struct journal *journal, struct catalog *catalog)
+{
+	const struct chain *chain = &journal->chain;
+	uint64_t damaged = noted_damage(journal);
+
+	int rc = load_chain(journal, catalog);
+	if (rc == 0)
+		rc = checkpoint_weigh(journal);
+	if (rc == 0)
+		rc = review_tail(journal, &damaged);
+	if (rc < 0)
+		return rc;
+
+	unsigned needed = chain_needed(chain);
+	for (unsigned i = 0; i < needed; i++)
+		damaged |= lacking(journal, catalog, &chain->list[i],
+				   i ? chain->list[i].size[JOURNAL_LOG]
+				     : (uint64_t)journal->head.start);
+	journal_set_damage(journal, damaged);
+	if (damaged ||
+	    (journal->restored_from && journal->restored_from != chain->list[needed - 1].id))
+		journal_ask_checkpoints(journal);
+	journal->roll_due = journal->broken || journal->torn || !ends_neatly(journal, catalog) ||
+			    journal->highest > journal->head.generation;
+	return 0;
 }
 
 static int check_generation(struct journal *journal, const struct generation *generation,
@@ -70,45 +172,60 @@ static int check_generation(struct journal *journal, const struct generation *ge
 					 generation->size[JOURNAL_LOG], damaged);
 }
 
+static const struct generation *oldest_after(const struct chain *chain, int64_t number)
+{
+	for (unsigned i = chain->count; i-- > 0;)
+		if (chain->list[i].number > number)
+			return &chain->list[i];
+	return NULL;
+}
+
 int journal_check(struct journal *journal)
 {
-	struct generation current, previous;
-	uint64_t damaged;
-	int rc;
+	struct generation generation = { 0 };
+	const struct generation *next;
 
-	/* A roll deletes files, which would pass for damage. */
-	do {
-		current = journal->current;
-		previous = journal->previous;
-		damaged = 0;
-		rc = UNLOCKED(journal->env, check_generation(journal, &current, &damaged));
-		if (rc == 0)
-			rc = UNLOCKED(journal->env, check_generation(journal, &previous, &damaged));
-	} while (rc == 0 && damaged && current.id != journal->current.id);
+	while ((next = oldest_after(&journal->chain, generation.number))) {
+		uint64_t damaged = 0;
 
-	/* What was known stays: it may be a missing file, which no check would meet. */
-	if (rc == 0)
-		journal_set_damage(journal, journal_damage(journal) | damaged);
-	return rc;
+		generation = *next;
+		int rc = UNLOCKED(journal->env, check_generation(journal, &generation, &damaged));
+		if (rc < 0)
+			return rc;
+
+		/* What was known stays: it may be a missing file, which no check would meet. */
+		if (chain_find(&journal->chain, generation.id))
+			journal_set_damage(journal, noted_damage(journal) | damaged);
+	}
+	return 0;
 }
 
 /* The journal of a pool that is not open for writing stays as it is, whoever has gone since. */
 int journal_margin(const struct journal *journal)
 {
-	const struct generation *current = &journal->current;
-	uint64_t sound = 0, damaged = journal_damage(journal);
+	uint64_t damaged = journal_damage(journal);
+	int least = MAX_MEMBERS;
 
-	for (unsigned i = 0; i < current->k + current->m; i++)
-		if (current->members[i] && member_reliable(current->members[i]))
-			sound |= bit(current->members[i]->row.number) & ~damaged;
-	return (int)bit_count(sound) - (int)current->k;
+	for (unsigned age = chain_needed(&journal->chain); age-- > 0;) {
+		const struct generation *generation = &journal->chain.list[age];
+		uint64_t sound = 0;
+
+		for (unsigned i = 0; i < generation->k + generation->m; i++)
+			if (chain_belongs(journal, generation->members[i]) &&
+			    member_reliable(generation->members[i]))
+				sound |= bit(generation->members[i]->row.number) & ~damaged;
+
+		int margin = (int)bit_count(sound) - (int)generation->k;
+		least = margin < least ? margin : least;
+	}
+	return least;
 }
 
-/* A last member holds both fragments. */
 int journal_parity(const struct journal *journal)
 {
-	const struct generation *current = &journal->current;
+	unsigned least = MAX_MEMBERS;
 
-	return current->members[0] && current->members[0] == current->members[1] ? 0
-										 : (int)current->m;
+	for (unsigned age = chain_needed(&journal->chain); age-- > 0;)
+		least = (unsigned)min_u64(least, generation_parity(&journal->chain.list[age]));
+	return (int)least;
 }

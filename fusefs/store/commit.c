@@ -11,8 +11,8 @@
  * refers to. If a member fails in step 3 or 4, the whole is tried again without it, with the same
  * changes and any new ones.
  *
- * The store stays frozen to the end if the commit must equal the database exactly: for a
- * checkpoint, and when the database is overdue to be saved.
+ * The store stays frozen to the end if the commit must equal the database exactly, as when that is
+ * overdue to be saved.
  */
 #include "fusefs/store/internal.h"
 
@@ -267,7 +267,7 @@ static int attempt(struct store *store)
 	bool seal = store->seal_asked;
 	store->seal_asked = false;
 
-	bool roll = journal_roll_due(store->journal), hold = roll || save_overdue(store);
+	bool roll = journal_roll_due(store->journal), hold = save_overdue(store);
 
 	/* Most of a long sync is got through before anything has to wait for it. */
 	int rc = hold ? sync_segments(store) : 0;
@@ -276,8 +276,11 @@ static int attempt(struct store *store)
 
 	store->frozen = true;
 	rc = close_epoch(store);
+	if (rc == 0 && roll)
+		rc = journal_prepare_roll(store->journal);
 	if (rc < 0)
 		return rc;
+	hold |= rc > 0;
 
 	size_t size = meta_unlogged(store->meta);
 	if (!hold)
@@ -369,10 +372,20 @@ int store_commit_and_reap(struct store *store)
 int store_renew_journal(struct store *store, bool in_any_case)
 {
 	if (in_any_case || journal_damage(store->journal))
-		journal_ask_rolls(store->journal);
+		journal_ask_checkpoints(store->journal);
 
 	int rc = store_commit(store);
 	return rc < 0 ? rc : store_commit(store);
+}
+
+int store_advance_checkpoint(struct store *store)
+{
+	int rc = journal_advance_checkpoint(store->journal);
+
+	if (rc != 0 || commit_refusal(store) < 0 || !journal_roll_due(store->journal))
+		return rc;
+	rc = store_commit(store);
+	return rc < 0 ? rc : 1;
 }
 
 bool store_ahead_of_members(const struct store *store)

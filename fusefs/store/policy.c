@@ -74,7 +74,7 @@ static int change_policy(struct store *store, int64_t inode, const struct policy
 	return 0;
 }
 
-/* The commit also rolls the journal, if this is now the strongest policy. */
+/* If this is now the strongest policy, the journal must have as much parity before it returns. */
 int store_set_policy(struct store *store, int64_t inode, const struct policy *policy,
 		     struct why *why)
 {
@@ -84,5 +84,8 @@ int store_set_policy(struct store *store, int64_t inode, const struct policy *po
 
 	audit_policies(store);
 	rc = store_commit(store);
+	while (rc >= 0 && journal_parity(store->journal) < (int)members_strongest(store->members) &&
+	       (rc = store_advance_checkpoint(store)) > 0)
+		continue;
 	return rc < 0 ? why_set(why, rc, "cannot commit the policy: %s", strerror(-rc)) : 0;
 }

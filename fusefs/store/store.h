@@ -75,8 +75,14 @@ int store_sync(struct store *store);
 void store_reap(struct store *store);
 int store_commit_and_reap(struct store *store);
 
-/* Waits. Commits twice, rolling the journal if it is damaged or `in_any_case`. */
+/*
+ * Waits. Commits twice, having asked for new checkpoints if the journal is damaged or
+ * `in_any_case`. That finishes small ones, and only begins large ones.
+ */
 int store_renew_journal(struct store *store, bool in_any_case);
+
+/* Waits. Takes a step of the checkpoints that are due. Returns 1 until none is, 0, or -errno. */
+int store_advance_checkpoint(struct store *store);
 
 /* Writes the database file, unless a commit is under way or changes are waiting for one. */
 void store_save(struct store *store);

@@ -20,6 +20,7 @@
 enum activity {
 	OPENING,
 	COMMITTING,
+	CHECKPOINTING,
 	COMPACTING,
 	REPAIRING,
 	REPLACING,
@@ -31,8 +32,8 @@ enum activity {
 };
 
 static const char *const activity_names[ACTIVITIES] = {
-	"opening", "committing", "compacting",  "repairing", "replacing",
-	"adding",  "removing",   "rebalancing", "closing",
+	"opening",   "committing", "checkpointing", "compacting",  "repairing",
+	"replacing", "adding",     "removing",      "rebalancing", "closing",
 };
 
 struct story {
@@ -225,6 +226,22 @@ static void reshape(struct story *story)
 		after_job(story, RIG_RUN(rig, rebalance));
 }
 
+/* One step, so that other changes, committed or not, come between a checkpoint's runs. */
+static void advance_checkpoint(struct story *story)
+{
+	struct store *store = pool_store(story->rig->pool);
+
+	if (story->candidate_count > MAX_CANDIDATES / 2)
+		commit(story);
+	if (!propose(story, CHECKPOINTING))
+		return;
+	store_lock(store);
+	int rc = chance(story, 4) ? store_renew_journal(store, true)
+				  : store_advance_checkpoint(store);
+	store_unlock(store);
+	insist(story, rc >= 0, "a checkpoint failed");
+}
+
 static void take_step(struct story *story)
 {
 	char name[] = { (char)('a' + unit_below(story->random, NAMES)), '\0' };
@@ -242,6 +259,8 @@ static void take_step(struct story *story)
 		after_job(story, pool_settle(story->rig->pool));
 	else if (choice < 14)
 		commit(story);
+	else if (choice < 22 && story->rig->options.small_metadata)
+		advance_checkpoint(story);
 	else
 		change_file(story, name, other);
 }
@@ -339,6 +358,11 @@ static const char *tell_story(uint64_t seed, const char *skipped_syncs, char *vi
 			       .m = shapes[pick].m,
 			       .disks = shapes[pick].members };
 
+	/* Every other story has metadata that counts as large. */
+	if (seed % 2) {
+		rig->options.small_metadata = 100;
+		rig_reopen(rig);
+	}
 	sim_skip_syncs(skipped_syncs);
 	commit(&story);
 	sim_cut_after(unit_below(&seed, 600));

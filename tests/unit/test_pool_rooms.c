@@ -109,7 +109,8 @@ static void the_journal_keeps_rows_through_the_loss_of_a_member_and_its_database
 	struct meta *meta = journal_meta(journal);
 
 	meta_put(meta, TABLE_SYMLINK, &rolled);
-	CHECK(journal_roll_due(journal) && journal_roll(journal) == 0);
+	CHECK(journal_roll_due(journal) && journal_prepare_roll(journal) == 0 &&
+	      journal_roll(journal) == 0);
 	meta_put(meta, TABLE_SYMLINK, &appended);
 	CHECK(!journal_roll_due(journal) && journal_append(journal, meta_unlogged(meta)) == 0);
 	CHECK(journal_margin(journal) == 1);

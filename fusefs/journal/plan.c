@@ -1,0 +1,172 @@
+/*
+ * When to roll, onto which members, and when to write a checkpoint.
+ *
+ * A checkpoint follows once the logs have outgrown the last one. It is then at most twice their
+ * size, so all that is written stays within three times the logs.
+ */
+#include "fusefs/journal/internal.h"
+
+#define MIN_LOG_LIMIT (64 << 10)
+#define MAX_LOG_LIMIT (4 << 20)
+#define MAX_NEEDED 48
+
+/* A member that has dropped out must be steady for this long, doubled each time, to be taken back.
+ */
+#define PROBATION_MS 15000
+#define MAX_DOUBLINGS 9
+
+struct journal_usage journal_usage(const struct journal *journal)
+{
+	const struct chain *chain = &journal->chain;
+	unsigned needed = chain_needed(chain);
+	struct journal_usage usage = { 0 };
+
+	for (unsigned i = 0; i < chain->count; i++) {
+		const uint64_t *size = chain->list[i].size;
+
+		*(i < needed ? &usage.checkpoint : &usage.old_checkpoint) +=
+			size[JOURNAL_CHECKPOINT];
+		*(i < needed ? &usage.log : &usage.old_log) += size[JOURNAL_LOG];
+	}
+
+	uint64_t floor = min_u64(members_least_size(journal->members) / 128, MAX_LOG_LIMIT);
+	usage.log_limit = max_u64(max_u64(floor, MIN_LOG_LIMIT), usage.checkpoint);
+	return usage;
+}
+
+void journal_note_room(struct journal *journal, const struct member *member)
+{
+	journal->full &= ~bit(member->row.number);
+}
+
+void plan_note_full(struct journal *journal)
+{
+	uint64_t limit = journal_usage(journal).log_limit;
+
+	FOR_MEMBERS (journal->members, member)
+		if (member->free < limit)
+			journal->full |= bit(member->row.number);
+}
+
+void plan_watch(struct journal *journal)
+{
+	int64_t now = clock_ms();
+
+	FOR_MEMBERS (journal->members, member) {
+		struct attendance *seen = &journal->attendance[member->row.number];
+
+		if (member_reliable(member))
+			seen->away_since = 0;
+		else if (!seen->away_since)
+			seen->away_since = now;
+		if (!member_usable(member) || member_slow(member))
+			seen->unsteady_at = now;
+	}
+}
+
+void plan_note_lapses(struct journal *journal, const struct generation *next)
+{
+	FOR_MEMBERS (journal->members, member) {
+		struct attendance *seen = &journal->attendance[member->row.number];
+
+		if (generation_has(journal->chain.list, member) && !generation_has(next, member))
+			seen->lapses += seen->lapses < MAX_DOUBLINGS;
+	}
+}
+
+static bool on_probation(const struct journal *journal, const struct member *member)
+{
+	const struct attendance *seen = &journal->attendance[member->row.number];
+
+	return seen->lapses > 0 && !generation_has(journal->chain.list, member) &&
+	       clock_ms() - seen->unsteady_at < (int64_t)PROBATION_MS << seen->lapses;
+}
+
+/* Small metadata follows the members at no cost, so it need be shy of none. */
+void plan_generation(const struct journal *journal, struct generation *generation)
+{
+	uint64_t avoided = journal->full;
+
+	FOR_MEMBERS (journal->members, member)
+		if (journal->large && (member->row.leaving || on_probation(journal, member)))
+			avoided |= bit(member->row.number);
+	*generation = (struct generation){ .format_2 = true };
+
+	unsigned width = members_for_journal(journal->members, avoided, generation->members);
+	if (width == 1)
+		generation->members[width++] = generation->members[0];
+	if (width == 0)
+		return;
+	generation->m = (unsigned)min_u64(members_strongest(journal->members), width - 1);
+	generation->k = width - generation->m;
+}
+
+static bool given_up(const struct journal *journal, const struct member *member)
+{
+	if (!chain_belongs(journal, member) || member->row.leaving)
+		return true;
+
+	int64_t since = journal->attendance[member->row.number].away_since;
+	return since && clock_ms() - since > AWAY_MS;
+}
+
+static bool weaker_for_good(const struct journal *journal, const struct generation *generation,
+			    const struct generation *planned)
+{
+	for (unsigned i = 0; i < generation->k + generation->m; i++)
+		if (given_up(journal, generation->members[i]) &&
+		    !generation_has(planned, generation->members[i]))
+			return true;
+	return generation_parity(generation) < generation_parity(planned);
+}
+
+static bool has_room(const struct journal *journal, const struct generation *planned, uint64_t size)
+{
+	for (unsigned i = 0; i < planned->k + planned->m; i++)
+		if (members_free_space(journal->members, planned->members[i]) < size)
+			return false;
+	return true;
+}
+
+bool plan_checkpoint(const struct journal *journal, const struct chain *chain,
+		     const struct generation *planned)
+{
+	unsigned needed = chain_needed(chain);
+	uint64_t logs = 0;
+
+	if (clock_ms() < journal->no_checkpoint_until)
+		return false;
+	for (unsigned i = 0; i < needed; i++) {
+		if (weaker_for_good(journal, &chain->list[i], planned))
+			return true;
+		logs += chain->list[i].size[JOURNAL_LOG];
+	}
+
+	struct journal_usage usage = journal_usage(journal);
+	return journal->checkpoints_due > 0 ||
+	       ((logs > usage.log_limit || needed > MAX_NEEDED) &&
+		has_room(journal, planned, usage.checkpoint + logs));
+}
+
+bool journal_roll_due(const struct journal *journal)
+{
+	const struct generation *current = journal->chain.list;
+	struct generation planned;
+
+	plan_generation(journal, &planned);
+	if (journal->roll_due || !current->format_2 || planned.k != current->k ||
+	    planned.m != current->m ||
+	    memcmp(planned.members, current->members, sizeof(planned.members)) != 0)
+		return true;
+	return journal->checkpoint ? journal->checkpoint->generation.has_checkpoint
+				   : plan_checkpoint(journal, &journal->chain, &planned);
+}
+
+void journal_ask_checkpoints(struct journal *journal)
+{
+	journal->checkpoints_due = 2;
+	journal->asks++;
+	journal->no_checkpoint_until = 0;
+	for (unsigned i = 0; i < MAX_MEMBERS; i++)
+		journal->attendance[i].lapses = 0;
+}

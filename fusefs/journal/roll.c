@@ -1,0 +1,274 @@
+/*
+ * Rolling: making a commit as the first of a new generation.
+ *
+ * It is prepared in an instant, while no row changes, and written while they do. Small metadata
+ * gets its checkpoint as part of that. For large metadata a roll at most begins one, or adopts one
+ * that has been finished since the last.
+ */
+#include "fusefs/common/id.h"
+#include "fusefs/journal/internal.h"
+
+/* With so many kept, checkpoints are evidently never left to finish, and everybody waits for one.
+ */
+#define TOO_MANY_KEPT 200
+
+struct roll {
+	struct chain chain; /* as it will be */
+	struct record record;
+	struct checkpoint *exact; /* its own, if that is to be written first */
+	bool adopts;              /* the journal's checkpoint, which is finished */
+	bool clears;              /* generations that were abandoned */
+};
+
+void roll_free(struct journal *journal)
+{
+	if (!journal->roll)
+		return;
+	free(journal->roll->record.bytes);
+	checkpoint_free(journal->roll->exact);
+	free(journal->roll);
+	journal->roll = NULL;
+}
+
+/*
+ * Records what each member may hold from now on, so that anything else on it shows a diverged
+ * history. Once all take part, none can still have an abandoned generation as its newest.
+ */
+static void enrol_generation(struct journal *journal, struct generation *generation)
+{
+	struct abandoned_row abandoned;
+	bool all = true;
+
+	generation->number = ++journal->highest;
+	generation->id = random_id();
+	FOR_MEMBERS (journal->members, member) {
+		all &= generation_has(generation, member);
+		if (!generation_has(generation, member))
+			continue;
+		member->row.generation = generation->number;
+		member->row.generation_id = generation->id;
+		meta_put(journal->meta, TABLE_MEMBER, &member->row);
+	}
+	while (journal->abandoned_count > 0) {
+		abandoned.id = journal->abandoned[--journal->abandoned_count];
+		meta_put(journal->meta, TABLE_ABANDONED, &abandoned);
+	}
+	while (all && meta_first_abandoned(journal->meta, &abandoned) == 0)
+		meta_delete(journal->meta, TABLE_ABANDONED, &abandoned);
+}
+
+/* Puts the kept generations behind the new one. */
+static void extend_chain(struct journal *journal, struct roll *roll)
+{
+	const struct checkpoint *finished = journal->checkpoint;
+	struct chain *chain = &roll->chain;
+
+	chain->count = 1;
+	for (unsigned i = 0; i < journal->chain.count && chain->count < MAX_GENERATIONS; i++)
+		if (journal->chain.list[i].k > 0)
+			chain->list[chain->count++] = journal->chain.list[i];
+	if (journal->tail.bytes)
+		chain->list[1].size[JOURNAL_LOG] = (uint64_t)journal->head.start;
+
+	roll->adopts = finished && finished->generation.has_checkpoint;
+	struct generation *owner = roll->adopts ? chain_find(chain, finished->generation.id) : NULL;
+	if (owner) {
+		owner->has_checkpoint = true;
+		owner->size[JOURNAL_CHECKPOINT] = finished->generation.size[JOURNAL_CHECKPOINT];
+	}
+	chain_prune(chain);
+}
+
+static int prepare(struct journal *journal, struct roll *roll)
+{
+	struct generation *generation = roll->chain.list;
+
+	int rc = checkpoint_weigh(journal);
+	if (rc < 0)
+		return rc;
+	plan_generation(journal, generation);
+	if (generation->k == 0)
+		return -EROFS;
+	if (journal->highest + 1 >= GENERATION_LIMIT)
+		return meta_fail(journal->meta, "the journal has run out of generation numbers");
+
+	generation->has_checkpoint =
+		!journal->large || journal->broken || journal->chain.count >= TOO_MANY_KEPT;
+	roll->clears = journal->abandoned_count > 0;
+	meta_use_feature(journal->meta, FEATURE_FORMAT_2);
+	enrol_generation(journal, generation);
+	extend_chain(journal, roll);
+	chain_put_rows(journal, &roll->chain);
+
+	rc = meta_error(journal->meta);
+	if (rc == 0)
+		rc = record_make(journal, meta_unlogged(journal->meta), journal->chain.list[0].id,
+				 &roll->record);
+	if (rc != 0 || !generation->has_checkpoint)
+		return rc;
+
+	roll->exact = checkpoint_new(journal, generation, &roll->record.header);
+	if (!roll->exact)
+		return -ENOMEM;
+	roll->exact->asks = journal->asks;
+	rc = checkpoint_fill(journal, roll->exact, false);
+	return rc < 0 ? rc : !roll->exact->last;
+}
+
+int journal_prepare_roll(struct journal *journal)
+{
+	roll_free(journal);
+	journal->roll_due = true;
+	journal->roll = calloc(1, sizeof(*journal->roll));
+	return journal->roll ? prepare(journal, journal->roll) : -ENOMEM;
+}
+
+/* Waits. */
+static int write_exact(struct journal *journal, struct roll *roll)
+{
+	struct checkpoint *exact = roll->exact;
+	int rc;
+
+	do {
+		rc = checkpoint_fill(journal, exact, true);
+		if (rc == 0)
+			rc = checkpoint_write(journal, exact);
+	} while (rc == 0 && !exact->last);
+	roll->chain.list[0].size[JOURNAL_CHECKPOINT] = exact->generation.size[JOURNAL_CHECKPOINT];
+	return rc;
+}
+
+/* Waits. The record that opening found last may be torn, so it is written again first. */
+static int write_log(struct journal *journal, struct roll *roll, uint64_t *start)
+{
+	struct generation *generation = roll->chain.list;
+	struct record *tail = &journal->tail;
+	int rc = 0;
+
+	if (tail->bytes) {
+		tail->header.predecessor = roll->record.header.predecessor;
+		record_header_write(&tail->header, tail->bytes);
+		rc = UNLOCKED(journal->env, record_write(journal, generation, tail));
+	}
+	*start = generation->size[JOURNAL_LOG];
+	return rc < 0 ? rc
+		      : UNLOCKED(journal->env, record_write(journal, generation, &roll->record));
+}
+
+/* Waits. Once any marker may exist the files must stay, as a crash could make them current. */
+static int write_generation(struct journal *journal, struct roll *roll, uint64_t *start)
+{
+	const struct generation *generation = roll->chain.list;
+	unsigned faults = generation_faults(generation);
+	int rc = roll->exact ? write_exact(journal, roll) : 0;
+
+	if (rc == 0)
+		rc = write_log(journal, roll, start);
+	rc = generation_confirm(generation, faults, rc);
+
+	env_unlock(journal->env);
+	if (rc == 0) {
+		rc = generation_confirm(generation, faults, generation_mark(journal, generation));
+	} else {
+		generation_call(journal, generation, JOURNAL_CHECKPOINT, REQUEST_UNLINK);
+		generation_call(journal, generation, JOURNAL_LOG, REQUEST_UNLINK);
+	}
+	env_lock(journal->env);
+	return rc;
+}
+
+static bool is_kept(struct journal *journal, int64_t id, enum journal_file file)
+{
+	const struct generation *kept = chain_find(&journal->chain, id);
+
+	return kept && (file != JOURNAL_CHECKPOINT || kept->has_checkpoint ||
+			(journal->checkpoint && journal->checkpoint->generation.id == id));
+}
+
+/* Waits. Deletes the files numbered above `floor` that are not kept. */
+static void delete_generations(struct journal *journal, struct member *member, int64_t floor)
+{
+	struct listed *files;
+	int64_t count =
+		UNLOCKED(journal->env, member_list(member, JOURNAL_DIRECTORY, SLOW_MS, &files));
+
+	for (int64_t i = 0; i < count; i++) {
+		struct generation generation;
+		enum journal_file file;
+		unsigned index;
+
+		if (generation_parse_name(files[i].name.text, &generation, &file, &index) &&
+		    generation.number > floor && !is_kept(journal, generation.id, file))
+			UNLOCKED(journal->env,
+				 member_unlink(member, JOURNAL_DIRECTORY, files[i].name.text));
+	}
+	free(files);
+}
+
+/* Only a checkpoint that began after the last asking answers it. */
+static void count_checkpoint(struct journal *journal, const struct checkpoint *checkpoint)
+{
+	if (checkpoint->asks == journal->asks && journal->checkpoints_due > 0 &&
+	    --journal->checkpoints_due == 0)
+		journal_set_damage(journal, 0);
+}
+
+/* Without memory for a checkpoint, the next roll tries again. */
+static void begin_checkpoint(struct journal *journal, const struct record_header *header)
+{
+	const struct generation *current = journal->chain.list;
+
+	if (journal->checkpoint || current->has_checkpoint ||
+	    !plan_checkpoint(journal, &journal->chain, current))
+		return;
+	journal->checkpoint = checkpoint_new(journal, current, header);
+	if (journal->checkpoint)
+		journal->checkpoint->asks = journal->asks;
+}
+
+/* Waits. What cannot be deleted now goes after the next roll. */
+static void adopt(struct journal *journal, struct roll *roll, uint64_t start)
+{
+	const struct generation *current = journal->chain.list;
+
+	plan_note_lapses(journal, roll->chain.list);
+	journal->chain = roll->chain;
+	journal->roll_due = journal->broken = false;
+	journal->torn = 0;
+	record_acknowledge(journal, &roll->record, start);
+	journal->sealed = true;
+
+	if (roll->adopts) {
+		count_checkpoint(journal, journal->checkpoint);
+		checkpoint_free(journal->checkpoint);
+		journal->checkpoint = NULL;
+	}
+	if (roll->exact)
+		count_checkpoint(journal, roll->exact);
+	begin_checkpoint(journal, &roll->record.header);
+	for (unsigned i = 0; i < current->k + current->m; i++)
+		delete_generations(journal, current->members[i], 0);
+}
+
+int journal_roll(struct journal *journal)
+{
+	struct roll *roll = journal->roll;
+	uint64_t start = 0;
+
+	/* Rolls that crashes cut short; but not while a member is away that may hold their marker.
+	 */
+	if (roll->clears && journal_may_collect(journal)) {
+		FOR_MEMBERS (journal->members, member)
+			delete_generations(journal, member, journal->head.generation);
+	}
+
+	int rc = write_generation(journal, roll, &start);
+	if (rc == 0)
+		adopt(journal, roll, start);
+	if (rc == -ENOSPC) {
+		journal_make_room(journal);
+		plan_note_full(journal);
+	}
+	roll_free(journal);
+	return rc;
+}
