@@ -226,6 +226,38 @@ def test_a_changed_policy_quarantines_nothing(cluster, wrong):
     shutil.rmtree(moved.parent)
 
 
+READ_TWICE = """
+import hashlib, inspect, random, sys
+from unittest.mock import Mock
+from swift.common import storage_policy, utils
+utils.HASH_PATH_SUFFIX = b'lacuna'
+policy = storage_policy.ECStoragePolicy(0, 'p', ec_type='lacuna_rs', ec_ndata=4, ec_nparity=2,
+                                        diskfile_module='egg:lacuna-ec#checked.fs')
+manager = policy.get_diskfile_manager(dict(devices=sys.argv[1], mount_check=False), Mock())
+file = manager.get_diskfile('saved', '0', 'a', 'c', 'o', policy, frag_index=0)
+archive, now = policy.pyeclib_driver.encode(b'small')[0], utils.Timestamp.now()
+with file.create() as writer:
+    writer.write(archive)
+    writer.put({'X-Timestamp': now.internal, 'Content-Length': len(archive),
+                'ETag': hashlib.md5(archive).hexdigest(), 'X-Object-Sysmeta-Ec-Frag-Index': 0})
+    writer.commit(now)
+
+random.seed(1)
+can_sample = 'etag_validate_frac' in inspect.signature(file.reader).parameters
+for _ in range(50):
+    reader = file.open().reader(**({'etag_validate_frac': 0.5} if can_sample else {}))
+    parts = reader.app_iter_ranges([(0, len(archive))] * 2, 'a/b', 'edge', len(archive))
+    assert b''.join(parts).count(archive) == 2
+"""
+
+
+def test_a_sampled_etag_never_spans_two_ranges(saved):
+    """Two ranges of a small object are its archive twice. Swift 2.35 may sum only some reads."""
+    python, environment = swift_cluster.python_for(BUILD)
+    run(python, '-c', READ_TWICE, saved.parent, env=environment)
+    assert not (saved / 'quarantined').exists()
+
+
 def test_swift_refuses_to_start_with_a_segment_size_above_the_limit(tmp_path):
     """Swift reads swift.conf both as its policies load, and when it is given another."""
     def start(size, script):

@@ -45,6 +45,7 @@ class CheckedFile:
 
 class Reader(diskfile.BaseDiskFileReader):  # type: ignore[misc]
     _fp: Any
+    _iter_etag: Any
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -80,6 +81,11 @@ class Reader(diskfile.BaseDiskFileReader):  # type: ignore[misc]
             return
         if meta.fragment_size != size or self._index not in (None, meta.idx):
             self._condemn(f'The fragment at offset {offset:#x} belongs elsewhere')
+
+    def _init_checks(self) -> None:
+        """Drops the MD5 of an earlier range, which Swift adds to if etag_validate_pct < 100."""
+        self._iter_etag = None
+        super()._init_checks()
 
     def _update_checks(self, chunk: bytes) -> None:
         """Compares the ETag before the last chunk leaves, where Swift does so afterwards."""
