@@ -347,6 +347,13 @@ def test_the_node_check_gives_one_answer_on_any_cpu():
     assert 'use rs' in python('-m', 'lacuna_ec', 'lacuna_rlnc', '20', '3', status=2).stderr
 
 
+def test_the_node_check_misses_the_diskfile_modules_entry(tmp_path):
+    base = shutil.copytree(hook_directory().parents[2], tmp_path / 'python')
+    entry_points, = base.glob('*/*/*/lacuna_ec.egg-info/entry_points.txt')
+    entry_points.unlink()
+    assert 'checked.fs' in python('-m', 'lacuna_ec', base=base, status=2).stderr
+
+
 def test_the_backend_exports_only_its_public_names():
     names = run('nm', '-D', '--defined-only', '--format=just-symbols', BACKEND).stdout.split()
     assert sorted(name.partition('@')[0] for name in names) == [

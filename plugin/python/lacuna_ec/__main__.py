@@ -1,7 +1,7 @@
 """Check that this node can serve a Swift policy. Every node must print the same line."""
 import argparse
 import hashlib
-import importlib
+import importlib.metadata
 import sys
 
 from lacuna_ec.header import HEADER_SIZE
@@ -14,6 +14,8 @@ def fingerprint(ec_type: str, k: int, m: int) -> str:
     if 'lacuna_rs' not in interface.VALID_EC_TYPES:
         raise RuntimeError('lacuna_ec.pth has not run; it must be in a site directory of '
                            f'{sys.executable}')
+    if not importlib.metadata.distribution('lacuna-ec').entry_points:
+        raise RuntimeError('lacuna_ec.egg-info is incomplete, so Swift cannot find checked.fs')
 
     driver = interface.ECDriver(ec_type=ec_type, k=k, m=m)
     segment = hashlib.shake_128(b'lacuna').digest(1 << 20)

@@ -18,6 +18,9 @@ from lacuna_ec.hook import ECType
 NO_CHECKSUM, CRC32 = 1, 2
 EBACKENDNOTSUPP, EBADCHKSUM, EINVALIDPARAMS, EBADHEADER = 200, 205, 206, 207
 
+# The status that the stock verify_stripe_metadata() gives a bad checksum changed in PyECLib 1.7.
+MISMATCH_STATUS = -EBADCHKSUM if ec_iface.PYECLIB_VERSION >= 0x10700 else -EINVALIDPARAMS
+
 # Swift quarantines an archive for the first two, and only logs the third. That is as it should be:
 # the third may only mean that this node is misconfigured or runs an older Lacuna.
 FAULTS = {
@@ -171,8 +174,7 @@ class Driver:
             return dict(status=-EBADHEADER, reason='Bad header', bad_fragments=bad)
         bad = [meta.idx for meta in stripe if meta.mismatch]
         if bad:
-            # This is the stock driver's status, although EBADCHKSUM would suit it better.
-            return dict(status=-EINVALIDPARAMS, reason='Bad checksum', bad_fragments=bad)
+            return dict(status=MISMATCH_STATUS, reason='Bad checksum', bad_fragments=bad)
         return dict(status=0)
 
     def get_segment_info(self, data_len: int, segment_size: int) -> dict[str, int]:
