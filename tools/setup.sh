@@ -14,7 +14,8 @@ SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 		libnorm-dev bash-completion man-db systemd e2fsprogs xfsprogs btrfs-progs)
 	SANITIZER_PACKAGES=(clang libclang-rt-dev llvm)
 	LINT_PACKAGES=(clang-format clang-tidy shellcheck flake8 mypy)
-	BENCH_PACKAGES=(libisal-dev mergerfs par2 python3-zfec fio python3-pytest e2fsprogs btrfs-progs)
+	BENCH_PACKAGES=(libisal-dev mergerfs par2 python3-zfec fio python3-pytest e2fsprogs btrfs-progs
+		python3-swift)
 	SOAK_PACKAGES=(libcunit1-dev debootstrap git)
 }
 
