@@ -99,13 +99,13 @@ def test_when_the_databases_disk_fills_up_files_can_still_be_read_and_deleted(po
     system = pool.directory('system', '4M')
     pool.path = system / 'pool'
     write_synced(pool.create().mount().mnt / 'kept', noise(MIB))
-    write_synced(pool.remount().mnt / 'doomed', noise(8 * MIB))
+    write_synced(pool.remount().mnt / 'deleted', noise(8 * MIB))
     subprocess.run(['cp', '/dev/zero', system / 'filler'], stderr=subprocess.DEVNULL)
 
     with pytest.raises(OSError, match='No space'):
         for count in range(10**6):
             (pool.mnt / str(count)).mkdir()
-    (pool.mnt / 'doomed').unlink()
+    (pool.mnt / 'deleted').unlink()
     sync_directory(pool.mnt)
     wait_until(lambda: disk_usage(*pool.members) < 9 * MIB, 'the space is back')
 

@@ -377,9 +377,9 @@ static void a_query_that_fails_during_collection_deletes_nothing(void)
 		struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
 
 		CHECK(rig_write(rig, "kept", 1, 0, 100 * KIB) == 0 &&
-		      rig_write(rig, "doomed", 2, 0, MIB) == 0);
+		      rig_write(rig, "deleted", 2, 0, MIB) == 0);
 		CHECK(fs_sync(rig->fs) == 0 &&
-		      fs_remove(rig->fs, ROOT_INODE, "doomed", false) == 0);
+		      fs_remove(rig->fs, ROOT_INODE, "deleted", false) == 0);
 		steps_left = step;
 		pool_settle(rig->pool);
 		rc = steps_left > 0 ? 0 : -1;
@@ -387,9 +387,9 @@ static void a_query_that_fails_during_collection_deletes_nothing(void)
 		failures += rig_close(rig) < 0;
 
 		REQUIRE(rig_open(rig) == 0);
-		int doomed = rig_verify(rig, "doomed", 2, MIB);
+		int deleted = rig_verify(rig, "deleted", 2, MIB);
 		CHECK(rig_verify(rig, "kept", 1, 100 * KIB) == 0 &&
-		      (doomed == 0 || doomed == -ENOENT));
+		      (deleted == 0 || deleted == -ENOENT));
 		CHECK(RIG_RUN(rig, scrub) == 0 && rig_health(rig)->verdict == POOL_HEALTHY);
 		rig_free(rig);
 	}

@@ -93,10 +93,10 @@ static void replacing_reads_only_live_runs(void)
 	for (size_t i = 0; i < 20; i++) {
 		CHECK(rig_write(rig, "kept", 1, i * 64 * KIB, 64 * KIB) == 0 &&
 		      fs_sync(rig->fs) == 0);
-		CHECK(rig_write(rig, "doomed", 2, i * MIB / 2, MIB / 2) == 0 &&
+		CHECK(rig_write(rig, "deleted", 2, i * MIB / 2, MIB / 2) == 0 &&
 		      fs_sync(rig->fs) == 0);
 	}
-	CHECK(fs_remove(rig->fs, ROOT_INODE, "doomed", false) == 0);
+	CHECK(fs_remove(rig->fs, ROOT_INODE, "deleted", false) == 0);
 	sim_erase(0);
 
 	uint64_t before = sim_bytes_read();

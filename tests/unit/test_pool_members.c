@@ -111,17 +111,17 @@ static void a_returning_member_brings_nothing_old_back_and_is_swept(void)
 {
 	struct rig *rig = pool_with_a_file(6, 4, 2);
 
-	CHECK(rig_write(rig, "doomed", 3, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
+	CHECK(rig_write(rig, "deleted", 3, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
 	sim_set_state(0, SIM_AWAY);
 	CHECK(rig_write(rig, "old", 4, 0, SIZE) == 0);
-	CHECK(fs_remove(rig->fs, ROOT_INODE, "doomed", false) == 0);
+	CHECK(fs_remove(rig->fs, ROOT_INODE, "deleted", false) == 0);
 	CHECK(pool_settle(rig->pool) == 0 && sim_used(0) > SIZE / 2);
 	CHECK(rig_close(rig) == 0);
 
 	sim_set_state(0, SIM_SOUND);
 	REQUIRE(rig_recover(rig) == 0);
 	CHECK(rig_verify(rig, "old", 4, SIZE) == 0 &&
-	      rig_verify(rig, "doomed", 3, SIZE) == -ENOENT);
+	      rig_verify(rig, "deleted", 3, SIZE) == -ENOENT);
 	CHECK(pool_settle(rig->pool) == 0 && rig_health(rig)->verdict == POOL_HEALTHY);
 	CHECK(!sim_find(0, DATA_DIRECTORY, "", 0, &(struct sim_file){ 0 }));
 	rig_free(rig);
@@ -241,14 +241,14 @@ static void deleting_frees_space_after_something_else_has_filled_every_member(vo
 	struct rig *rig = pool_with_a_file(6, 4, 2);
 
 	rig_reopen(rig);
-	CHECK(rig_write(rig, "doomed", 3, 0, 16 * MIB) == 0);
+	CHECK(rig_write(rig, "deleted", 3, 0, 16 * MIB) == 0);
 	rig_reopen(rig);
 	for (unsigned disk = 0; disk < 6; disk++)
 		sim_set_size(disk, sim_used(disk));
 	CHECK(rig_health(rig)->free == 0 && rig_write(rig, "old", 4, 0, SIZE) == -ENOSPC);
 	rig_reopen(rig);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);
-	CHECK(fs_remove(rig->fs, ROOT_INODE, "doomed", false) == 0);
+	CHECK(fs_remove(rig->fs, ROOT_INODE, "deleted", false) == 0);
 	CHECK(rig_write(rig, "new", 2, 0, SIZE) == 0);
 	check_new_file_keeps_m(rig, 0);
 	rig_free(rig);
