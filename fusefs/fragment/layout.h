@@ -16,11 +16,13 @@ struct layout {
 	char stem[FILE_NAME_SIZE - 16];      /* a fragment's name, up to its index */
 };
 
+/* The number of its fragments. */
 static inline unsigned layout_width(const struct layout *layout)
 {
 	return layout->run.k + layout->run.m;
 }
 
+/* The path of a fragment's file within its member. */
 struct file_name layout_name(const struct layout *layout, unsigned index);
 
 /* The fragments whose members are present. */

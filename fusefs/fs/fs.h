@@ -115,6 +115,7 @@ ssize_t fs_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, s
 /* As fs_write(), for pages that a mapping has changed already, so the flags do not refuse them. */
 ssize_t fs_write_back(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size);
 
+/* Allocates, punches or zeroes, as fallocate(2) does. Any other mode gives -EOPNOTSUPP. */
 int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length);
 
 /*

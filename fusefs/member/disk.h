@@ -65,6 +65,7 @@ extern const struct disk system_disk;
 /* topology.c: the system's identify(). */
 int system_identify(int directory, struct disk_identity *identity);
 
+/* Returns a descriptor for the disk's close(), or -errno. */
 int disk_open_directory(const struct disk *disk, int directory, const char *name);
 
 /* 1 if a directory holds more than mkfs leaves there, 0 if not, or -errno. */
