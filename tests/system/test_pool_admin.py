@@ -179,6 +179,7 @@ def test_json_and_prometheus_give_the_same_facts(pool):
         pool_state pool_tolerance_members pool_mounted pool_read_only pool_commit_failing
         pool_policy_code pool_policy_data_fragments pool_policy_parity_fragments pool_files
         pool_size_bytes pool_free_bytes pool_damaged_fragments pool_lost_segments
+        pool_below_policy pool_directory_full member_unchecked
         job_running job_done_bytes job_size_bytes
         last_scrub_timestamp_seconds last_scrub_damaged_fragments
         member_state member_leaving member_shares_device member_used_bytes member_free_bytes
@@ -206,6 +207,7 @@ def test_the_fields_of_status_json_stay(pool):
     assert field_names([running, pool.status()]) == set('''
         pool id mountpoint state tolerance read_only commit_error files size free
         damaged_fragments lost_segments policy.code policy.k policy.m
+        doubt below_policy directory_full members.unchecked
         members.path members.id members.state members.cause members.leaving members.successor
         members.shares_device_with members.used members.free members.size
         members.damaged_fragments members.errors.read members.errors.write members.errors.checksum

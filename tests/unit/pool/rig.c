@@ -69,7 +69,7 @@ static int remove_one(const char *path, const struct stat *status, int type, str
 	return remove(path);
 }
 
-static void remove_tree(const char *path)
+void rig_remove_tree(const char *path)
 {
 	CHECK(nftw(path, remove_one, 8, FTW_DEPTH | FTW_PHYS) == 0 || errno == ENOENT);
 }
@@ -77,7 +77,7 @@ static void remove_tree(const char *path)
 void rig_free(struct rig *rig)
 {
 	rig_close(rig);
-	remove_tree(rig->base);
+	rig_remove_tree(rig->base);
 	for (unsigned i = 0; i < SIM_DISKS; i++)
 		free(rig->disks[i]);
 	free(rig);
@@ -102,7 +102,7 @@ int rig_recover(struct rig *rig)
 
 	for (unsigned i = 0; i < SIM_DISKS; i++)
 		backwards[i] = rig->disks[SIM_DISKS - 1 - i];
-	remove_tree(rig->directory);
+	rig_remove_tree(rig->directory);
 	return open_fs(rig, pool_recover(&rig->pool, rig->directory, backwards, SIM_DISKS,
 					 &rig->options, &rig->why));
 }

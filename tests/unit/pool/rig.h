@@ -29,6 +29,7 @@ struct rig {
 	char said[16384]; /* by jobs, since the pool was opened */
 	struct health health;
 	uint64_t random;
+	void *owner; /* the test's own, for the job's callbacks */
 };
 
 /* Where real files go. From now on their size is limited, whatever the directory allows. */
@@ -53,8 +54,9 @@ const struct health *rig_health(struct rig *rig);
 unsigned rig_disk_of(const char *path);
 uint64_t rig_used(unsigned disks);
 
-/* Copies a real file, such as the database. */
+/* For real files, such as the database and the pool directory. */
 void rig_copy(const char *from, const char *to);
+void rig_remove_tree(const char *path);
 
 /* A file in the root, made if need be. Returns its inode or -errno. */
 int64_t rig_file(struct rig *rig, const char *name);

@@ -11,6 +11,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #define MAX_FDS 1024
 #define BLOCK 4096
@@ -32,6 +33,7 @@ static struct {
 enum access {
 	LOOK,
 	READ,
+	READ_DEVICE,
 	CHANGE,
 };
 
@@ -49,7 +51,8 @@ static int admit(unsigned disk, enum access access)
 		sim.cut = true;
 
 	enum sim_state state = sim.disks[disk].state;
-	if (sim.cut || state == SIM_AWAY || (state == SIM_EIO && access != LOOK))
+	if (sim.cut || state == SIM_AWAY || (state == SIM_EIO && access != LOOK) ||
+	    (state == SIM_DEAD && access == READ_DEVICE))
 		return -EIO;
 	return state == SIM_READ_ONLY && access == CHANGE ? -EROFS : 0;
 }
@@ -127,7 +130,9 @@ static uint64_t unused(unsigned disk)
 
 static int check_room(const struct node *file, uint64_t size)
 {
-	return size > round_up(file->now.size, BLOCK) + unused(file->disk) ? -ENOSPC : 0;
+	uint64_t room = sim.disks[file->disk].state == SIM_QUOTA ? 0 : unused(file->disk);
+
+	return size > round_up(file->now.size, BLOCK) + room ? -ENOSPC : 0;
 }
 
 static int make(struct place *place, bool directory)
@@ -239,10 +244,10 @@ static int sim_list(int directory, const char *name, disk_visitor *visit, void *
 	return rc;
 }
 
-static ssize_t sim_read(int fd, void *bytes, size_t size, uint64_t offset)
+static ssize_t read_from(enum access source, int fd, void *bytes, size_t size, uint64_t offset)
 {
 	struct place place;
-	int rc = enter_existing(fd, "", READ, &place);
+	int rc = enter_existing(fd, "", source, &place);
 
 	if (rc == 0 && sim.failed_reads && fnmatch(sim.failed_reads, place.node->name, 0) == 0)
 		rc = -EIO;
@@ -252,6 +257,16 @@ static ssize_t sim_read(int fd, void *bytes, size_t size, uint64_t offset)
 	memcpy(bytes, place.node->now.bytes + offset, size);
 	sim.bytes_read += size;
 	return leave((int)size);
+}
+
+static ssize_t sim_read(int fd, void *bytes, size_t size, uint64_t offset)
+{
+	return read_from(READ, fd, bytes, size, offset);
+}
+
+static ssize_t sim_read_device(int fd, void *bytes, size_t size, uint64_t offset)
+{
+	return read_from(READ_DEVICE, fd, bytes, size, offset);
 }
 
 static int sim_write(int fd, const void *bytes, size_t size, uint64_t offset)
@@ -286,7 +301,8 @@ static int sim_sync(int fd)
 	if (rc < 0 || (sim.skipped_syncs && fnmatch(sim.skipped_syncs, place.node->name, 0) == 0))
 		return leave(rc);
 
-	bool fails = sim.disks[place.node->disk].state == SIM_SYNC_EIO;
+	enum sim_state state = sim.disks[place.node->disk].state;
+	bool fails = state == SIM_SYNC_EIO || state == SIM_DEAD;
 	node_settle(place.node, fails ? SURVIVE_NONE : SURVIVE_ALL, NULL);
 	return leave(fails ? -EIO : 0);
 }
@@ -316,7 +332,7 @@ const struct disk sim_disk = {
 	.write = sim_write,
 	.allocate = sim_allocate,
 	.sync = sim_sync,
-	.read_device = sim_read,
+	.read_device = sim_read_device,
 	.identify = sim_identify,
 	.haste = 10,
 };
@@ -407,6 +423,20 @@ void sim_restart(bool power_lost, uint64_t *random)
 	leave(0);
 }
 
+pid_t sim_fork(void)
+{
+	pthread_mutex_lock(&sim.lock);
+	pid_t child = fork();
+
+	if (child == 0) {
+		sim.changed = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
+		for (unsigned disk = 0; disk < SIM_DISKS; disk++)
+			if (sim.disks[disk].state == SIM_HUNG)
+				sim.disks[disk].state = SIM_SOUND;
+	}
+	return leave(child);
+}
+
 void sim_fail_reads(const char *pattern)
 {
 	pthread_mutex_lock(&sim.lock);
@@ -443,6 +473,24 @@ bool sim_find(unsigned disk, const char *directory, const char *text, unsigned n
 		}
 	}
 	return leave(false);
+}
+
+bool sim_rot(unsigned disk, const char *directory, uint64_t *random)
+{
+	pthread_mutex_lock(&sim.lock);
+	const struct node *parent = subdirectory(disk, directory);
+	struct node *file = parent && parent->now.count > 0
+				    ? parent->now.links[unit_below(random, parent->now.count)].node
+				    : NULL;
+	size_t size = file ? min_u64(file->now.size, file->synced.size) : 0;
+
+	if (size > 0) {
+		size_t at = unit_below(random, size);
+
+		file->now.bytes[at] ^= 1;
+		file->synced.bytes[at] ^= 1;
+	}
+	return leave(size > 0);
 }
 
 void sim_add(unsigned disk, const char *directory, const char *name)

@@ -22,8 +22,10 @@ enum sim_state {
 	SIM_SOUND,
 	SIM_AWAY,      /* its path does not exist; its contents wait */
 	SIM_EIO,       /* every read, write and sync fails */
+	SIM_DEAD,      /* as that, but the cache goes on serving reads and taking writes */
 	SIM_SYNC_EIO,  /* syncs fail, and drop what was written */
 	SIM_READ_ONLY, /* every change fails */
+	SIM_QUOTA,     /* whatever takes room gives ENOSPC, although there is free space */
 	SIM_HUNG,      /* every call waits until the state changes */
 };
 
@@ -42,6 +44,12 @@ bool sim_is_cut(void);
 
 /* Without `power_lost`, only the process died: what is unsynced is still there, and unsynced. */
 void sim_restart(bool power_lost, uint64_t *random);
+
+/* As fork(). The child has a copy of the disks, none of them hung, and no other thread. */
+pid_t sim_fork(void);
+
+/* Flips a bit of some file in a subdirectory, on the platter. Returns whether there was one. */
+bool sim_rot(unsigned disk, const char *directory, uint64_t *random);
 
 /* Reads of files whose names match a shell pattern give EIO. NULL ends it. */
 void sim_fail_reads(const char *pattern);

@@ -1,0 +1,54 @@
+/*
+ * A pool's life: what has been done to it, and the checks that must hold after every step.
+ *
+ * Each file has a name in the root, and perhaps in the directories. Its bytes follow from its
+ * number, so the model need only know whether it was acknowledged, and what parity it is owed.
+ */
+#ifndef LACUNA_TESTS_LIFE_H
+#define LACUNA_TESTS_LIFE_H
+
+#include "tests/unit/pool/rig.h"
+
+#define LIFE_FILES 24
+#define LIFE_DIRECTORIES 3 /* the root is the first */
+
+struct life_file {
+	char name[16];
+	int64_t inode;
+	size_t size;
+	bool acknowledged;
+	int64_t owed; /* the m that it was written with, or what its policy has been lowered to */
+};
+
+struct life {
+	struct rig *rig;
+	uint64_t seed, random;
+	int64_t directories[LIFE_DIRECTORIES];
+	struct life_file files[LIFE_FILES];
+	unsigned file_count;
+
+	enum sim_state states[SIM_DISKS];
+	unsigned disk_count; /* that have been used so far */
+	uint64_t rotten;     /* disks that may hold rot, which only a scrub can see */
+	bool failed;
+	char story[8192]; /* the steps so far */
+};
+
+/* Adds to the story. life_fail() prints it, with the seed. */
+void life_note(struct life *life, const char *format, ...) __attribute__((format(printf, 2, 3)));
+void life_fail(struct life *life, const char *format, ...) __attribute__((format(printf, 2, 3)));
+
+/* The greatest m among the directories in which the file has a name. */
+int64_t life_wanted(struct life *life, const struct life_file *file);
+
+/* The pool's health. A pool that has stopped is opened again first, as its message advises. */
+const struct health *life_health(struct life *life);
+void life_reopen(struct life *life);
+
+/* Holds the pool to all that its status claims, on copies. */
+void life_check(struct life *life);
+
+/* Types what status advises, until it is healthy. All faults have ended. */
+void life_follow_advice(struct life *life);
+
+#endif
