@@ -262,7 +262,7 @@ static enum exit_status explain(struct swift *swift, const struct diskfile files
 	if (history->fate == FATE_DELETED) {
 		cli_fail("%s was deleted at %s, and Swift would not serve it%s", files->object,
 			 timestamp_text(history->deleted).text,
-			 others + viable ? ". To have a version of it nonetheless, add:" : "");
+			 others || viable ? ". To have a version of it nonetheless, add:" : "");
 	} else if (others > 0 && strcmp(files->object, UNNAMED) == 0) {
 		cli_fail("without their extended attributes, these archives may be of different "
 			 "objects. Name the archives of one, or add:");
