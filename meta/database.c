@@ -20,6 +20,9 @@
 
 #define WAL_CHECKPOINT_BYTES (4 << 20)
 
+/* Up to this size, checking all of a database takes no time that anyone would notice. */
+#define ALWAYS_CHECKED_BYTES (4 << 20)
+
 /*
  * One connection owns the file, so nothing is ever busy and no reader can pin the WAL. With
  * cache_spill off only COMMIT writes. SQLite's automatic checkpoints would hide their errors.
@@ -138,9 +141,19 @@ static int check_identity(struct meta *meta)
 	return rc == 0 && (sum != schema_sum() || features_load(meta) < 0) ? -EBADMSG : rc;
 }
 
+/* A crash tears nothing that the WAL does not mend, and each page is checked when it is read. */
+static bool trusted(const struct meta *meta)
+{
+	uint64_t size = 0;
+
+	return meta->files.clean ||
+	       (meta->files.crashed && pages_size(&meta->files.pages, &size) == 0 &&
+		size > ALWAYS_CHECKED_BYTES);
+}
+
 static int check(struct meta *meta)
 {
-	int64_t sound = meta->files.clean;
+	int64_t sound = trusted(meta);
 	int rc = check_identity(meta);
 
 	if (rc == 0 && !sound)
@@ -182,6 +195,8 @@ static int start(struct meta **out, const char *path, bool create)
 		rc = create ? format(meta) : check(meta);
 	if (rc == 0)
 		rc = settle(meta, !create);
+	if (rc == 0)
+		files_mark_in_use(&meta->files);
 	if (rc < 0) {
 		meta_fail(meta, "not opened");
 		meta_close(meta);
@@ -243,6 +258,8 @@ int meta_move(struct meta *meta, const char *path)
 
 	if (rc < 0)
 		meta_fail(meta, strerror(-rc));
+	else
+		files_mark_in_use(&meta->files);
 	return rc;
 }
 

@@ -1,4 +1,4 @@
-/* A database on disk: its main file, its WAL, and the mark that a clean closing leaves. */
+/* A database on disk: its main file, its WAL, and the marks that say how it was left. */
 #include "meta/files.h"
 
 #include "meta/io.h"
@@ -13,6 +13,7 @@
 
 #define WAL "-wal"
 #define MARK "-clean"
+#define IN_USE "-open"
 
 struct sibling {
 	char path[PATH_MAX + sizeof(MARK)];
@@ -39,31 +40,66 @@ static uint64_t fingerprint(const char *path)
 	return checksum(facts, sizeof(facts), 0);
 }
 
-/* Failing to leave the mark only costs the next opening a check. */
-static void mark_clean(const char *path)
+/* A number that changes only when the file is replaced; 0 if unknown. */
+static uint64_t identity(const char *path)
 {
-	uint64_t mark = fingerprint(path);
-	int fd = open(sibling(path, MARK).path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+	struct statx file;
+
+	if (statx(AT_FDCWD, path, 0, STATX_INO | STATX_BTIME, &file) < 0)
+		return 0;
+
+	uint64_t facts[] = { file.stx_ino, (uint64_t)file.stx_btime.tv_sec,
+			     file.stx_btime.tv_nsec };
+	return checksum(facts, sizeof(facts), 0);
+}
+
+/* Failing to leave a mark only costs the next opening a check. */
+static void leave_mark(const char *path, const char *suffix, uint64_t mark)
+{
+	int fd = open(sibling(path, suffix).path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
 
 	if (fd < 0)
 		return;
 	if (write(fd, &mark, sizeof(mark)) != sizeof(mark))
-		unlink(sibling(path, MARK).path);
+		unlink(sibling(path, suffix).path);
 	close(fd);
 }
 
-static bool take_clean_mark(const char *path)
+static bool has_mark(const char *path, const char *suffix, uint64_t expected)
 {
-	int fd = open(sibling(path, MARK).path, O_RDONLY | O_CLOEXEC);
+	int fd = open(sibling(path, suffix).path, O_RDONLY | O_CLOEXEC);
 	uint64_t mark;
 
 	if (fd < 0)
 		return false;
 
-	bool clean = read(fd, &mark, sizeof(mark)) == sizeof(mark) && mark != 0 &&
-		     mark == fingerprint(path);
+	bool found = read(fd, &mark, sizeof(mark)) == sizeof(mark) && mark != 0 && mark == expected;
 	close(fd);
+	return found;
+}
+
+static void mark_clean(const char *path)
+{
+	leave_mark(path, MARK, fingerprint(path));
+}
+
+static bool take_clean_mark(const char *path)
+{
+	bool clean = has_mark(path, MARK, fingerprint(path));
+
 	return unlink(sibling(path, MARK).path) == 0 && clean;
+}
+
+void files_mark_in_use(const struct files *files)
+{
+	if (files->pages.state == PAGES_STORED)
+		leave_mark(files->path, IN_USE, identity(files->path));
+}
+
+void files_distrust(const struct files *files)
+{
+	if (files->locked)
+		unlink(sibling(files->path, IN_USE).path);
 }
 
 static int set_path(struct files *files, const char *path)
@@ -88,7 +124,9 @@ int files_open(struct files *files, const char *path)
 		rc = pages_open(&files->pages, path);
 	if (rc < 0)
 		return rc;
+	files->locked = true;
 	files->clean = take_clean_mark(path);
+	files->crashed = has_mark(path, IN_USE, identity(path));
 	return wal_open(&files->wal, sibling(path, WAL).path);
 }
 
@@ -98,6 +136,7 @@ int files_create(struct files *files, const char *path)
 
 	if (rc == 0)
 		meta_unlink(path);
+	files->locked = rc == 0;
 	return rc;
 }
 
@@ -105,6 +144,7 @@ void files_close(struct files *files, bool sound)
 {
 	if (sound)
 		mark_clean(files->path);
+	files_distrust(files);
 	wal_truncate(&files->wal, 0);
 	if (files->wal.fd >= 0)
 		close(files->wal.fd);
@@ -148,6 +188,7 @@ void meta_unlink(const char *path)
 	unlink(path);
 	unlink(sibling(path, WAL).path);
 	unlink(sibling(path, MARK).path);
+	unlink(sibling(path, IN_USE).path);
 }
 
 /* For the same reason, the file arrives after its WAL. */
@@ -156,6 +197,7 @@ int meta_rename(const char *from, const char *to)
 	bool clean = take_clean_mark(from);
 
 	meta_unlink(to);
+	unlink(sibling(from, IN_USE).path);
 	if (rename(sibling(from, WAL).path, sibling(to, WAL).path) < 0 && errno != ENOENT)
 		return io_error();
 	if (rename(from, to) < 0)

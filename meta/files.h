@@ -65,7 +65,9 @@ struct files {
 	char path[PATH_MAX];
 	struct pages pages;
 	struct wal wal;
-	bool clean; /* it was opened exactly as a clean closing left it */
+	bool locked;  /* they are ours, and so are their marks */
+	bool clean;   /* it was opened exactly as a clean closing left it */
+	bool crashed; /* it was in use, with no fault seen, when its last user ended */
 };
 
 /* Each must be followed by files_close(), even if it fails. */
@@ -74,6 +76,10 @@ int files_create(struct files *files, const char *path);
 
 /* With `sound`, the next opening is told that it need not check every page. */
 void files_close(struct files *files, bool sound);
+
+/* The same holds after a crash, from the first of these until the second or the closing. */
+void files_mark_in_use(const struct files *files);
+void files_distrust(const struct files *files);
 
 /* Writes whatever is waiting in memory; files_sync() also makes the WAL durable. */
 int files_flush(struct files *files);

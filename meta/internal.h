@@ -96,6 +96,9 @@ bool column_set_integer(const struct column *column, void *row, int64_t value);
 /* Gives a column the value that it has in rows from before it existed. */
 bool column_set_default(const struct column *column, void *row);
 
+/* census.c. Counts a segment in, with a `sign` of 1, or out, with -1, if it exists. */
+void census_count(struct meta *meta, int64_t id, int sign);
+
 /* features.c. Both return 0, or fail the handle. */
 int features_note(struct meta *meta, const struct feature_row *feature);
 int features_load(struct meta *meta);

@@ -29,7 +29,7 @@ struct meta;
 int meta_create(struct meta **out, const char *path);
 
 /*
- * Opens a database, and checks all of it unless it is exactly as meta_close() left it. Returns 0,
+ * Opens a database. All of it is checked if it has failed or been changed from outside. Returns 0,
  * -ENOENT, -EBADMSG if it or its WAL is damaged, -EPROTONOSUPPORT if a later version wrote it,
  * -EBUSY if another has it open, or another -errno, but never -ENOSPC. One of the first release is
  * converted, and one with any other schema counts as damaged.

@@ -44,6 +44,14 @@ int meta_next_segment(struct meta *meta, int64_t after, struct segment_row *segm
 int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
 			     struct segment_row *segment);
 
+/*
+ * Visits all segments, those that are alike as one: `count` of them, with their sizes and live
+ * bytes summed, and no id. The visitor must change nothing. Returns 0 or -EIO.
+ */
+typedef void census_visitor(void *context, const struct segment_row *sum,
+			    const struct damage_row *damage, uint64_t count);
+int meta_census(struct meta *meta, census_visitor *visit, void *context);
+
 /* The kept generations, from the newest back. */
 int meta_generation_before(struct meta *meta, int64_t number, struct generation_row *generation);
 

@@ -44,6 +44,7 @@ enum table {
 	TABLE_ERRORS,
 	TABLE_SCAN,
 	TABLE_CHECKED,
+	TABLE_CENSUS,
 	TABLE_END,
 };
 
@@ -188,6 +189,15 @@ struct damage_row {
 	int64_t fragments; /* a bit for each index */
 	int64_t gone;      /* those of them whose files are missing altogether */
 	int64_t lost;      /* some live byte cannot be decoded */
+};
+
+/* The segments that are alike but for their ids, sizes and order of members. See census.c. */
+struct census_row {
+	struct policy policy;
+	int64_t width;
+	uint8_t members[MAX_MEMBERS];
+	int64_t fragments, gone, lost; /* as in their damage, by place in `members` */
+	int64_t segments, size, live;  /* their count, and sums */
 };
 
 struct errors_row {

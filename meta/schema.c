@@ -43,6 +43,9 @@ const char schema_sql[] =
 	"CREATE TABLE damage (segment INTEGER PRIMARY KEY, fragments INT, gone INT,"
 	"  lost INT) STRICT;"
 	/* The error counts keep the name under which convert.c finds the first release's. */
+	"CREATE TABLE census (code INT, k INT, m INT, members BLOB, fragments INT, gone INT,"
+	"  lost INT, segments INT, size INT, live INT,"
+	"  PRIMARY KEY (code, k, m, members, fragments, gone, lost)) STRICT, WITHOUT ROWID;"
 	"CREATE TABLE tally (member INTEGER PRIMARY KEY, read_errors INT, write_errors INT,"
 	"  checksum_errors INT) STRICT;"
 	"CREATE TABLE scan (id INTEGER PRIMARY KEY, cursor INT, finished INT, faults INT) STRICT;"
@@ -176,6 +179,17 @@ const struct table_spec tables[TABLE_END] = {
 		ANY(damage_row, fragments),
 		ANY(damage_row, gone),
 		ANY(damage_row, lost),
+	} },
+	[TABLE_CENSUS] = { STATEMENTS("census", "(code, k, m, members, fragments, gone, lost)"
+				      " = (?,?,?,?,?,?,?)", "?,?,?,?,?,?,?,?,?,?"), 7, {
+		POLICY(census_row),
+		BLOB(COLUMN_BYTES, census_row, members, 2, MAX_MEMBERS),
+		ANY(census_row, fragments),
+		ANY(census_row, gone),
+		RANGE(census_row, lost, 0, 1),
+		KEY(census_row, segments),
+		COUNT(census_row, size),
+		COUNT(census_row, live),
 	} },
 	[TABLE_ERRORS] = { STATEMENTS("tally", "member = ?", "?,?,?,?"), 1, {
 		ANY(errors_row, member),

@@ -17,8 +17,10 @@ const char *meta_failure(const struct meta *meta)
 
 int meta_fail(struct meta *meta, const char *cause)
 {
-	if (!meta_error(meta))
-		snprintf(meta->failure, sizeof(meta->failure), "%s", cause);
+	if (meta_error(meta))
+		return -EIO;
+	snprintf(meta->failure, sizeof(meta->failure), "%s", cause);
+	files_distrust(&meta->files);
 	return -EIO;
 }
 
@@ -192,10 +194,17 @@ int meta_get(struct meta *meta, enum table table, void *row)
 
 void statement_write(struct meta *meta, enum table table, const void *row, bool put)
 {
+	bool counted = table == TABLE_SEGMENT || table == TABLE_DAMAGE;
+
+	if (counted)
+		census_count(meta, column_integer(tables[table].columns, row), -1);
+
 	sqlite3_stmt *statement =
 		bound(meta, put ? tables[table].put : tables[table].delete, table, row);
-
 	statement_step(meta, statement);
 	statement_end(statement);
 	meta->unsaved = true;
+
+	if (counted)
+		census_count(meta, column_integer(tables[table].columns, row), 1);
 }

@@ -101,9 +101,15 @@ static int seat_member(struct journal *journal, const struct member_row *row)
  */
 static int seat_members(struct journal *journal)
 {
+	struct member_row row;
+
+	/* The members keep their places until all rows are known to be readable. */
+	for (row.number = 0; row.number < MAX_MEMBERS; row.number++)
+		if (meta_get(journal->meta, TABLE_MEMBER, &row) == -EIO)
+			return -EIO;
+
 	members_unseat_all(journal->members);
-	for (int number = 0; number < MAX_MEMBERS; number++) {
-		struct member_row row = { .number = number };
+	for (row.number = 0; row.number < MAX_MEMBERS; row.number++) {
 		int rc = meta_get(journal->meta, TABLE_MEMBER, &row);
 
 		if (rc == 0)
@@ -148,24 +154,30 @@ static int find_state(struct journal *journal, struct catalog *catalog, bool dis
 		      : 0;
 }
 
+static int load(struct journal *journal, bool distrust_database, struct why *why)
+{
+	struct catalog *catalog = malloc(sizeof(*catalog));
+	int rc = catalog ? open_database(journal, why) : why_set(why, -ENOMEM, "out of memory");
+
+	if (rc == 0)
+		rc = find_state(journal, catalog, distrust_database, why);
+	free(catalog);
+	return rc < 0 ? rc : journal_vet(journal, HUNG_MS, why);
+}
+
 int journal_open(struct journal **out, struct env *env, struct members *members,
 		 bool distrust_database, struct why *why)
 {
 	struct journal *journal = journal_new(env, members);
-	struct catalog *catalog = malloc(sizeof(*catalog));
+	int rc = journal ? load(journal, distrust_database, why)
+			 : why_set(why, -ENOMEM, "out of memory");
 
-	if (!journal || !catalog) {
-		free(journal);
-		free(catalog);
-		return why_set(why, -ENOMEM, "out of memory");
+	/* A damaged page may come to light only now. The next opening checks them all. */
+	if (rc == -EIO && journal->meta && meta_error(journal->meta)) {
+		journal_free(journal);
+		journal = journal_new(env, members);
+		rc = journal ? load(journal, distrust_database, why) : rc;
 	}
-
-	int rc = open_database(journal, why);
-	if (rc == 0)
-		rc = find_state(journal, catalog, distrust_database, why);
-	free(catalog);
-	if (rc == 0)
-		rc = journal_vet(journal, HUNG_MS, why);
 	if (rc == 0 && meta_unknown_feature(journal->meta))
 		env_log(env,
 			"%s uses the feature '%s' of a later version of Lacuna, and can only be "

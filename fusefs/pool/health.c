@@ -46,7 +46,8 @@ static void describe_members(struct pool *pool, struct health *health)
 }
 
 /* Beyond MAX_POLICIES different ones, the rest go unlisted. */
-static void count_under_policy(struct health *health, const struct segment_row *segment)
+static void count_under_policy(struct health *health, const struct segment_row *segment,
+			       uint64_t count)
 {
 	unsigned i = 0;
 
@@ -59,24 +60,33 @@ static void count_under_policy(struct health *health, const struct segment_row *
 	health->policies[i].policy = segment->policy;
 	health->policies[i].live += (uint64_t)segment->live;
 	health->policies[i].stored += (uint64_t)(segment->size * segment->width);
-	health->policies[i].segments++;
+	health->policies[i].segments += count;
 }
 
-static int describe_segment(struct pool *pool, struct health *health,
-			    const struct segment_row *segment)
-{
-	struct damage_row damage = segment_damage(pool->store, segment->id);
-	uint64_t absent = segment_absent(pool->store, segment);
+struct finding {
+	struct pool *pool;
+	struct health *health;
+	int margin; /* the least so far */
+};
 
-	for (unsigned i = 0; i < segment->width; i++)
-		if ((uint64_t)damage.fragments & ~absent & bit(i))
-			health->members[place_in_list(pool, segment->members[i])]
-				.damaged_fragments++;
-	health->lost_segments +=
-		damage.lost || bit_count(segment_missing(pool->store, segment) |
-					 (uint64_t)damage.gone) > segment->policy.m;
-	count_under_policy(health, segment);
-	return segment_margin(pool->store, segment);
+static void describe_segments(void *context, const struct segment_row *sum,
+			      const struct damage_row *damage, uint64_t count)
+{
+	struct finding *finding = context;
+	struct health *health = finding->health;
+	struct store *store = finding->pool->store;
+	uint64_t absent = segment_absent(store, sum);
+	int margin = segment_margin_with(store, sum, (uint64_t)damage->fragments);
+
+	for (unsigned i = 0; i < sum->width; i++)
+		if ((uint64_t)damage->fragments & ~absent & bit(i))
+			health->members[place_in_list(finding->pool, sum->members[i])]
+				.damaged_fragments += count;
+	if (damage->lost ||
+	    bit_count(segment_missing(store, sum) | (uint64_t)damage->gone) > sum->policy.m)
+		health->lost_segments += count;
+	count_under_policy(health, sum, count);
+	finding->margin = margin < finding->margin ? margin : finding->margin;
 }
 
 static void describe_policies(struct pool *pool, struct health *health)
@@ -95,20 +105,16 @@ static void describe_policies(struct pool *pool, struct health *health)
 
 static void describe_data(struct pool *pool, struct health *health)
 {
-	struct segment_row segment = { 0 };
-	int margin = journal_margin(pool->journal);
+	struct finding finding = { pool, health, journal_margin(pool->journal) };
 
 	describe_policies(pool, health);
 	health->below_policy |= journal_parity(pool->journal) < health->strongest;
-	while (meta_next_segment(journal_meta(pool->journal), segment.id, &segment) == 0) {
-		int own = describe_segment(pool, health, &segment);
-
-		margin = own < margin ? own : margin;
-	}
+	meta_census(journal_meta(pool->journal), describe_segments, &finding);
 
 	/* After a crash the pool would depend on fragments that these rows no longer name. */
-	health->tolerance =
-		margin > 0 && !store_ahead_of_members(pool->store) ? (unsigned)margin : 0;
+	health->tolerance = finding.margin > 0 && !store_ahead_of_members(pool->store)
+				    ? (unsigned)finding.margin
+				    : 0;
 	for (unsigned i = 0; i < health->member_count; i++)
 		health->damaged_fragments += health->members[i].damaged_fragments;
 }

@@ -56,12 +56,29 @@ static bool is_weak(struct store *store, const struct segment_row *segment)
 	       segment_demand(store, segment, &demand) == 0 && segment_parity(segment) < demand.m;
 }
 
+static void note_least_parity(void *context, const struct segment_row *sum,
+			      const struct damage_row *damage, uint64_t count)
+{
+	int64_t *least = context;
+
+	(void)damage, (void)count;
+	*least = segment_parity(sum) < *least ? segment_parity(sum) : *least;
+}
+
+static bool any_below_strongest(struct store *store)
+{
+	int64_t least = MAX_MEMBERS;
+
+	meta_census(store->meta, note_least_parity, &least);
+	return least < members_strongest(store->members);
+}
+
 bool store_below_policy(struct store *store)
 {
 	struct segment_row segment = { .id = store->weak_segment };
 	uint64_t due = store->audit_due;
 
-	if (store->audited == due)
+	if (store->audited == due || !any_below_strongest(store))
 		return false;
 	if (meta_get(store->meta, TABLE_SEGMENT, &segment) == 0 && is_weak(store, &segment))
 		return true;

@@ -36,20 +36,29 @@ void segment_delete(struct store *store, const struct segment_row *segment)
 	meta_delete(store->meta, TABLE_SEGMENT, segment);
 }
 
+static void strengthen(struct store *store, int64_t m)
+{
+	if (m > members_strongest(store->members))
+		members_set_strongest(store->members, (unsigned)m);
+}
+
+static void count_alike(void *store, const struct segment_row *sum, const struct damage_row *damage,
+			uint64_t count)
+{
+	(void)damage, (void)count;
+	charge(store, sum, 1);
+	strengthen(store, sum->policy.m);
+}
+
 void segments_count(struct store *store)
 {
-	struct segment_row segment = { 0 };
 	struct policy_row policy = { 0 };
-	uint64_t strongest = 1;
 
 	memset(store->used, 0, sizeof(store->used));
-	while (meta_next_segment(store->meta, segment.id, &segment) == 0) {
-		charge(store, &segment, 1);
-		strongest = max_u64(strongest, (uint64_t)segment.policy.m);
-	}
+	members_set_strongest(store->members, 1);
+	meta_census(store->meta, count_alike, store);
 	while (meta_next_policy(store->meta, policy.inode, &policy) == 0)
-		strongest = max_u64(strongest, (uint64_t)policy.policy.m);
-	members_set_strongest(store->members, (unsigned)strongest);
+		strengthen(store, policy.policy.m);
 }
 
 struct file_name segment_name(int64_t segment, unsigned index)
@@ -149,8 +158,12 @@ int64_t segment_parity(const struct segment_row *segment)
 
 int segment_margin(struct store *store, const struct segment_row *segment)
 {
-	uint64_t bad = (uint64_t)segment_damage(store, segment->id).fragments;
+	return segment_margin_with(store, segment,
+				   (uint64_t)segment_damage(store, segment->id).fragments);
+}
 
+int segment_margin_with(const struct store *store, const struct segment_row *segment, uint64_t bad)
+{
 	for (unsigned i = 0; i < segment->width; i++) {
 		const struct member *member = segment_member(store, segment, i);
 

@@ -26,6 +26,9 @@ int64_t segment_parity(const struct segment_row *segment);
 /* How many more it can surely lose. Any damage, or an unreliable member, counts as a loss. */
 int segment_margin(struct store *store, const struct segment_row *segment);
 
+/* As that, if these fragments are the damaged ones. */
+int segment_margin_with(const struct store *store, const struct segment_row *segment, uint64_t bad);
+
 /* Where a run is. Returns 0, -ENOMEM, or -EIO if its rows make no sense. */
 int segment_run_layout(struct store *store, const struct run_row *run, struct layout *layout);
 
