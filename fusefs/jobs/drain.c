@@ -27,6 +27,24 @@ static uint64_t leaving_fragments(struct jobs *jobs, const struct segment_row *s
 	return fragments;
 }
 
+/* The stripes have to be read in any case, so other members' successors get their share too. */
+static void serve_other_successors(struct jobs *jobs, const struct segment_row *segment,
+				   uint64_t taken, struct member *targets[MAX_MEMBERS])
+{
+	for (unsigned i = 0; i < segment->width; i++) {
+		const struct member *member = segment_member(jobs->store, segment, i);
+
+		if (targets[i] || !member || member->row.successor == NO_MEMBER)
+			continue;
+
+		struct member *target = rebuild_target(jobs, segment, taken, member);
+		if (target && target->row.number == member->row.successor) {
+			targets[i] = target;
+			taken |= bit(target->row.number);
+		}
+	}
+}
+
 /* A segment that is as wide as the pool has nowhere to put the fragment, and is recoded. */
 static int drain_segment(struct job *job, int64_t id)
 {
@@ -43,6 +61,9 @@ static int drain_segment(struct job *job, int64_t id)
 		placed = targets[i] != NULL;
 		taken |= placed ? bit(targets[i]->row.number) : 0;
 	}
+
+	if (placed)
+		serve_other_successors(jobs, &segment, taken, targets);
 
 	int rc = check_successor(job, jobs->draining);
 	if (rc == 0)

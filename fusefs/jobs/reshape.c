@@ -181,34 +181,57 @@ static bool has_successor_at(struct jobs *jobs, const struct member *member, con
 	return successor && successor->present && strcmp(successor->path, path) == 0;
 }
 
-static int replace_with(struct job *job, const char *name, const char *path)
+static int appoint(struct job *job, struct member *member, const char *path)
 {
-	struct member *member = find_member(job->jobs, name);
-
-	if (!member)
-		return erase_former_member(job, name);
-
 	bool resuming = has_successor_at(job->jobs, member, path);
 	int rc = resuming ? 0 : check_successor(job, member, path);
+
 	if (rc == 0 && (resuming || !journal_writable(job->jobs->journal)))
 		rc = job_require_writable(job);
 	if (rc == 0 && !resuming)
 		rc = join(job, path, member);
-	if (rc == 0)
-		rc = store_commit_and_reap(job->jobs->store);
-	return rc < 0 ? rc : drain(job, member);
+	return rc < 0 ? rc : store_commit_and_reap(job->jobs->store);
+}
+
+/* Every successor joins before anything moves, so that one pass over the data serves them all. */
+static int replace_all(struct job *job, const struct paths *successors)
+{
+	struct member *members[MAX_MEMBERS / 2];
+	int rc = 0;
+
+	for (size_t i = 0; i < successors->count; i++) {
+		members[i] = find_member(job->jobs, job->paths[2 * i]);
+		for (size_t j = 0; j < i; j++)
+			if (members[i] && members[i] == members[j])
+				return why_set(&job->why, -EINVAL, "%s is named twice",
+					       job->paths[2 * i]);
+	}
+	for (size_t i = 0; rc == 0 && i < successors->count; i++)
+		rc = members[i] ? appoint(job, members[i], successors->path[i])
+				: erase_former_member(job, job->paths[2 * i]);
+	for (size_t i = 0; rc == 0 && i < successors->count; i++)
+		if (members[i])
+			rc = drain(job, members[i]);
+	return rc;
 }
 
 /* Replacing is how a pool without a majority gets one again, so it need not begin with one. */
 static int replace(struct job *job)
 {
 	struct members *members = job->jobs->members;
+	char *successors[MAX_MEMBERS / 2];
 	struct paths paths;
-	int rc = paths_resolve(job->jobs->env, &paths, job->paths + 1, 1, &job->why);
 
+	if (job->path_count % 2 || job->path_count > MAX_MEMBERS)
+		return why_set(&job->why, -EINVAL, "replace takes up to %d pairs of OLD and NEW",
+			       MAX_MEMBERS / 2);
+	for (unsigned i = 1; i < job->path_count; i += 2)
+		successors[i / 2] = job->paths[i];
+
+	int rc = paths_resolve(job->jobs->env, &paths, successors, job->path_count / 2, &job->why);
 	members_force(members, members_refusal(members) && !members_paused(members));
 	if (rc == 0)
-		rc = replace_with(job, job->paths[0], paths.path[0]);
+		rc = replace_all(job, &paths);
 	members_force(members, false);
 	paths_free(&paths);
 	return rc;
