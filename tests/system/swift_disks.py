@@ -27,6 +27,11 @@ def raw(text):
     return str(text).encode(errors='surrogateescape')
 
 
+def header(text):
+    """As Swift stores it on Python 3."""
+    return raw(text).decode('latin-1').encode()
+
+
 def set_pickle(path, pickled, piece=65536):
     for number, at in enumerate(range(0, len(pickled), piece)):
         os.setxattr(path, f'user.swift.metadata{number or ""}', pickled[at:at + piece])
@@ -68,8 +73,8 @@ class Disks:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
         if fields:
-            fields = {'name': name, **fields}
-            set_pickle(path, pickle.dumps({raw(key): raw(fields[key]) for key in fields}, 2))
+            headers = {header(key): header(value) for key, value in fields.items()}
+            set_pickle(path, pickle.dumps({b'name': raw(name), **headers}, 2))
         return path
 
     def put(self, name, data, time=1, headers=None, policy=None, durable=range(K + M), disk=0):

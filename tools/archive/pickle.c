@@ -175,6 +175,19 @@ static char *copy_string(const struct item *item)
 	return string;
 }
 
+/* Turns the UTF-8 of Latin-1 text into that text, and leaves any other string alone. */
+static void narrow(char *string)
+{
+	for (const char *at = string; *at; at++)
+		if ((*at & 0x80) && ((*at & 0xfe) != 0xc2 || (*++at & 0xc0) != 0x80))
+			return;
+
+	char *out = string;
+	for (const char *at = string; *at; at += *at & 0x80 ? 2 : 1)
+		*out++ = (char)(*at & 0x80 ? (at[0] & 3) << 6 | (at[1] & 0x3f) : *at);
+	*out = '\0';
+}
+
 static bool keep(struct machine *machine, const struct item *key, const struct item *value)
 {
 	struct items *items = machine->items;
@@ -190,7 +203,15 @@ static bool keep(struct machine *machine, const struct item *key, const struct i
 		*pair = (struct pair){ copy_string(key), copy_string(value) };
 	}
 	machine->starved = !pair || !pair->key || !pair->value;
-	return !machine->starved;
+	if (machine->starved)
+		return false;
+
+	/* On Python 3, Swift takes a header's bytes for Latin-1 and stores them as UTF-8. */
+	if (key->widened && strcmp(pair->key, "name") != 0) {
+		narrow(pair->key);
+		narrow(pair->value);
+	}
+	return true;
 }
 
 /* Takes the last `count` items off the stack, as keys and values. */

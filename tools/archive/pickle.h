@@ -1,6 +1,7 @@
 /*
  * Reads the one kind of pickle that Swift keeps beside an object: a flat dictionary of strings, in
- * protocol 2, from Python 2 or 3. Nothing in a pickle is ever run.
+ * protocol 2, from Python 2 or 3. Headers come out as the bytes that a client sent. Nothing in a
+ * pickle is ever run.
  */
 #ifndef LACUNA_TOOLS_PICKLE_H
 #define LACUNA_TOOLS_PICKLE_H
