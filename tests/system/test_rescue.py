@@ -171,14 +171,37 @@ def test_random_histories_are_read_as_swifts_own_code_reads_them(disks):
 def test_duplicates_count_once_and_quarantined_files_help(disks):
     remove(disks.put('twice', OLD)[1:] + disks.put('twice', OLD, disk=3)[1:])
     helped, gone = disks.put('helped', OLD), disks.put('gone', OLD)
-    for path in helped[:2] + gone:
-        target = Path(*path.parts[:2], 'quarantined/objects-1', f'{path.parent.name}-0a1b')
-        os.renames(path.parent, target)
+    for directory in [helped[0].parent, helped[1].parent.parent] + [path.parent for path in gone]:
+        os.renames(directory,
+                   Path(*directory.parts[:2], 'quarantined/objects-1', f'{directory.name}-0a1b'))
     report = rescue('-o', 'out', status=3)[0]
     assert [(entry['state'], entry['fragments']) for entry in report.values()] == [
         ('quarantined', 3), ('restored', 3), ('lost', 1)]
     assert tree('out') == {'a/c/helped': OLD, report['/a/c/gone']['path']: OLD}
     assert not Path('out/a/c/gone').exists()
+
+
+@sanitize
+@pytest.mark.parametrize('disk', range(3))
+def test_a_file_in_another_objects_directory_is_never_taken_for_it(disks, disk):
+    disks.policy = REPLICATED
+    home = disks.put('o', OLD, 1)[disk]
+    strays = [disks.put('other', NEW, 2)[0], disks.post('other', 3, {}), disks.delete('gone', 4)]
+    home.unlink()
+    for path in strays:
+        path.rename(home.with_name(path.name))
+    assert 'left out of /a/c/o, because it is a file of /a/c/other' in rescue('-o', 'out')[1]
+    assert tree('out') == {'a/c/o': OLD, 'a/c/other': NEW}
+
+
+@sanitize
+def test_an_object_whose_last_post_is_unreadable_is_written_and_not_vouched_for(disks):
+    disks.put('o', OLD, 1, {'X-Delete-At': 1_700_000_100})
+    strip([disks.post('o', 2, {})])
+    assert rescue('-o', 'out', status=3)[0]['/a/c/o']['state'] == 'unchecked'
+    assert tree('out') == {'a/c/o': OLD}
+    disks.post('o', 2, {}, disk=1)
+    assert restored() == {'o': OLD}
 
 
 @sanitize
@@ -234,12 +257,17 @@ def test_a_large_object_with_anything_amiss_is_lost_and_the_rest_goes_on(disks):
 @sanitize
 def test_what_cannot_be_vouched_for_is_kept_apart(disks):
     disks.put('secret', OLD, 1, {'X-Object-Sysmeta-Crypto-Body-Meta': 'iv'})
+    disks.put('large', b'', 1, {'X-Object-Manifest': 'c/secret'})
+    disks.put_static('larger', [part('secret', NEW)], 9000)
+    disks.put('lost', b'', 1, {'X-Object-Manifest': 'c/nothing'})
     strip(disks.put('bare', NEW, policy=REPLICATED))
     strip(disks.put('half bare', NEW)[1:])
     report, messages = rescue('-o', 'out', status=3)
     secret, bare = report['/a/c/secret'], report[None]
     assert (secret['state'], secret['encrypted'], bare['state']) == ('encrypted', True, 'unchecked')
     assert tree('out') == {secret['path']: OLD, bare['path']: NEW, 'a/c/half bare': NEW}
+    assert [report[f'/a/c/{name}']['state'] for name in ('large', 'larger', 'lost')] == [
+        'encrypted', 'encrypted', 'lost']
     assert 'encrypted' in messages and not Path('out/a/c/secret').exists()
 
 
@@ -451,6 +479,9 @@ def test_a_real_clusters_disks_give_what_it_served(disks):
     cluster, served = make_cluster(policies), {}
     cluster.middleware = ['copy', 'slo', 'dlo', 'versioned_writes', 'symlink']
 
+    def wire(text):
+        return text.encode().decode('latin-1')
+
     def send(method, path, body=b'', **headers):
         headers = {key.replace('_', '-'): value for key, value in headers.items()}
         status, answer = cluster.request(method, quote(path, '/?=&'), body, headers)
@@ -463,10 +494,10 @@ def test_a_real_clusters_disks_give_what_it_served(disks):
             send('PUT', f'{policy.path}/é/2', OLD)
             send('PUT', f'{policy.path}/é/2', NEW)
             send('POST', f'{policy.path}/é/1', X_Object_Meta_New='2', Content_Type='a/b')
-            send('POST', f'{policy.path}/é/1', X_Object_Meta_New='3')
+            send('POST', f'{policy.path}/é/1', X_Object_Meta_New=wire('3 é €'))
             send('PUT', f'{policy.path}/é/3', OLD)
             send('DELETE', f'{policy.path}/é/3')
-            send('PUT', f'{other.path}/dynamic', X_Object_Manifest=quote(f'{policy.name}/é/'))
+            send('PUT', f'{other.path}/dynamic', X_Object_Manifest=wire(f'{policy.name}/é/'))
             send('PUT', f'{other.path}/link', X_Symlink_Target=quote(f'{policy.name}/é/2'))
             for name, parts in (
                     ('static', [dict(path=f'/{policy.name}/é/1', range='-2000'), dict(data='aGk='),
@@ -489,7 +520,7 @@ def test_a_real_clusters_disks_give_what_it_served(disks):
     for policy in policies:
         metadata = report[f'/AUTH_test/{policy.name}/é/1']['metadata']
         assert [metadata.get(key) for key in (
-            'Content-Type', 'X-Object-Meta-New', 'X-Object-Meta-Old')] == ['a/b', '3', None]
+            'Content-Type', 'X-Object-Meta-New', 'X-Object-Meta-Old')] == ['a/b', '3 é €', None]
 
 
 def test_the_runbook(disks):

@@ -125,6 +125,8 @@ static const char *remark(const struct session *session, const struct entry *ent
 		cli_warn("%s: its name cannot be a path as it is, and was escaped to %s", name,
 			 path);
 
+	if (!doubt && history->meta_lost)
+		return "unchecked";
 	if (doubt || !outline->dynamic)
 		return doubt;
 	if (path)
@@ -143,6 +145,8 @@ static enum exit_status take_object(struct session *session, const struct entry 
 	struct outline outline;
 	char *path = NULL;
 
+	session->rescue.met_ciphertext = false;
+
 	enum exit_status status = content_outline(&session->rescue, entry, &outline);
 	json_t *record = report_record(entry, &outline);
 	if (!record)
@@ -154,6 +158,9 @@ static enum exit_status take_object(struct session *session, const struct entry 
 	if (status == EXIT_WELL) {
 		doubt = remark(session, entry, &outline, doubt, path);
 		state = doubt ? doubt : restoring ? "restored" : "stored";
+	} else if (session->rescue.met_ciphertext) {
+		cli_warn("%s: cannot be assembled from encrypted objects", entry->name);
+		state = "encrypted";
 	} else if (status == EXIT_LOST && restoring) {
 		cli_warn("%s: cannot be restored", entry->name + entry_is_nameless(entry));
 	}

@@ -54,7 +54,9 @@ bool entry_expired(const struct rescue *rescue, const struct entry *entry)
 {
 	uint64_t when;
 
-	return parse_number(header(entry, "X-Delete-At"), '\0', INT64_MAX, &when) &&
+	/* The POST that cannot be read may have put the time off. */
+	return !entry->history.meta_lost &&
+	       parse_number(header(entry, "X-Delete-At"), '\0', INT64_MAX, &when) &&
 	       (time_t)when <= rescue->now;
 }
 
@@ -80,7 +82,7 @@ static enum exit_status check_supply(const struct entry *entry)
 }
 
 /* Whether one object can be built from another. */
-static enum exit_status check_source(const struct rescue *rescue, const struct entry *entry)
+static enum exit_status check_source(struct rescue *rescue, const struct entry *entry)
 {
 	if (entry->history.fate == FATE_DELETED || entry_expired(rescue, entry))
 		return lost(entry->name, "it was deleted, or has expired");
@@ -90,7 +92,8 @@ static enum exit_status check_source(const struct rescue *rescue, const struct e
 		return EXIT_LOST;
 	if (!entry->history.version.model)
 		return lost(entry->name, "its metadata is lost, so it cannot be checked");
-	return entry_encrypted(entry) ? lost(entry->name, "it is encrypted") : EXIT_WELL;
+	rescue->met_ciphertext = entry_encrypted(entry);
+	return rescue->met_ciphertext ? lost(entry->name, "it is encrypted") : EXIT_WELL;
 }
 
 /* Takes the name, which is NULL for lack of memory. */

@@ -13,8 +13,10 @@
 struct rescue {
 	const struct arguments *arguments;
 	struct inventory inventory;
-	uint64_t done; /* bytes, for the progress bar */
-	time_t now;    /* by which objects have expired */
+	uint64_t done;       /* bytes, for the progress bar */
+	time_t now;          /* by which objects have expired */
+	bool met_ciphertext; /* an object could not be built, because it leads to an encrypted one
+			      */
 };
 
 /* What can be told of an object without reading any payload. */

@@ -182,10 +182,8 @@ static int index_level(const char *path, void *context)
 	struct descent below = *(struct descent *)context;
 	char hash[HASH_LENGTH + 1], place[PATH_MAX + 1];
 
-	if (below.levels-- > 0)
-		return disks_list(below.disks, path, index_level, &below);
 	if (strspn(name_of(path), "0123456789abcdef") != HASH_LENGTH)
-		return 0;
+		return below.levels-- > 0 ? disks_list(below.disks, path, index_level, &below) : 0;
 	snprintf(hash, sizeof(hash), "%.*s", HASH_LENGTH, name_of(path));
 	snprintf(place, sizeof(place), "%c%s", below.kind, path);
 	progress_count("finding objects", ++*below.seen, 0);
@@ -197,7 +195,7 @@ static int index_top(const char *path, void *context)
 	struct descent below = *(struct descent *)context;
 
 	if (is_policy(path)) {
-		below.levels = below.kind == PLACE_LIVE ? 3 : 1;
+		below.levels = below.kind == PLACE_LIVE ? 3 : 2;
 		return index_level(path, &below);
 	}
 	if (!is_quarantine(path) || below.kind != PLACE_LIVE)

@@ -3,6 +3,7 @@
  *
  *	DISK/objects[-POLICY]/PARTITION/SUFFIX/HASH
  *	DISK/quarantined/objects[-POLICY]/HASH[-UUID]
+ *	DISK/quarantined/objects[-POLICY]/SUFFIX[-UUID]/HASH
  *
  * HASH depends on the object's name alone, so it is the same on every disk and in every policy.
  */

@@ -1,5 +1,6 @@
 #include "tools/rescue/inventory.h"
 
+#include "plugin/common/bytes.h"
 #include "tools/cli/progress.h"
 #include "tools/files/array.h"
 
@@ -9,10 +10,29 @@
 /* Swift leaves a few files for an object on each disk. */
 #define MAX_FILES 16384
 
+/* For one hash. A file that bears yet another is named and left out. */
+#define MAX_NAMES 8
+
 struct loading {
 	struct entry *entry;
 	bool quarantined;
 };
+
+static void drop_last_file(struct entry *entry)
+{
+	struct input *input = &entry->inputs[--entry->count];
+
+	metadata_free(&entry->files[entry->count].metadata);
+	input_close(input);
+	free((char *)input->path);
+}
+
+/* A damaged filesystem can put a file in another object's directory. Swift would not serve it. */
+static bool has_strayed(const struct entry *entry, const struct diskfile *file)
+{
+	return entry->name && !entry_is_nameless(entry) && file->metadata.name &&
+	       strcmp(file->metadata.name, entry->name) != 0;
+}
 
 /* A file that cannot be opened still tells by its name that there was such a version. */
 static int add_file(const char *path, void *context)
@@ -45,6 +65,11 @@ static int add_file(const char *path, void *context)
 
 	int rc = diskfile_read(file, input);
 	file->quarantined = loading->quarantined;
+	if (has_strayed(entry, file)) {
+		cli_warn("%s: left out of %s, because it is a file of %s", path, entry->name,
+			 file->metadata.name);
+		drop_last_file(entry);
+	}
 	return opened == -EMFILE || opened == -ENFILE || opened == -ENOMEM ? opened : rc;
 }
 
@@ -65,26 +90,12 @@ static void resolve(struct entry *entry)
 
 void entry_free(struct entry *entry)
 {
-	for (size_t i = 0; i < entry->count; i++) {
-		metadata_free(&entry->files[i].metadata);
-		input_close(&entry->inputs[i]);
-		free((char *)entry->inputs[i].path);
-	}
+	while (entry->count > 0)
+		drop_last_file(entry);
 	free(entry->inputs);
 	free(entry->files);
 	free(entry->name);
 	*entry = (struct entry){ 0 };
-}
-
-static const struct metadata *find_name(const struct entry *entry)
-{
-	for (size_t i = 0; i < entry->count; i++) {
-		const char *name = entry->files[i].metadata.name;
-
-		if (name && *name && *name != NAMELESS[0] && strlen(name) <= MAX_NAME)
-			return &entry->files[i].metadata;
-	}
-	return NULL;
 }
 
 static bool has_prefix(const char *name, const char *prefix)
@@ -92,33 +103,77 @@ static bool has_prefix(const char *name, const char *prefix)
 	return strncmp(name, prefix, strlen(prefix)) == 0;
 }
 
-/* Reads the places of one hash as far as it takes to learn the name. */
-static int learn_name(struct inventory *inventory, struct cursor *scout, const char *hash,
-		      const char *prefix, char **name)
+/* The names that the files of one hash bear. There is one, unless some file has strayed. */
+struct names {
+	const char *names[MAX_NAMES];
+	uint64_t lengths[MAX_NAMES];
+	size_t count;
+	bool confirmed; /* two places agree on one */
+};
+
+/* `known` of the names are from other places than this file's. */
+static void note_name(struct names *found, size_t known, const struct metadata *metadata)
 {
-	const struct metadata *named = NULL;
-	struct entry entry = { 0 };
+	const char *name = metadata->name;
+	size_t i = 0;
+
+	if (!name || !*name || *name == NAMELESS[0] || strlen(name) > MAX_NAME)
+		return;
+	while (i < found->count && strcmp(found->names[i], name) != 0)
+		i++;
+	if (i == MAX_NAMES)
+		return;
+	found->confirmed |= i < known;
+	found->count += i == found->count;
+	found->names[i] = name;
+	found->lengths[i] = max_u64(found->lengths[i], metadata->length);
+}
+
+/* Passes the places of one hash, and reads them until a name is confirmed. */
+static int learn_names(struct disks *disks, struct cursor *scout, const char *hash,
+		       struct entry *entry, struct names *found)
+{
 	int rc = 0;
 
-	for (; rc == 0 && scout->key && strcmp(scout->key, hash) == 0;
-	     rc = rc ? rc : cursor_next(scout)) {
-		if (!named) {
-			rc = add_place(inventory->disks, &entry, scout->value);
-			named = find_name(&entry);
-		}
+	while (rc == 0 && scout->key && strcmp(scout->key, hash) == 0) {
+		size_t first = entry->count, known = found->count;
+
+		if (!found->confirmed)
+			rc = add_place(disks, entry, scout->value);
+		for (size_t i = first; i < entry->count; i++)
+			note_name(found, known, &entry->files[i].metadata);
+		rc = rc ? rc : cursor_next(scout);
 	}
-	if (rc == 0 && named && has_prefix(named->name, prefix)) {
-		inventory->objects++;
-		inventory->bytes += named->length;
-	}
-	if (rc == 0 &&
-	    asprintf(name, "%s%s", named ? named->name : NAMELESS, named ? "" : hash) < 0) {
-		*name = NULL;
-		rc = -ENOMEM;
-	}
-	if (rc == 0 && !named) {
+	return rc;
+}
+
+/* Enters the places of the hash at the two cursors under its names, and moves both past them. */
+static int name_hash(struct inventory *inventory, struct cursor *scout, struct cursor *cursor,
+		     const char *prefix)
+{
+	char nameless[sizeof(NAMELESS) + MD5_DIGEST_STRING_LENGTH];
+	const char *hash = nameless + strlen(NAMELESS);
+	struct names found = { .count = 0 };
+	struct entry entry = { 0 };
+
+	snprintf(nameless, sizeof(nameless), "%s%s", NAMELESS, cursor->key);
+
+	int rc = learn_names(inventory->disks, scout, hash, &entry, &found);
+	if (rc == 0 && found.count == 0) {
 		resolve(&entry);
 		inventory->nameless += entry.history.fate == FATE_STORED;
+		found.names[found.count++] = nameless;
+	}
+	for (size_t i = 0; i < found.count; i++) {
+		if (has_prefix(found.names[i], prefix)) {
+			inventory->objects++;
+			inventory->bytes += found.lengths[i];
+		}
+	}
+	while (rc == 0 && cursor->key && strcmp(cursor->key, hash) == 0) {
+		for (size_t i = 0; i < found.count && rc == 0; i++)
+			rc = table_add(&inventory->places, found.names[i], cursor->value);
+		rc = rc ? rc : cursor_next(cursor);
 	}
 	entry_free(&entry);
 	return rc;
@@ -133,15 +188,7 @@ static int name_places(struct inventory *inventory, const struct table *by_hash,
 	if (rc == 0)
 		rc = table_seek(by_hash, &cursor, "");
 	while (rc == 0 && cursor.key) {
-		char hash[MD5_DIGEST_STRING_LENGTH], *name = NULL;
-
-		snprintf(hash, sizeof(hash), "%s", cursor.key);
-		rc = learn_name(inventory, &scout, hash, prefix, &name);
-		while (rc == 0 && cursor.key && strcmp(cursor.key, hash) == 0) {
-			rc = table_add(&inventory->places, name, cursor.value);
-			rc = rc ? rc : cursor_next(&cursor);
-		}
-		free(name);
+		rc = name_hash(inventory, &scout, &cursor, prefix);
 		progress_count("reading names", ++done, 0);
 	}
 	return rc;

@@ -2,7 +2,7 @@
  * Every object on the disks, by name.
  *
  * An object's hash is salted with a secret of the cluster's, so its name leads nowhere. Instead the
- * directories are sorted by hash, the name is read once for each hash, and they are sorted by name.
+ * directories are sorted by hash, each hash's name is read, and they are sorted by name.
  * Functions that return a negative errno value leave it to the caller to say so.
  */
 #ifndef LACUNA_TOOLS_INVENTORY_H
