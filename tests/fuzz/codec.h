@@ -3,23 +3,16 @@
 #define LACUNA_TESTS_FUZZ_CODEC_H
 
 #include "plugin/common/bytes.h"
+#include "tests/fuzz/fuzz.h"
 
 #include <lacuna/wire.h>
 #include <stdlib.h>
 #include <string.h>
 
-int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
-
 struct input {
 	const uint8_t *data;
 	size_t size;
 };
-
-static inline void insist(bool condition)
-{
-	if (!condition)
-		abort();
-}
 
 /* Takes up to `size` bytes off the front. */
 static inline struct input take_bytes(struct input *input, size_t size)

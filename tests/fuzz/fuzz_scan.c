@@ -1,5 +1,5 @@
 /* Sound headers among any bytes: the scan finds only what is there, and in order. */
-#include "tests/fuzz/codec.h"
+#include "tests/fuzz/fuzz.h"
 #include "tools/loose/scan.h"
 
 #include <sys/mman.h>
