@@ -11,6 +11,7 @@ from pathlib import Path
 from pyeclib.ec_iface import ECDriver
 
 EC_TYPE, K, M, SIZE = 'liberasurecode_rs_vand', 2, 1, 1000
+COUNTS = (10_000, 100_000)
 TIME = '1700000000.00000'
 
 
@@ -18,11 +19,11 @@ def md5(data):
     return hashlib.md5(data).hexdigest()
 
 
-def populate(node, numbers):
+def populate(node, count):
     """Fragment 0 of each object is lost, so that each needs decoding."""
     data = os.urandom(SIZE)
     archives = ECDriver(ec_type=EC_TYPE, k=K, m=M).encode(data)
-    for number in numbers:
+    for number in range(count):
         name = f'/AUTH_test/bench/{number % 100}/{number}'
         digest = md5(name.encode())
         for index in range(1, K + M):
@@ -54,23 +55,24 @@ def main():
     parser.add_argument('--rounds', type=int, default=3)
     arguments = parser.parse_args()
 
-    print('| Objects | Work | CPU seconds | Microseconds an object | Peak MiB |')
-    print('|---' * 5 + '|')
-    with tempfile.TemporaryDirectory() as root:
-        node, out, made = Path(root, 'node'), Path(root, 'out'), 0
-        for count in (10_000, 100_000):
-            populate(node, range(made, count))
-            made, figures = count, {}
-            for _ in range(arguments.rounds):
-                for work, options in (('`--list`', ['--list']), ('`-o`', ['-o', out]),
-                                      ('`-o` again', ['-o', out])):
-                    figures.setdefault(work, []).append(
-                        measure(arguments.lacuna, count, node, *options))
-                subprocess.run(['rm', '-r', out], check=True)
-            for work, rounds in figures.items():
-                seconds, peak = map(statistics.median, zip(*rounds))
-                print(f'| {count:,} | {work} | {seconds:.2f} | {seconds / count * 1e6:.0f} | '
-                      f'{peak:.1f} |', flush=True)
+    figures = {}
+    with tempfile.TemporaryDirectory(dir=os.environ.get('LACUNA_SHM')) as root:
+        out = Path(root, 'out')
+        for count in COUNTS:
+            populate(Path(root, str(count)), count)
+        for count in COUNTS * arguments.rounds:
+            for work, options in (('`--list`', ['--list']), ('`-o`', ['-o', out]),
+                                  ('`-o` again, with nothing to do', ['-o', out])):
+                figures.setdefault(work, {}).setdefault(count, []).append(
+                    measure(arguments.lacuna, count, Path(root, str(count)), *options))
+            subprocess.run(['rm', '-r', out], check=True)
+
+    print('| Work |', *(f'{count:,} objects |' for count in COUNTS))
+    print('|---' * (1 + len(COUNTS)) + '|')
+    for work, by_count in figures.items():
+        medians = {count: map(statistics.median, zip(*by_count[count])) for count in COUNTS}
+        print(f'| {work} |', *(f'{seconds / count * 1e6:.0f} µs, {peak:.1f} MiB |'
+                               for count, (seconds, peak) in medians.items()))
 
 
 if __name__ == '__main__':
