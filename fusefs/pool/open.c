@@ -87,6 +87,7 @@ int pool_start(struct pool *pool, struct why *why)
 		members_furnish(pool->members, false);
 		if (store_renew_journal(pool->store, false) == 0)
 			space_keep_ballast(pool->store);
+		store_save(pool->store);
 	}
 	return pool->env.options.background ? jobs_start_upkeep(pool->jobs, why) : 0;
 }
