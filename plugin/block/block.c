@@ -5,6 +5,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* The steps that allocating and freeing take, however small a block is. */
+#define DECODER_WORK 256
+
 static const struct family *family_of(enum lacuna_code code)
 {
 	if (code_is_ldpc(code))
@@ -21,7 +24,7 @@ struct block_cost block_cost(const struct lacuna_params *params)
 	cost.codec_memory += heap_size(family->codec_size);
 	cost.decoder_memory +=
 		heap_size(family->decoder_size) + heap_size(params->n * sizeof(bool));
-	cost.solve_work += pass_work(cost.decoder_memory);
+	cost.solve_work += DECODER_WORK + pass_work(cost.decoder_memory);
 	return cost;
 }
 

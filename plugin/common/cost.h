@@ -2,8 +2,8 @@
  * The units in which decoders count what they cost, and the budget from which they pay.
  *
  * Memory is in bytes of heap, with the allocator's overhead. Work is in steps: a step is a look-up
- * in a table, or a kernel's pass over 64 bytes, and takes about a nanosecond. Steps are counted and
- * never timed, so the same input meets the same limit on every machine.
+ * in a table, or a kernel's pass over 64 bytes, and takes a few nanoseconds at most. Steps are
+ * counted and never timed, so the same input meets the same limit on every machine.
  */
 #ifndef LACUNA_COMMON_COST_H
 #define LACUNA_COMMON_COST_H

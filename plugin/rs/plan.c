@@ -12,6 +12,9 @@
 /* With fewer inputs or outputs than this, no transform pays. */
 #define LEAST_SYMBOLS 8
 
+/* In a job of fewer picoseconds than this, planning would take more than it could save. */
+#define LEAST_TIME 3000000
+
 /* Times in picoseconds, of what is the same for all kernels. */
 #define WEIGHT_TIME 1000   /* to work out a weight */
 #define PACKING_TIME 500   /* to widen or narrow, for each byte of words */
@@ -158,7 +161,7 @@ static struct rs_plan plan_any(const struct problem *problem)
 {
 	struct rs_plan best = plan_direct(problem);
 
-	if (is_plainly_direct(problem->shape))
+	if (is_plainly_direct(problem->shape) || best.time < LEAST_TIME)
 		return best;
 	best = quicker(problem, best, plan_whole_field(problem));
 	return quicker(problem, best, plan_toeplitz(problem));
