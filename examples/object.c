@@ -3,6 +3,10 @@
 #include <stdio.h>
 #include <string.h>
 
+/* What the receiver will spend on an object, whatever the sender says. */
+#define MEMORY_LIMIT (1 << 20)
+#define WORK_LIMIT 100000000
+
 static const char message[] = "The receiver needs the OTI, and then enough packets of each block.";
 
 static int transmit(struct lacuna_object_encoder *encoder, struct lacuna_object_decoder *decoder,
@@ -40,6 +44,8 @@ int main(void)
 
 	int rc = lacuna_oti_set_rate(&sent, 1, 2);
 	if (rc >= 0)
+		rc = lacuna_oti_set_min_repair(&sent, 2);
+	if (rc >= 0)
 		rc = lacuna_object_encoder_new(&encoder, &sent, message);
 	if (rc >= 0)
 		rc = lacuna_oti_write(&sent, header, sizeof(header));
@@ -47,7 +53,8 @@ int main(void)
 	if (rc >= 0)
 		rc = lacuna_oti_parse(&received, LACUNA_ID_RS_8, 0, header, (size_t)rc);
 	if (rc >= 0)
-		rc = lacuna_object_decoder_new(&decoder, &received, 1 << 20);
+		rc = lacuna_object_decoder_new_limited(&decoder, &received, MEMORY_LIMIT,
+						       WORK_LIMIT);
 	if (rc >= 0)
 		rc = transmit(encoder, decoder, lacuna_oti_blocks(&sent));
 	if (rc >= 0)

@@ -66,4 +66,14 @@ static inline uint64_t round_up(uint64_t value, uint64_t unit)
 	return div_up(value, unit) * unit;
 }
 
+/* Starts to bring one or more bytes into the caches. */
+static inline void prefetch_bytes(const uint8_t *bytes, size_t size)
+{
+	for (size_t at = 0; at < size; at += 64)
+		__builtin_prefetch(bytes + at);
+	__builtin_prefetch(bytes + size - 1);
+	/* GCC takes a function that only prefetches to have no effect, and drops the calls. */
+	__asm__ volatile("");
+}
+
 #endif

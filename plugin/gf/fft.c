@@ -104,11 +104,7 @@ void gf_fft_store(const struct gf_fft *fft, uint8_t *symbol, uint8_t *row, gf_el
 
 void gf_fft_prefetch(const struct gf_fft *fft, const uint8_t *symbol)
 {
-	for (size_t at = 0; at < fft->size; at += GF_ALIGNMENT)
-		__builtin_prefetch(symbol + fft->begin + at);
-	__builtin_prefetch(symbol + fft->begin + fft->size - 1);
-	/* GCC takes a function that only prefetches to have no effect, and drops the calls. */
-	__asm__ volatile("");
+	prefetch_bytes(symbol + fft->begin, fft->size);
 }
 
 /* NOLINTBEGIN(misc-no-recursion): each call has half the rows of its caller, or fewer levels */

@@ -9,12 +9,16 @@
  */
 #include "plugin/common/bytes.h"
 #include "plugin/object/shape.h"
+#include "plugin/object/stock.h"
 #include "plugin/wire/scheme.h"
 
 #include <errno.h>
 #include <lacuna/object.h>
 #include <stdlib.h>
 #include <string.h>
+
+/* A block of up to this many bytes is fetched whole into the caches before it is coded. */
+#define MOST_FETCHED (2U << 20)
 
 struct repair {
 	uint8_t *symbols; /* or NULL */
@@ -25,6 +29,7 @@ struct lacuna_object_encoder {
 	struct lacuna_oti oti;
 	const uint8_t *object;
 	struct shape *shapes;
+	struct stock stock;    /* of room for the repair symbols of a block */
 	struct repair current; /* of block `encoded` */
 	uint32_t encoded;
 	struct repair *aside; /* by block; NULL until one is set aside */
@@ -45,6 +50,16 @@ size_t lacuna_object_packet_size(const struct lacuna_oti *oti)
 	return scheme_payload_id_size(oti) + (size_t)oti->group_size * oti->symbol_size;
 }
 
+/* No block has more repair symbols than the first. */
+static size_t most_repair_size(const struct lacuna_oti *oti)
+{
+	struct lacuna_params params = { 0 };
+	uint64_t offset;
+
+	lacuna_oti_block(oti, 0, &params, &offset);
+	return (params.n - params.k) * params.symbol_size;
+}
+
 int lacuna_object_encoder_new(struct lacuna_object_encoder **encoder, const struct lacuna_oti *oti,
 			      const void *object)
 {
@@ -54,7 +69,9 @@ int lacuna_object_encoder_new(struct lacuna_object_encoder **encoder, const stru
 	*encoder = malloc(sizeof(**encoder));
 	if (!*encoder)
 		return -ENOMEM;
-	**encoder = (struct lacuna_object_encoder){ .oti = *oti, .object = object };
+	**encoder = (struct lacuna_object_encoder){ .oti = *oti,
+						    .object = object,
+						    .stock.size = most_repair_size(oti) };
 	return 0;
 }
 
@@ -63,25 +80,23 @@ void lacuna_object_encoder_free(struct lacuna_object_encoder *encoder)
 	if (!encoder)
 		return;
 	shape_free_all(encoder->shapes);
-	for (uint32_t sbn = 0; encoder->aside && sbn < lacuna_oti_blocks(&encoder->oti); sbn++)
-		free(encoder->aside[sbn].symbols);
+	stock_release(&encoder->stock);
 	free(encoder->aside);
-	free(encoder->current.symbols);
 	free(encoder);
 }
 
-static void drop(struct repair *repair)
+static void drop(struct lacuna_object_encoder *encoder, struct repair *repair)
 {
-	free(repair->symbols);
+	stock_put_back(&encoder->stock, repair->symbols);
 	*repair = (struct repair){ 0 };
 }
 
 void lacuna_object_encoder_forget(struct lacuna_object_encoder *encoder, uint32_t sbn)
 {
 	if (sbn == encoder->encoded)
-		drop(&encoder->current);
+		drop(encoder, &encoder->current);
 	if (encoder->aside && sbn < lacuna_oti_blocks(&encoder->oti))
-		drop(&encoder->aside[sbn]);
+		drop(encoder, &encoder->aside[sbn]);
 }
 
 uint32_t lacuna_object_encoder_packets(const struct lacuna_object_encoder *encoder, uint32_t sbn)
@@ -117,35 +132,53 @@ static uint8_t *copy_sources(const struct lacuna_object_encoder *encoder, const 
 	return copy;
 }
 
-static int encode_block(const struct lacuna_object_encoder *encoder, const struct block *block,
-			struct repair *repair)
+/*
+ * Between a block's interleaved packets, its sources have left the caches. The kernels would read
+ * them as k streams at once, which takes several times as long as one pass in order.
+ */
+static void fetch_sources(const struct lacuna_object_encoder *encoder, const struct block *block)
+{
+	size_t size = bytes_at(encoder, block->offset, (size_t)block->k * encoder->oti.symbol_size);
+	const volatile uint8_t *sources = encoder->object + block->offset;
+
+	if (encoder->run_sbn == block->sbn || size > MOST_FETCHED)
+		return;
+	/* These are real reads, as a CPU drops most of so many hints. */
+	for (size_t at = 0; at < size; at += 64)
+		(void)sources[at];
+}
+
+static int encode_block(struct lacuna_object_encoder *encoder, const struct block *block)
 {
 	const struct shape *shape = block->shape;
 	size_t symbol_size = encoder->oti.symbol_size, size = shape->k * symbol_size;
 	bool swaps = scheme_swaps_bytes(&encoder->oti);
 	bool as_it_is = !swaps && bytes_at(encoder, block->offset, block->k * symbol_size) == size;
 	uint8_t *copy = as_it_is ? NULL : copy_sources(encoder, block);
-	uint8_t *symbols = reallocarray(NULL, shape->n - shape->k, symbol_size);
+	uint8_t *symbols = stock_take(&encoder->stock);
 	int rc = -ENOMEM;
 
+	if (as_it_is)
+		fetch_sources(encoder, block);
 	if (symbols && (copy || as_it_is))
 		rc = lacuna_codec_encode(shape->codec,
 					 copy ? copy : encoder->object + block->offset, symbols);
 	free(copy);
 	if (rc < 0) {
-		free(symbols);
+		stock_put_back(&encoder->stock, symbols);
 		return rc;
 	}
 	if (swaps)
 		swap_byte_pairs(symbols, (shape->n - shape->k) * symbol_size);
-	*repair = (struct repair){ symbols, div_up(shape->n - shape->k, shape->group_size) };
+	encoder->current =
+		(struct repair){ symbols, div_up(shape->n - shape->k, shape->group_size) };
 	return 0;
 }
 
 static int put_away_current(struct lacuna_object_encoder *encoder)
 {
 	if (encoder->current.unsent == 0) {
-		drop(&encoder->current);
+		drop(encoder, &encoder->current);
 		return 0;
 	}
 	if (!encoder->aside)
@@ -166,10 +199,21 @@ static int fetch_repair(struct lacuna_object_encoder *encoder, const struct bloc
 		return -ENOMEM;
 	encoder->encoded = block->sbn;
 	if (!encoder->aside || !encoder->aside[block->sbn].symbols)
-		return encode_block(encoder, block, &encoder->current);
+		return encode_block(encoder, block);
 	encoder->current = encoder->aside[block->sbn];
 	encoder->aside[block->sbn] = (struct repair){ 0 };
 	return 0;
+}
+
+/* A CPU foresees the next symbol of one block, but not those of hundreds. */
+static void fetch_next_source(const struct lacuna_object_encoder *encoder,
+			      const struct block *block, uint32_t esi)
+{
+	size_t size = encoder->oti.symbol_size;
+	uint64_t offset = block->offset + (uint64_t)(esi + 1) * size;
+
+	if (encoder->run_sbn != block->sbn && esi + 1 < block->k)
+		prefetch_bytes(encoder->object + offset, bytes_at(encoder, offset, size));
 }
 
 static void note_sent(struct lacuna_object_encoder *encoder, const struct lacuna_payload_id *id)
@@ -249,6 +293,7 @@ int lacuna_object_encoder_write(struct lacuna_object_encoder *encoder, uint32_t 
 				 capacity - header);
 	if (size < 0)
 		return size;
+	fetch_next_source(encoder, &block, id.esi);
 	note_sent(encoder, &id);
 	return header + size;
 }

@@ -27,8 +27,8 @@
 #define LACUNA_RS_METHODS_H
 
 #include "plugin/common/cost.h"
+#include "plugin/common/pages.h"
 #include "plugin/gf/fft.h"
-#include "plugin/rs/pages.h"
 #include "plugin/rs/rs.h"
 
 #include <stdlib.h>

@@ -1,7 +1,7 @@
 /* Reed-Solomon behind the block interface: encoding and decoding each become a job to plan. */
 #include "plugin/block/codec.h"
 #include "plugin/common/bytes.h"
-#include "plugin/rs/pages.h"
+#include "plugin/common/pages.h"
 #include "plugin/rs/plan.h"
 
 #include <errno.h>

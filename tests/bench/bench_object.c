@@ -116,6 +116,7 @@ int main(void)
 		     (struct lacuna_oti){ 5, 20000000, 1400, 20, 30, 1, 8, 0, 0, false });
 	race_senders("RS 64+8",
 		     (struct lacuna_oti){ 5, 20000000, 1400, 64, 72, 1, 8, 0, 0, false });
+	race_senders("RS 8+2", (struct lacuna_oti){ 5, 20000000, 1400, 8, 10, 1, 8, 0, 0, false });
 	race_senders("LDPC 5000+2500",
 		     (struct lacuna_oti){ 3, 20000000, 1400, 5000, 7500, 1, 0, 5, 1, false });
 	race_senders("LDPC 500+250",
@@ -133,7 +134,7 @@ int main(void)
 	receive("RLNC, 2.8 MB, E=1400",
 		(struct lacuna_oti){ 255, 2800000, 1400, 2000, 3000, 1, 8, 0, 1, false }, 1);
 	receive("LDPC, 16 MB, E=64", ldpc, 1);
-	receive("LDPC, 16 MB, E=64", ldpc, 5);
+	receive("LDPC, 16 MB, E=64", ldpc, 20);
 	receive("LDPC, 16 MB, E=64", ldpc, 0);
 	return 0;
 }

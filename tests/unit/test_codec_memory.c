@@ -414,9 +414,10 @@ static void the_encoder_makes_each_block_once_and_keeps_only_those_in_flight(voi
 
 	for (const struct lacuna_oti *oti = senders; oti < senders + ARRAY_SIZE(senders); oti++) {
 		struct usage plain = send_blocks(oti, 1, 40);
-		size_t repair = 20 * 100 + 64;
+		size_t repair = 20 * 100 + 256;
 
-		CHECK(send_blocks(oti, 64, 40).allocations == plain.allocations + 1);
+		/* Interleaving adds a table of blocks, and room for each but the first. */
+		CHECK(send_blocks(oti, 64, 40).allocations == plain.allocations + 1 + 63);
 		CHECK(send_blocks(oti, 64, 40).peak > plain.peak + 60 * 2000);
 		CHECK(send_blocks(oti, 1, 25).peak < plain.peak + repair);
 		CHECK(send_blocks(oti, 4, 40).peak < plain.peak + 4 * repair);

@@ -68,6 +68,36 @@ static void objects_come_back_from_packets_in_any_order(void)
 	}
 }
 
+/* There are enough repair symbols in flight for the encoder to keep them in huge pages. */
+static void interleaving_changes_no_packet(void)
+{
+	struct lacuna_oti oti = { 5, 3000001, 1001, 20, 41, 1, 8, 0, 0, false };
+	uint8_t *object = unit_alloc(oti.length), mixed[1024], plain[sizeof(mixed)];
+	struct lacuna_object_encoder *interleaved, *in_order;
+	uint64_t state = unit_seed();
+
+	unit_fill(&state, object, oti.length);
+	REQUIRE(lacuna_object_encoder_new(&interleaved, &oti, object) == 0);
+	REQUIRE(lacuna_object_encoder_new(&in_order, &oti, object) == 0);
+	for (uint32_t index = 0; index < 25; index++)
+		for (uint32_t sbn = 0; sbn < lacuna_oti_blocks(&oti); sbn++)
+			CHECK(lacuna_object_encoder_write(interleaved, sbn, index, mixed, 1024) >
+			      0);
+	for (uint32_t sbn = 0; sbn < lacuna_oti_blocks(&oti); sbn++) {
+		for (uint32_t i = 0; i < lacuna_object_encoder_packets(in_order, sbn); i++) {
+			int size = lacuna_object_encoder_write(in_order, sbn, i, plain, 1024);
+
+			CHECK(size > 0 &&
+			      lacuna_object_encoder_write(interleaved, sbn, i, mixed, 1024) ==
+				      size &&
+			      memcmp(mixed, plain, size) == 0);
+		}
+	}
+	lacuna_object_encoder_free(interleaved);
+	lacuna_object_encoder_free(in_order);
+	free(object);
+}
+
 /* The permutation worked out again, from the generator's state after the triangle. */
 static void ldpc_groups_wrap_and_follow_the_permutation(void)
 {
@@ -285,6 +315,7 @@ static void a_stripe_is_the_object_that_its_oti_describes(void)
 
 const struct unit_test unit_tests[] = {
 	TEST(objects_come_back_from_packets_in_any_order),
+	TEST(interleaving_changes_no_packet),
 	TEST(ldpc_groups_wrap_and_follow_the_permutation),
 	TEST(padding_is_not_sent_but_is_accepted),
 	TEST(id_129_takes_blocks_of_any_length_and_esis_past_n),

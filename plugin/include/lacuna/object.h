@@ -43,7 +43,7 @@ uint32_t lacuna_object_encoder_packets(const struct lacuna_object_encoder *encod
 int lacuna_object_encoder_write(struct lacuna_object_encoder *encoder, uint32_t sbn, uint32_t index,
 				uint8_t *packet, size_t capacity);
 
-/* Frees a block's repair symbols early. They are made again if they are asked for. */
+/* Lets another block have the room of this one's repair symbols. They can be made again. */
 void lacuna_object_encoder_forget(struct lacuna_object_encoder *encoder, uint32_t sbn);
 
 struct lacuna_object_decoder;
@@ -53,8 +53,8 @@ struct lacuna_object_decoder;
  * decoder accepts for it, or UINT64_MAX if it is not valid. No packets can make it exceed them.
  *
  * Memory is in bytes of heap, with the object and the allocator's overhead. Work is in steps of
- * about a nanosecond, which are counted and not timed. It covers the decoder's whole life, except
- * for reading each packet.
+ * a few nanoseconds at most, which are counted and not timed. It covers the decoder's whole life,
+ * except for reading each packet.
  *
  * LDPC needs fewer packets if it may run an elimination, and does so as far as its limits are above
  * these figures; otherwise it waits for more packets. The memory has room for the elimination that
