@@ -2,11 +2,12 @@
 import os
 import re
 import shutil
+import subprocess
 
 import pytest
 
 from harness import BUILD, SOURCE, lacuna, run
-from pools import MIB, empty, need_root, noise, snapshot
+from pools import MIB, empty, need_root, noise, snapshot, wait_until
 
 
 def commands(page, heading):
@@ -48,6 +49,7 @@ def tank(pool):
     ('status.md', 'Status and monitoring', [], [0, 0, 0]),
     ('runbooks.md', 'A disk died', [2], [1, 0]),
     ('runbooks.md', 'A disk is failing', [], [0, 0]),
+    ('runbooks.md', 'Disks hang', [], [0]),
     ('runbooks.md', 'Grow', [], [0, 0, 0]),
     ('runbooks.md', 'Shrink', [], [0, 0]),
 ])
@@ -71,6 +73,42 @@ def test_more_than_m_disks_died(tank):
     tank.lose(0, 1, 2)
     assert follow(tank.root, 'runbooks.md', 'More than m disks died') == [3, 0, 0]
     assert os.listdir(tank.mnt / 'photos/2024') == ['photo']
+
+
+def test_a_replacement_has_stopped(tank):
+    old, new = tank.members[2], tank.root / 'mnt/disk7'
+    with subprocess.Popen([*tank.program(), 'replace', tank.path, old, new, '--rate', '1K']) as job:
+        wait_until(lambda: tank.status()['members'][2]['leaving'], 'it has begun')
+        job.terminate()
+    wait_until(lambda: not tank.status()['job'], 'it has stopped')
+    assert follow(tank.root, 'runbooks.md', 'A replacement or a removal has stopped') == [0, 0]
+    assert [member['path'] for member in tank.status()['members']] == list(map(str, tank.members))
+
+
+def test_data_has_less_parity_than_its_policy(tank):
+    lacuna('policy', tank.mnt, '-k', 3, '-m', 3)
+    assert tank.status()['below_policy']
+    assert follow(tank.root, 'runbooks.md', 'Data has less parity than its policy') == [0]
+    assert tank.status()['tolerance'] == 3
+
+
+def test_the_pool_is_in_doubt(tank):
+    lacuna('umount', tank.mnt)
+    shutil.copytree(tank.path, tank.root / 'older')
+    lacuna('mount', tank.path, tank.mnt)
+    (tank.mnt / 'newest').touch()
+    lacuna('umount', tank.mnt)
+    shutil.rmtree(tank.path)
+    (tank.root / 'older').rename(tank.path)
+    tank.lose(0, 1, 2)
+    assert tank.status()['doubt']
+    assert follow(tank.root, 'runbooks.md', 'The pool is in doubt') == [3]
+
+    lacuna('mount', tank.path, tank.mnt, '-o', 'degraded')
+    (tank.mnt / 'photos/2024/photo').unlink()
+    for member in tank.members[:3]:
+        tank.run('replace', member, member, status=None)
+    assert tank.status()['state'] == 'healthy' and os.listdir(tank.mnt) == ['photos']
 
 
 def test_loose_fragments(tmp_path):
