@@ -121,8 +121,11 @@ static void weigh(struct version *version)
 bool version_next(const struct diskfile files[], size_t count, size_t *cursor,
 		  struct version *version)
 {
-	const struct diskfile *file = files + *cursor, *end = files + count;
+	/* An empty directory gives no array at all. */
+	if (count == 0)
+		return false;
 
+	const struct diskfile *file = files + *cursor, *end = files + count;
 	while (file < end && file->name.role != ROLE_DURABLE && file->name.role != ROLE_DATA)
 		file++;
 	if (file == end)
