@@ -86,6 +86,7 @@ struct journal {
 	void *context;
 
 	const char *doubt;
+	unsigned witnesses; /* the members' arrivals, summed, when that was last judged */
 	int64_t saved_at;
 	bool database_full;
 	uint64_t full; /* the members on which it found no room, by number */
@@ -242,6 +243,9 @@ void roll_free(struct journal *journal);
 /* replay.c. Brings the database, which may be NULL, up to the last commit. Sets the doubt. */
 int journal_replay(struct journal *journal, struct catalog *catalog, bool distrust_database,
 		   struct why *why);
+
+/* As that, for a pool that is in doubt and in use. If any row would change, the doubt stays. */
+int journal_replay_in_use(struct journal *journal, struct catalog *catalog);
 
 /* review.c */
 

@@ -54,6 +54,9 @@ const char *journal_refusal(const struct journal *journal);
 /* Whether it may be written by a job that has forced the members, if by nobody else. */
 bool journal_open_to_jobs(const struct journal *journal);
 
+/* Ends the doubt if members have arrived, and show that nothing was changed after the database. */
+void journal_reconsider(struct journal *journal);
+
 /* Ends the doubt: what the members that are present cannot show is given up by the next commit. */
 void journal_accept_loss(struct journal *journal);
 

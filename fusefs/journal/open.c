@@ -218,6 +218,27 @@ bool journal_writable(const struct journal *journal)
 	return journal_open_to_jobs(journal) && !members_refusal(journal->members);
 }
 
+void journal_reconsider(struct journal *journal)
+{
+	unsigned witnesses = 0;
+
+	/* The lock is kept while they are read, so all of them must be prompt. */
+	FOR_MEMBERS (journal->members, member) {
+		if (!journal->doubt || (member->present && member_slow(member)))
+			return;
+		witnesses += member->arrival;
+	}
+
+	struct catalog *catalog = witnesses != journal->witnesses ? malloc(sizeof(*catalog)) : NULL;
+	if (!catalog)
+		return;
+	journal->witnesses = witnesses;
+	if (journal_replay_in_use(journal, catalog) == 0 && journal_review(journal, catalog) < 0)
+		meta_fail(journal->meta,
+			  "the journal of the members that have arrived cannot be read");
+	free(catalog);
+}
+
 /* Whatever later generations the present members hold are among the abandoned already. */
 void journal_accept_loss(struct journal *journal)
 {

@@ -1,6 +1,6 @@
 /*
  * Reading the journal when a pool is opened: bringing the database up to the last commit, from a
- * checkpoint if need be. No other thread runs yet.
+ * checkpoint if need be. It waits for the members without letting the lock go.
  *
  * Where the members show signs of a commit that cannot be read, the pool is in doubt: it opens at
  * the last commit that can be, read-only, so that members which return find nothing changed.
@@ -18,9 +18,11 @@ struct replay {
 	struct meta *meta;
 	struct head head;
 
-	/* The generation whose checkpoint it began as, until a commit has vouched for that; or 0.
-	 */
+	/* The generation whose checkpoint it began as, until a commit vouches for that; or 0. */
 	int64_t unvouched;
+
+	/* The kernel may have cached its rows. Whatever would change one gives -EBUSY. */
+	bool in_use;
 };
 
 /* Generations that follow one another, the newest first, and the commit that begins each. */
@@ -150,6 +152,8 @@ static int replay_log(struct replay *replay, const struct generation *generation
 		if (rc == 0 && (record.header.commit != head->commit + 1 ||
 				record.header.parent != head->hash))
 			rc = -ENODATA;
+		if (rc == 0 && replay->in_use && record.size > RECORD_HEADER_SIZE)
+			rc = -EBUSY;
 		if (rc == 0)
 			rc = meta_apply(replay->meta, record.bytes + RECORD_HEADER_SIZE,
 					record.size - RECORD_HEADER_SIZE);
@@ -308,7 +312,7 @@ static int advance(struct replay *replay, const struct catalog_entry *newest, bo
 		if (trusted)
 			rc = catch_up(replay, &path);
 		if (rc == -ENODATA)
-			rc = rebuild(replay, &path);
+			rc = replay->in_use ? -EBUSY : rebuild(replay, &path);
 		if (rc == -ENODATA && replay->meta)
 			return 0;
 		at = catalog_next_marked(replay->catalog, path.entries[path.count - 1]);
@@ -456,5 +460,25 @@ int journal_replay(struct journal *journal, struct catalog *catalog, bool distru
 			rc = explain(&replay, rc, why);
 		drop_new_database(&replay);
 	}
+	return rc;
+}
+
+int journal_replay_in_use(struct journal *journal, struct catalog *catalog)
+{
+	struct replay replay = { .journal = journal,
+				 .catalog = catalog,
+				 .meta = journal->meta,
+				 .head = journal->head,
+				 .in_use = true };
+	const char *doubt = journal->doubt;
+	struct why why;
+	int rc = catalog_make(journal, catalog, &why);
+
+	journal->doubt = NULL;
+	if (rc == 0)
+		rc = follow_members(&replay, false, &why);
+	if (rc < 0)
+		journal->doubt = doubt;
+	catalog_note_abandoned(catalog, journal);
 	return rc;
 }

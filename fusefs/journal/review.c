@@ -122,6 +122,9 @@ static int review_tail(struct journal *journal, uint64_t *damaged)
 	const struct head *head = &journal->head;
 	struct record *tail = &journal->tail;
 
+	free(tail->bytes);
+	journal->torn = 0;
+
 	int rc = generation_record_at(journal, journal->chain.list, (uint64_t)head->start, tail);
 	if (rc < 0 && rc != -ENODATA)
 		return rc;

@@ -134,6 +134,7 @@ void store_refresh(struct store *store)
 	struct why why;
 
 	store_probe(store);
+	journal_reconsider(store->journal);
 	journal_vet(store->journal, SLOW_MS, &why);
 	members_announce(store->members);
 	announce_refusal(store);

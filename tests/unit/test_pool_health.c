@@ -266,7 +266,25 @@ static void a_commit_that_half_the_members_missed_leaves_no_doubt(void)
 	rig_free(rig);
 }
 
-static void accepting_the_loss_ends_a_doubt(void)
+static void a_pool_that_was_opened_before_its_disks_came_takes_writes_once_they_do(void)
+{
+	struct rig *rig = pool_with_a_file(6, 4, 2);
+
+	CHECK(rig_close(rig) == 0);
+	set_states(0, 6, SIM_AWAY);
+	REQUIRE(rig_open(rig) == 0);
+	CHECK(rig_health(rig)->doubt && rig_write(rig, "new", 2, 0, KIB) == -EROFS);
+	set_states(0, 6, SIM_SOUND);
+	CHECK(is_healthy(rig, 2) && rig_write(rig, "new", 2, 0, KIB) == 0 && rig_close(rig) == 0);
+
+	set_states(0, 2, SIM_AWAY);
+	REQUIRE(rig_recover(rig) == 0);
+	CHECK(rig_verify(rig, "old", 1, SIZE) == 0 && rig_verify(rig, "new", 2, KIB) == 0);
+	rig_free(rig);
+}
+
+/* The file "new" is known only to the members, three of which are away. */
+static struct rig *pool_in_doubt(void)
 {
 	struct rig *rig = pool_with_a_file(8, 1, 2);
 	char older[160];
@@ -280,6 +298,24 @@ static void accepting_the_loss_ends_a_doubt(void)
 
 	REQUIRE(rig_open(rig) == 0);
 	CHECK(rig_health(rig)->doubt && RIG_RUN(rig, repair) == -EROFS);
+	return rig;
+}
+
+static void late_disks_that_know_more_are_never_written_over(void)
+{
+	struct rig *rig = pool_in_doubt();
+
+	set_states(5, 3, SIM_SOUND);
+	CHECK(rig_health(rig)->doubt && rig_write(rig, "last", 3, 0, KIB) == -EROFS);
+	rig_reopen(rig);
+	CHECK(is_healthy(rig, 2) && rig_verify(rig, "new", 2, KIB) == 0);
+	rig_free(rig);
+}
+
+static void accepting_the_loss_ends_a_doubt(void)
+{
+	struct rig *rig = pool_in_doubt();
+
 	CHECK(RIG_RUN(rig, accept_loss) == 0 && strstr(rig->said, rig->disks[7]));
 	CHECK(fs_remove(rig->fs, ROOT_INODE, "old", false) == 0);
 	for (unsigned disk = 5; disk < 8; disk++)
@@ -337,6 +373,8 @@ const struct unit_test unit_tests[] = {
 	TEST(a_member_at_its_quota_is_named_and_gone_around),
 	TEST(a_full_pool_that_loses_a_disk_gives_back_what_is_deleted),
 	TEST(a_commit_that_half_the_members_missed_leaves_no_doubt),
+	TEST(a_pool_that_was_opened_before_its_disks_came_takes_writes_once_they_do),
+	TEST(late_disks_that_know_more_are_never_written_over),
 	TEST(accepting_the_loss_ends_a_doubt),
 	TEST(a_damaged_label_is_read_around_and_mended),
 	TEST(a_rebalance_is_paced_only_for_what_it_moves),
