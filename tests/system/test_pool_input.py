@@ -119,7 +119,7 @@ def test_a_format_from_the_future_is_refused_by_name(pool, part):
     else:
         path = pool.path / 'pool.db'
         image = path.read_bytes()
-        page = image[:60] + (2).to_bytes(4, 'big') + image[64:4088]
+        page = image[:60] + (3).to_bytes(4, 'big') + image[64:4088]
         path.write_bytes(page + xxh3(page) + image[4096:])
     before = path.read_bytes(), [snapshot(member) for member in pool.members]
     for command in ['status'], ['repair'], ['mount', pool.mnt], ['recover', *pool.members]:
