@@ -1,4 +1,5 @@
 """Real pools on real mounts, for the system tests. A Pool unmounts itself when its test ends."""
+import contextlib
 import hashlib
 import json
 import os
@@ -7,6 +8,7 @@ import shutil
 import signal
 import stat
 import subprocess
+import threading
 import time
 from pathlib import Path
 
@@ -36,6 +38,28 @@ def need_root():
 def is_mounted(path):
     escaped = str(path).replace('\\', r'\134').replace(' ', r'\040')
     return f' {escaped} ' in Path('/proc/self/mounts').read_text(errors='replace')
+
+
+def umount_everywhere(mountpoint):
+    """A mount namespace that anyone made meanwhile has a copy, and the daemon would wait for it.
+
+    Such copies go with the mount point, so that is made anew if the daemon lingers.
+    """
+    def remove_copies():
+        while not ended.wait(1):
+            if not is_mounted(mountpoint):
+                with contextlib.suppress(OSError):
+                    mountpoint.rmdir()
+                    mountpoint.mkdir()
+                return
+
+    ended, remover = threading.Event(), threading.Thread(target=remove_copies)
+    remover.start()
+    try:
+        lacuna('umount', mountpoint)
+    finally:
+        ended.set()
+        remover.join()
 
 
 def noise(size, seed=0):
@@ -136,7 +160,7 @@ class Pool:
         assert daemon.wait(120) == status, self.log.read_text()
 
     def umount(self):
-        lacuna('umount', self.mnt)
+        umount_everywhere(self.mnt)
         self.reap()
 
     def remount(self, options='rw'):
@@ -177,7 +201,7 @@ class Pool:
     def clean_up(self):
         try:
             if self.daemon or is_mounted(self.mnt):
-                lacuna('umount', self.mnt, timeout=60)
+                umount_everywhere(self.mnt)
             if self.daemon:
                 self.reap()
         finally:

@@ -2,6 +2,7 @@
 import errno
 import os
 import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -42,3 +43,15 @@ def test_a_command_gets_limits_and_keeps_its_exit_status():
     places = run(sys.executable, SOURCE / 'tests/rig/limited', '--disk=8', 'sh', '-c', script,
                  status=7).stdout.splitlines()
     assert len(set(places)) == 2 and not any(Path(place).exists() for place in places)
+
+
+def test_a_mount_namespace_of_another_program_does_not_hold_up_a_test(pool):
+    need_root()
+    pool.create().mount()
+    with subprocess.Popen(['unshare', '--mount', 'sh', '-c', 'echo; exec cat'],
+                          stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        mounts = Path(f'/proc/{other.pid}/mounts')
+        assert pool.root.name in mounts.read_text()
+        pool.umount()
+        assert pool.root.name not in mounts.read_text()
