@@ -86,7 +86,7 @@ size_t run_size(const struct run *run)
 static uint64_t write_header(const struct run *run, unsigned index, uint8_t *header)
 {
 	memset(header, 0, RUN_HEADER_SIZE);
-	memcpy(header, magic, FRAGMENT_MAGIC_SIZE);
+	memcpy(header, magic, FRAGMENT_MAGIC_SIZE); /* NOLINT: a header is no string */
 	store_be(header + AT_VERSION, 2, run->format_2 ? JOURNAL_VERSION : FRAGMENT_VERSION);
 	header[AT_KIND] = (uint8_t)run->kind;
 	header[AT_CODE] = (uint8_t)run->code;
