@@ -123,21 +123,23 @@ static int make_room(struct meta *meta, size_t size)
 	return meta_error(meta);
 }
 
-static void change(struct meta *meta, enum table table, const void *row, bool put)
+void meta_amend(struct meta *meta, enum table table, const void *row, bool put)
 {
 	statement_write(meta, table, row, put);
 	if (table <= TABLE_LAST_JOURNALED && make_room(meta, META_MAX_CHANGE) == 0)
 		meta->size += change_encode(meta->changes + meta->size, table, row, put);
+	if (table == TABLE_SNAPSHOT)
+		history_load(meta);
 }
 
 void meta_put(struct meta *meta, enum table table, const void *row)
 {
-	change(meta, table, row, true);
+	meta_amend(meta, table, history_change(meta, table, row), true);
 }
 
 void meta_delete(struct meta *meta, enum table table, const void *row)
 {
-	change(meta, table, row, false);
+	meta_amend(meta, table, history_change(meta, table, row), false);
 }
 
 int64_t meta_count(struct meta *meta, enum counter counter, int64_t step)
@@ -154,6 +156,7 @@ int changes_load_counters(struct meta *meta)
 
 		meta->counters[id] = meta_get(meta, TABLE_COUNTER, &row) == 0 ? row.value : 0;
 	}
+	history_load(meta);
 	return meta_error(meta);
 }
 

@@ -3,7 +3,7 @@
 #define LACUNA_META_INTERNAL_H
 
 #include "meta/files.h"
-#include "meta/meta.h"
+#include "meta/snapshots.h"
 
 enum column_type {
 	COLUMN_END,
@@ -26,6 +26,11 @@ struct table_spec {
 	const char *name, *get, *put, *delete, *scan;
 	int keys; /* the first so many columns */
 	struct column columns[MAX_COLUMNS + 1];
+
+	/* For a table that snapshots have too. Its first column is an inode. */
+	enum table past;
+	size_t size, life; /* of its structure, and the offset in that */
+	const char *get_past;
 };
 
 union any_row {
@@ -42,9 +47,11 @@ union any_row {
 	struct feature_row feature;
 	struct generation_row generation;
 	struct preallocation preallocation;
+	struct snapshot_row snapshot;
+	struct held_row held;
 };
 
-#define STATEMENT_SLOTS 251
+#define STATEMENT_SLOTS 509
 
 struct meta {
 	sqlite3 *db;
@@ -71,7 +78,10 @@ struct meta {
 	uint8_t *changes;
 	size_t size, capacity, logged;
 
+	struct snapshot_row newest; /* of the snapshots that are not deleted, or all zeros */
+
 	union any_row scratch;
+	union any_row copy; /* history.c's own, as its caller's row may be the scratch */
 };
 
 /* schema.c */
@@ -85,6 +95,7 @@ int statement_step(struct meta *meta, sqlite3_stmt *statement); /* 0, -ENOENT or
 int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table, void *row);
 void statement_end(sqlite3_stmt *statement); /* accepts NULL */
 int statement_bind(struct meta *meta, sqlite3_stmt *statement, enum table table, const void *row);
+int statement_get(struct meta *meta, const char *sql, enum table table, void *row);
 void statement_write(struct meta *meta, enum table table, const void *row, bool put);
 
 /* A column's bytes within a row; and, checking them, a row's column from bytes or an integer. */
@@ -98,6 +109,29 @@ bool column_set_default(const struct column *column, void *row);
 
 /* census.c. Counts a segment in, with a `sign` of 1, or out, with -1, if it exists. */
 void census_count(struct meta *meta, int64_t id, int sign);
+
+/* queries.c. A statement with integers bound to it, or NULL; and the first row that one finds. */
+#define PARAMETERS(...) ((const int64_t[]){ __VA_ARGS__ })
+sqlite3_stmt *query(struct meta *meta, const char *sql, const int64_t parameters[]);
+int first_row(struct meta *meta, enum table table, void *row, const char *sql,
+	      const int64_t parameters[]);
+void bind_name(struct meta *meta, sqlite3_stmt *statement, int parameter, const char *name);
+
+/* history.c. The first returns the row to put, which is a copy with its life set. */
+const void *history_change(struct meta *meta, enum table table, const void *row);
+void history_load(struct meta *meta);
+
+static inline struct life *life_of(enum table table, void *row)
+{
+	return (struct life *)((char *)row + tables[table].life);
+}
+
+/* view.c: meta_get() and the queries, for an inode in a snapshot. */
+int view_get(struct meta *meta, enum table table, void *row);
+int view_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct entry *entry);
+int view_next_name(struct meta *meta, struct entry *entry);
+int view_next_xattr(struct meta *meta, struct xattr_row *xattr);
+int view_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent);
 
 /* features.c. Both return 0, or fail the handle. */
 int features_note(struct meta *meta, const struct feature_row *feature);

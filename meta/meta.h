@@ -56,10 +56,16 @@ const char *meta_failure(const struct meta *meta);
 /* Fails the handle, for a caller that cannot finish a change that it has begun. Returns -EIO. */
 int meta_fail(struct meta *meta, const char *cause);
 
-/* `row` is the table's structure from rows.h. A lookup or deletion reads only its key. */
+/*
+ * `row` is the table's structure from rows.h. A lookup or deletion reads only its key. A row that a
+ * snapshot has is kept for it when it is replaced or deleted; see snapshots.h.
+ */
 int meta_get(struct meta *meta, enum table table, void *row); /* 0, -ENOENT or -EIO */
 void meta_put(struct meta *meta, enum table table, const void *row);
 void meta_delete(struct meta *meta, enum table table, const void *row);
+
+/* Puts or deletes a row with the life that it is given, and so for all snapshots that have it. */
+void meta_amend(struct meta *meta, enum table table, const void *row, bool put);
 
 /* Adds to a counter and returns its new value. */
 int64_t meta_count(struct meta *meta, enum counter counter, int64_t step);

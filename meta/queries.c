@@ -5,9 +5,7 @@
 #include <errno.h>
 #include <string.h>
 
-#define PARAMETERS(...) ((const int64_t[]){ __VA_ARGS__ })
-
-static sqlite3_stmt *query(struct meta *meta, const char *sql, const int64_t parameters[])
+sqlite3_stmt *query(struct meta *meta, const char *sql, const int64_t parameters[])
 {
 	sqlite3_stmt *statement = statement_for(meta, sql);
 	int count = statement ? sqlite3_bind_parameter_count(statement) : 0;
@@ -18,14 +16,22 @@ static sqlite3_stmt *query(struct meta *meta, const char *sql, const int64_t par
 	return statement;
 }
 
-static int first_row(struct meta *meta, enum table table, void *row, const char *sql,
-		     const int64_t parameters[])
+int first_row(struct meta *meta, enum table table, void *row, const char *sql,
+	      const int64_t parameters[])
 {
 	sqlite3_stmt *statement = query(meta, sql, parameters);
 	int rc = statement_read(meta, statement, table, row);
 
 	statement_end(statement);
 	return rc;
+}
+
+/* The name is copied, as the row that is found may overwrite it. */
+void bind_name(struct meta *meta, sqlite3_stmt *statement, int parameter, const char *name)
+{
+	if (statement && sqlite3_bind_blob64(statement, parameter, name, strlen(name),
+					     SQLITE_TRANSIENT) != SQLITE_OK)
+		meta_fail_sqlite(meta);
 }
 
 static int sum(struct meta *meta, int64_t *total, const char *sql, int64_t key)
@@ -42,16 +48,35 @@ static int sum(struct meta *meta, int64_t *total, const char *sql, int64_t key)
 
 int meta_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct entry *entry)
 {
+	if (in_snapshot(parent))
+		return view_next_entry(meta, parent, cookie, entry);
 	return first_row(meta, TABLE_ENTRY, entry,
 			 "SELECT * FROM entry INDEXED BY entry_by_cookie"
 			 " WHERE parent = ? AND cookie > ? ORDER BY cookie",
 			 PARAMETERS(parent, cookie));
 }
 
+int meta_next_name(struct meta *meta, struct entry *entry)
+{
+	if (in_snapshot(entry->inode))
+		return view_next_name(meta, entry);
+
+	sqlite3_stmt *statement =
+		query(meta,
+		      "SELECT * FROM entry INDEXED BY entry_by_inode"
+		      " WHERE inode = ? AND (parent, name) > (?, ?) ORDER BY parent, name",
+		      PARAMETERS(entry->inode, entry->parent, 0));
+	bind_name(meta, statement, 3, entry->name);
+
+	int rc = statement_read(meta, statement, TABLE_ENTRY, entry);
+	statement_end(statement);
+	return rc;
+}
+
 int meta_entry_of(struct meta *meta, int64_t inode, struct entry *entry)
 {
-	return first_row(meta, TABLE_ENTRY, entry,
-			 "SELECT * FROM entry INDEXED BY entry_by_inode WHERE inode = ?", &inode);
+	*entry = (struct entry){ .inode = inode };
+	return meta_next_name(meta, entry);
 }
 
 int meta_next_orphan(struct meta *meta, int64_t after, struct inode *inode)
@@ -64,14 +89,13 @@ int meta_next_orphan(struct meta *meta, int64_t after, struct inode *inode)
 
 int meta_next_xattr(struct meta *meta, struct xattr_row *xattr)
 {
-	sqlite3_stmt *statement = statement_for(
-		meta, "SELECT * FROM xattr WHERE inode = ? AND name > ? ORDER BY name");
+	if (in_snapshot(xattr->inode))
+		return view_next_xattr(meta, xattr);
 
-	/* Copied, as the row that is found overwrites the name. */
-	if (statement && (sqlite3_bind_int64(statement, 1, xattr->inode) != SQLITE_OK ||
-			  sqlite3_bind_blob64(statement, 2, xattr->name, strlen(xattr->name),
-					      SQLITE_TRANSIENT) != SQLITE_OK))
-		meta_fail_sqlite(meta);
+	sqlite3_stmt *statement =
+		query(meta, "SELECT * FROM xattr WHERE inode = ? AND name > ? ORDER BY name",
+		      PARAMETERS(xattr->inode, 0));
+	bind_name(meta, statement, 2, xattr->name);
 
 	int rc = statement_read(meta, statement, TABLE_XATTR, xattr);
 	statement_end(statement);
@@ -80,6 +104,9 @@ int meta_next_xattr(struct meta *meta, struct xattr_row *xattr)
 
 int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent)
 {
+	if (in_snapshot(inode))
+		return view_extent_from(meta, inode, offset, extent);
+
 	int rc = first_row(
 		meta, TABLE_EXTENT, extent,
 		"SELECT * FROM extent WHERE inode = ? AND offset <= ? ORDER BY offset DESC",
@@ -90,15 +117,6 @@ int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct ex
 	return first_row(meta, TABLE_EXTENT, extent,
 			 "SELECT * FROM extent WHERE inode = ? AND offset > ? ORDER BY offset",
 			 PARAMETERS(inode, offset));
-}
-
-int meta_extent_in_run(struct meta *meta, int64_t run, int64_t inode, int64_t offset,
-		       struct extent *extent)
-{
-	return first_row(meta, TABLE_EXTENT, extent,
-			 "SELECT * FROM extent INDEXED BY extent_by_run"
-			 " WHERE run = ? AND (inode, offset) >= (?, ?) ORDER BY inode, offset",
-			 PARAMETERS(run, inode, offset));
 }
 
 int meta_next_run(struct meta *meta, int64_t after, struct run_row *run)
@@ -112,11 +130,6 @@ int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct r
 	return first_row(meta, TABLE_RUN, run,
 			 "SELECT * FROM run WHERE segment = ? AND position >= ? ORDER BY position",
 			 PARAMETERS(segment, position));
-}
-
-int meta_run_live(struct meta *meta, int64_t run, int64_t *live)
-{
-	return sum(meta, live, "SELECT sum(length) FROM extent WHERE run = ?", run);
 }
 
 int meta_segment_live(struct meta *meta, int64_t segment, int64_t *live)
@@ -180,34 +193,34 @@ static int policy_above(struct meta *meta, int64_t directory, struct policy_row 
 	return meta_fail(meta, "an inode has no policy above it");
 }
 
-static int next_parent(struct meta *meta, int64_t inode, struct entry *entry)
+/* Passes over the inode's other names in the same directory. */
+static int next_parent(struct meta *meta, struct entry *entry)
 {
-	return first_row(meta, TABLE_ENTRY, entry,
-			 "SELECT * FROM entry INDEXED BY entry_by_inode"
-			 " WHERE inode = ? AND parent > ? ORDER BY parent",
-			 PARAMETERS(inode, entry->parent));
+	entry->parent++;
+	entry->name[0] = '\0';
+	return meta_next_name(meta, entry);
 }
 
-static bool stronger(const struct policy *a, const struct policy *b)
+bool policy_stronger(const struct policy *a, const struct policy *b)
 {
 	return a->m != b->m ? a->m > b->m : a->k < b->k;
 }
 
 int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy)
 {
-	struct entry entry = { 0 };
+	struct entry entry = { .inode = inode };
 	struct policy_row offered;
 
 	/* Most pools have only the root's, and need no walk. */
-	if (meta_next_policy(meta, ROOT_INODE, policy) < 0)
+	if (!in_snapshot(inode) && meta_next_policy(meta, ROOT_INODE, policy) < 0)
 		return policy_above(meta, ROOT_INODE, policy);
 
-	*policy = (struct policy_row){ .inode = inode };
+	policy->inode = inode;
 	if (meta_get(meta, TABLE_POLICY, policy) == 0)
 		return 0;
-	while (next_parent(meta, inode, &entry) == 0 &&
-	       policy_above(meta, entry.parent, &offered) == 0)
-		if (stronger(&offered.policy, &policy->policy))
+	*policy = (struct policy_row){ 0 };
+	while (next_parent(meta, &entry) == 0 && policy_above(meta, entry.parent, &offered) == 0)
+		if (policy_stronger(&offered.policy, &policy->policy))
 			*policy = offered;
 	return policy->policy.m > 0 ? meta_error(meta) : policy_above(meta, ROOT_INODE, policy);
 }

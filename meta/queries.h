@@ -7,7 +7,8 @@
 #ifndef LACUNA_META_QUERIES_H
 #define LACUNA_META_QUERIES_H
 
-#include "meta/meta.h"
+#include "meta/shares.h"
+#include "meta/snapshots.h"
 
 /* No chain of parents is longer; one that seems to be is a loop in a crafted journal. */
 #define MAX_DEPTH (1 << 20)
@@ -15,6 +16,9 @@
 /* A directory's entries, by cookie; and one of the names of an inode. */
 int meta_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct entry *entry);
 int meta_entry_of(struct meta *meta, int64_t inode, struct entry *entry);
+
+/* All of an inode's names, by parent and name. Start with nothing but the inode in *entry. */
+int meta_next_name(struct meta *meta, struct entry *entry);
 
 /* Inodes without links, by number. */
 int meta_next_orphan(struct meta *meta, int64_t after, struct inode *inode);
@@ -25,18 +29,13 @@ int meta_next_xattr(struct meta *meta, struct xattr_row *xattr);
 /* The extent of a file that holds the byte at `offset`, or else the first one beyond it. */
 int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent);
 
-/* The extents in a run, by inode and offset: the first that starts at or after the given ones. */
-int meta_extent_in_run(struct meta *meta, int64_t run, int64_t inode, int64_t offset,
-		       struct extent *extent);
-
 /* Runs by id. */
 int meta_next_run(struct meta *meta, int64_t after, struct run_row *run);
 
 /* The first run of a segment at or after `position`. */
 int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct run_row *run);
 
-/* The bytes that extents refer to, counted afresh; -ENOENT if nothing refers to it at all. */
-int meta_run_live(struct meta *meta, int64_t run, int64_t *live);
+/* The sum of its runs' live bytes; -ENOENT if it has no run. */
 int meta_segment_live(struct meta *meta, int64_t segment, int64_t *live);
 
 /* Segments by id: all of them, or those whose live bytes fill less than `percent` of them. */
@@ -67,6 +66,8 @@ int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy
  * names inherits the strongest: the greatest m, and then the least k.
  */
 int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy);
+
+bool policy_stronger(const struct policy *a, const struct policy *b);
 
 /* A path of the inode from the pool's root, cut short at the front if it does not fit. */
 int meta_path_of(struct meta *meta, int64_t inode, char path[PATH_MAX]);

@@ -19,6 +19,12 @@
 #define ROOT_INODE 1
 #define MAX_MEMBERS 64
 #define MAX_FILE_SIZE (INT64_MAX / 2)
+#define MAX_EXTENT (16 << 20)
+
+/* A snapshot's id and an inode's fit one number together; see snapshots.h. */
+#define INODE_BITS 41
+#define MAX_INODE ((INT64_C(1) << INODE_BITS) - 1)
+#define MAX_SNAPSHOT (INT64_MAX >> INODE_BITS)
 
 /* The journal records these numbers. */
 enum table {
@@ -36,7 +42,17 @@ enum table {
 	TABLE_FEATURE = 12,
 	TABLE_GENERATION = 13,
 	TABLE_PREALLOCATION = 14,
-	TABLE_LAST_JOURNALED = TABLE_PREALLOCATION,
+	TABLE_SNAPSHOT = 15,
+	TABLE_HELD = 16,
+
+	/* Rows that only snapshots have, in the structures and the order of tables 5 to 10. */
+	TABLE_PAST_POLICY = 17,
+	TABLE_PAST_INODE = 18,
+	TABLE_PAST_ENTRY = 19,
+	TABLE_PAST_EXTENT = 20,
+	TABLE_PAST_SYMLINK = 21,
+	TABLE_PAST_XATTR = 22,
+	TABLE_LAST_JOURNALED = TABLE_PAST_XATTR,
 
 	/* What this machine has observed. These stay in the database and can be found out again. */
 	TABLE_HEAD,
@@ -49,10 +65,13 @@ enum table {
 };
 
 enum counter {
-	COUNTER_INODE,  /* the last inode number; none is used twice */
-	COUNTER_COOKIE, /* the last position given to a directory entry */
-	COUNTER_RUN,    /* the last run id */
-	COUNTER_FILES,  /* inodes that exist */
+	COUNTER_INODE,    /* the last inode number; none is used twice */
+	COUNTER_COOKIE,   /* the last position given to a directory entry */
+	COUNTER_RUN,      /* the last run id */
+	COUNTER_FILES,    /* inodes that exist */
+	COUNTER_SNAPSHOT, /* the last snapshot's id; none is used twice */
+	COUNTER_HELD,     /* the sum of the held table */
+	COUNTER_ROLLBACK, /* the snapshot that an unfinished rollback goes to, or 0 */
 	COUNTER_END,
 };
 
@@ -104,7 +123,7 @@ struct segment_row {
 	int64_t id; /* random, so that a fragment from before a crash never matches a new segment */
 	struct policy policy;
 	int64_t size; /* of each fragment file */
-	int64_t live; /* bytes that extents refer to */
+	int64_t live; /* bytes that extents refer to, each counted once */
 	int64_t width;
 	uint8_t members[MAX_MEMBERS]; /* by fragment index */
 };
@@ -119,13 +138,33 @@ struct run_row {
 	uint8_t oti[24];
 };
 
+/* The live bytes of a run that only snapshots refer to. Most runs have none, and no such row. */
+struct held_row {
+	int64_t run;
+	int64_t bytes;
+};
+
+/* The snapshots that have a row: those after `born`, up to `died`. meta_put() sets this. */
+struct life {
+	int64_t born;
+	int64_t died; /* 0 in the present's tables, of which it is no column */
+};
+
 struct policy_row {
 	int64_t inode;
 	struct policy policy;
+	struct life life;
 };
 
 struct instant {
 	int64_t seconds, nanoseconds;
+};
+
+struct snapshot_row {
+	int64_t id;
+	char name[NAME_MAX + 1]; /* empty once it is deleted, until its rows are gone */
+	struct instant taken;
+	int64_t last_inode; /* it has none with a greater number */
 };
 
 struct inode {
@@ -138,6 +177,7 @@ struct inode {
 	struct instant atime, mtime, ctime;
 	struct instant btime; /* all zeros if it is not known */
 	int64_t flags;        /* as for FS_IOC_GETFLAGS */
+	struct life life;
 };
 
 /* A range of a file for which space has been set aside. A file's ranges never overlap. */
@@ -152,17 +192,20 @@ struct entry {
 	int64_t inode;
 	int64_t cookie; /* its place in readdir, which no other change moves */
 	int64_t type;   /* a DT_ value */
+	struct life life;
 };
 
 /* `length` bytes of a file, found `skip` bytes into a run. Extents may share a run's bytes. */
 struct extent {
 	int64_t inode, offset;
 	int64_t length, run, skip;
+	struct life life;
 };
 
 struct symlink_row {
 	int64_t inode;
 	char target[PATH_MAX];
+	struct life life;
 };
 
 struct xattr_row {
@@ -170,6 +213,7 @@ struct xattr_row {
 	char name[XATTR_NAME_MAX + 1];
 	int64_t size;
 	uint8_t value[XATTR_SIZE_MAX];
+	struct life life;
 };
 
 /* The commit that the database stands at, and where the journal holds it. One row. */

@@ -6,6 +6,23 @@
  */
 #include "meta/internal.h"
 
+/* The columns that a table of the present shares with its past one. */
+#define POLICY_SQL "inode INTEGER, code INT, k INT, m INT, born INT"
+#define INODE_SQL                                                                                  \
+	"id INTEGER, mode INT, uid INT, gid INT, links INT, device INT, size INT, stored INT,"     \
+	" atime INT, atime_ns INT, mtime INT, mtime_ns INT, ctime INT, ctime_ns INT,"              \
+	" btime INT, btime_ns INT, flags INT, born INT"
+#define ENTRY_SQL "parent INT, name BLOB, inode INT, cookie INT, type INT, born INT"
+#define EXTENT_SQL "inode INT, offset INT, length INT, run INT, skip INT, born INT"
+#define SYMLINK_SQL "inode INTEGER, target BLOB, born INT"
+#define XATTR_SQL "inode INT, name BLOB, value BLOB, born INT"
+
+/* clang-format off */
+#define PAST_SQL(name, columns, key) \
+	"CREATE TABLE past_" name " (died INT, " columns "," \
+	"  PRIMARY KEY (died, " key ")) STRICT, WITHOUT ROWID;" \
+	"CREATE INDEX past_" name "_by_key ON past_" name " (" key ", died, born);"
+
 const char schema_sql[] =
 	"CREATE TABLE counter (id INTEGER PRIMARY KEY, value INT) STRICT;"
 	"CREATE TABLE member (number INTEGER PRIMARY KEY, id BLOB, path BLOB, leaving INT,"
@@ -15,28 +32,37 @@ const char schema_sql[] =
 	"CREATE TABLE run (id INTEGER PRIMARY KEY, segment INT, position INT, length INT,"
 	"  live INT, oti BLOB) STRICT;"
 	"CREATE INDEX run_by_segment ON run (segment, position, live);"
-	"CREATE TABLE policy (inode INTEGER PRIMARY KEY, code INT, k INT, m INT) STRICT;"
+	"CREATE TABLE policy (" POLICY_SQL ", PRIMARY KEY (inode)) STRICT;"
 
-	"CREATE TABLE inode (id INTEGER PRIMARY KEY, mode INT, uid INT, gid INT, links INT,"
-	"  device INT, size INT, stored INT, atime INT, atime_ns INT, mtime INT, mtime_ns INT,"
-	"  ctime INT, ctime_ns INT, btime INT, btime_ns INT, flags INT) STRICT;"
+	"CREATE TABLE inode (" INODE_SQL ", PRIMARY KEY (id)) STRICT;"
 	"CREATE INDEX orphan ON inode (id) WHERE links = 0;"
-	"CREATE TABLE entry (parent INT, name BLOB, inode INT, cookie INT, type INT,"
-	"  PRIMARY KEY (parent, name)) STRICT, WITHOUT ROWID;"
+	"CREATE TABLE entry (" ENTRY_SQL ", PRIMARY KEY (parent, name)) STRICT, WITHOUT ROWID;"
 	"CREATE INDEX entry_by_cookie ON entry (parent, cookie);"
 	"CREATE INDEX entry_by_inode ON entry (inode);"
-	"CREATE TABLE extent (inode INT, offset INT, length INT, run INT, skip INT,"
-	"  PRIMARY KEY (inode, offset)) STRICT, WITHOUT ROWID;"
-	"CREATE INDEX extent_by_run ON extent (run, inode, offset, length);"
-	"CREATE TABLE symlink (inode INTEGER PRIMARY KEY, target BLOB) STRICT;"
-	"CREATE TABLE xattr (inode INT, name BLOB, value BLOB,"
-	"  PRIMARY KEY (inode, name)) STRICT, WITHOUT ROWID;"
+	"CREATE TABLE extent (" EXTENT_SQL ", PRIMARY KEY (inode, offset)) STRICT, WITHOUT ROWID;"
+	"CREATE INDEX extent_by_run ON extent (run, skip, length, born);"
+	"CREATE TABLE symlink (" SYMLINK_SQL ", PRIMARY KEY (inode)) STRICT;"
+	"CREATE TABLE xattr (" XATTR_SQL ", PRIMARY KEY (inode, name)) STRICT, WITHOUT ROWID;"
 	"CREATE TABLE abandoned (id INTEGER PRIMARY KEY) STRICT;"
 	"CREATE TABLE feature (name BLOB PRIMARY KEY, readable INT) STRICT, WITHOUT ROWID;"
 	"CREATE TABLE generation (number INTEGER PRIMARY KEY, id INT, k INT, m INT,"
 	"  has_checkpoint INT, log_size INT, members BLOB) STRICT;"
 	"CREATE TABLE preallocation (inode INT, offset INT, length INT,"
 	"  PRIMARY KEY (inode, offset)) STRICT, WITHOUT ROWID;"
+
+	"CREATE TABLE snapshot (id INTEGER PRIMARY KEY, name BLOB, taken INT, taken_ns INT,"
+	"  last_inode INT) STRICT;"
+	"CREATE INDEX snapshot_by_name ON snapshot (name);"
+	"CREATE TABLE held (run INTEGER PRIMARY KEY, bytes INT) STRICT;"
+	PAST_SQL("policy", POLICY_SQL, "inode")
+	PAST_SQL("inode", INODE_SQL, "id")
+	PAST_SQL("entry", ENTRY_SQL, "parent, name")
+	"CREATE INDEX past_entry_by_cookie ON past_entry (parent, cookie);"
+	"CREATE INDEX past_entry_by_inode ON past_entry (inode, parent, name);"
+	PAST_SQL("extent", EXTENT_SQL, "inode, offset")
+	"CREATE INDEX past_extent_by_run ON past_extent (run, skip, length, born);"
+	PAST_SQL("symlink", SYMLINK_SQL, "inode")
+	PAST_SQL("xattr", XATTR_SQL, "inode, name")
 
 	"CREATE TABLE head (key INTEGER PRIMARY KEY, pool BLOB, generation INT,"
 	"  generation_id INT, number INT, hash INT, start INT, end INT) STRICT;"
@@ -54,12 +80,12 @@ const char schema_sql[] =
 
 /* Sums of a few of these cannot overflow. */
 #define LARGE (INT64_MAX / 4)
-#define MAX_RUN (16 << 20)
+#define MAX_RUN MAX_EXTENT
 
-/* clang-format off */
-#define STATEMENTS(name, key, values) \
-	name, "SELECT * FROM " name " WHERE " key, "REPLACE INTO " name " VALUES (" values ")", \
-	"DELETE FROM " name " WHERE " key, "SELECT * FROM " name
+#define STATEMENTS(table, key, values) \
+	.name = table, "SELECT * FROM " table " WHERE " key, \
+	"REPLACE INTO " table " VALUES (" values ")", \
+	"DELETE FROM " table " WHERE " key, "SELECT * FROM " table
 
 #define RANGE(row, field, min, max) { COLUMN_INTEGER, offsetof(struct row, field), min, max }
 #define ANY(row, field) RANGE(row, field, INT64_MIN, INT64_MAX)
@@ -70,6 +96,62 @@ const char schema_sql[] =
 #define POLICY(row) \
 	RANGE(row, policy.code, 1, 255), RANGE(row, policy.k, 1, MAX_MEMBERS), \
 	RANGE(row, policy.m, 1, MAX_MEMBERS)
+
+#define BORN(row) RANGE(row, life.born, 0, MAX_SNAPSHOT)
+
+#define POLICY_COLUMNS \
+	KEY(policy_row, inode), \
+	POLICY(policy_row), \
+	BORN(policy_row)
+#define INODE_COLUMNS \
+	KEY(inode, id), \
+	RANGE(inode, mode, 0, UINT16_MAX), \
+	WORD(inode, uid), \
+	WORD(inode, gid), \
+	WORD(inode, links), \
+	ANY(inode, device), \
+	RANGE(inode, size, 0, MAX_FILE_SIZE), \
+	RANGE(inode, stored, 0, MAX_FILE_SIZE), \
+	ANY(inode, atime.seconds), RANGE(inode, atime.nanoseconds, 0, 999999999), \
+	ANY(inode, mtime.seconds), RANGE(inode, mtime.nanoseconds, 0, 999999999), \
+	ANY(inode, ctime.seconds), RANGE(inode, ctime.nanoseconds, 0, 999999999), \
+	ANY(inode, btime.seconds), RANGE(inode, btime.nanoseconds, 0, 999999999), \
+	WORD(inode, flags), \
+	BORN(inode)
+#define ENTRY_COLUMNS \
+	KEY(entry, parent), \
+	BLOB(COLUMN_NAME, entry, name, 1, NAME_MAX), \
+	RANGE(entry, inode, ROOT_INODE + 1, INT64_MAX), \
+	RANGE(entry, cookie, 1, LARGE), \
+	RANGE(entry, type, 0, 15), \
+	BORN(entry)
+#define EXTENT_COLUMNS \
+	KEY(extent, inode), \
+	RANGE(extent, offset, 0, MAX_FILE_SIZE), \
+	RANGE(extent, length, 1, MAX_RUN), \
+	KEY(extent, run), \
+	RANGE(extent, skip, 0, MAX_RUN), \
+	BORN(extent)
+#define SYMLINK_COLUMNS \
+	KEY(symlink_row, inode), \
+	BLOB(COLUMN_STRING, symlink_row, target, 1, PATH_MAX - 1), \
+	BORN(symlink_row)
+#define XATTR_COLUMNS \
+	KEY(xattr_row, inode), \
+	BLOB(COLUMN_STRING, xattr_row, name, 1, XATTR_NAME_MAX), \
+	BLOB(COLUMN_BYTES, xattr_row, value, 0, XATTR_SIZE_MAX), \
+	BORN(xattr_row)
+
+/* A table of the present, and its past one, whose key begins with the end of the row's life. */
+#define VERSIONED(TABLE, row, name, key, values, keys) \
+	[TABLE_##TABLE] = { STATEMENTS(name, key, values), keys, { TABLE##_COLUMNS }, \
+		.past = TABLE_PAST_##TABLE, \
+		.size = sizeof(struct row), \
+		.life = offsetof(struct row, life), \
+		.get_past = "SELECT * FROM past_" name " INDEXED BY past_" name "_by_key" \
+			" WHERE died >= ? AND " key " ORDER BY died" }, \
+	[TABLE_PAST_##TABLE] = { STATEMENTS("past_" name, "died = ? AND " key, "?," values), \
+		1 + (keys), { RANGE(row, life.died, 0, MAX_SNAPSHOT), TABLE##_COLUMNS } }
 
 const struct table_spec tables[TABLE_END] = {
 	[TABLE_COUNTER] = { STATEMENTS("counter", "id = ?", "?,?"), 1, {
@@ -100,48 +182,12 @@ const struct table_spec tables[TABLE_END] = {
 		RANGE(run_row, live, 0, 1LL << 52),
 		BLOB(COLUMN_BYTES, run_row, oti, 0, 24),
 	} },
-	[TABLE_POLICY] = { STATEMENTS("policy", "inode = ?", "?,?,?,?"), 1, {
-		KEY(policy_row, inode),
-		POLICY(policy_row),
-	} },
-	[TABLE_INODE] = { STATEMENTS("inode", "id = ?", "?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?"), 1, {
-		KEY(inode, id),
-		RANGE(inode, mode, 0, UINT16_MAX),
-		WORD(inode, uid),
-		WORD(inode, gid),
-		WORD(inode, links),
-		ANY(inode, device),
-		RANGE(inode, size, 0, MAX_FILE_SIZE),
-		RANGE(inode, stored, 0, MAX_FILE_SIZE),
-		ANY(inode, atime.seconds), RANGE(inode, atime.nanoseconds, 0, 999999999),
-		ANY(inode, mtime.seconds), RANGE(inode, mtime.nanoseconds, 0, 999999999),
-		ANY(inode, ctime.seconds), RANGE(inode, ctime.nanoseconds, 0, 999999999),
-		ANY(inode, btime.seconds), RANGE(inode, btime.nanoseconds, 0, 999999999),
-		WORD(inode, flags),
-	} },
-	[TABLE_ENTRY] = { STATEMENTS("entry", "parent = ? AND name = ?", "?,?,?,?,?"), 2, {
-		KEY(entry, parent),
-		BLOB(COLUMN_NAME, entry, name, 1, NAME_MAX),
-		RANGE(entry, inode, ROOT_INODE + 1, INT64_MAX),
-		RANGE(entry, cookie, 1, LARGE),
-		RANGE(entry, type, 0, 15),
-	} },
-	[TABLE_EXTENT] = { STATEMENTS("extent", "inode = ? AND offset = ?", "?,?,?,?,?"), 2, {
-		KEY(extent, inode),
-		RANGE(extent, offset, 0, MAX_FILE_SIZE),
-		RANGE(extent, length, 1, MAX_RUN),
-		KEY(extent, run),
-		RANGE(extent, skip, 0, MAX_RUN),
-	} },
-	[TABLE_SYMLINK] = { STATEMENTS("symlink", "inode = ?", "?,?"), 1, {
-		KEY(symlink_row, inode),
-		BLOB(COLUMN_STRING, symlink_row, target, 1, PATH_MAX - 1),
-	} },
-	[TABLE_XATTR] = { STATEMENTS("xattr", "inode = ? AND name = ?", "?,?,?"), 2, {
-		KEY(xattr_row, inode),
-		BLOB(COLUMN_STRING, xattr_row, name, 1, XATTR_NAME_MAX),
-		BLOB(COLUMN_BYTES, xattr_row, value, 0, XATTR_SIZE_MAX),
-	} },
+	VERSIONED(POLICY, policy_row, "policy", "inode = ?", "?,?,?,?,?", 1),
+	VERSIONED(INODE, inode, "inode", "id = ?", "?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?", 1),
+	VERSIONED(ENTRY, entry, "entry", "parent = ? AND name = ?", "?,?,?,?,?,?", 2),
+	VERSIONED(EXTENT, extent, "extent", "inode = ? AND offset = ?", "?,?,?,?,?,?", 2),
+	VERSIONED(SYMLINK, symlink_row, "symlink", "inode = ?", "?,?,?", 1),
+	VERSIONED(XATTR, xattr_row, "xattr", "inode = ? AND name = ?", "?,?,?,?", 2),
 	[TABLE_ABANDONED] = { STATEMENTS("abandoned", "id = ?", "?"), 1, {
 		KEY(abandoned_row, id),
 	} },
@@ -162,6 +208,17 @@ const struct table_spec tables[TABLE_END] = {
 		KEY(preallocation, inode),
 		RANGE(preallocation, offset, 0, MAX_FILE_SIZE),
 		RANGE(preallocation, length, 1, MAX_FILE_SIZE),
+	} },
+	[TABLE_SNAPSHOT] = { STATEMENTS("snapshot", "id = ?", "?,?,?,?,?"), 1, {
+		RANGE(snapshot_row, id, 1, MAX_SNAPSHOT),
+		BLOB(COLUMN_NAME, snapshot_row, name, 0, NAME_MAX),
+		ANY(snapshot_row, taken.seconds),
+		RANGE(snapshot_row, taken.nanoseconds, 0, 999999999),
+		COUNT(snapshot_row, last_inode),
+	} },
+	[TABLE_HELD] = { STATEMENTS("held", "run = ?", "?,?"), 1, {
+		KEY(held_row, run),
+		RANGE(held_row, bytes, 1, 2 * (int64_t)MAX_RUN),
 	} },
 
 	[TABLE_HEAD] = { STATEMENTS("head", "key = ?", "?,?,?,?,?,?,?,?"), 1, {

@@ -150,6 +150,8 @@ int statement_read(struct meta *meta, sqlite3_stmt *statement, enum table table,
 		if (!valid)
 			rc = meta_fail(meta, "a row holds an impossible value");
 	}
+	if (rc == 0 && tables[table].past)
+		life_of(table, row)->died = 0;
 	return rc;
 }
 
@@ -183,13 +185,20 @@ static sqlite3_stmt *bound(struct meta *meta, const char *sql, enum table table,
 	return statement_bind(meta, statement, table, row) == 0 ? statement : NULL;
 }
 
-int meta_get(struct meta *meta, enum table table, void *row)
+int statement_get(struct meta *meta, const char *sql, enum table table, void *row)
 {
-	sqlite3_stmt *statement = bound(meta, tables[table].get, table, row);
+	sqlite3_stmt *statement = bound(meta, sql, table, row);
 	int rc = statement_read(meta, statement, table, row);
 
 	statement_end(statement);
 	return rc;
+}
+
+int meta_get(struct meta *meta, enum table table, void *row)
+{
+	if (tables[table].past && in_snapshot(*(int64_t *)row))
+		return view_get(meta, table, row);
+	return statement_get(meta, tables[table].get, table, row);
 }
 
 void statement_write(struct meta *meta, enum table table, const void *row, bool put)

@@ -40,30 +40,54 @@ static int add_cached(struct gather *gather, struct findings *findings)
 	return rc == -ENOMEM ? rc : 0;
 }
 
+struct search {
+	struct meta *meta;
+	const struct gather *gather;
+	struct map *lost_inodes;
+};
+
+static bool decodes(const struct gather *gather, const struct extent *extent)
+{
+	const struct run *run = &gather->layout->run;
+	uint64_t end = min_u64((uint64_t)(extent->skip + extent->length), run->length);
+
+	for (uint64_t at = (uint64_t)extent->skip; at < end;
+	     at += run->symbol_size - at % run->symbol_size)
+		if (!gather_has(gather, (uint32_t)at))
+			return false;
+	return true;
+}
+
+/* A file is lost in every snapshot that has the extent. */
+static int note_if_lost(void *context, const struct extent *extent)
+{
+	const struct search *search = context;
+	struct snapshot_row snapshot = { .id = extent->life.born };
+
+	if (decodes(search->gather, extent))
+		return 0;
+
+	int rc = extent->life.died ? 0 : map_set(search->lost_inodes, extent->inode, 1);
+	while (rc == 0 && meta_next_snapshot(search->meta, snapshot.id, &snapshot) == 0 &&
+	       life_covers(extent->life, snapshot.id))
+		rc = map_set(search->lost_inodes, inode_in(snapshot.id, extent->inode), 1);
+	return rc;
+}
+
 /* Notes the files that have bytes in symbols which are bad and cannot be decoded. */
 static int find_losses(struct jobs *jobs, struct gather *gather, uint64_t unheard,
 		       struct findings *findings)
 {
 	const struct run *run = &gather->layout->run;
 	uint64_t missing = unheard & segment_missing(jobs->store, &findings->segment);
-	struct extent extent = { 0 };
 
 	findings->missing |= missing;
 	findings->undecided |= unheard != 0;
 	for (uint32_t s = 0; s < run->stripes; s++)
 		gather->good[s] |= unheard & ~missing;
 
-	while (meta_extent_in_run(jobs->meta, (int64_t)run->sequence, extent.inode,
-				  extent.offset + extent.length, &extent) == 0) {
-		uint64_t end = min_u64((uint64_t)(extent.skip + extent.length), run->length);
-
-		for (uint64_t at = (uint64_t)extent.skip; at < end;
-		     at += run->symbol_size - at % run->symbol_size)
-			if (!gather_has(gather, (uint32_t)at) &&
-			    map_set(&findings->lost_inodes, extent.inode, 1) < 0)
-				return -ENOMEM;
-	}
-	return 0;
+	return meta_visit_extents(jobs->meta, (int64_t)run->sequence, 0, note_if_lost,
+				  &(struct search){ jobs->meta, gather, &findings->lost_inodes });
 }
 
 /* Returns the bytes read, -errno, or -EAGAIN to be called again. */
@@ -127,7 +151,8 @@ static void name_lost_files(struct job *job, const struct map *inodes)
 		if (rc == 0)
 			job_say(job, "beyond repair: %s", path);
 		else
-			job_say(job, "beyond repair: deleted file, inode %" PRId64, inode);
+			job_say(job, "beyond repair: deleted file, inode %" PRId64,
+				bare_inode(inode));
 	}
 }
 

@@ -3,8 +3,8 @@
  * having no extents. This reclaims dead space, recodes, and saves
  * what it can of a segment that is beyond repair.
  *
- * An extent is looked up and moved in one step under the lock, so a write that gets there first
- * simply leaves less to move. Bytes that cannot be read stay where they are.
+ * A stretch is looked up and moved in one step under the lock, so a write that gets there first
+ * simply leaves less to move. Shared bytes move once, and bytes that cannot be read stay.
  */
 #include "fusefs/jobs/internal.h"
 
@@ -50,30 +50,27 @@ static bool is_to_move(const struct rewriting *rewriting, const struct placement
 		!policy_equal(&segment->policy, &fit.policy));
 }
 
-/* Finds the next extent to move, from the position in *extent. */
-static int next_extent(const struct rewriting *rewriting, int64_t run, struct extent *extent,
-		       struct placement *placement)
+/* Finds the next stretch to move, from the end of this one. */
+static int next_stretch(const struct rewriting *rewriting, struct stretch *stretch,
+			struct placement *placement)
 {
-	struct meta *meta = rewriting->jobs->meta;
-	struct policy_row policy;
+	struct policy policy;
 	int rc;
 
-	while ((rc = meta_extent_in_run(meta, run, extent->inode, extent->offset, extent)) == 0 &&
-	       (rc = meta_policy_of(meta, extent->inode, &policy)) == 0) {
-		*placement = placement_for(rewriting, &policy.policy);
+	while ((rc = meta_next_stretch(rewriting->jobs->meta, stretch, &policy)) == 0) {
+		*placement = placement_for(rewriting, &policy);
 		if (is_to_move(rewriting, placement))
 			break;
-		*extent = (struct extent){ .inode = extent->inode + 1 };
 	}
 	return rc;
 }
 
-/* Narrows the extent to its first readable stretch. Returns false if it has none. */
-static bool first_readable(const struct gather *gather, struct extent *extent)
+/* Narrows the stretch to its first readable part. Returns false if it has none. */
+static bool first_readable(const struct gather *gather, struct stretch *stretch)
 {
-	int64_t unit = gather->layout->run.symbol_size, from = extent->skip;
+	int64_t unit = gather->layout->run.symbol_size, from = stretch->skip;
 	int64_t end =
-		(int64_t)min_u64((uint64_t)(from + extent->length), gather->layout->run.length);
+		(int64_t)min_u64((uint64_t)(from + stretch->length), gather->layout->run.length);
 
 	while (from < end && !gather_has(gather, (uint32_t)from))
 		from += unit - from % unit;
@@ -83,34 +80,33 @@ static bool first_readable(const struct gather *gather, struct extent *extent)
 	int64_t to = from;
 	while (to < end && gather_has(gather, (uint32_t)to))
 		to += unit - to % unit;
-	extent->offset += from - extent->skip;
-	extent->length = (int64_t)min_u64((uint64_t)((to < end ? to : end) - from), MAX_MOVE);
-	extent->skip = from;
+	stretch->length = (int64_t)min_u64((uint64_t)((to < end ? to : end) - from), MAX_MOVE);
+	stretch->skip = from;
 	return true;
 }
 
-static int move_extents(const struct rewriting *rewriting, int64_t run, const struct gather *gather)
+static int move_stretches(const struct rewriting *rewriting, int64_t run,
+			  const struct gather *gather)
 {
 	struct jobs *jobs = rewriting->jobs;
 	uint8_t *bytes = malloc(MAX_MOVE);
-	struct extent extent = { 0 };
+	struct stretch stretch = { .run = run };
 	struct placement placement;
 	int rc = bytes ? 0 : -ENOMEM;
 
-	while (rc >= 0 && (rc = next_extent(rewriting, run, &extent, &placement)) == 0) {
-		struct extent part = extent;
+	while (rc >= 0 && (rc = next_stretch(rewriting, &stretch, &placement)) == 0) {
+		struct stretch part = stretch;
 
-		if (!first_readable(gather, &part)) {
-			extent.offset += extent.length;
+		if (!first_readable(gather, &part))
+			continue;
+		rc = writer_await(jobs->store, &placement, (size_t)part.length);
+		if (rc != 0) {
+			stretch.length = 0;
 			continue;
 		}
-		rc = writer_await(jobs->store, &placement, (size_t)part.length);
-		if (rc != 0)
-			continue;
 		gather_copy(gather, (uint32_t)part.skip, (size_t)part.length, bytes);
-		writer_append(jobs->store, &placement, part.inode, part.offset, bytes,
-			      (size_t)part.length);
-		extent.offset = part.offset + part.length;
+		writer_move(jobs->store, &placement, part, bytes);
+		stretch = part;
 
 		/* A run may have thousands of extents: let others have the lock. */
 		env_yield(jobs->env);
@@ -122,18 +118,18 @@ static int move_extents(const struct rewriting *rewriting, int64_t run, const st
 /* Returns the bytes that it had to read, or -errno. */
 static int64_t rewrite_run(const struct rewriting *rewriting, const struct run_row *run)
 {
-	struct extent extent = { 0 };
+	struct stretch first = { .run = run->id };
 	struct placement placement;
 	struct layout layout;
 	struct gather gather;
 
-	int rc = next_extent(rewriting, run->id, &extent, &placement);
+	int rc = next_stretch(rewriting, &first, &placement);
 	if (rc < 0)
 		return rc == -ENOENT ? 0 : rc;
 
 	rc = read_run(rewriting->jobs->store, run, &layout, &gather, HUNG_MS);
 	if (rc == 0 || rc == -EIO)
-		rc = move_extents(rewriting, run->id, &gather);
+		rc = move_stretches(rewriting, run->id, &gather);
 	gather_free(&gather);
 	return rc < 0 ? rc : run->live;
 }

@@ -32,7 +32,7 @@ static void put_root(struct meta *meta, const struct policy *policy)
 			      .btime = instant };
 	meta_count(meta, COUNTER_FILES, 1);
 	meta_put(meta, TABLE_INODE, &root);
-	meta_put(meta, TABLE_POLICY, &(struct policy_row){ ROOT_INODE, *policy });
+	meta_put(meta, TABLE_POLICY, &(struct policy_row){ ROOT_INODE, .policy = *policy });
 }
 
 static int populate(struct pool *pool, const struct paths *paths, const struct policy *policy,

@@ -21,25 +21,22 @@ static void add_demand(struct store *store, const struct policy *policy, int64_t
 
 static void add_run(struct store *store, int64_t run, struct demand *demand)
 {
-	struct extent extent = { 0 };
-	struct policy_row policy;
+	struct stretch stretch = { .run = run };
+	struct policy policy;
 
-	while (meta_extent_in_run(store->meta, run, extent.inode, extent.offset + extent.length,
-				  &extent) == 0 &&
-	       meta_policy_of(store->meta, extent.inode, &policy) == 0)
-		add_demand(store, &policy.policy, extent.length, demand);
+	while (meta_next_stretch(store->meta, &stretch, &policy) == 0)
+		add_demand(store, &policy, stretch.length, demand);
 }
 
 int segment_demand(struct store *store, const struct segment_row *segment, struct demand *demand)
 {
 	struct run_row run = { .position = -1 };
-	struct policy_row policy;
+	struct policy policy;
 
 	*demand = (struct demand){ 0 };
-	if (meta_next_policy(store->meta, ROOT_INODE, &policy) < 0) {
-		if (meta_policy_of(store->meta, ROOT_INODE, &policy) == 0)
-			add_demand(store, &policy.policy, segment->live, demand);
-		return meta_error(store->meta);
+	if (meta_sole_policy(store->meta, &policy) == 0) {
+		add_demand(store, &policy, segment->live, demand);
+		return 0;
 	}
 	while (meta_run_from(store->meta, segment->id, run.position + 1, &run) == 0) {
 		add_run(store, run.id, demand);

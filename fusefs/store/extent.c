@@ -1,7 +1,7 @@
 /* A file's extents: they never overlap, and neighbours that continue each other are one. */
 #include "fusefs/store/internal.h"
 
-static struct extent part_of(struct extent extent, int64_t from, int64_t to)
+struct extent extent_part(struct extent extent, int64_t from, int64_t to)
 {
 	extent.skip += from - extent.offset;
 	extent.offset = from;
@@ -17,8 +17,8 @@ static int64_t extent_punch(struct store *store, int64_t inode, int64_t offset, 
 	while (offset < end && meta_extent_from(store->meta, inode, offset, &old) == 0 &&
 	       old.offset < end) {
 		int64_t old_end = old.offset + old.length;
-		struct extent before = part_of(old, old.offset, offset);
-		struct extent after = part_of(old, end, old_end);
+		struct extent before = extent_part(old, old.offset, offset);
+		struct extent after = extent_part(old, end, old_end);
 
 		if (before.length > 0)
 			meta_put(store->meta, TABLE_EXTENT, &before);

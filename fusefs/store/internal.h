@@ -112,8 +112,17 @@ int segment_run_layout_in(struct store *store, const struct segment_row *segment
 void segments_touch(struct store *store, struct map *touched, int64_t id);
 int segments_account(struct store *store);
 
-/* extent.c. Returns the change in the file's stored bytes. */
+/* extent.c: a part, between two offsets in the file; and the change in its stored bytes. */
+struct extent extent_part(struct extent extent, int64_t from, int64_t to);
 int64_t extent_assign(struct store *store, const struct extent *extent);
+
+/*
+ * share.c. Bytes of a run have been copied elsewhere: has every extent that refers to them follow,
+ * in files, clones and snapshots alike. Any run may be shared, even while it is in memory, so this
+ * is the only way to move its bytes. The two runs must differ.
+ */
+void share_repoint(struct store *store, const struct stretch *from, int64_t run, int64_t skip);
+void share_account(struct store *store, int64_t run); /* counts what only snapshots hold of it */
 
 /* writer.c */
 struct buffer *writer_open_buffer(struct store *store, const struct placement *placement,

@@ -68,7 +68,8 @@ static int change_policy(struct store *store, int64_t inode, const struct policy
 		return why_set(why, -EINVAL,
 			       "only %u members can be written, too few for m=%" PRId64, usable,
 			       policy->m);
-	meta_put(store->meta, TABLE_POLICY, &(struct policy_row){ inode, *policy });
+	meta_put(store->meta, TABLE_POLICY,
+		 &(struct policy_row){ .inode = inode, .policy = *policy });
 	if (policy->m > members_strongest(store->members))
 		members_set_strongest(store->members, (unsigned)policy->m);
 	return 0;

@@ -29,6 +29,7 @@ static void account_run(struct store *store, int64_t id)
 {
 	struct run_row run = { .id = id };
 
+	share_account(store, id);
 	if (meta_get(store->meta, TABLE_RUN, &run) < 0)
 		return;
 

@@ -5,6 +5,7 @@
 
 #include "fusefs/fragment/gather.h"
 #include "fusefs/store/space.h"
+#include "meta/shares.h"
 
 /* Waits. As gather_fetch(), for all of the source. The caller frees the gather in any case. */
 int read_run(struct store *store, const struct run_row *run, struct layout *layout,
@@ -16,8 +17,9 @@ int read_run(struct store *store, const struct run_row *run, struct layout *layo
 /* Returns 0 if a change has begun and `size` bytes may be appended; or WAITED, or -errno. */
 int writer_await(struct store *store, const struct placement *placement, size_t size);
 
-/* As store_write(), with a given placement. */
-int64_t writer_append(struct store *store, const struct placement *placement, int64_t inode,
-		      int64_t offset, const uint8_t *bytes, size_t size);
+/* Appends a copy of a stretch's bytes, to which all the extents that referred to them then point.
+ */
+void writer_move(struct store *store, const struct placement *placement, struct stretch stretch,
+		 const uint8_t *bytes);
 
 #endif

@@ -99,33 +99,39 @@ static struct buffer *open_next(struct store *store, const struct placement *pla
 				  (uint32_t)capacity);
 }
 
-int64_t writer_append(struct store *store, const struct placement *placement, int64_t inode,
-		      int64_t offset, const uint8_t *bytes, size_t size)
+/* Takes as many of the bytes as one run has room for, and says where they are. */
+static struct stretch append(struct store *store, const struct placement *placement,
+			     const uint8_t *bytes, size_t size)
 {
-	int64_t change = 0;
+	struct buffer *buffer = find_open(store, placement);
 
-	while (size > 0) {
-		struct buffer *buffer = find_open(store, placement);
-
-		if (!buffer)
-			buffer = open_next(store, placement, size);
-		if (!buffer) {
-			meta_fail(store->meta, "out of memory");
-			break;
-		}
-
-		size_t piece = min_u64(size, buffer->capacity - buffer->length);
-		memcpy(buffer->bytes + buffer->length, bytes, piece);
-		change += extent_assign(store, &(struct extent){ inode, offset, (int64_t)piece,
-								 buffer->run, buffer->length });
-		buffer->length += piece;
-		if (buffer->length == buffer->capacity)
-			seal(store, buffer);
-		bytes += piece;
-		offset += (int64_t)piece;
-		size -= piece;
+	if (!buffer)
+		buffer = open_next(store, placement, size);
+	if (!buffer) {
+		meta_fail(store->meta, "out of memory");
+		return (struct stretch){ .length = (int64_t)size };
 	}
-	return change;
+
+	size = min_u64(size, buffer->capacity - buffer->length);
+	memcpy(buffer->bytes + buffer->length, bytes, size);
+	buffer->length += size;
+	if (buffer->length == buffer->capacity)
+		seal(store, buffer);
+	return (struct stretch){ buffer->run, buffer->length - (int64_t)size, (int64_t)size };
+}
+
+void writer_move(struct store *store, const struct placement *placement, struct stretch stretch,
+		 const uint8_t *bytes)
+{
+	while (stretch.length > 0) {
+		struct stretch to = append(store, placement, bytes, (size_t)stretch.length);
+
+		share_repoint(store, &(struct stretch){ stretch.run, stretch.skip, to.length },
+			      to.run, to.skip);
+		bytes += to.length;
+		stretch.skip += to.length;
+		stretch.length -= to.length;
+	}
 }
 
 /* Seals every buffer and waits until all are written. The store is frozen. */
@@ -187,8 +193,20 @@ int64_t store_write(struct store *store, int64_t inode, int64_t offset, const ui
 	store->activity.churn++;
 	if (meta_policy_of(store->meta, inode, &policy) < 0)
 		return 0;
-	return writer_append(store, &(struct placement){ .policy = policy.policy }, inode, offset,
-			     bytes, size);
+
+	struct placement placement = { .policy = policy.policy };
+	int64_t change = 0;
+	for (size_t done = 0; done < size;) {
+		struct stretch to = append(store, &placement, bytes + done, size - done);
+
+		change += extent_assign(store, &(struct extent){ .inode = inode,
+								 .offset = offset + (int64_t)done,
+								 .length = to.length,
+								 .run = to.run,
+								 .skip = to.skip });
+		done += (size_t)to.length;
+	}
+	return change;
 }
 
 int store_write_error(const struct store *store)

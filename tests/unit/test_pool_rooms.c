@@ -99,7 +99,8 @@ static void the_journal_keeps_rows_through_the_loss_of_a_member_and_its_database
 {
 	char directory[] = "/tmp/lacuna-rooms-XXXXXX";
 	struct env env = ENV_INITIALIZER((struct env_options){ .disk = &sim_disk });
-	struct symlink_row rolled = { 2, "in the checkpoint" }, appended = { 3, "in the log" };
+	struct symlink_row rolled = { 2, .target = "in the checkpoint" };
+	struct symlink_row appended = { 3, .target = "in the log" };
 	struct journal *journal;
 
 	sim_reset(DISK_SIZE);

@@ -1,0 +1,233 @@
+#include "meta/internal.h"
+#include "meta/queries.h"
+
+#include <errno.h>
+
+#define ENOUGH 1
+
+int meta_visit_extents(struct meta *meta, int64_t run, int64_t skip, meta_extent_visitor *visit,
+		       void *context)
+{
+	sqlite3_stmt *statement = query(meta,
+					"SELECT 0, * FROM extent INDEXED BY extent_by_run"
+					" WHERE run = ?1 AND skip >= ?2 UNION ALL"
+					" SELECT * FROM past_extent INDEXED BY past_extent_by_run"
+					" WHERE run = ?1 AND skip >= ?2 ORDER BY skip",
+					PARAMETERS(run, skip));
+	struct extent extent;
+	int rc = 0;
+
+	while (rc == 0 && statement_read(meta, statement, TABLE_PAST_EXTENT, &extent) == 0)
+		rc = visit(context, &extent);
+	statement_end(statement);
+	return meta_error(meta) ? -EIO : rc;
+}
+
+int meta_extent_over(struct meta *meta, const struct stretch *stretch, struct extent *extent)
+{
+	return first_row(meta, TABLE_PAST_EXTENT, extent,
+			 "SELECT 0, * FROM extent INDEXED BY extent_by_run"
+			 " WHERE run = ?1 AND skip < ?3 AND skip + length > ?2 UNION ALL"
+			 " SELECT * FROM past_extent INDEXED BY past_extent_by_run"
+			 " WHERE run = ?1 AND skip < ?3 AND skip + length > ?2",
+			 PARAMETERS(stretch->run, stretch->skip, stretch->skip + stretch->length));
+}
+
+int meta_extent_before(struct meta *meta, const struct extent *extent, struct extent *before)
+{
+	int rc = first_row(meta, TABLE_PAST_EXTENT, before,
+			   extent->life.died
+				   ? "SELECT * FROM past_extent WHERE died = ?3"
+				     " AND inode = ?1 AND offset < ?2 ORDER BY offset DESC"
+				   : "SELECT 0, * FROM extent"
+				     " WHERE inode = ? AND offset < ? ORDER BY offset DESC",
+			   PARAMETERS(extent->inode, extent->offset, extent->life.died));
+
+	if (rc == 0 && (before->offset + before->length != extent->offset ||
+			before->life.born != extent->life.born))
+		return -ENOENT;
+	return rc;
+}
+
+/* The size of a union of extents, which are added in order of skip. */
+struct cover {
+	int64_t bytes, end;
+};
+
+static void cover_add(struct cover *cover, const struct extent *extent)
+{
+	int64_t end = extent->skip + extent->length;
+
+	if (end <= cover->end)
+		return;
+	cover->bytes += end - (extent->skip > cover->end ? extent->skip : cover->end);
+	cover->end = end;
+}
+
+/* What all extents cover, and what would be left without the snapshots after one, up to another. */
+struct count {
+	struct life without;
+	struct cover all, left;
+};
+
+static int count_extent(void *context, const struct extent *extent)
+{
+	struct count *count = context;
+
+	cover_add(&count->all, extent);
+	if (extent->life.died == 0 || extent->life.died > count->without.died ||
+	    extent->life.born < count->without.born)
+		cover_add(&count->left, extent);
+	return 0;
+}
+
+int meta_run_live(struct meta *meta, int64_t run, int64_t *live)
+{
+	struct count count = { 0 };
+	int rc = meta_visit_extents(meta, run, 0, count_extent, &count);
+
+	*live = count.all.bytes;
+	return rc == 0 && *live == 0 ? -ENOENT : rc;
+}
+
+static int held_within(struct meta *meta, int64_t run, struct life snapshots, int64_t *held)
+{
+	struct count count = { .without = snapshots };
+	struct extent any;
+
+	int rc = first_row(meta, TABLE_PAST_EXTENT, &any, "SELECT * FROM past_extent WHERE run = ?",
+			   &run);
+	if (rc == 0)
+		rc = meta_visit_extents(meta, run, 0, count_extent, &count);
+	*held = count.all.bytes - count.left.bytes;
+	return rc == -ENOENT ? 0 : rc;
+}
+
+int meta_run_held(struct meta *meta, int64_t run, int64_t *held)
+{
+	return held_within(meta, run, (struct life){ 0, MAX_SNAPSHOT }, held);
+}
+
+int meta_run_held_by(struct meta *meta, int64_t run, int64_t snapshot, int64_t *held)
+{
+	struct snapshot_row before = { 0 };
+
+	meta_snapshot_before(meta, snapshot, &before);
+	return held_within(meta, run, (struct life){ before.id, snapshot }, held);
+}
+
+int meta_sole_policy(struct meta *meta, struct policy *policy)
+{
+	struct policy_row row;
+	int rc = first_row(meta, TABLE_POLICY, &row,
+			   "SELECT * FROM policy WHERE inode = ?1"
+			   " AND NOT EXISTS (SELECT 1 FROM policy WHERE inode > ?1)"
+			   " AND NOT EXISTS (SELECT 1 FROM past_policy)",
+			   PARAMETERS(ROOT_INODE));
+
+	if (rc == 0)
+		*policy = row.policy;
+	return rc;
+}
+
+struct gathering {
+	struct meta *meta;
+	struct stretch stretch;
+	bool sole;
+
+	/* The code and k are best taken from a policy that stands now, as it fits today's members.
+	 */
+	struct policy standing, past;
+};
+
+static void offer(struct policy *best, const struct policy *policy)
+{
+	if (policy_stronger(policy, best))
+		*best = *policy;
+}
+
+/* Hears the newest snapshot up to `last`, if it has the extent. */
+static void ask_snapshot(struct gathering *gathering, const struct extent *extent, int64_t last)
+{
+	struct meta *meta = gathering->meta;
+	struct snapshot_row snapshot;
+	struct policy_row policy;
+
+	if (meta_snapshot_before(meta, last + 1, &snapshot) < 0 ||
+	    !life_covers(extent->life, snapshot.id) ||
+	    meta_policy_of(meta, inode_in(snapshot.id, extent->inode), &policy) < 0)
+		return;
+	offer(&gathering->past, &policy.policy);
+
+	struct inode source = { .id = bare_inode(policy.inode) };
+	if (meta_get(meta, TABLE_INODE, &source) == 0 && source.links > 0 &&
+	    meta_policy_of(meta, source.id, &policy) == 0)
+		offer(&gathering->standing, &policy.policy);
+}
+
+/* Snapshots agree, unless a name or a policy above the file began or ended between them. */
+static void ask_snapshots(struct gathering *gathering, const struct extent *extent)
+{
+	struct meta *meta = gathering->meta;
+	int64_t last = extent->life.died ? extent->life.died : meta->newest.id;
+
+	if (last <= extent->life.born)
+		return;
+	ask_snapshot(gathering, extent, last);
+
+	sqlite3_stmt *turns = query(
+		meta,
+		"WITH RECURSIVE above (id, born, died) AS (SELECT ?1, 0, 0"
+		"  UNION SELECT parent, e.born, 0 FROM above JOIN entry e ON inode = id"
+		"  UNION SELECT parent, e.born, e.died FROM above JOIN past_entry e ON inode = id),"
+		" life AS (SELECT born, died FROM above"
+		"  UNION ALL SELECT p.born, 0 FROM above JOIN policy p ON inode = id"
+		"  UNION ALL SELECT p.born, p.died FROM above JOIN past_policy p ON inode = id)"
+		" SELECT born FROM life WHERE born > ?2 AND born < ?3"
+		" UNION SELECT died FROM life WHERE died > ?2 AND died < ?3",
+		PARAMETERS(extent->inode, extent->life.born, last));
+	while (statement_step(meta, turns) == 0)
+		ask_snapshot(gathering, extent, sqlite3_column_int64(turns, 0));
+	statement_end(turns);
+}
+
+static int gather_extent(void *context, const struct extent *extent)
+{
+	struct gathering *gathering = context;
+	struct stretch *stretch = &gathering->stretch;
+	struct policy_row policy;
+
+	if (stretch->length == 0)
+		stretch->skip = extent->skip;
+	else if (extent->skip >= stretch->skip + stretch->length)
+		return ENOUGH;
+	if (extent->skip + extent->length > stretch->skip + stretch->length)
+		stretch->length = extent->skip + extent->length - stretch->skip;
+	if (gathering->sole)
+		return 0;
+
+	if (extent->life.died == 0 && meta_policy_of(gathering->meta, extent->inode, &policy) == 0)
+		offer(&gathering->standing, &policy.policy);
+	ask_snapshots(gathering, extent);
+	return 0;
+}
+
+int meta_next_stretch(struct meta *meta, struct stretch *stretch, struct policy *policy)
+{
+	struct gathering gathering = { .meta = meta, .stretch.run = stretch->run };
+	struct policy_row root;
+
+	gathering.sole = meta_sole_policy(meta, &gathering.standing) == 0;
+	int rc = meta_visit_extents(meta, stretch->run, stretch->skip + stretch->length,
+				    gather_extent, &gathering);
+	if (rc < 0 || gathering.stretch.length == 0)
+		return rc < 0 ? rc : -ENOENT;
+
+	*stretch = gathering.stretch;
+	*policy = gathering.past.m > gathering.standing.m ? gathering.past : gathering.standing;
+
+	/* Only snapshots that are being deleted hold these bytes. */
+	if (policy->m == 0 && meta_policy_of(meta, ROOT_INODE, &root) == 0)
+		*policy = root.policy;
+	return meta_error(meta);
+}

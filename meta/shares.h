@@ -1,0 +1,49 @@
+/*
+ * What refers to a run. Clones and snapshots share its bytes, so any number of extents may overlap
+ * in it, of the present and of the past. Past ones come with their bare inodes, and life.died set.
+ *
+ * Functions return 0, -ENOENT or -EIO.
+ */
+#ifndef LACUNA_META_SHARES_H
+#define LACUNA_META_SHARES_H
+
+#include "meta/meta.h"
+
+/* Some bytes of a run. */
+struct stretch {
+	int64_t run, skip, length;
+};
+
+/* It may look up other things, and must change nothing. Anything but 0 ends the visit. */
+typedef int meta_extent_visitor(void *context, const struct extent *extent);
+
+/* Visits the extents that start at `skip` or later, in order. Returns 0, -EIO or what ended it. */
+int meta_visit_extents(struct meta *meta, int64_t run, int64_t skip, meta_extent_visitor *visit,
+		       void *context);
+
+/* Any extent that refers to some of these bytes. */
+int meta_extent_over(struct meta *meta, const struct stretch *stretch, struct extent *extent);
+
+/* The extent of the same file and life that ends where this one begins. */
+int meta_extent_before(struct meta *meta, const struct extent *extent, struct extent *before);
+
+/*
+ * Moves on to the next live bytes that no extent reaches out of, with the strongest policy that
+ * any of their holders asks for. Start with nothing but the run in *stretch.
+ *
+ * A snapshot asks for the policy that its file had then, and for the one that stands now where
+ * that was set.
+ */
+int meta_next_stretch(struct meta *meta, struct stretch *stretch, struct policy *policy);
+
+/* The root's policy, if neither the present nor any snapshot has another. */
+int meta_sole_policy(struct meta *meta, struct policy *policy);
+
+/* The bytes that extents refer to, counted afresh; -ENOENT if nothing refers to the run at all. */
+int meta_run_live(struct meta *meta, int64_t run, int64_t *live);
+
+/* Those of them that only snapshots refer to; or only one snapshot. Neither gives -ENOENT. */
+int meta_run_held(struct meta *meta, int64_t run, int64_t *held);
+int meta_run_held_by(struct meta *meta, int64_t run, int64_t snapshot, int64_t *held);
+
+#endif
