@@ -74,7 +74,10 @@ static int look_up(struct fs *fs, int64_t parent, const char *name, struct inode
 	if (strcmp(name, ".") == 0 || strcmp(name, "..") == 0)
 		return look_up_dots(fs, parent, name[1] == '.', inode);
 
-	int rc = entry_get(fs, parent, name, &entry);
+	/* A real entry of that name comes first. */
+	int rc = entry_get(fs, fs_shown(fs, parent), name, &entry);
+	if (rc == -ENOENT && names_snapshots(parent, name))
+		rc = meta_entry_of(fs->meta, SNAPSHOTS_DIRECTORY, &entry);
 	if (rc < 0)
 		return rc;
 	return inode_get(fs, entry.inode, inode) < 0 ? -EIO : inode_reference(fs, inode->id);
@@ -143,6 +146,8 @@ int directory_make(struct fs *fs, int64_t parent, const char *name, const struct
 		return making->target[0] ? -ENAMETOOLONG : -ENOENT;
 	if (is_directory && directory.links >= MAX_LINKS)
 		return -EMLINK;
+	if (meta_count(fs->meta, COUNTER_INODE, 0) >= MAX_INODE)
+		return -ENOSPC;
 
 	bool setgid = directory.mode & S_ISGID;
 	*inode = (struct inode){
@@ -183,7 +188,7 @@ int directory_make(struct fs *fs, int64_t parent, const char *name, const struct
 int fs_make(struct fs *fs, int64_t parent, const char *name, const struct making *making,
 	    struct inode *inode)
 {
-	int rc = fs_begin(fs, CHANGE_GROW);
+	int rc = fs_begin(fs, CHANGE_GROW, parent);
 
 	return fs_end_naming(fs, rc < 0 ? rc : directory_make(fs, parent, name, making, inode));
 }
@@ -218,7 +223,7 @@ static int add_link(struct fs *fs, int64_t id, int64_t parent, const char *name,
 
 int fs_link(struct fs *fs, int64_t id, int64_t parent, const char *name, struct inode *inode)
 {
-	int rc = fs_begin(fs, CHANGE_GROW);
+	int rc = fs_begin(fs, CHANGE_GROW, in_snapshot(id) ? id : parent);
 
 	return fs_end_naming(fs, rc < 0 ? rc : add_link(fs, id, parent, name, inode));
 }
@@ -242,6 +247,8 @@ static int remove_name(struct fs *fs, int64_t parent, const char *name, bool is_
 	int rc = directory_get(fs, parent, &directory);
 	if (rc == 0)
 		rc = entry_get(fs, parent, name, &entry);
+	if (rc == -ENOENT && names_snapshots(parent, name))
+		rc = -EROFS;
 	if (rc == 0)
 		rc = inode_get(fs, entry.inode, &inode);
 	if (rc == 0)
@@ -260,7 +267,7 @@ static int remove_name(struct fs *fs, int64_t parent, const char *name, bool is_
 
 int fs_remove(struct fs *fs, int64_t parent, const char *name, bool directory)
 {
-	int rc = fs_begin(fs, CHANGE_SHRINK);
+	int rc = fs_begin(fs, CHANGE_SHRINK, parent);
 
 	return fs_end_naming(fs, rc < 0 ? rc : remove_name(fs, parent, name, directory));
 }
@@ -320,7 +327,7 @@ int fs_readdir(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_v
 	       void *context)
 {
 	store_lock(fs->store);
-	return (int)fs_end(fs, list(fs, id, cookie, with_inodes, visit, context));
+	return (int)fs_end(fs, list(fs, fs_shown(fs, id), cookie, with_inodes, visit, context));
 }
 
 int64_t fs_last_cookie(struct fs *fs, int64_t id)
@@ -328,7 +335,7 @@ int64_t fs_last_cookie(struct fs *fs, int64_t id)
 	struct inode directory;
 
 	store_lock(fs->store);
-	int64_t last = inode_get(fs, id, &directory) == 0
+	int64_t last = !in_snapshot(id) && inode_get(fs, id, &directory) == 0
 			       ? COOKIE_DOT_DOT + meta_count(fs->meta, COUNTER_COOKIE, 0)
 			       : INT64_MAX;
 	store_unlock(fs->store);

@@ -5,7 +5,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-static int file_get(struct fs *fs, int64_t id, struct inode *inode)
+int file_get(struct fs *fs, int64_t id, struct inode *inode)
 {
 	int rc = inode_get(fs, id, inode);
 
@@ -14,7 +14,7 @@ static int file_get(struct fs *fs, int64_t id, struct inode *inode)
 	return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
 }
 
-static int check_range(int64_t offset, int64_t length)
+int file_check_range(int64_t offset, int64_t length)
 {
 	if (offset < 0 || length < 0)
 		return -EINVAL;
@@ -34,10 +34,14 @@ ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, size_t size, struct r
 		inode_note_access(fs, &inode);
 		rc = store_read(fs->store, id, offset, size, reading);
 	}
+
+	/* If the snapshot was deleted meanwhile, its extents would have passed for holes. */
+	if (rc == 0 && in_snapshot(id))
+		rc = inode_get(fs, id, &inode);
 	return fs_end(fs, rc < 0 ? rc : (int64_t)size);
 }
 
-static int check_flags(const struct inode *inode, bool changes_bytes)
+int file_check_flags(const struct inode *inode, bool changes_bytes)
 {
 	return inode->flags & (changes_bytes ? FLAGS_PROTECTING : FS_IMMUTABLE_FL) ? -EPERM : 0;
 }
@@ -48,16 +52,16 @@ static ssize_t write_bytes(struct fs *fs, int64_t id, int64_t offset, const void
 	struct inode inode;
 
 	size = min_u64(size, MAX_WRITE);
-	int rc = check_range(offset, (int64_t)size);
+	int rc = file_check_range(offset, (int64_t)size);
 	if (rc < 0 || size == 0)
 		return rc;
 
 	store_lock(fs->store);
-	rc = store_begin_write(fs->store, id, size);
+	rc = in_snapshot(id) ? -EROFS : store_begin_write(fs->store, id, size);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
 	if (rc == 0 && heed_flags)
-		rc = check_flags(&inode, offset < inode.size);
+		rc = file_check_flags(&inode, offset < inode.size);
 	if (rc == 0) {
 		inode.stored += store_write(fs->store, id, offset, bytes, size);
 		inode.size = (int64_t)max_u64((uint64_t)inode.size, (uint64_t)offset + size);
@@ -97,17 +101,17 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 	if (kind != 0 && kind != FALLOC_FL_PUNCH_HOLE && kind != FALLOC_FL_ZERO_RANGE)
 		return -EOPNOTSUPP;
 
-	int rc = length == 0 ? -EINVAL : check_range(offset, length);
+	int rc = length == 0 ? -EINVAL : file_check_range(offset, length);
 	if (rc == 0 && kind == 0)
 		rc = check_room(fs, id, length);
 	if (rc < 0)
 		return rc;
 
-	rc = fs_begin(fs, CHANGE_SHRINK);
+	rc = fs_begin(fs, CHANGE_SHRINK, id);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
 	if (rc == 0)
-		rc = check_flags(&inode, kind != 0);
+		rc = file_check_flags(&inode, kind != 0);
 	if (rc == 0 && kind != 0)
 		rc = map_set(&fs->exposed, id, 1);
 	if (rc == 0) {

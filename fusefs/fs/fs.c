@@ -7,10 +7,15 @@
 /* Roughly what an empty file costs in metadata, for the count of free inodes. */
 #define BYTES_PER_INODE 256
 
-int fs_begin(struct fs *fs, enum change change)
+int64_t fs_shown(struct fs *fs, int64_t id)
+{
+	return id == ROOT_INODE ? inode_in(meta_count(fs->meta, COUNTER_ROLLBACK, 0), id) : id;
+}
+
+int fs_begin(struct fs *fs, enum change change, int64_t id)
 {
 	store_lock(fs->store);
-	return store_begin_change(fs->store, change);
+	return in_snapshot(fs_shown(fs, id)) ? -EROFS : store_begin_change(fs->store, change);
 }
 
 int64_t fs_end(struct fs *fs, int64_t result)

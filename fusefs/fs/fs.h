@@ -6,11 +6,15 @@
  *
  * Calls that yield an inode by name also count a reference to it, until fs_forget(). An inode
  * without links lives as long as it has references, and no longer than the mount.
+ *
+ * Snapshots are found under SNAPSHOTS_NAME in the root, which does not list it. Their inodes refuse
+ * every change with -EROFS, and give -ESTALE once the snapshot is deleted.
  */
 #ifndef LACUNA_FS_FS_H
 #define LACUNA_FS_FS_H
 
 #include "fusefs/store/store.h"
+#include "meta/snapshots.h"
 
 #include <linux/fs.h>
 #include <sys/statvfs.h>
@@ -126,6 +130,9 @@ bool fs_exposed(struct fs *fs, int64_t id);
 
 /* SEEK_DATA or SEEK_HOLE. */
 int64_t fs_seek(struct fs *fs, int64_t id, int64_t offset, int whence);
+
+/* copy.c. As copy_file_range(): it may stop short, and the count is 0 at the source's end. */
+int64_t fs_copy(struct fs *fs, struct range from, int64_t id, int64_t offset);
 
 /* xattr.c. A size of 0 asks for the size, as in the system calls. */
 

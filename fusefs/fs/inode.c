@@ -11,7 +11,9 @@ static bool later(struct instant a, struct instant b)
 int inode_get(struct fs *fs, int64_t id, struct inode *inode)
 {
 	inode->id = id;
-	return meta_get(fs->meta, TABLE_INODE, inode);
+
+	int rc = meta_get(fs->meta, TABLE_INODE, inode);
+	return rc == -ENOENT && in_snapshot(id) ? -ESTALE : rc;
 }
 
 int inode_get_unprotected(struct fs *fs, int64_t id, struct inode *inode)
@@ -49,7 +51,7 @@ void inode_note_access(struct fs *fs, struct inode *inode)
 {
 	struct instant now = instant_now();
 
-	if (!access_counts(&fs->options, inode, now) ||
+	if (in_snapshot(inode->id) || !access_counts(&fs->options, inode, now) ||
 	    store_begin_change(fs->store, CHANGE_LAZY) != 0)
 		return;
 	inode->atime = now;
@@ -129,7 +131,9 @@ void fs_forget(struct fs *fs, int64_t id, uint64_t references)
 int fs_getattr(struct fs *fs, int64_t id, struct inode *inode)
 {
 	store_lock(fs->store);
-	return (int)fs_end(fs, inode_get(fs, id, inode));
+	int rc = inode_get(fs, fs_shown(fs, id), inode);
+	inode->id = id;
+	return (int)fs_end(fs, rc);
 }
 
 static int resize(struct fs *fs, struct inode *inode, int64_t size)
@@ -203,7 +207,7 @@ static int set_attributes(struct fs *fs, struct inode *inode, struct inode wante
 
 int fs_setattr(struct fs *fs, struct inode *inode, unsigned fields)
 {
-	int rc = fs_begin(fs, CHANGE_SHRINK);
+	int rc = fs_begin(fs, CHANGE_SHRINK, inode->id);
 
 	return fs_end_change(fs, rc < 0 ? rc : set_attributes(fs, inode, *inode, fields));
 }
@@ -215,7 +219,7 @@ int fs_set_flags(struct fs *fs, int64_t id, int64_t flags)
 	if (flags & ~(int64_t)(FLAGS_PROTECTING | FLAGS_INHERITED))
 		return -EOPNOTSUPP;
 
-	int rc = fs_begin(fs, CHANGE_SHRINK);
+	int rc = fs_begin(fs, CHANGE_SHRINK, id);
 	if (rc == 0)
 		rc = inode_get(fs, id, &inode);
 	if (rc == 0) {

@@ -22,8 +22,11 @@ struct fs {
 	struct xattr_row xattr; /* too large for a stack, so shared under the lock */
 };
 
-/* Locks the store and waits until a change may begin. It stays locked even on failure. */
-int fs_begin(struct fs *fs, enum change change);
+/* Locks the store and waits until a change to an inode may begin. It stays locked in any case. */
+int fs_begin(struct fs *fs, enum change change, int64_t id);
+
+/* The directory to read for `id`: during an unfinished rollback, the root is the snapshot's. */
+int64_t fs_shown(struct fs *fs, int64_t id);
 
 /* Unlocks. Returns `result`, or -EIO if the metadata has failed. */
 int64_t fs_end(struct fs *fs, int64_t result);
@@ -43,6 +46,11 @@ void inode_release(struct fs *fs, int64_t id); /* a reference that was never han
 void inode_unlink(struct fs *fs, struct inode *inode);
 void inode_delete_orphans(struct fs *fs);
 
+static inline bool names_snapshots(int64_t parent, const char *name)
+{
+	return parent == ROOT_INODE && strcmp(name, SNAPSHOTS_NAME) == 0;
+}
+
 /* directory.c */
 int directory_get(struct fs *fs, int64_t id, struct inode *directory);
 int entry_get(struct fs *fs, int64_t parent, const char *name, struct entry *entry);
@@ -52,6 +60,11 @@ int directory_make(struct fs *fs, int64_t parent, const char *name, const struct
 int directory_check_gain(const struct inode *directory);
 int directory_check_loss(const struct inode *directory, const struct inode *inode);
 int directory_check_removable(struct fs *fs, const struct inode *inode, bool directory);
+
+/* file.c */
+int file_get(struct fs *fs, int64_t id, struct inode *inode);
+int file_check_range(int64_t offset, int64_t length);
+int file_check_flags(const struct inode *inode, bool changes_bytes);
 
 /* xattr.c */
 void xattr_delete_all(struct fs *fs, int64_t id);

@@ -18,6 +18,8 @@ static int side_get(struct fs *fs, int64_t parent, const char *name, struct side
 
 	rc = entry_get(fs, parent, name, &side->entry);
 	side->exists = rc == 0;
+	if (rc == -ENOENT && names_snapshots(parent, name))
+		return -EROFS;
 	if (rc < 0)
 		return rc == -ENOENT ? 0 : rc;
 	return inode_get(fs, side->entry.inode, &side->inode);
@@ -110,7 +112,8 @@ int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t n
 	if (flags != 0 && flags != RENAME_NOREPLACE && (flags != RENAME_EXCHANGE || making))
 		return -EINVAL;
 
-	int rc = fs_begin(fs, making ? CHANGE_GROW : CHANGE_SHRINK);
+	int rc = fs_begin(fs, making ? CHANGE_GROW : CHANGE_SHRINK,
+			  in_snapshot(parent) ? parent : new_parent);
 	if (rc == 0)
 		rc = side_get(fs, parent, name, &from);
 	if (rc == 0)

@@ -121,7 +121,7 @@ int fs_setxattr(struct fs *fs, int64_t id, const char *name, const void *value, 
 	if (!in_known_namespace(name))
 		return -EOPNOTSUPP;
 
-	int rc = fs_begin(fs, CHANGE_GROW);
+	int rc = fs_begin(fs, CHANGE_GROW, id);
 	return fs_end_change(fs, rc < 0 ? rc : set_xattr(fs, id, name, value, size, flags));
 }
 
@@ -129,7 +129,7 @@ int fs_removexattr(struct fs *fs, int64_t id, const char *name)
 {
 	struct inode inode;
 
-	int rc = fs_begin(fs, CHANGE_SHRINK);
+	int rc = fs_begin(fs, CHANGE_SHRINK, id);
 	if (rc == 0)
 		rc = inode_get_unprotected(fs, id, &inode);
 	if (rc == 0)

@@ -262,6 +262,8 @@ void compact_reclaim(void *context, int64_t inode, size_t size)
 	struct job job = { .urgent = true };
 
 	job_init(jobs, &job, "compaction");
+	while (snapshot_purge(jobs->store))
+		continue;
 	store_commit_and_reap(jobs->store);
 	store_probe(jobs->store);
 	uint64_t churn = jobs->activity->churn;

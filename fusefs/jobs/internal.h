@@ -9,6 +9,7 @@
 #include "fusefs/jobs/jobs.h"
 #include "fusefs/store/rewrite.h"
 #include "fusefs/store/segment.h"
+#include "fusefs/store/snapshot.h"
 #include "meta/queries.h"
 #include "plugin/common/bytes.h"
 

@@ -8,6 +8,7 @@
 #define TICK_MS 100
 #define REFRESH_MS 1000
 #define IDLE_AFTER_MS 1500
+#define PURGE_MS 500
 
 /* Percentages of waste. What an idle pool keeps stays under 1 / 0.85 of its live bytes. */
 #define BUSY_WASTE 50
@@ -118,11 +119,21 @@ static int compact(struct jobs *jobs, bool idle)
 	return trim ? store_renew_journal(jobs->store, true) : rc;
 }
 
+/* The janitor has other work too, and comes back for the rest. */
+static void purge(struct jobs *jobs)
+{
+	int64_t until = jobs->thread_count > 0 ? clock_ms() + PURGE_MS : INT64_MAX;
+
+	while (!jobs->upkeep_stopped && clock_ms() < until && snapshot_purge(jobs->store))
+		continue;
+}
+
 static int tidy(struct jobs *jobs, bool idle)
 {
 	store_reap(jobs->store);
 	heal(jobs);
 	sweep(jobs);
+	purge(jobs);
 
 	int rc = compact(jobs, idle);
 	if (journal_writable(jobs->journal))

@@ -110,6 +110,17 @@ static const char *reason_to_repair(const struct health *health)
 	return health->below_policy ? "give all data the protection of its policy" : NULL;
 }
 
+static void advise_on_snapshots(json_t *list, const char *costly, const char *pool)
+{
+	static const char reason[] = "if you can spare them, delete snapshots, beginning with";
+
+	ADVISE(list, "see what each snapshot holds with", "snapshot", "list", pool);
+	if (costly[0] == '-')
+		ADVISE(list, reason, "snapshot", "delete", pool, "--", costly);
+	else
+		ADVISE(list, reason, "snapshot", "delete", pool, costly);
+}
+
 json_t *advice_for(const struct health *health, const struct service *service)
 {
 	const char *pool = service->directory;
@@ -144,5 +155,7 @@ json_t *advice_for(const struct health *health, const struct service *service)
 		ADVISE(list,
 		       "if changes still cannot be committed, give them up and start again with",
 		       "umount", service->mountpoint);
+	if (health->snapshots.costly[0])
+		advise_on_snapshots(list, health->snapshots.costly, pool);
 	return list;
 }

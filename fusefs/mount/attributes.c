@@ -38,13 +38,19 @@ static uint32_t generation_of(const struct inode *inode)
 		       : (uint32_t)(inode->btime.seconds ^ inode->btime.nanoseconds);
 }
 
+/* Not for the directory of snapshots, nor for what it holds. */
+static double cache_seconds(const struct inode *inode)
+{
+	return in_snapshot(inode->id) && bare_inode(inode->id) <= ROOT_INODE ? 0 : CACHE_SECONDS;
+}
+
 struct fuse_entry_param entry_of(const struct inode *inode)
 {
 	return (struct fuse_entry_param){ .ino = (fuse_ino_t)inode->id,
 					  .generation = generation_of(inode),
 					  .attr = stat_of(inode),
-					  .attr_timeout = CACHE_SECONDS,
-					  .entry_timeout = CACHE_SECONDS };
+					  .attr_timeout = cache_seconds(inode),
+					  .entry_timeout = cache_seconds(inode) };
 }
 
 /* tar takes a file without blocks for one hole, and does not read it. */
@@ -65,7 +71,7 @@ static void reply_attributes(fuse_req_t request, int rc, const struct inode *ino
 	}
 
 	struct stat status = current_stat_of(mount_of(request), inode);
-	fuse_reply_attr(request, &status, CACHE_SECONDS);
+	fuse_reply_attr(request, &status, cache_seconds(inode));
 }
 
 void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
@@ -111,7 +117,7 @@ void on_statx(fuse_req_t request, fuse_ino_t id, int flags, int mask, struct fus
 				.stx_mtime = timestamp_of(inode.mtime),
 				.stx_ctime = timestamp_of(inode.ctime),
 				.stx_btime = timestamp_of(inode.btime) };
-	fuse_reply_statx(request, 0, &status, CACHE_SECONDS);
+	fuse_reply_statx(request, 0, &status, cache_seconds(&inode));
 }
 #endif
 

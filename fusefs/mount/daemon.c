@@ -29,6 +29,8 @@ struct daemon {
 	pthread_t waiter;
 	atomic_bool loop_ended;
 	pthread_mutex_t remounting;
+	pthread_mutex_t flushing; /* keeps `serving` as it is */
+	bool serving;
 };
 
 static void say(const struct daemon *daemon, const char *what, const char *detail)
@@ -120,12 +122,31 @@ static int await_end(struct daemon *daemon)
 	return 0;
 }
 
+static void set_serving(struct daemon *daemon, bool serving)
+{
+	pthread_mutex_lock(&daemon->flushing);
+	daemon->serving = serving;
+	pthread_mutex_unlock(&daemon->flushing);
+}
+
+static void flush_mappings(void *context)
+{
+	struct daemon *daemon = context;
+
+	pthread_mutex_lock(&daemon->flushing);
+	if (daemon->serving)
+		mappings_flush(&daemon->mount.mappings, daemon->session);
+	pthread_mutex_unlock(&daemon->flushing);
+}
+
 static int serve(struct daemon *daemon, struct why *why)
 {
 	int rc = loop_start(&daemon->mount.loop, daemon->session, on_loop_ended, daemon);
 
 	if (rc == 0) {
+		set_serving(daemon, true);
 		rc = await_end(daemon);
+		set_serving(daemon, false);
 
 		int stopped = loop_stop(daemon->mount.loop);
 		rc = rc < 0 ? rc : stopped;
@@ -199,6 +220,7 @@ int daemon_run(const struct daemon_options *options, struct why *why)
 				 .mount.mappings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .mount.listings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .remounting = PTHREAD_MUTEX_INITIALIZER,
+				 .flushing = PTHREAD_MUTEX_INITIALIZER,
 				 .waiter = pthread_self() };
 	struct env_options env_options = options->env;
 	struct control *control = NULL;
@@ -213,7 +235,9 @@ int daemon_run(const struct daemon_options *options, struct why *why)
 
 	struct service service = { .pool = daemon.pool,
 				   .directory = options->pool,
-				   .mountpoint = options->mountpoint };
+				   .mountpoint = options->mountpoint,
+				   .flush_mappings = flush_mappings,
+				   .context = &daemon };
 	rc = open_filesystem(&daemon, why);
 	if (rc == 0)
 		rc = control_start(&control, &service, &(struct remounter){ remount, &daemon },

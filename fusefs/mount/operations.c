@@ -3,7 +3,8 @@
  *
  * Every change passes through the kernel, so it may cache names, attributes and pages for as long
  * as it likes. It does not hold writes back, as then it would decide when they commit and a full
- * pool could not refuse them. Locks, O_APPEND and copy_file_range are left to it.
+ * pool could not refuse them. Locks and O_APPEND are left to it. Snapshots alone come and go
+ * behind its back, so it caches nothing of their directory.
  */
 #include "fusefs/mount/callbacks.h"
 
@@ -13,6 +14,9 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
+
+/* The reply counts the bytes in 32 bits. */
+#define MAX_COPY (1U << 31)
 
 static int count_opening(struct mount *mount, int64_t id, const struct fuse_file_info *file,
 			 int step)
@@ -83,7 +87,7 @@ static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
 	struct inode inode;
 	int rc = fs_lookup(fs_of(request), (int64_t)parent, name, &inode);
 
-	if (rc == -ENOENT)
+	if (rc == -ENOENT && parent != SNAPSHOTS_DIRECTORY)
 		fuse_reply_entry(request,
 				 &(struct fuse_entry_param){ .entry_timeout = CACHE_SECONDS });
 	else
@@ -178,7 +182,7 @@ static int follow_inode_flags(struct fs *fs, int64_t id, struct fuse_file_info *
 	if ((file->flags & O_ACCMODE) == O_RDONLY)
 		return 0;
 
-	int rc = fs_getattr(fs, id, &inode);
+	int rc = in_snapshot(id) ? -EROFS : fs_getattr(fs, id, &inode);
 	if (rc < 0 || !(inode.flags & FLAGS_PROTECTING))
 		return rc;
 	if ((inode.flags & FS_IMMUTABLE_FL) || !(file->flags & O_APPEND))
@@ -293,6 +297,22 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offs
 	fuse_reply_err(request, -fs_fallocate(fs_of(request), (int64_t)id, mode, offset, length));
 }
 
+static void on_copy_file_range(fuse_req_t request, fuse_ino_t source, off_t from,
+			       struct fuse_file_info *source_file, fuse_ino_t id, off_t offset,
+			       struct fuse_file_info *file, size_t size, int flags)
+{
+	struct range range = { (int64_t)source, from, (int64_t)min_u64(size, MAX_COPY) };
+
+	(void)source_file, (void)file, (void)flags;
+	step_aside(mount_of(request));
+
+	int64_t count = fs_copy(fs_of(request), range, (int64_t)id, offset);
+	if (count < 0)
+		fuse_reply_err(request, (int)-count);
+	else
+		fuse_reply_write(request, (size_t)count);
+}
+
 static int64_t seek_without_holes(struct fs *fs, int64_t id, int64_t offset, int whence)
 {
 	struct inode inode;
@@ -362,6 +382,7 @@ const struct fuse_lowlevel_ops mount_operations = {
 	.flush = on_flush,
 	.fsync = on_fsync,
 	.fallocate = on_fallocate,
+	.copy_file_range = on_copy_file_range,
 	.lseek = on_lseek,
 	.opendir = on_opendir,
 	.releasedir = on_releasedir,

@@ -97,6 +97,12 @@ static json_t *report_scrub(const struct scan_row *scan)
 			 (json_int_t)scan->faults);
 }
 
+static json_t *report_snapshots(const struct snapshots_health *snapshots)
+{
+	return json_pack("{so so sb}", "count", json_count(snapshots->count), "held",
+			 json_count(snapshots->held), "fill_pool", snapshots->costly[0] != '\0');
+}
+
 static json_t *report_health(const struct service *service, const struct health *health)
 {
 	static const char *const verdicts[] = { "healthy", "degraded", "data-lost" };
@@ -108,7 +114,7 @@ static json_t *report_health(const struct service *service, const struct health 
 		append(&data, report_data(&health->policies[i]));
 
 	/* clang-format off */
-	return json_pack("{so so so ss so ss? ss? ss? sb sb so so so so so so so so so so so}",
+	return json_pack("{so so so ss so ss? ss? ss? sb sb so so so so so so so so so so so so}",
 		"pool", json_text(service->directory),
 		"id", json_uuid(health->id),
 		"mountpoint", json_text(service->mountpoint),
@@ -129,6 +135,7 @@ static json_t *report_health(const struct service *service, const struct health 
 		"data", data,
 		"job", report_job(health),
 		"last_scrub", report_scrub(&health->last_scrub),
+		"snapshots", report_snapshots(&health->snapshots),
 		"advice", advice_for(health, service));
 	/* clang-format on */
 }

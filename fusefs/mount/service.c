@@ -128,7 +128,10 @@ enum service_kind service_kind(const char *command)
 {
 	const struct handler *handler = find_handler(command);
 	const struct job_kind *job = find_job(command);
+	enum service_kind kind;
 
+	if (snapshots_request(command, &kind))
+		return kind;
 	if (handler)
 		return handler->kind;
 	return job && !job->writes ? SERVICE_CHECK : SERVICE_CHANGE;
@@ -162,12 +165,18 @@ static int run(struct call *call)
 	const char *command = json_string_value(json_object_get(call->request, "command"));
 	const struct handler *handler = find_handler(command);
 	const struct job_kind *kind = find_job(command);
+	const struct snapshot_request *snapshots =
+		snapshots_request(command, &(enum service_kind){ 0 });
 	int rc = take_paths(call);
 
 	if (rc < 0)
 		return rc;
 	if (handler)
 		return handler->run(call);
+	if (snapshots)
+		return snapshots_answer(call->service, snapshots,
+					json_object_get(call->request, "names"), call->audience,
+					&call->result, &call->job.why);
 	if (!kind || number(call, "rate") < 0)
 		return why_set(
 			&call->job.why, -EINVAL,

@@ -18,6 +18,10 @@ struct service {
 	const char *directory;  /* the pool's */
 	const char *mountpoint; /* or NULL */
 	const char *sole_job;   /* the one for which a command opened the pool, or NULL */
+
+	/* Has the kernel hand over what was written to shared mappings. It may be NULL. */
+	void (*flush_mappings)(void *context);
+	void *context;
 };
 
 struct audience {
@@ -37,6 +41,12 @@ enum service_kind {
 };
 
 enum service_kind service_kind(const char *command);
+
+/* snapshots.c: the request that a command is, and its kind, or NULL; and the answer to one. */
+const struct snapshot_request *snapshots_request(const char *command, enum service_kind *kind);
+int snapshots_answer(const struct service *service, const struct snapshot_request *request,
+		     const json_t *names, const struct audience *audience, json_t **result,
+		     struct why *why);
 
 /* report.c: the facts of `lacuna status`; and each run with its OTI. */
 int report_status(const struct service *service, bool wake, json_t **status);

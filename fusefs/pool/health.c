@@ -154,6 +154,20 @@ static void describe_work(struct pool *pool, struct health *health)
 	}
 }
 
+/* They fill a pool that has a tenth left, if they hold more than that and than a hundredth. */
+static void describe_snapshots(struct meta *meta, struct health *health)
+{
+	struct snapshots_health *snapshots = &health->snapshots;
+	struct snapshot_row row;
+
+	snapshots->count = (uint64_t)meta_snapshot_count(meta);
+	snapshots->held = (uint64_t)meta_count(meta, COUNTER_HELD, 0);
+	if (health->free < health->size / 10 &&
+	    snapshots->held > max_u64(health->free, health->size / 100) &&
+	    meta_deleted_snapshot(meta, &row) < 0 && meta_costly_snapshot(meta, &row) == 0)
+		memcpy(snapshots->costly, row.name, sizeof(row.name));
+}
+
 /* Without a janitor, nobody else has looked for fragments that are gone. */
 static void survey(struct pool *pool)
 {
@@ -188,6 +202,7 @@ int pool_health(struct pool *pool, bool wake, struct health *health)
 	health->verdict = judge(health);
 
 	int rc = space_usable(pool->store, &health->size, &health->free);
+	describe_snapshots(meta, health);
 	env_unlock(&pool->env);
 	return rc;
 }

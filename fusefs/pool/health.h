@@ -24,6 +24,14 @@ struct policy_health {
 	uint64_t live, stored, segments;
 };
 
+struct snapshots_health {
+	uint64_t count;
+	uint64_t held; /* bytes of data that only they refer to */
+
+	/* If they are what fills the pool, one to delete. Otherwise it is empty. */
+	char costly[NAME_MAX + 1];
+};
+
 enum verdict {
 	POOL_HEALTHY,
 	POOL_DEGRADED, /* all can be read, and something needs repair or replacing */
@@ -53,6 +61,7 @@ struct health {
 	const char *job; /* or NULL */
 	uint64_t job_done, job_total;
 	struct scan_row last_scrub;
+	struct snapshots_health snapshots;
 };
 
 /*

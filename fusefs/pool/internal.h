@@ -37,6 +37,10 @@ int pooldir_make(const char *path, bool *made, struct why *why);
 void pooldir_unmake(struct pool *pool, const char *path, bool made);
 int pooldir_claim(struct pool *pool, const char *path, struct why *why);
 
+/* snapshots.c */
+int snapshots_find(struct pool *pool, const char *name, struct snapshot_row *snapshot,
+		   struct why *why);
+
 /* roster.c: the pool directory's list of member paths. */
 int roster_read_id(const char *path, uint8_t id[16], struct why *why);
 int roster_read(struct pool *pool, struct why *why);

@@ -1,5 +1,6 @@
 /* Opening a pool's rooms from the lowest up, and closing them from the highest down. */
 #include "fusefs/pool/internal.h"
+#include "fusefs/store/snapshot.h"
 #include "fusefs/store/space.h"
 
 #include <unistd.h>
@@ -87,6 +88,7 @@ int pool_start(struct pool *pool, struct why *why)
 		members_furnish(pool->members, false);
 		if (store_renew_journal(pool->store, false) == 0)
 			space_keep_ballast(pool->store);
+		snapshot_roll_back(pool->store);
 		store_save(pool->store);
 	}
 	return pool->env.options.background ? jobs_start_upkeep(pool->jobs, why) : 0;

@@ -56,6 +56,21 @@ int64_t store_write(struct store *store, int64_t inode, int64_t offset, const ui
 		    size_t size);
 int64_t store_punch(struct store *store, int64_t inode, int64_t offset, int64_t end);
 
+/* Some bytes of a file. */
+struct range {
+	int64_t inode, offset, length;
+};
+
+struct cloned {
+	int64_t length;  /* of the range, from its start */
+	int64_t stored;  /* the change in the file's stored bytes */
+	int64_t to_copy; /* the next so many have less parity than the file asks for */
+};
+
+/* Within a change: gives a file the bytes and holes of a range, as far as one short step goes. */
+struct cloned store_clone(struct store *store, const struct range *from, int64_t inode,
+			  int64_t offset);
+
 /*
  * Waits. Reads a range of a file, with zeros for holes. Returns 0, -ENOMEM, or -EIO: never wrong
  * bytes. The caller frees the reading in any case.

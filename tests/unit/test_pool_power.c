@@ -15,6 +15,7 @@
 
 #define CUTS_IN_A_STORY 6
 #define NAMES 8
+#define MAX_SNAPSHOTS_IN_A_STORY 3
 #define MAX_CANDIDATES 64
 
 enum activity {
@@ -27,13 +28,15 @@ enum activity {
 	ADDING,
 	REMOVING,
 	REBALANCING,
+	SNAPSHOTTING,
+	ROLLING_BACK,
 	CLOSING,
 	ACTIVITIES,
 };
 
 static const char *const activity_names[ACTIVITIES] = {
-	"opening",   "committing", "checkpointing", "compacting",  "repairing",
-	"replacing", "adding",     "removing",      "rebalancing", "closing",
+	"opening", "committing", "checkpointing", "compacting",   "repairing",    "replacing",
+	"adding",  "removing",   "rebalancing",   "snapshotting", "rolling back", "closing",
 };
 
 struct story {
@@ -46,6 +49,7 @@ struct story {
 	uint64_t
 		candidates[MAX_CANDIDATES]; /* trees that may be found; the first is acknowledged */
 	unsigned candidate_count;
+	bool takes_snapshots;
 	enum activity activity;
 	const char *violation;
 };
@@ -79,7 +83,7 @@ static void change_file(struct story *story, const char *name, const char *other
 		.id = id, .size = offset, .mode = value % 0777, .uid = value % 1000
 	};
 
-	switch (unit_below(story->random, 12)) {
+	switch (unit_below(story->random, 13)) {
 	case 0:
 		fs_remove(rig->fs, ROOT_INODE, name, false);
 		break;
@@ -99,6 +103,11 @@ static void change_file(struct story *story, const char *name, const char *other
 	case 5:
 		fs_fallocate(rig->fs, id, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset,
 			     100 * KIB);
+		break;
+	case 6:
+		fs_copy(rig->fs,
+			(struct range){ rig_file(rig, other), (int64_t)(value % 5000), 200 * KIB },
+			id, offset);
 		break;
 	default:
 		insist(story,
@@ -242,6 +251,41 @@ static void advance_checkpoint(struct story *story)
 	insist(story, rc >= 0, "a checkpoint failed");
 }
 
+/* These commit by themselves, so the trees that they will leave are worked out beforehand. */
+static bool foresee(struct story *story, enum activity activity, uint64_t change)
+{
+	if (!propose(story, activity) || !propose(story, activity))
+		return false;
+	story->candidates[story->candidate_count - 1] += change;
+	return true;
+}
+
+static void use_snapshots(struct story *story)
+{
+	struct rig *rig = story->rig;
+	struct snapshot_row chosen = { 0 }, next = { 0 };
+	uint64_t present = 0, past = 0;
+	unsigned count = 0;
+	char name[24];
+
+	while (pool_next_snapshot(rig->pool, next.id, &next, NULL) == 0)
+		chosen = chance(story, ++count) ? next : chosen;
+	rig_digest_of(rig, PRESENT, &present);
+	rig_digest_of(rig, chosen.id, &past);
+	snprintf(name, sizeof(name), "%" PRIx64, unit_random(story->random));
+
+	if (count >= MAX_SNAPSHOTS_IN_A_STORY) {
+		if (foresee(story, SNAPSHOTTING, -(RIG_SNAPSHOT_WEIGHT * past)))
+			after_job(story, pool_delete_snapshots(rig->pool, (char *[]){ chosen.name },
+							       1, &rig->job.why));
+	} else if (count == 0 || chance(story, 2)) {
+		if (foresee(story, SNAPSHOTTING, RIG_SNAPSHOT_WEIGHT * present))
+			after_job(story, pool_snapshot(rig->pool, name, &next, &rig->job.why));
+	} else if (foresee(story, ROLLING_BACK, RIG_SNAPSHOT_WEIGHT * present + past - present)) {
+		after_job(story, rig_roll_back(rig, chosen.name));
+	}
+}
+
 static void take_step(struct story *story)
 {
 	char name[] = { (char)('a' + unit_below(story->random, NAMES)), '\0' };
@@ -259,6 +303,8 @@ static void take_step(struct story *story)
 		after_job(story, pool_settle(story->rig->pool));
 	else if (choice < 14)
 		commit(story);
+	else if (choice < 18 && story->takes_snapshots)
+		use_snapshots(story);
 	else if (choice < 22 && story->rig->options.small_metadata)
 		advance_checkpoint(story);
 	else
@@ -356,6 +402,7 @@ static const char *tell_story(uint64_t seed, const char *skipped_syncs, char *vi
 			       .random = &seed,
 			       .k = shapes[pick].k,
 			       .m = shapes[pick].m,
+			       .takes_snapshots = seed % 3 == 0,
 			       .disks = shapes[pick].members };
 
 	/* Every other story has metadata that counts as large. */

@@ -23,6 +23,7 @@ static const struct command *const commands[] = {
 	&remove_command,
 	&policy_command,
 	&rebalance_command,
+	&snapshot_command,
 #endif
 
 	/* Files. */

@@ -16,6 +16,7 @@ extern const struct command add_command;
 extern const struct command remove_command;
 extern const struct command policy_command;
 extern const struct command rebalance_command;
+extern const struct command snapshot_command;
 
 extern const struct command encode_command;
 extern const struct command decode_command;

@@ -67,6 +67,11 @@ static void print_verdict(const json_t *status)
 		puts("Some data or metadata has less parity than its policy asks for.");
 	if (json_is_true(json_object_get(status, "directory_full")))
 		puts("The pool directory's disk is full, so files can only be deleted.");
+
+	const json_t *snapshots = json_object_get(status, "snapshots");
+	if (json_is_true(json_object_get(snapshots, "fill_pool")))
+		printf("Snapshots fill the pool: they hold %s that files no longer do.\n",
+		       SIZE_AT(snapshots, "held"));
 }
 
 static void print_advice(const json_t *status, const char *before)
@@ -87,7 +92,8 @@ static void print_advice(const json_t *status, const char *before)
 static void print_summary(const json_t *status)
 {
 	const json_t *job = json_object_get(status, "job"),
-		     *scrub = json_object_get(status, "last_scrub");
+		     *scrub = json_object_get(status, "last_scrub"),
+		     *snapshots = json_object_get(status, "snapshots");
 	const char *mountpoint = text_at(status, "mountpoint");
 
 	printf("Pool        %s, %s%s\n", text_at(status, "pool"),
@@ -95,6 +101,9 @@ static void print_summary(const json_t *status)
 	printf("Policy      %s\n", policy_text(json_object_get(status, "policy")).text);
 	printf("Space       %s free of %s; %llu files\n", SIZE_AT(status, "free"),
 	       SIZE_AT(status, "size"), count_at(status, "files"));
+	if (count_at(snapshots, "count"))
+		printf("Snapshots   %llu, holding %s\n", count_at(snapshots, "count"),
+		       SIZE_AT(snapshots, "held"));
 	if (json_is_object(job))
 		printf("Running     %s, %s of %s\n", text_at(job, "name"), SIZE_AT(job, "done"),
 		       SIZE_AT(job, "total"));

@@ -273,9 +273,13 @@ static int digest_inode(struct rig *rig, struct walk *walk, int64_t id)
 
 	if (rc < 0)
 		return rc;
+	inode.id = bare_inode(id);
+	inode.life = (struct life){ 0 };
 	walk->digest = checksum(&inode, sizeof(inode), walk->digest);
 	rc = digest_bytes(walk,
 			  fs_getxattr(rig->fs, id, "user.note", walk->bytes, sizeof(walk->bytes)));
+	if (rc == 0 && S_ISLNK(inode.mode) && (rc = fs_readlink(rig->fs, id, walk->bytes)) == 0)
+		digest_bytes(walk, inode.size);
 	for (int64_t at = 0; rc == 0 && S_ISREG(inode.mode) && at < inode.size;
 	     at += sizeof(walk->bytes))
 		rc = digest_bytes(walk,
@@ -284,10 +288,10 @@ static int digest_inode(struct rig *rig, struct walk *walk, int64_t id)
 					      : rc;
 }
 
-int rig_digest(struct rig *rig, uint64_t *digest)
+int rig_digest_of(struct rig *rig, int64_t snapshot, uint64_t *digest)
 {
 	struct walk *walk = unit_alloc(sizeof(*walk));
-	int rc = digest_inode(rig, walk, ROOT_INODE);
+	int rc = digest_inode(rig, walk, inode_in(snapshot, ROOT_INODE));
 
 	for (unsigned i = 0; rc == 0 && i < walk->count; i++) {
 		walk->digest = checksum(walk->entries[i].name, strlen(walk->entries[i].name),
@@ -296,5 +300,28 @@ int rig_digest(struct rig *rig, uint64_t *digest)
 	}
 	*digest = walk->digest;
 	free(walk);
+	return rc;
+}
+
+int rig_digest(struct rig *rig, uint64_t *digest)
+{
+	struct snapshot_row snapshot = { 0 };
+	int rc = rig_digest_of(rig, PRESENT, digest);
+
+	while (rc == 0 && pool_next_snapshot(rig->pool, snapshot.id, &snapshot, NULL) == 0) {
+		uint64_t own;
+
+		rc = rig_digest_of(rig, snapshot.id, &own);
+		*digest += RIG_SNAPSHOT_WEIGHT * own;
+	}
+	return rc;
+}
+
+int rig_roll_back(struct rig *rig, const char *name)
+{
+	fs_close(rig->fs);
+
+	int rc = pool_roll_back(rig->pool, name, &(struct snapshot_row){ 0 }, &rig->why);
+	REQUIRE(open_fs(rig, 0) == 0);
 	return rc;
 }

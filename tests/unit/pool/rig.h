@@ -5,6 +5,7 @@
 #include "fusefs/fs/fs.h"
 #include "fusefs/member/label.h"
 #include "fusefs/pool/health.h"
+#include "fusefs/pool/snapshots.h"
 #include "tests/unit/pool/sim.h"
 #include "tests/unit/unit.h"
 
@@ -72,6 +73,13 @@ ssize_t rig_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t 
 int rig_verify(struct rig *rig, const char *name, uint64_t tag, size_t size);
 
 /* A hash of the whole tree: names, attributes, xattrs and contents. Returns 0 or -errno. */
+int rig_digest_of(struct rig *rig, int64_t snapshot, uint64_t *digest);
+
+/* That of the present, plus RIG_SNAPSHOT_WEIGHT times that of each snapshot. */
+#define RIG_SNAPSHOT_WEIGHT 3
 int rig_digest(struct rig *rig, uint64_t *digest);
+
+/* As pool_roll_back(), with the filesystem closed meanwhile. */
+int rig_roll_back(struct rig *rig, const char *name);
 
 #endif

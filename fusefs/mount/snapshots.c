@@ -1,0 +1,175 @@
+/* The requests about snapshots. Each has its operands in "names". */
+#include "fusefs/pool/snapshots.h"
+
+#include "fusefs/mount/service.h"
+
+#include <errno.h>
+#include <string.h>
+
+struct call {
+	const struct service *service;
+	const struct audience *audience;
+	char **names; /* ends with NULL */
+	size_t count;
+	json_t *result;
+	struct why *why;
+};
+
+static int describe_taken(struct call *call, const struct snapshot_row *taken)
+{
+	call->result = json_pack("{so sb}", "name", json_text(taken->name), "hidden",
+				 pool_hides_snapshots(call->service->pool));
+	return 0;
+}
+
+static int do_create(struct call *call)
+{
+	const struct service *service = call->service;
+	struct snapshot_row taken;
+
+	if (service->flush_mappings)
+		service->flush_mappings(service->context);
+
+	int rc = pool_snapshot(service->pool, call->names[0], &taken, call->why);
+	return rc < 0 ? rc : describe_taken(call, &taken);
+}
+
+static int list(struct call *call, bool with_sizes)
+{
+	struct snapshot_row snapshot = { 0 };
+	json_t *all = json_array();
+	uint64_t frees = 0;
+	int rc;
+
+	while ((rc = pool_next_snapshot(call->service->pool, snapshot.id, &snapshot,
+					with_sizes ? &frees : NULL)) == 0) {
+		json_t *one =
+			json_pack("{so sI sI}", "name", json_text(snapshot.name), "created",
+				  (json_int_t)snapshot.taken.seconds, "frees", (json_int_t)frees);
+
+		if (json_array_append_new(all, one) < 0) {
+			rc = -ENOMEM;
+			break;
+		}
+	}
+	call->result = json_pack("{so}", "snapshots", all);
+	return rc == -ENOENT ? 0 : rc;
+}
+
+static int do_list(struct call *call)
+{
+	return list(call, true);
+}
+
+static int do_names(struct call *call)
+{
+	return list(call, false);
+}
+
+static int do_delete(struct call *call)
+{
+	call->result = json_object();
+	return pool_delete_snapshots(call->service->pool, call->names, call->count, call->why);
+}
+
+/* Escaped paths hold no tab, so the line can be taken apart. */
+static bool say_difference(void *context, enum difference difference, const char *path,
+			   const char *new_path)
+{
+	static const char *const words[] = { "added", "removed", "changed", "renamed" };
+	const struct audience *audience = ((struct call *)context)->audience;
+	char *first = text_escape(path), *second = text_escape(new_path ? new_path : "");
+	json_t *event = first && second ? json_pack("{ss++++}", "say", words[difference], "\t",
+						    first, new_path ? "\t" : "", second)
+					: NULL;
+	bool said = event != NULL;
+
+	if (said)
+		audience->hear(audience->context, event);
+	json_decref(event);
+	free(first);
+	free(second);
+	return said && !audience->gone(audience->context);
+}
+
+static int do_diff(struct call *call)
+{
+	call->result = json_object();
+	return pool_diff(call->service->pool, call->names[0], call->names[1], say_difference, call,
+			 call->why);
+}
+
+static int do_rollback(struct call *call)
+{
+	struct snapshot_row taken;
+
+	if (call->service->mountpoint)
+		return why_set(call->why, -EBUSY,
+			       "cannot roll back while the pool is mounted at %s; unmount it first",
+			       call->service->mountpoint);
+
+	int rc = pool_roll_back(call->service->pool, call->names[0], &taken, call->why);
+	return rc < 0 ? rc : describe_taken(call, &taken);
+}
+
+static const struct snapshot_request {
+	const char *command;
+	int (*run)(struct call *call);
+	size_t names; /* at least */
+	enum service_kind kind;
+} requests[] = {
+	{ "snapshot create", do_create, 0, SERVICE_CHANGE },
+	{ "snapshot list", do_list, 0, SERVICE_QUESTION },
+	{ "snapshot names", do_names, 0, SERVICE_QUESTION },
+	{ "snapshot delete", do_delete, 1, SERVICE_CHANGE },
+	{ "snapshot diff", do_diff, 1, SERVICE_QUESTION },
+	{ "snapshot rollback", do_rollback, 1, SERVICE_CHANGE },
+	{ 0 },
+};
+
+const struct snapshot_request *snapshots_request(const char *command, enum service_kind *kind)
+{
+	for (const struct snapshot_request *known = requests; command && known->command; known++) {
+		if (strcmp(known->command, command) == 0) {
+			*kind = known->kind;
+			return known;
+		}
+	}
+	return NULL;
+}
+
+static int take_names(struct call *call, const json_t *names)
+{
+	call->names = calloc(json_array_size(names) + 1, sizeof(*call->names));
+	if (!call->names)
+		return -ENOMEM;
+
+	for (; call->count < json_array_size(names); call->count++) {
+		const char *text = json_string_value(json_array_get(names, call->count));
+		char *name = text ? strdup(text) : NULL;
+
+		if (!name)
+			return text ? -ENOMEM : -EINVAL;
+		text_unescape(name);
+		call->names[call->count] = name;
+	}
+	return 0;
+}
+
+int snapshots_answer(const struct service *service, const struct snapshot_request *request,
+		     const json_t *names, const struct audience *audience, json_t **result,
+		     struct why *why)
+{
+	struct call call = { .service = service, .audience = audience, .why = why };
+
+	int rc = take_names(&call, names);
+	if (rc == 0)
+		rc = call.count < request->names ? -EINVAL : request->run(&call);
+	while (call.count > 0)
+		free(call.names[--call.count]);
+	free(call.names);
+	if (rc < 0)
+		json_decref(call.result);
+	*result = rc < 0 ? NULL : call.result;
+	return rc == 0 && !*result ? -ENOMEM : rc;
+}

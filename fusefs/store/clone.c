@@ -1,0 +1,59 @@
+/* Clones: a range of one file gets extents that refer to the bytes of another's. */
+#include "fusefs/store/internal.h"
+
+#define EXTENTS_IN_A_STEP 256
+
+/* What is known to be lost is read, so that the copy fails as any other would. */
+static bool protects(struct store *store, int64_t id, const struct policy *wanted)
+{
+	const struct buffer *buffer = writer_find(store, id);
+	struct run_row run = { .id = id };
+
+	if (buffer)
+		return buffer->placement.policy.m >= wanted->m;
+	if (meta_get(store->meta, TABLE_RUN, &run) < 0)
+		return false;
+
+	struct segment_row segment = { .id = run.segment };
+	return meta_get(store->meta, TABLE_SEGMENT, &segment) == 0 &&
+	       segment_parity(&segment) >= wanted->m && !segment_damage(store, segment.id).lost;
+}
+
+struct cloned store_clone(struct store *store, const struct range *from, int64_t inode,
+			  int64_t offset)
+{
+	int64_t end = from->offset + from->length, shift = offset - from->offset, at = from->offset;
+	struct cloned cloned = { 0 };
+	struct policy_row policy;
+
+	if (meta_policy_of(store->meta, inode, &policy) < 0)
+		return cloned;
+	for (int step = 0; step < EXTENTS_IN_A_STEP && at < end && !cloned.to_copy; step++) {
+		struct extent extent;
+
+		if (meta_extent_from(store->meta, from->inode, at, &extent) < 0 ||
+		    extent.offset > end)
+			extent.offset = end;
+		if (extent.offset > at) {
+			cloned.stored +=
+				store_punch(store, inode, at + shift, extent.offset + shift);
+			at = extent.offset;
+			continue;
+		}
+
+		int64_t extent_end = extent.offset + extent.length;
+		extent = extent_part(extent, at, extent_end < end ? extent_end : end);
+		if (!protects(store, extent.run, &policy.policy)) {
+			cloned.to_copy = extent.length;
+			continue;
+		}
+		extent.inode = inode;
+		extent.offset += shift;
+		cloned.stored += extent_assign(store, &extent);
+		segments_touch(store, &store->touched_runs, extent.run);
+		at += extent.length;
+	}
+	store->activity.churn++;
+	cloned.length = at - from->offset;
+	return cloned;
+}

@@ -1,0 +1,167 @@
+/*
+ * Rolling back. Each inode that has changed since the snapshot loses the rows that it has gained,
+ * and gets copies of those that it had. These are ordinary changes, so later snapshots keep theirs,
+ * and no data moves. Doing an inode twice does no harm, which is all that a crash calls for.
+ *
+ * An inode that the snapshot lacks is left without links, for the filesystem to delete. One that
+ * exists on both sides keeps its policy, as protection never falls unasked.
+ */
+#include "fusefs/store/internal.h"
+#include "fusefs/store/snapshot.h"
+
+struct rollback {
+	struct store *store;
+	struct meta *meta;
+	int64_t target, departed; /* the snapshots */
+	int error;
+	struct xattr_row xattr;
+};
+
+/* Between any two rows, the changes so far may be committed. */
+static bool may_go_on(struct rollback *rollback)
+{
+	if (rollback->error == 0)
+		rollback->error = store_begin_change(rollback->store, CHANGE_UPKEEP);
+	return rollback->error == 0;
+}
+
+static void roll_back_names(struct rollback *rollback, int64_t id)
+{
+	struct entry entry = { .inode = id };
+
+	while (may_go_on(rollback) && meta_next_name(rollback->meta, &entry) == 0)
+		if (entry.life.born >= rollback->target)
+			meta_delete(rollback->meta, TABLE_ENTRY, &entry);
+
+	entry = (struct entry){ .inode = inode_in(rollback->target, id) };
+	while (id != ROOT_INODE && may_go_on(rollback) &&
+	       meta_next_name(rollback->meta, &entry) == 0) {
+		struct entry copy = entry;
+
+		copy.parent = bare_inode(entry.parent);
+		copy.inode = id;
+		if (entry.life.died)
+			meta_put(rollback->meta, TABLE_ENTRY, &copy);
+	}
+}
+
+static void roll_back_xattrs(struct rollback *rollback, int64_t id)
+{
+	struct xattr_row *xattr = &rollback->xattr;
+
+	xattr->inode = id;
+	for (xattr->name[0] = '\0';
+	     may_go_on(rollback) && meta_next_xattr(rollback->meta, xattr) == 0;)
+		if (xattr->life.born >= rollback->target)
+			meta_delete(rollback->meta, TABLE_XATTR, xattr);
+
+	for (xattr->name[0] = '\0'; may_go_on(rollback);) {
+		xattr->inode = inode_in(rollback->target, id);
+		if (meta_next_xattr(rollback->meta, xattr) < 0)
+			break;
+		xattr->inode = id;
+		if (xattr->life.died)
+			meta_put(rollback->meta, TABLE_XATTR, xattr);
+	}
+}
+
+static bool next_extent(struct rollback *rollback, int64_t inode, struct extent *extent)
+{
+	return may_go_on(rollback) &&
+	       meta_extent_from(rollback->meta, inode, extent->offset + extent->length, extent) ==
+		       0;
+}
+
+static void roll_back_extents(struct rollback *rollback, int64_t id)
+{
+	struct store *store = rollback->store;
+	struct extent extent = { 0 };
+
+	while (next_extent(rollback, id, &extent)) {
+		if (extent.life.born < rollback->target)
+			continue;
+		meta_delete(rollback->meta, TABLE_EXTENT, &extent);
+		segments_touch(store, &store->touched_runs, extent.run);
+	}
+	for (extent = (struct extent){ 0 };
+	     next_extent(rollback, inode_in(rollback->target, id), &extent);) {
+		if (!extent.life.died)
+			continue;
+		extent.inode = id;
+		meta_put(rollback->meta, TABLE_EXTENT, &extent);
+		segments_touch(store, &store->touched_runs, extent.run);
+	}
+}
+
+static void revive(struct rollback *rollback, int64_t id)
+{
+	struct symlink_row symlink = { .inode = inode_in(rollback->target, id) };
+	struct policy_row policy = { .inode = symlink.inode };
+
+	if (meta_get(rollback->meta, TABLE_SYMLINK, &symlink) == 0) {
+		symlink.inode = id;
+		meta_put(rollback->meta, TABLE_SYMLINK, &symlink);
+	}
+	if (meta_get(rollback->meta, TABLE_POLICY, &policy) == 0) {
+		policy.inode = id;
+		meta_put(rollback->meta, TABLE_POLICY, &policy);
+	}
+	meta_note_absence(rollback->meta, id);
+	meta_count(rollback->meta, COUNTER_FILES, 1);
+}
+
+static void roll_back_inode(struct rollback *rollback, int64_t id)
+{
+	struct inode then = { .id = inode_in(rollback->target, id) }, now = { .id = id };
+	bool existed = meta_get(rollback->meta, TABLE_INODE, &then) == 0 && then.links > 0;
+	bool exists = meta_get(rollback->meta, TABLE_INODE, &now) == 0;
+
+	if (!may_go_on(rollback))
+		return;
+	if (existed && !exists)
+		revive(rollback, id);
+	then.id = id;
+	now.links = 0;
+	if (existed || exists)
+		meta_put(rollback->meta, TABLE_INODE, existed ? &then : &now);
+
+	roll_back_names(rollback, id);
+	if (existed) {
+		roll_back_xattrs(rollback, id);
+		roll_back_extents(rollback, id);
+	}
+}
+
+static int roll_back(struct rollback *rollback)
+{
+	struct changed changed = { .older = rollback->target, .newer = rollback->departed };
+
+	while (may_go_on(rollback) && meta_next_changed(rollback->meta, &changed) == 0)
+		roll_back_inode(rollback, changed.inode);
+	if (!may_go_on(rollback))
+		return rollback->error;
+
+	meta_count(rollback->meta, COUNTER_ROLLBACK, -rollback->target);
+	segments_count(rollback->store);
+	audit_policies(rollback->store);
+	return store_commit(rollback->store);
+}
+
+int snapshot_roll_back(struct store *store)
+{
+	int64_t target = meta_count(store->meta, COUNTER_ROLLBACK, 0);
+	if (target == 0)
+		return 0;
+
+	struct rollback *rollback = calloc(1, sizeof(*rollback));
+	if (!rollback)
+		return -ENOMEM;
+	rollback->store = store;
+	rollback->meta = store->meta;
+	rollback->target = target;
+	rollback->departed = meta_count(store->meta, COUNTER_SNAPSHOT, 0);
+
+	int rc = roll_back(rollback);
+	free(rollback);
+	return rc;
+}
