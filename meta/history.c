@@ -13,7 +13,7 @@ void history_load(struct meta *meta)
 /* An inode that is newer than every snapshot needs no lookup, and most that change are. */
 static void keep_for_snapshots(struct meta *meta, enum table table, const void *row)
 {
-	struct life *life = life_of(table, &meta->copy);
+	struct lifespan *life = life_of(table, &meta->copy);
 
 	if (*(const int64_t *)row > meta->newest.last_inode)
 		return;
@@ -33,7 +33,7 @@ const void *history_change(struct meta *meta, enum table table, const void *row)
 
 	keep_for_snapshots(meta, table, row);
 	memcpy(&meta->copy, row, tables[table].size);
-	*life_of(table, &meta->copy) = (struct life){ .born = meta->newest.id };
+	*life_of(table, &meta->copy) = (struct lifespan){ .born = meta->newest.id };
 	return &meta->copy;
 }
 

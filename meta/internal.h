@@ -121,9 +121,9 @@ void bind_name(struct meta *meta, sqlite3_stmt *statement, int parameter, const 
 const void *history_change(struct meta *meta, enum table table, const void *row);
 void history_load(struct meta *meta);
 
-static inline struct life *life_of(enum table table, void *row)
+static inline struct lifespan *life_of(enum table table, void *row)
 {
-	return (struct life *)((char *)row + tables[table].life);
+	return (struct lifespan *)((char *)row + tables[table].life);
 }
 
 /* view.c: meta_get() and the queries, for an inode in a snapshot. */

@@ -145,7 +145,7 @@ struct held_row {
 };
 
 /* The snapshots that have a row: those after `born`, up to `died`. meta_put() sets this. */
-struct life {
+struct lifespan {
 	int64_t born;
 	int64_t died; /* 0 in the present's tables, of which it is no column */
 };
@@ -153,7 +153,7 @@ struct life {
 struct policy_row {
 	int64_t inode;
 	struct policy policy;
-	struct life life;
+	struct lifespan life;
 };
 
 struct instant {
@@ -177,7 +177,7 @@ struct inode {
 	struct instant atime, mtime, ctime;
 	struct instant btime; /* all zeros if it is not known */
 	int64_t flags;        /* as for FS_IOC_GETFLAGS */
-	struct life life;
+	struct lifespan life;
 };
 
 /* A range of a file for which space has been set aside. A file's ranges never overlap. */
@@ -192,20 +192,20 @@ struct entry {
 	int64_t inode;
 	int64_t cookie; /* its place in readdir, which no other change moves */
 	int64_t type;   /* a DT_ value */
-	struct life life;
+	struct lifespan life;
 };
 
 /* `length` bytes of a file, found `skip` bytes into a run. Extents may share a run's bytes. */
 struct extent {
 	int64_t inode, offset;
 	int64_t length, run, skip;
-	struct life life;
+	struct lifespan life;
 };
 
 struct symlink_row {
 	int64_t inode;
 	char target[PATH_MAX];
-	struct life life;
+	struct lifespan life;
 };
 
 struct xattr_row {
@@ -213,7 +213,7 @@ struct xattr_row {
 	char name[XATTR_NAME_MAX + 1];
 	int64_t size;
 	uint8_t value[XATTR_SIZE_MAX];
-	struct life life;
+	struct lifespan life;
 };
 
 /* The commit that the database stands at, and where the journal holds it. One row. */

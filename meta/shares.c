@@ -66,7 +66,7 @@ static void cover_add(struct cover *cover, const struct extent *extent)
 
 /* What all extents cover, and what would be left without the snapshots after one, up to another. */
 struct count {
-	struct life without;
+	struct lifespan without;
 	struct cover all, left;
 };
 
@@ -90,7 +90,7 @@ int meta_run_live(struct meta *meta, int64_t run, int64_t *live)
 	return rc == 0 && *live == 0 ? -ENOENT : rc;
 }
 
-static int held_within(struct meta *meta, int64_t run, struct life snapshots, int64_t *held)
+static int held_within(struct meta *meta, int64_t run, struct lifespan snapshots, int64_t *held)
 {
 	struct count count = { .without = snapshots };
 	struct extent any;
@@ -105,7 +105,7 @@ static int held_within(struct meta *meta, int64_t run, struct life snapshots, in
 
 int meta_run_held(struct meta *meta, int64_t run, int64_t *held)
 {
-	return held_within(meta, run, (struct life){ 0, MAX_SNAPSHOT }, held);
+	return held_within(meta, run, (struct lifespan){ 0, MAX_SNAPSHOT }, held);
 }
 
 int meta_run_held_by(struct meta *meta, int64_t run, int64_t snapshot, int64_t *held)
@@ -113,7 +113,7 @@ int meta_run_held_by(struct meta *meta, int64_t run, int64_t snapshot, int64_t *
 	struct snapshot_row before = { 0 };
 
 	meta_snapshot_before(meta, snapshot, &before);
-	return held_within(meta, run, (struct life){ before.id, snapshot }, held);
+	return held_within(meta, run, (struct lifespan){ before.id, snapshot }, held);
 }
 
 int meta_sole_policy(struct meta *meta, struct policy *policy)

@@ -46,7 +46,7 @@ static inline int64_t inode_in(int64_t snapshot, int64_t inode)
 	return snapshot << INODE_BITS | bare_inode(inode);
 }
 
-static inline bool life_covers(struct life life, int64_t snapshot)
+static inline bool life_covers(struct lifespan life, int64_t snapshot)
 {
 	return life.born < snapshot && (life.died == 0 || snapshot <= life.died);
 }

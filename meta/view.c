@@ -46,7 +46,7 @@ static int first_seen(struct meta *meta, int64_t inode, enum table table, void *
 /* Whether the first past row to die since the snapshot is in it; or else the present one. */
 static int get_version(struct meta *meta, int64_t snapshot, enum table table, void *row)
 {
-	struct life *life = life_of(table, row);
+	struct lifespan *life = life_of(table, row);
 
 	*(int64_t *)row = bare_inode(*(int64_t *)row);
 	life->died = snapshot;

@@ -19,6 +19,21 @@ _lacuna_mountpoints() {
 	done < <(findmnt --list --noheadings -t fuse.lacuna -o TARGET)
 }
 
+# _lacuna_snapshot LACUNA HELP: an action, a pool, and then names, which are never expanded.
+_lacuna_snapshot() {
+	local name
+	if ((cword == 2)); then
+		_lacuna_offer "$(sed -n 's/^  \([a-z]*\) POOL.*/\1/p' <<<"$2")"
+	elif ((cword == 3)); then
+		_filedir -d
+	elif [[ ${words[2]} == @(delete|diff|rollback) ]]; then
+		compopt -o filenames 2>/dev/null
+		while read -r _ _ _ _ name; do
+			[[ $name != "${cur//\\/}"* ]] || COMPREPLY+=("$name")
+		done < <("$1" snapshot list "${words[3]}" 2>/dev/null | tail -n +2)
+	fi
+}
+
 # _lacuna_value LINE: completes the value of the option that this line of the help describes.
 _lacuna_value() {
 	local value text
@@ -58,6 +73,7 @@ _lacuna() {
 		return
 	fi
 	case ${help%%$'\n'*} in
+	*' snapshot '*) _lacuna_snapshot "$1" "$help" ;;
 	*' POOL'* | *' DISK'*) _filedir -d ;;
 	*' MOUNTPOINT'*) _lacuna_mountpoints ;;
 	*' FILE'* | *' FRAGMENT'* | *' PATH'*) _filedir ;;

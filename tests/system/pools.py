@@ -188,6 +188,9 @@ class Pool:
     def run(self, command, *arguments, **options):
         return run(*self.program(), command, self.path, *arguments, **options)
 
+    def snapshot(self, action, *arguments, **options):
+        return run(*self.program(), 'snapshot', action, self.path, *arguments, **options)
+
     def status(self):
         result = self.run('status', '--json', status=None)
         assert result.stdout, result.stderr

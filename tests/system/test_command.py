@@ -8,6 +8,7 @@ import pytest
 from harness import CODES, LACUNA, SOURCE, lacuna, run
 
 COMMANDS = ('create mount umount status scrub repair recover replace add remove policy rebalance '
+            'snapshot '
             'encode decode rebuild inspect rescue symbols').split()
 BASH_COMPLETION = Path('/usr/share/bash-completion/bash_completion')
 
@@ -113,6 +114,8 @@ def complete(line, cwd=None):
     ('mount p m -o ro,noa', ['ro,noatime']),
     ('mount -f ', ['folder']),
     ('scrub ', ['folder']),
+    ('snapshot d', ['delete', 'diff']),
+    ('snapshot list ', ['folder']),
     ('decode f', ['file', 'folder']),
     ('decode x -o fi', ['file']),
     ('rebuild x -o ', ['folder']),
@@ -140,3 +143,13 @@ def test_completion_offers_mounted_pools_to_umount(pool):
     assert str(pool.create(3, 2, 1).mount().mnt) in complete('umount /')
     pool.umount()
     assert str(pool.mnt) not in complete('umount /')
+
+
+def test_completion_offers_a_pools_snapshots(pool):
+    pool.path = pool.root / 'pool'
+    pool.create(3, 2, 1)
+    for name in 'monday', '$(touch oops)':
+        pool.snapshot('create', name)
+    assert complete('snapshot delete pool ', pool.root) == {'monday', '$(touch oops)'}
+    assert complete('snapshot diff pool m', pool.root) == {'monday'}
+    assert not (pool.root / 'oops').exists()

@@ -231,6 +231,11 @@ def test_systemd_accepts_the_scrub_units(system):
     assert 'lacuna' not in report.stdout
 
 
+def test_systemd_accepts_the_snapshot_units(system):
+    assert 'lacuna' not in system(
+        need('systemd-analyze') + ' verify lacuna-snapshot@srv-tank.{timer,service} 2>&1').stdout
+
+
 def test_the_scrub_service_scrubs_the_pool_at_its_mount_point(system, prefix, pool):
     unit = (prefix / 'lib/systemd/system/lacuna-scrub@.service').read_text()
     command = re.search('^ExecStart=(.*)', unit, re.M)[1].replace('$$', '$').replace('%f', '"$MNT"')

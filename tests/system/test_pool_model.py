@@ -1,16 +1,18 @@
 """Random operations on a mount and on a plain directory must have the same results.
 
-Between rounds the pool is remounted, loses members, and is recovered or reshaped.
+Between rounds the pool is remounted, loses members, and is recovered, reshaped or rolled back.
+Each of its snapshots must stay equal to a copy that was made of the plain directory.
 LACUNA_MODEL_ROUNDS asks for a longer run.
 """
 import ctypes
 import mmap
 import os
 import random
+import shutil
 
 import pytest
 
-from harness import SEED, lacuna
+from harness import SEED, lacuna, run
 from pools import KIB, snapshot
 
 ROUNDS = int(os.environ.get('LACUNA_MODEL_ROUNDS', '10'))
@@ -137,17 +139,37 @@ def upset(pool, rng):
         pool.recover(status=1 if lost else 0)
 
 
+def take_snapshot(pool, plain, copies, rng):
+    """Between one and three are kept, and then perhaps one that a rollback takes."""
+    while len(kept := sorted(os.listdir(copies))) > 2:
+        pool.snapshot('delete', name := rng.choice(kept))
+        shutil.rmtree(copies / name)
+    pool.snapshot('create', name := f'{rng.random()}')
+    run('cp', '-a', plain, copies / name)
+
+
+def roll_back(pool, plain, copies, name):
+    plain.rename(copies / pool.snapshot('rollback', name).stdout.split()[-1])
+    run('cp', '-a', copies / name, plain)
+
+
 @pytest.mark.sanitize
 @pytest.mark.threads
 def test_a_mount_behaves_as_a_plain_directory(pool):
     rng = random.Random(SEED)
-    plain = pool.directory('plain')
+    plain, copies = pool.directory('plain'), pool.directory('copies')
     for root in plain, pool.create().mount().mnt:
         (root / 'a').mkdir()
         (root / 'b').mkdir()
     for _ in range(ROUNDS):
-        for _ in range(400):
+        moment = rng.randrange(400)
+        for step in range(400):
+            if step == moment:
+                take_snapshot(pool, plain, copies, rng)
             seed = rng.random()
             assert outcome(pool.mnt, seed) == outcome(plain, seed), f'operation {seed}'
         upset(pool, rng)
+        if rng.random() < 0.3:
+            roll_back(pool, plain, copies, rng.choice(sorted(os.listdir(copies))))
         assert snapshot(pool.mount().mnt, times=False) == snapshot(plain, times=False)
+        assert snapshot(pool.mnt / '.snapshots', times=False) == snapshot(copies, times=False)

@@ -274,7 +274,7 @@ static int digest_inode(struct rig *rig, struct walk *walk, int64_t id)
 	if (rc < 0)
 		return rc;
 	inode.id = bare_inode(id);
-	inode.life = (struct life){ 0 };
+	inode.life = (struct lifespan){ 0 };
 	walk->digest = checksum(&inode, sizeof(inode), walk->digest);
 	rc = digest_bytes(walk,
 			  fs_getxattr(rig->fs, id, "user.note", walk->bytes, sizeof(walk->bytes)));

@@ -1,0 +1,356 @@
+"""Snapshots and clones, through the command and a real mount."""
+import errno
+import json
+import mmap
+import os
+import re
+import shutil
+import struct
+
+import pytest
+
+from harness import BUILD, LACUNA, SOURCE, lacuna, run
+from pools import KIB, MIB, NOBODY, disk_usage, need_root, noise, wait_until, write_synced
+from pools import snapshot as contents
+
+# user::rw-, user:1234:r--, group::r--, mask::r--, other::---
+ACL = struct.pack('<I' + 'HHi' * 5, 2, 1, 6, -1, 2, 4, 1234, 4, 4, -1, 16, 4, -1, 32, 0, -1)
+
+
+def names(pool):
+    return [snapshot['name'] for snapshot in listed(pool)]
+
+
+def listed(pool):
+    return json.loads(pool.snapshot('list', '--json').stdout)['snapshots']
+
+
+def diff(pool, *snapshots):
+    return sorted(tuple(line.split('\t'))
+                  for line in pool.snapshot('diff', *snapshots).stdout.splitlines())
+
+
+def live(pool):
+    write_synced(pool.mnt / 'commit', b'')
+    return sum(data['live'] for data in pool.status()['data'])
+
+
+def plant(root):
+    (root / 'folder/deep').mkdir(parents=True)
+    (root / 'folder/large').write_bytes(noise(3 * MIB))
+    (root / 'small').write_bytes(b'small')
+    os.link(root / 'small', root / 'folder/deep/link')
+    (root / 'symlink').symlink_to('small')
+    os.mkfifo(root / 'fifo')
+    with open(root / 'sparse', 'wb') as file:
+        os.pwrite(file.fileno(), b'middle', MIB)
+        file.truncate(2 * MIB)
+    os.setxattr(root / 'small', 'user.note', b'kept')
+    os.setxattr(root / 'folder/large', 'system.posix_acl_access', ACL)
+    os.utime(root / 'folder', ns=(1, 2))
+
+
+def wreck(root):
+    with open(root / 'small', 'ab') as file:
+        file.write(b' and more')
+    with open(root / 'sparse', 'r+b') as file:
+        file.write(noise(2 * MIB, 1))
+    os.removexattr(root / 'small', 'user.note')
+    shutil.rmtree(root / 'folder')
+    (root / 'fifo').rename(root / 'symlink')
+    (root / 'new').mkdir()
+
+
+@pytest.mark.sanitize
+@pytest.mark.threads
+def test_a_snapshot_keeps_everything_through_m_losses_and_recovery(pool):
+    plant(pool.create().mount().mnt)
+    before = contents(pool.mnt)
+    view = pool.mnt / '.snapshots/then'
+    assert not view.exists()
+    pool.snapshot('create', 'then')
+    pool.kill()
+    wreck(pool.mount().mnt)
+    assert contents(view) == before and '.snapshots' not in os.listdir(pool.mnt)
+
+    pool.umount()
+    pool.lose(1, 4)
+    pool.recover()
+    assert contents(pool.mount().mnt / '.snapshots/then') == before
+    assert os.listdir(view.parent) == ['then']
+
+
+def test_ordinary_tools_work_from_a_snapshot_and_tell_it_from_the_present(pool):
+    plant(pool.create().mount().mnt)
+    (pool.mnt / 'fifo').unlink()
+    before, view = contents(pool.mnt), pool.mnt / '.snapshots/then'
+    pool.snapshot('create', 'then')
+    copies = [pool.directory(name) for name in ('cp', 'rsync', 'tar')]
+    run('cp', '-a', f'{view}/.', copies[0])
+    run('rsync', '-aHAX', f'{view}/', copies[1])
+    run('bash', '-o', 'pipefail', '-c', 'tar -C "$0" -H posix --acls --xattrs -cS . | '
+        'tar -C "$1" --acls --xattrs -xp', view, copies[2])
+    for copy in copies:
+        assert contents(copy) == before
+        assert (copy / 'small').samefile(copy / 'folder/deep/link')
+    run('diff', '-r', view, pool.mnt)
+
+    # The size and the times are the same, so only the inode's number tells them apart.
+    status = (pool.mnt / 'small').stat()
+    (pool.mnt / 'small').write_bytes(b'SMALL')
+    os.utime(pool.mnt / 'small', ns=(status.st_atime_ns, status.st_mtime_ns))
+    run('diff', '-r', view, pool.mnt, status=1)
+    assert ('changed', '/small') in diff(pool, 'then')
+    run('cp', view / 'small', pool.mnt / 'small')
+    run('diff', '-r', view, pool.mnt)
+
+
+def test_every_change_to_a_snapshot_gives_erofs(pool):
+    plant(pool.create(3, 2, 1).mount().mnt)
+    pool.snapshot('create', 'then')
+    view = pool.mnt / '.snapshots/then'
+    before, file = contents(view), view / 'small'
+    atime = file.stat().st_atime_ns
+    for change in (lambda: file.open('r+b'), lambda: os.truncate(file, 0), file.unlink,
+                   lambda: file.chmod(0), lambda: os.utime(file), (view / 'x').touch,
+                   (view / 'x').mkdir, (view / 'folder/deep').rmdir, view.rmdir, view.parent.rmdir,
+                   (view.parent / 'x').mkdir, lambda: (view / 'x').symlink_to('y'),
+                   lambda: os.setxattr(file, 'user.x', b''),
+                   lambda: os.removexattr(file, 'user.note'),
+                   lambda: file.rename(pool.mnt / 'x'), lambda: view.rename(view.parent / 'x'),
+                   lambda: (pool.mnt / 'sparse').rename(file),
+                   lambda: view.parent.rename(pool.mnt / 'x'),
+                   lambda: os.link(file, pool.mnt / 'x'),
+                   lambda: os.link(pool.mnt / 'small', view / 'x')):
+        with pytest.raises(OSError) as caught:
+            change()
+        assert caught.value.errno == errno.EROFS
+    assert contents(pool.remount().mnt / '.snapshots/then') == before
+    assert file.stat().st_atime_ns == atime
+
+
+def test_a_snapshot_has_what_was_stored_through_a_mapping(pool):
+    (pool.create(3, 2, 1).mount().mnt / 'file').write_bytes(bytes(100))
+    with open(pool.mnt / 'file', 'r+b') as file, mmap.mmap(file.fileno(), 100) as mapping:
+        mapping[:6] = b'before'
+        pool.snapshot('create', 'then')
+        mapping[:6] = b'later.'
+    assert (pool.mnt / '.snapshots/then/file').read_bytes()[:6] == b'before'
+
+
+def test_an_open_file_in_a_deleted_snapshot_gives_no_other_bytes(pool):
+    (pool.create(3, 2, 1).mount().mnt / 'file').write_bytes(noise(MIB))
+    pool.snapshot('create', 'name')
+    with open(pool.mnt / '.snapshots/name/file', 'rb', buffering=0) as file:
+        (pool.mnt / 'file').write_bytes(noise(MIB, 1))
+        pool.snapshot('delete', 'name')
+        assert not (pool.mnt / '.snapshots/name').exists()
+        pool.snapshot('create', 'name')
+        with pytest.raises(OSError, match='Stale'):
+            file.read()
+    assert (pool.mnt / '.snapshots/name/file').read_bytes() == noise(MIB, 1)
+
+
+@pytest.mark.sanitize
+def test_bad_names_are_refused_and_odd_ones_are_data(pool):
+    pool.create(3, 2, 1).snapshot('create', 'taken')
+    for name, cause in [('', 'empty'), ('.', "'.'"), ('..', "'..'"), ('a/b', 'slash'),
+                        ('x' * 256, 'too long'), ('taken', 'is taken')]:
+        assert cause in pool.snapshot('create', name, status=2).stderr
+    for action in 'delete', 'diff', 'rollback':
+        assert 'no snapshot named' in pool.snapshot(action, 'absent', status=2).stderr
+    pool.snapshot('delete', 'taken', 'absent', status=2)
+    pool.snapshot('delete', 'taken', '--dry-run', status=2)
+    assert names(pool) == ['taken']
+
+    odd = b"-\xff\x1b[2J\n'; DROP TABLE x;%s\\"
+    shown = "-\\xff\\x1b[2J\\x0a'; DROP TABLE x;%s\\\\"
+    assert pool.snapshot('create', '--', odd).stdout == shown + '\n'
+    pool.snapshot('create', 'x' * 255)
+    assert names(pool) == ['taken', shown, 'x' * 255] and shown in pool.snapshot('list').stdout
+    assert odd in os.listdir(bytes(pool.mount().mnt / '.snapshots'))
+    pool.snapshot('delete', '--', odd, 'taken', 'x' * 255)
+
+    defaults = [pool.snapshot('create').stdout.strip() for _ in range(2)]
+    assert names(pool) == defaults
+    assert all(re.fullmatch(r'@GMT-\d{4}(\.\d\d){2}-\d\d(\.\d\d){2}', name) for name in defaults)
+
+
+def test_only_the_owner_makes_or_deletes_snapshots(pool):
+    need_root()
+    pool.create(3, 2, 1).mount('allow_other').snapshot('create', 'kept')
+    for _ in 'mounted', 'not':
+        for action in ('create', 'new'), ('delete', 'kept'):
+            refusal = run('setpriv', f'--reuid={NOBODY}', f'--regid={NOBODY}', '--clear-groups',
+                          LACUNA, 'snapshot', action[0], pool.path, action[1], status=2)
+            assert 'Permission denied' in refusal.stderr
+        assert names(pool) == ['kept']
+        if pool.daemon:
+            pool.umount()
+
+
+@pytest.mark.sanitize
+def test_diff_names_what_was_added_removed_changed_and_renamed(pool):
+    root = pool.create(3, 2, 1).mount().mnt
+    (root / 'dir').mkdir()
+    for name in 'read', 'removed', 'written', 'moved', 'both', 'saved', 'tagged', 'dir/inner':
+        (root / name).write_text(name)
+    pool.snapshot('create', 'old')
+    assert diff(pool, 'old') == []
+
+    pool.remount()
+    (root / 'read').read_text()
+    (root / 'removed').unlink()
+    (root / 'written').write_text('other')
+    (root / 'moved').rename(root / 'tab\there')
+    (root / 'both').rename(root / 'both2').chmod(0o600)
+    (root / 'draft').write_text('new')
+    (root / 'draft').rename(root / 'saved')
+    os.setxattr(root / 'tagged', 'user.tag', b'')
+    (root / 'dir').rename(root / 'folder')
+    os.link(root / 'read', root / 'linked')
+    (root / 'added').touch()
+    expected = sorted([
+        ('added', '/added'), ('added', '/linked'), ('removed', '/removed'), ('changed', '/'),
+        ('changed', '/written'), ('changed', '/both2'), ('changed', '/saved'),
+        ('changed', '/tagged'), ('renamed', '/moved', '/tab\\x09here'),
+        ('renamed', '/both', '/both2'), ('renamed', '/dir', '/folder')])
+    assert diff(pool, 'old') == expected
+    pool.snapshot('create', 'new')
+    (root / 'folder/inner').unlink()
+    pool.umount()
+    assert diff(pool, 'old', 'new') == expected
+    assert diff(pool, 'new') == [('changed', '/folder'), ('removed', '/folder/inner')]
+    assert {('added', '/removed'), ('renamed', '/folder', '/dir')} < set(diff(pool, 'new', 'old'))
+
+
+@pytest.mark.sanitize
+def test_rollback_keeps_the_present_and_later_snapshots(pool):
+    plant(pool.create().mount().mnt)
+    first, files = contents(pool.mnt), pool.status()['files']
+    pool.snapshot('create', 'first')
+    wreck(pool.mnt)
+    second = contents(pool.mnt)
+    pool.snapshot('create', 'second')
+    (pool.mnt / 'last').write_text('last')
+    last = contents(pool.mnt)
+    assert 'unmount it' in pool.snapshot('rollback', 'first', status=2).stderr
+
+    pool.umount()
+    assert 'before-rollback-1' in pool.snapshot('rollback', 'first').stdout
+    assert contents(pool.mount().mnt) == first and pool.status()['files'] == files
+    assert [contents(pool.mnt / '.snapshots' / name) for name in names(pool)] == \
+        [first, second, last]
+    assert diff(pool, 'first') == [] and ('added', '/folder/large') in diff(pool, 'second')
+
+
+def test_prune_keeps_the_newest_of_each_period_and_all_with_other_names(pool):
+    times = ['2025.12.31-23.00.00', '2026.01.15-12.00.00', '2026.01.31-12.00.00',
+             '2026.02.01-23.59.59', '2026.02.02-00.00.00', '2026.02.03-09.00.00',
+             '2026.02.03-10.10.00', '2026.02.03-10.50.00']
+    others = ['mine', '@GMT-2020.1.1-0.0.0', '@GMT-2020.01.01-00.00.00 and more']
+    pool.create(3, 2, 1).mount()
+    for name in others + [f'@GMT-{time}' for time in times]:
+        pool.snapshot('create', name)
+
+    def kept(*rules):
+        said = pool.snapshot('prune', '--dry-run', *rules).stdout
+        return [number for number, time in enumerate(times) if time not in said]
+
+    assert kept('--keep-hourly', 2) == [5, 7] and kept('--keep-daily', 3) == [3, 4, 7]
+    assert kept('--keep-weekly', 3) == [1, 3, 7] and kept('--keep-monthly', 9) == [0, 2, 7]
+    assert 'what to keep' in pool.snapshot('prune', status=2).stderr
+    assert len(names(pool)) == len(others + times)
+    pool.snapshot('prune', '--keep-hourly', 2, '--keep-monthly', 2)
+    assert names(pool) == others + [f'@GMT-{times[number]}' for number in (2, 5, 7)]
+
+
+@pytest.mark.threads
+def test_status_says_which_snapshot_fills_a_pool_and_deleting_it_frees_the_room(pool):
+    pool.create(sizes=['12m'] * 3, k=2, m=1).mount().snapshot('create', 'innocent')
+    write_synced(pool.mnt / 'large', noise(12 * MIB))
+    pool.snapshot('create', 'the hog')
+    (pool.mnt / 'large').unlink()
+    assert live(pool) == 12 * MIB and not pool.status()['snapshots']['fill_pool']
+    with pytest.raises(OSError, match='No space'), open(pool.mnt / 'rest', 'wb', 0) as file:
+        for _ in range(200):
+            file.write(noise(128 * KIB))
+
+    status = pool.status()
+    assert status['snapshots'] == {'count': 2, 'held': 12 * MIB, 'fill_pool': True}
+    assert [snapshot['frees'] for snapshot in listed(pool)] == [0, 12 * MIB]
+    assert 'Snapshots fill the pool' in pool.run('status').stdout
+    run('bash', '-c', status['advice'][-1]['command'].replace('lacuna', str(LACUNA), 1))
+    assert names(pool) == ['innocent']
+    write_synced(pool.mnt / 'again', noise(10 * MIB))
+
+
+def test_space_comes_back_unasked_after_a_deletion_and_a_kill(pool):
+    pool.create(3, 2, 1).mount()
+    write_synced(pool.mnt / 'file', noise(8 * MIB))
+    pool.snapshot('create', 'then')
+    (pool.mnt / 'file').unlink()
+    pool.snapshot('delete', 'then')
+    pool.kill()
+    pool.mount()
+    wait_until(lambda: disk_usage(*pool.members) < 2 * MIB, 'the space is back')
+
+
+def test_every_job_covers_a_snapshot_and_keeps_it_shared(pool):
+    pool.create(members=7).mount()
+    (pool.mnt / 'file').write_bytes(noise(8 * MIB))
+    run('cp', pool.mnt / 'file', pool.mnt / 'clone')
+    before = contents(pool.mnt)
+    pool.snapshot('create', 'then')
+    (pool.mnt / 'clone').unlink()
+    os.truncate(pool.mnt / 'file', 3 * MIB)
+
+    pool.run('replace', pool.members[0], pool.disk())
+    pool.run('remove', pool.members[1])
+    del pool.members[:2]
+    lacuna('policy', pool.mnt, '-k', 3, '-m', 3)
+    pool.run('rebalance')
+    pool.fragments(0)[0].write_bytes(b'')
+    pool.run('scrub', status=1)
+    pool.run('repair')
+    assert live(pool) == 8 * MIB
+    pool.umount()
+    pool.lose(1, 2, 3)
+    assert contents(pool.mount().mnt / '.snapshots/then') == before
+
+
+@pytest.mark.sanitize
+@pytest.mark.threads
+def test_cp_takes_no_room_unless_the_copy_needs_more_parity(pool):
+    root = pool.create().mount().mnt
+    data = noise(5 * MIB + 1)
+    (root / 'file').write_bytes(data)
+    run('cp', root / 'file', root / 'clone')
+    pool.snapshot('create', 'then')
+    run('cp', root / '.snapshots/then/file', root / 'restored')
+    assert live(pool) == len(data)
+
+    (root / 'vault').mkdir()
+    lacuna('policy', root / 'vault', '-k', 3, '-m', 3)
+    run('cp', root / 'file', root / 'vault/copy')
+    with open(root / 'clone', 'r+b') as file:
+        file.write(b'changed')
+    assert live(pool) == 2 * len(data) + 7
+    pool.remount()
+    assert (root / 'clone').read_bytes() == b'changed' + data[7:]
+    assert (root / 'file').read_bytes() == (root / 'restored').read_bytes() == data
+    pool.umount()
+    pool.lose(0, 2, 5)
+    assert (pool.mount().mnt / 'vault/copy').read_bytes() == data
+
+
+def test_the_timers_service_takes_a_snapshot_and_prunes(pool):
+    unit = (SOURCE / 'system/lacuna-snapshot@.service.in').read_text()
+    pool.create(3, 2, 1).mount()
+    for minute in 10, 20:
+        pool.snapshot('create', f'@GMT-2020.01.01-00.{minute}.00')
+    for line in re.findall(r'^Exec\w+=(.*)', unit, re.M):
+        run('bash', '-c', line.replace('@bindir@', str(BUILD)).replace('%f', '"$0"'), pool.mnt,
+            env={**os.environ, 'KEEP': re.search(r'"KEEP=(.*)"', unit)[1]})
+    old, new = names(pool)
+    assert old == '@GMT-2020.01.01-00.20.00' < new
