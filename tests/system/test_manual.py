@@ -111,6 +111,17 @@ def test_the_pool_is_in_doubt(tank):
     assert tank.status()['state'] == 'healthy' and os.listdir(tank.mnt) == ['photos']
 
 
+def test_getting_back_a_deleted_file(tank):
+    before = snapshot(tank.mnt / 'photos/2024')
+    assert follow(tank.root, 'snapshots.md', 'Snapshots and clones') == [0] * 3
+    (tank.mnt / 'photos/2024/photo').unlink()
+    assert follow(tank.root, 'snapshots.md', 'Getting back a deleted file') == [0] * 3
+    assert snapshot(tank.mnt / 'photos/2024') == before
+    shutil.rmtree(tank.mnt / 'photos')
+    assert follow(tank.root, 'snapshots.md', 'Rolling back') == [0] * 3
+    assert snapshot(tank.mnt / 'photos/2024') == before
+
+
 def test_loose_fragments(tmp_path):
     (tmp_path / 'photos').mkdir()
     (tmp_path / 'photos/photo').write_bytes(noise(MIB))
