@@ -220,7 +220,7 @@ static void expand(const struct gf_fft *fft, struct polynomials all, unsigned j,
 /* The greatest power of two below `levels`. */
 static unsigned inner_levels(unsigned levels)
 {
-	return 1U << (gf_fft_levels(levels) - 1);
+	return (1U << gf_fft_levels(levels)) / 2;
 }
 
 /* As W_(i+j) = W_i(W_j), a polynomial in W_j and its coefficients are two smaller problems. */

@@ -15,7 +15,7 @@
 
 #define insist(condition) ((condition) ? (void)0 : fail(#condition))
 
-static void fail(const char *condition)
+static _Noreturn void fail(const char *condition)
 {
 	fprintf(stderr, "first_release: not true: %s\n", condition);
 	exit(1);
