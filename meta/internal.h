@@ -36,6 +36,7 @@ struct table_spec {
 union any_row {
 	struct counter_row counter;
 	struct member_row member;
+	struct spare_row spare;
 	struct segment_row segment;
 	struct run_row run;
 	struct policy_row policy;

@@ -119,6 +119,30 @@ int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct ex
 			 PARAMETERS(inode, offset));
 }
 
+int meta_preallocation_from(struct meta *meta, int64_t inode, int64_t offset,
+			    struct preallocation *range)
+{
+	int rc = first_row(
+		meta, TABLE_PREALLOCATION, range,
+		"SELECT * FROM preallocation WHERE inode = ? AND offset <= ? ORDER BY offset DESC",
+		PARAMETERS(inode, offset));
+
+	if (rc == -EIO || (rc == 0 && range->offset + range->length > offset))
+		return rc;
+	return first_row(
+		meta, TABLE_PREALLOCATION, range,
+		"SELECT * FROM preallocation WHERE inode = ? AND offset > ? ORDER BY offset",
+		PARAMETERS(inode, offset));
+}
+
+int meta_next_preallocation(struct meta *meta, struct preallocation *range)
+{
+	return first_row(meta, TABLE_PREALLOCATION, range,
+			 "SELECT * FROM preallocation WHERE (inode, offset) > (?, ?)"
+			 " ORDER BY inode, offset",
+			 PARAMETERS(range->inode, range->offset));
+}
+
 int meta_next_run(struct meta *meta, int64_t after, struct run_row *run)
 {
 	return first_row(meta, TABLE_RUN, run, "SELECT * FROM run WHERE id > ? ORDER BY id",
@@ -156,6 +180,12 @@ int meta_generation_before(struct meta *meta, int64_t number, struct generation_
 {
 	return first_row(meta, TABLE_GENERATION, generation,
 			 "SELECT * FROM generation WHERE number < ? ORDER BY number DESC", &number);
+}
+
+int meta_spare_at(struct meta *meta, int64_t index, struct spare_row *spare)
+{
+	return first_row(meta, TABLE_SPARE, spare,
+			 "SELECT * FROM spare ORDER BY path DESC LIMIT 1 OFFSET ?", &index);
 }
 
 int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned)

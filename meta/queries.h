@@ -29,6 +29,11 @@ int meta_next_xattr(struct meta *meta, struct xattr_row *xattr);
 /* The extent of a file that holds the byte at `offset`, or else the first one beyond it. */
 int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent);
 
+/* Likewise for its preallocated ranges; and the range after *range, of any file. */
+int meta_preallocation_from(struct meta *meta, int64_t inode, int64_t offset,
+			    struct preallocation *range);
+int meta_next_preallocation(struct meta *meta, struct preallocation *range);
+
 /* Runs by id. */
 int meta_next_run(struct meta *meta, int64_t after, struct run_row *run);
 
@@ -55,6 +60,7 @@ int meta_census(struct meta *meta, census_visitor *visit, void *context);
 int meta_generation_before(struct meta *meta, int64_t number, struct generation_row *generation);
 
 /* Any one of the generations that were cut short. */
+int meta_spare_at(struct meta *meta, int64_t index, struct spare_row *spare);
 int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned);
 
 /* Damage by segment, and policies by the inode that they are set on. */

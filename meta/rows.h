@@ -18,6 +18,7 @@
 
 #define ROOT_INODE 1
 #define MAX_MEMBERS 64
+#define MAX_SPARES 16
 #define MAX_FILE_SIZE (INT64_MAX / 2)
 #define MAX_EXTENT (16 << 20)
 
@@ -52,7 +53,9 @@ enum table {
 	TABLE_PAST_EXTENT = 20,
 	TABLE_PAST_SYMLINK = 21,
 	TABLE_PAST_XATTR = 22,
-	TABLE_LAST_JOURNALED = TABLE_PAST_XATTR,
+
+	TABLE_SPARE = 23,
+	TABLE_LAST_JOURNALED = TABLE_SPARE,
 
 	/* What this machine has observed. These stay in the database and can be found out again. */
 	TABLE_HEAD,
@@ -92,6 +95,12 @@ struct member_row {
 	/* The newest generation of the journal that this history may have written to it. */
 	int64_t generation;
 	int64_t generation_id;
+};
+
+/* A labelled directory that holds nothing, until a member fails. */
+struct spare_row {
+	uint8_t id[16];
+	char path[PATH_MAX];
 };
 
 /* A generation that was cut short. An absent member may hold its marker, and has not diverged. */
@@ -178,6 +187,8 @@ struct inode {
 	struct instant btime; /* all zeros if it is not known */
 	int64_t flags;        /* as for FS_IOC_GETFLAGS */
 	struct lifespan life;
+
+	int64_t preallocated; /* no column: the filesystem fills in the sum of its ranges */
 };
 
 /* A range of a file for which space has been set aside. A file's ranges never overlap. */

@@ -43,6 +43,7 @@ const char schema_sql[] =
 	"CREATE INDEX extent_by_run ON extent (run, skip, length, born);"
 	"CREATE TABLE symlink (" SYMLINK_SQL ", PRIMARY KEY (inode)) STRICT;"
 	"CREATE TABLE xattr (" XATTR_SQL ", PRIMARY KEY (inode, name)) STRICT, WITHOUT ROWID;"
+	"CREATE TABLE spare (id BLOB PRIMARY KEY, path BLOB) STRICT, WITHOUT ROWID;"
 	"CREATE TABLE abandoned (id INTEGER PRIMARY KEY) STRICT;"
 	"CREATE TABLE feature (name BLOB PRIMARY KEY, readable INT) STRICT, WITHOUT ROWID;"
 	"CREATE TABLE generation (number INTEGER PRIMARY KEY, id INT, k INT, m INT,"
@@ -166,6 +167,10 @@ const struct table_spec tables[TABLE_END] = {
 		RANGE(member_row, successor, NO_MEMBER, MAX_MEMBERS - 1),
 		COUNT(member_row, generation),
 		ANY(member_row, generation_id),
+	} },
+	[TABLE_SPARE] = { STATEMENTS("spare", "id = ?", "?,?"), 1, {
+		BLOB(COLUMN_ID, spare_row, id, 16, 16),
+		BLOB(COLUMN_STRING, spare_row, path, 1, PATH_MAX - 1),
 	} },
 	[TABLE_SEGMENT] = { STATEMENTS("segment", "id = ?", "?,?,?,?,?,?,?"), 1, {
 		KEY(segment_row, id),

@@ -8,7 +8,7 @@ _lacuna_offer() {
 _lacuna_mount_options() {
 	local typed=${cur%"${cur##*,}"}
 	mapfile -t COMPREPLY < <(compgen -P "$typed" \
-		-W 'ro noatime strictatime allow_other nosuid nodev noexec sync dirsync remount degraded' -- "${cur##*,}")
+		-W 'ro noatime strictatime allow_other nosuid nodev noexec sync dirsync remount degraded notify= repair_after=' -- "${cur##*,}")
 }
 
 _lacuna_mountpoints() {

@@ -29,8 +29,15 @@ struct env_options {
 	/* The most metadata that a roll checkpoints at once, in bytes; 0 except in tests. */
 	size_t small_metadata;
 
+	/* How long a member may be missing before the pool rebuilds it unasked; 0 for ever. */
+	int64_t repair_after_ms;
+
 	/* Hears warnings, and each change of state once. It must not call the pool. */
 	void (*log)(void *context, const char *line);
+
+	/* Likewise of the end of each job but the pool's routine ones. `error` is NULL, or a
+	 * sentence. */
+	void (*job_ended)(void *context, const char *name, const char *error);
 	void *context;
 };
 

@@ -57,7 +57,7 @@ static ssize_t write_bytes(struct fs *fs, int64_t id, int64_t offset, const void
 		return rc;
 
 	store_lock(fs->store);
-	rc = in_snapshot(id) ? -EROFS : store_begin_write(fs->store, id, size);
+	rc = in_snapshot(id) ? -EROFS : store_begin_write(fs->store, id, offset, size);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
 	if (rc == 0 && heed_flags)
@@ -80,19 +80,6 @@ ssize_t fs_write_back(struct fs *fs, int64_t id, int64_t offset, const void *byt
 	return write_bytes(fs, id, offset, bytes, size, false);
 }
 
-/* Every write takes new space, so none can be set aside; this checks that there is room now. */
-static int check_room(struct fs *fs, int64_t id, int64_t length)
-{
-	struct inode inode;
-	uint64_t size, free;
-
-	store_lock(fs->store);
-	int rc = inode_get(fs, id, &inode);
-	if (rc == 0)
-		rc = store_space(fs->store, &size, &free);
-	return (int)fs_end(fs, rc == 0 && length - inode.stored > (int64_t)free ? -ENOSPC : rc);
-}
-
 int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length)
 {
 	int kind = mode & ~FALLOC_FL_KEEP_SIZE;
@@ -101,13 +88,16 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 	if (kind != 0 && kind != FALLOC_FL_PUNCH_HOLE && kind != FALLOC_FL_ZERO_RANGE)
 		return -EOPNOTSUPP;
 
-	int rc = length == 0 ? -EINVAL : file_check_range(offset, length);
-	if (rc == 0 && kind == 0)
-		rc = check_room(fs, id, length);
+	int rc = in_snapshot(id) ? -EROFS
+		 : length == 0   ? -EINVAL
+				 : file_check_range(offset, length);
 	if (rc < 0)
 		return rc;
 
-	rc = fs_begin(fs, CHANGE_SHRINK, id);
+	store_lock(fs->store);
+	rc = kind == FALLOC_FL_PUNCH_HOLE
+		     ? store_begin_change(fs->store, CHANGE_SHRINK)
+		     : store_begin_preallocation(fs->store, id, offset, offset + length, kind != 0);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
 	if (rc == 0)
@@ -117,6 +107,8 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 	if (rc == 0) {
 		if (kind != 0)
 			inode.stored += store_punch(fs->store, id, offset, offset + length);
+		if (kind != FALLOC_FL_PUNCH_HOLE)
+			store_preallocate(fs->store, id, offset, offset + length);
 		if (!(mode & FALLOC_FL_KEEP_SIZE) && offset + length > inode.size)
 			inode.size = offset + length;
 		inode_put_modified(fs, &inode);

@@ -13,6 +13,7 @@ int inode_get(struct fs *fs, int64_t id, struct inode *inode)
 	inode->id = id;
 
 	int rc = meta_get(fs->meta, TABLE_INODE, inode);
+	inode->preallocated = store_preallocated(fs->store, id);
 	return rc == -ENOENT && in_snapshot(id) ? -ESTALE : rc;
 }
 
@@ -72,7 +73,7 @@ static void inode_delete(struct fs *fs, const struct inode *inode)
 {
 	struct policy_row policy = { .inode = inode->id };
 
-	if (inode->stored > 0)
+	if (inode->stored > 0 || inode->preallocated > 0)
 		store_punch(fs->store, inode->id, 0, MAX_FILE_SIZE);
 	if (S_ISLNK(inode->mode))
 		meta_delete(fs->meta, TABLE_SYMLINK, &(struct symlink_row){ .inode = inode->id });
@@ -142,9 +143,10 @@ static int resize(struct fs *fs, struct inode *inode, int64_t size)
 		return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
 	if (size < 0 || size > MAX_FILE_SIZE)
 		return size < 0 ? -EINVAL : -EFBIG;
-	if (size < inode->size)
+	if (size <= inode->size)
 		inode->stored += store_punch(fs->store, inode->id, size, MAX_FILE_SIZE);
 	inode->size = size;
+	inode->preallocated = store_preallocated(fs->store, inode->id);
 	return 0;
 }
 

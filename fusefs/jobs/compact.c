@@ -27,6 +27,9 @@ static struct placement placement_for(const struct rewriting *rewriting,
 	const struct policy *own = &rewriting->segment.policy;
 	bool worse = policy->m < own->m || policy->m * own->k > own->m * policy->k;
 
+	/* Widening would take the reserve of members that are full, and give them nothing back. */
+	worse |= rewriting->what == REWRITE_WASTE && policy->k + policy->m > own->k + own->m &&
+		 space_is_tight(rewriting->jobs->store, policy);
 	return (struct placement){ rewriting->frugal && worse ? *own : *policy,
 				   rewriting->what == REWRITE_WASTE ? FOR_COMPACTION : FOR_USERS,
 				   rewriting->gaps };
@@ -45,6 +48,9 @@ static bool is_to_move(const struct rewriting *rewriting, const struct placement
 	if (rewriting->what == REWRITE_WEAK ||
 	    (gets > has && rewriting->what == REWRITE_OFF_POLICY))
 		return gets > has;
+	if (rewriting->what == REWRITE_OFF_POLICY && segment->policy.m == wanted->policy.m &&
+	    segment->policy.k < wanted->policy.k && space_is_tight(store, &wanted->policy))
+		return false;
 	return rewriting->what != REWRITE_OFF_POLICY ||
 	       (!policy_equal(&segment->policy, &wanted->policy) &&
 		!policy_equal(&segment->policy, &fit.policy));

@@ -38,7 +38,7 @@ struct jobs {
 	bool compacting;
 	uint64_t compacted_at, churn_busy, churn_idle, churn_reclaimed;
 
-	pthread_t threads[3]; /* of upkeep */
+	pthread_t threads[4]; /* of upkeep */
 	unsigned thread_count;
 	bool upkeep_stopped;
 	pthread_cond_t tick;
@@ -55,6 +55,7 @@ int job_next_segment(struct job *job, struct segment_row *segment);
 void job_say(struct job *job, const char *format, ...) __attribute__((format(printf, 2, 3)));
 int job_await_journal(struct job *job); /* until no checkpoint is due */
 int job_renew_journal(struct job *job, bool in_any_case);
+void job_log(void *env, const char *line); /* what the pool's own jobs say with */
 int job_end(struct job *job, int rc);
 
 /* compact.c */
@@ -85,6 +86,7 @@ struct mender {
 	int (*mend)(struct job *job, int64_t segment);
 };
 int repair_by_margin(struct job *job, const struct mender *mender);
+int repair_known(struct job *job);
 int repair_segment(struct job *job, int64_t id);
 int repair_and_check(struct job *job, int64_t id);
 int repair_salvage(struct job *job, int64_t segment);
@@ -92,6 +94,14 @@ int repair_salvage(struct job *job, int64_t segment);
 /* drain.c */
 int drain_check_fit(struct job *job, const struct member *member, const uint64_t *extra);
 int drain(struct job *job, struct member *member);
+
+/* spares.c */
+struct member *spare_named(struct jobs *jobs, const char *name);
+int spare_remove(struct job *job, struct member *spare);
+void spares_forget_absent(struct jobs *jobs, const char *path); /* within a change */
+
+/* failover.c */
+void *failover_run(void *jobs);
 
 /* sweep.c */
 int sweep_members(struct jobs *jobs);

@@ -89,6 +89,9 @@ int job_end(struct job *job, int rc)
 	jobs->job = NULL;
 	env_wake(jobs->env);
 
+	if (rc == -EINTR && job->automatic)
+		return why_set(&job->why, rc, "%s was stopped, and will be taken up again",
+			       job->name);
 	if (rc == -EINTR)
 		return why_set(&job->why, rc, "%s was stopped; run it again to finish", job->name);
 	if (rc == -ETIMEDOUT && !job->why.text[0])
@@ -139,13 +142,18 @@ int job_step(struct job *job, uint64_t bytes)
 		until = (int64_t)max_u64((uint64_t)until,
 					 (uint64_t)job->began + job->paced * 1000 / job->rate);
 
-	while ((!job->jobs->stopped || job->urgent) &&
+	while ((!job->jobs->stopped || job->urgent) && !job->overruled &&
 	       UNLOCKED(job->jobs->env, report_and_rest(job, until))) {
 		job->stepped = clock_ms();
 		if (job->stepped >= until)
 			return 0;
 	}
 	return -EINTR;
+}
+
+void job_log(void *env, const char *line)
+{
+	env_log(env, "%s", line);
 }
 
 void job_say(struct job *job, const char *format, ...)
@@ -192,8 +200,21 @@ int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job)
 	if (job->path_count < kind->paths)
 		return why_set(&job->why, -EINVAL, "%s needs %u paths", kind->name, kind->paths);
 
+	/* The operator knows better than the pool, but a check is not worth delaying a rebuild. */
+	while (kind->writes && !job->automatic && jobs->job && jobs->job->automatic) {
+		jobs->job->overruled = true;
+		env_wait(jobs->env);
+	}
+
 	int rc = job_begin(jobs, job, kind->name);
-	return rc < 0 ? rc : job_end(job, kind->run(job));
+	if (rc < 0)
+		return rc;
+
+	const struct env_options *options = &jobs->env->options;
+	rc = job_end(job, kind->run(job));
+	if (options->job_ended)
+		options->job_ended(options->context, kind->name, rc < 0 ? job->why.text : NULL);
+	return rc;
 }
 
 const struct job *jobs_current(const struct jobs *jobs)

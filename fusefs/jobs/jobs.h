@@ -28,6 +28,8 @@ struct job {
 	uint64_t done, total, paced;
 	int64_t began, stepped;
 	bool background; /* the pool's own */
+	bool automatic;  /* the pool's own too, but as long and as visible as a user's */
+	bool overruled;  /* it is to make way for a user's */
 	bool urgent;     /* a writer is waiting for it */
 };
 
@@ -44,7 +46,8 @@ extern const struct job_kind scrub_job, repair_job, rebalance_job;
 extern const struct job_kind accept_loss_job; /* ends a doubt for good, and then repairs */
 extern const struct job_kind cancel_job;      /* a member that is leaving */
 extern const struct job_kind add_job;         /* directories */
-extern const struct job_kind remove_job;      /* a member */
+extern const struct job_kind add_spare_job;   /* directories */
+extern const struct job_kind remove_job;      /* a member, or a spare */
 extern const struct job_kind replace_job;     /* a member, and a directory */
 
 /* Saves the list of the members' paths, with one more that is `joining`, if not NULL. It may wait.
@@ -59,7 +62,7 @@ void jobs_free(struct jobs *jobs);
 /* Waits. Runs a job to its end; on failure, job->why says what to do. */
 int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job);
 
-/* The job of a user's that is running, or NULL. */
+/* The job that is running, unless it is routine; or NULL. */
 const struct job *jobs_current(const struct jobs *jobs);
 
 /* The members, by number, that did not answer the last scrub, until one checks them. */

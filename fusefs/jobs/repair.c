@@ -118,6 +118,12 @@ static uint64_t bad_fragments(struct jobs *jobs, const struct segment_row *segme
 	return choose_targets(jobs, segment, true, targets);
 }
 
+/* Rebuilds what is known to be damaged or on a missing member. Returns fragments, or -errno. */
+int repair_known(struct job *job)
+{
+	return repair_by_margin(job, &(struct mender){ bad_fragments, repair_segment });
+}
+
 /* A repair is the operator's word that a member which failed a write deserves another try. */
 static void give_second_chances(struct jobs *jobs)
 {
@@ -151,7 +157,6 @@ static int strengthen(struct job *job)
 
 static int repair(struct job *job)
 {
-	static const struct mender mender = { bad_fragments, repair_segment };
 	static const struct mender checker = { bad_fragments, repair_and_check };
 
 	give_second_chances(job->jobs);
@@ -162,7 +167,7 @@ static int repair(struct job *job)
 		return rc;
 
 	/* What fails here is tried again, and reported, after the scrub. */
-	int before = repair_by_margin(job, &mender);
+	int before = repair_known(job);
 	rc = before == -EINTR ? before : scrub_all(job, SCAN_REPAIR);
 	if (rc == 0)
 		rc = job_renew_journal(job, false);

@@ -46,6 +46,8 @@ static int join(struct job *job, const char *path, struct member *predecessor)
 	rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
 	if (rc == 0)
 		rc = journal_seat(jobs->journal, member);
+	if (rc == 0)
+		spares_forget_absent(jobs, path);
 	if (rc == 0 && predecessor)
 		journal_mark_leaving(jobs->journal, predecessor, member);
 	if (rc < 0)
@@ -127,7 +129,7 @@ static int erase_former_member(struct job *job, const char *name)
 
 	if (enlist_read_label(job->jobs->env, name, &label) < 0 ||
 	    uuid_compare(label.pool, job->jobs->env->id) != 0 ||
-	    members_find(job->jobs->members, label.member))
+	    members_find(job->jobs->members, label.member) || spare_named(job->jobs, name))
 		return why_set(&job->why, -ENOENT,
 			       "%s is not a member of this pool; 'lacuna status' lists them", name);
 
@@ -141,10 +143,10 @@ static int remove_member(struct job *job)
 {
 	const char *name = job->paths[0];
 	struct jobs *jobs = job->jobs;
-	struct member *member = find_member(jobs, name);
+	struct member *member = find_member(jobs, name), *spare = spare_named(jobs, name);
 
 	if (!member)
-		return erase_former_member(job, name);
+		return spare ? spare_remove(job, spare) : erase_former_member(job, name);
 
 	int rc = job_require_writable(job);
 	if (rc == 0)

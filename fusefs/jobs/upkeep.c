@@ -46,15 +46,10 @@ static void *run_checkpointer(void *argument)
 	return NULL;
 }
 
-static void log_line(void *env, const char *line)
-{
-	env_log(env, "%s", line);
-}
-
 /* A read has seen one symbol; the whole segment is checked before anything is rebuilt. */
 static void heal(struct jobs *jobs)
 {
-	struct job job = { .background = true, .say = log_line, .context = jobs->env };
+	struct job job = { .background = true, .say = job_log, .context = jobs->env };
 
 	if (!journal_writable(jobs->journal) || !segments_to_heal(jobs->store) ||
 	    job_begin(jobs, &job, "healing") < 0)
@@ -158,8 +153,10 @@ static void *run_janitor(void *argument)
 
 int jobs_start_upkeep(struct jobs *jobs, struct why *why)
 {
-	static void *(*const runners[])(void *) = { run_clock, run_janitor, run_checkpointer };
+	static void *(*const runners[])(void *) = { run_clock, run_janitor, run_checkpointer,
+						    failover_run };
 
+	jobs->upkeep_stopped = jobs->stopped = false;
 	for (; jobs->thread_count < ARRAY_SIZE(runners); jobs->thread_count++) {
 		int error = pthread_create(&jobs->threads[jobs->thread_count], NULL,
 					   runners[jobs->thread_count], jobs);

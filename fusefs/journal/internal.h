@@ -254,6 +254,7 @@ int journal_review(struct journal *journal, struct catalog *catalog);
 void journal_set_damage(struct journal *journal, uint64_t members);
 
 /* membership.c */
+int membership_find_spares(struct journal *journal);
 void membership_save_errors(struct journal *journal);
 
 #define DIVERGED                                                                                   \

@@ -139,6 +139,9 @@ int journal_vet(struct journal *journal, int64_t patience_ms, struct why *why);
 /* Gives an enlisted member its number and its row. Returns 0, -E2BIG or -EIO. */
 int journal_seat(struct journal *journal, struct member *member);
 
+/* Makes a spare of one that has no number, or ends that. */
+void journal_mark_spare(struct journal *journal, struct member *member, bool spare);
+
 /* Marks a member as leaving, for `successor` or, with NULL, for the rest. */
 void journal_mark_leaving(struct journal *journal, struct member *member,
 			  const struct member *successor);

@@ -59,6 +59,27 @@ bool journal_may_collect(const struct journal *journal)
 	return journal_writable(journal);
 }
 
+int membership_find_spares(struct journal *journal)
+{
+	struct spare_row row;
+	int rc = 0;
+
+	for (int i = 0; rc == 0 && i < MAX_SPARES && meta_spare_at(journal->meta, i, &row) == 0;
+	     i++)
+		rc = members_keep_spare(journal->members, &row);
+	return rc;
+}
+
+void journal_mark_spare(struct journal *journal, struct member *member, bool spare)
+{
+	struct spare_row row;
+
+	memcpy(row.id, member->row.id, sizeof(row.id));
+	snprintf(row.path, sizeof(row.path), "%s", member->path);
+	(spare ? meta_put : meta_delete)(journal->meta, TABLE_SPARE, &row);
+	member->spare = spare;
+}
+
 int journal_seat(struct journal *journal, struct member *member)
 {
 	int rc = members_seat(journal->members, member);
@@ -66,6 +87,8 @@ int journal_seat(struct journal *journal, struct member *member)
 		return rc;
 
 	struct errors_row errors = member_errors(member);
+	if (member->spare)
+		journal_mark_spare(journal, member, false);
 	journal_note_room(journal, member);
 	journal->attendance[member->row.number] = (struct attendance){ 0 };
 	meta_put(journal->meta, TABLE_MEMBER, &member->row);

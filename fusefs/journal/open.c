@@ -141,6 +141,8 @@ static int find_state(struct journal *journal, struct catalog *catalog, bool dis
 	if (rc == 0 && (rc = members_check_labels(journal->members, why)) < 0)
 		return rc;
 
+	if (rc == 0)
+		rc = membership_find_spares(journal);
 	if (rc == 0) {
 		members_dismiss_strangers(journal->members);
 		rc = journal_review(journal, catalog);

@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 #include <uuid/uuid.h>
 
@@ -134,6 +135,11 @@ static int check_nesting(const struct members *members, const char *path, struct
 			rc = why_set(why, -EINVAL,
 				     "one of %s and the member %s lies inside the other", path,
 				     member->path);
+	FOR_SPARES(members, spare)
+	if (spare->present && strcmp(path, spare->path) != 0 &&
+	    (path_within(path, spare->path) || path_within(spare->path, path)))
+		rc = why_set(why, -EINVAL, "one of %s and the spare %s lies inside the other", path,
+			     spare->path);
 	return rc;
 }
 
@@ -161,6 +167,21 @@ int enlist_check(struct env *env, const struct members *members, const char *pat
 	return check_nesting(members, path, why);
 }
 
+/* A spare keeps its identity, so that it is still one if it gets no further than this. */
+static bool take_over_spare(struct members *members, const char *path, uint8_t id[16])
+{
+	FOR_SPARES(members, spare)
+	{
+		if (!spare->present || strcmp(spare->path, path) != 0)
+			continue;
+		uuid_copy(id, spare->row.id);
+		spare->spare = false;
+		member_refuse(spare, "is no longer a spare");
+		return true;
+	}
+	return false;
+}
+
 int enlist(struct env *env, struct members *members, const char *path, struct member **member,
 	   struct why *why)
 {
@@ -169,6 +190,8 @@ int enlist(struct env *env, struct members *members, const char *path, struct me
 
 	uuid_copy(label.pool, env->id);
 	uuid_generate_random(label.member);
+
+	bool spare = take_over_spare(members, path, label.member);
 	int rc = act_on(env, path, relabel, &label);
 	*member = rc == 0 ? members_enrol(members, path, label.member) : NULL;
 	if (rc == 0)
@@ -183,6 +206,7 @@ int enlist(struct env *env, struct members *members, const char *path, struct me
 		env_log(env, "cannot close %s to other users: %s", path, strerror(errno));
 	uuid_copy((*member)->row.id, label.member);
 	snprintf((*member)->row.path, PATH_MAX, "%s", path);
+	(*member)->spare = spare;
 	(*member)->vetted = (*member)->arrival;
 	return 0;
 }

@@ -111,7 +111,7 @@ struct member {
 	const struct disk *disk;
 	char *path;
 	uint8_t pool[16];
-	bool only_read; /* other readers may have it too */
+	atomic_bool only_read; /* other readers may have it too */
 
 	pthread_mutex_t lock; /* of all from here to the queues */
 	pthread_cond_t stopped;
@@ -148,8 +148,11 @@ struct member {
 
 	/* Its place in the set (members.h), under the pool's lock. */
 	struct member_row row;
-	unsigned vetted;    /* the arrival at which its history was checked */
-	unsigned announced; /* its state, when last logged */
+	unsigned vetted;         /* the arrival at which its history was checked */
+	bool spare;              /* it has no number, and waits to stand in for a member */
+	int64_t missing_since;   /* or 0; as far as the pool's upkeep has noticed */
+	const char *not_rebuilt; /* why it is left missing, when that was last logged */
+	unsigned announced;      /* its state, when last logged */
 	struct member *next_owned;
 };
 
@@ -162,6 +165,10 @@ void member_free(struct member *member);
 
 /* Makes it absent for good; `reason` is a static phrase. */
 void member_refuse(struct member *member, const char *reason);
+
+/* Locks out other readers, in one that was opened only to be read. Returns false if there are any.
+ */
+bool member_claim(struct member *member);
 
 /* Why it is not present, as a static phrase. */
 const char *member_absence(struct member *member);

@@ -51,6 +51,15 @@ struct member *members_next(const struct members *members, const struct member *
 	return NULL;
 }
 
+struct member *members_next_spare(const struct members *members, const struct member *after)
+{
+	struct member *member = after ? after->next_owned : members->owned;
+
+	while (member && !member->spare)
+		member = member->next_owned;
+	return member;
+}
+
 struct member *members_find(const struct members *members, const uint8_t id[16])
 {
 	FOR_MEMBERS (members, member)
@@ -215,11 +224,12 @@ unsigned members_for_data(const struct members *members, unsigned m,
 static void submit_and_wait(struct members *members, enum request_type type,
 			    bool (*due)(struct member *member), int64_t patience_ms)
 {
-	struct batch *batch = batch_new(MAX_MEMBERS);
+	struct batch *batch = batch_new(MAX_MEMBERS + MAX_SPARES);
 	unsigned count = 0;
 
-	FOR_MEMBERS (members, member) {
-		if (batch && due(member)) {
+	for (struct member *member = members->owned; batch && member; member = member->next_owned) {
+		if ((member->spare || members_at(members, member->row.number) == member) &&
+		    due(member)) {
 			batch->requests[count].type = type;
 			batch_submit(batch, count++, member);
 		}
@@ -250,6 +260,17 @@ static bool retry_due(struct member *member)
 	return since && clock_ms() - since > RETRY_FULL_MS && member_usable(member) &&
 	       !member_slow(member) &&
 	       atomic_compare_exchange_strong(&member->refusing_since, &since, clock_ms());
+}
+
+int members_claim(struct members *members, struct why *why)
+{
+	for (struct member *member = members->owned; member; member = member->next_owned)
+		if (!UNLOCKED(members->env, member_claim(member)))
+			return why_set(
+				why, -EBUSY,
+				"%s is in use through another pool directory; unmount that first",
+				member->path);
+	return 0;
 }
 
 void members_probe(struct members *members, int64_t patience_ms)
@@ -343,10 +364,24 @@ struct member *members_seat_row(struct members *members, const struct member_row
 	return members->seats[row->number] = member;
 }
 
+int members_keep_spare(struct members *members, const struct spare_row *row)
+{
+	struct member *spare = find_present(members, row->id);
+
+	if (!spare || spare->row.number != NO_MEMBER)
+		spare = members_enrol(members, row->path, row->id);
+	if (!spare)
+		return -ENOMEM;
+	uuid_copy(spare->row.id, row->id);
+	memcpy(spare->row.path, row->path, sizeof(row->path));
+	spare->spare = true;
+	return 0;
+}
+
 void members_dismiss_strangers(struct members *members)
 {
 	for (struct member *member = members->owned; member; member = member->next_owned) {
-		if (member->row.number != NO_MEMBER)
+		if (member->row.number != NO_MEMBER || member->spare)
 			continue;
 		if (member->present)
 			env_log(members->env,

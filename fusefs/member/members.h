@@ -26,6 +26,15 @@ struct member *members_next(const struct members *members, const struct member *
 	     (each) = members_next(members, each))
 /* NOLINTEND(bugprone-macro-parentheses) */
 
+/* Spares are labelled and probed as members are, but have no number and count for nothing. */
+struct member *members_next_spare(const struct members *members, const struct member *after);
+
+/* NOLINTBEGIN(bugprone-macro-parentheses): this declares `each` */
+#define FOR_SPARES(members, each)                                                                  \
+	for (struct member *each = members_next_spare(members, NULL); (each);                      \
+	     (each) = members_next_spare(members, each))
+/* NOLINTEND(bugprone-macro-parentheses) */
+
 /* The member with this UUID, or NULL. */
 struct member *members_find(const struct members *members, const uint8_t id[16]);
 
@@ -50,8 +59,14 @@ int members_check_labels(struct members *members, struct why *why);
 void members_unseat_all(struct members *members);
 struct member *members_seat_row(struct members *members, const struct member_row *row);
 
+/* Makes a spare of the one that a row describes. Returns 0 or -ENOMEM. */
+int members_keep_spare(struct members *members, const struct spare_row *row);
+
 /* Makes those that are left without a number absent for good. */
 void members_dismiss_strangers(struct members *members);
+
+/* Waits. Readies members that were opened only to be read for writing. -EBUSY: others read them. */
+int members_claim(struct members *members, struct why *why);
 
 /* Waits. Looks for the absent members and measures the rest, giving each `patience_ms`. */
 void members_probe(struct members *members, int64_t patience_ms);

@@ -239,6 +239,20 @@ static const char *adopt(struct member *member, struct root *root)
 	return absence;
 }
 
+/* Failing to raise a lock drops it. */
+bool member_claim(struct member *member)
+{
+	member->only_read = false;
+
+	struct root *root = root_hold(member);
+	if (root && member->disk->lock(root->fd, false) == -EWOULDBLOCK) {
+		member->only_read = true;
+		member->disk->lock(root->fd, true);
+	}
+	root_release(member, root);
+	return !member->only_read;
+}
+
 static int attach(struct member *member, bool asked)
 {
 	struct root *root;

@@ -24,7 +24,8 @@ static struct stat stat_of(const struct inode *inode)
 			      .st_rdev = (dev_t)inode->device,
 			      .st_size = inode->size,
 			      .st_blksize = PREFERRED_IO_SIZE,
-			      .st_blocks = (blkcnt_t)div_up((uint64_t)inode->stored, 512),
+			      .st_blocks = (blkcnt_t)div_up(
+				      (uint64_t)(inode->stored + inode->preallocated), 512),
 			      .st_atim = timespec_of(inode->atime),
 			      .st_mtim = timespec_of(inode->mtime),
 			      .st_ctim = timespec_of(inode->ctime) };

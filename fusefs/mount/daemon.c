@@ -3,6 +3,7 @@
 
 #include "fusefs/mount/control.h"
 #include "fusefs/mount/loop.h"
+#include "fusefs/mount/notify.h"
 #include "fusefs/mount/operations.h"
 
 #include <errno.h>
@@ -24,6 +25,8 @@ struct daemon {
 	const struct daemon_options *options;
 	sigset_t signals;
 	struct pool *pool;
+	struct service service;
+	struct notifier *notifier; /* or NULL */
 	struct mount mount;
 	struct fuse_session *session;
 	pthread_t waiter;
@@ -41,6 +44,19 @@ static void say(const struct daemon *daemon, const char *what, const char *detai
 	why_set(&line, 0, "%s%s", what, detail);
 	if (options->log)
 		options->log(options->context, line.text);
+}
+
+static void on_log(void *context, const char *line)
+{
+	const struct daemon *daemon = context;
+
+	say(daemon, line, "");
+	notifier_prompt(daemon->notifier);
+}
+
+static void on_job_ended(void *daemon, const char *name, const char *error)
+{
+	notifier_job_ended(((struct daemon *)daemon)->notifier, name, error);
 }
 
 /* Every later thread inherits the mask, so that only sigwait() sees these. */
@@ -114,6 +130,10 @@ static int await_end(struct daemon *daemon)
 	if (stat(options->mountpoint, &root) < 0)
 		return -errno;
 	widen_read_ahead(root.st_dev);
+
+	int rc = notifier_start(daemon->notifier, &daemon->service);
+	if (rc < 0)
+		return rc;
 	options->serving(options->env.context);
 	while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended)
 		sigwait(&daemon->signals, &number);
@@ -214,6 +234,45 @@ static int remount(void *context, unsigned long flags, struct why *why)
 	return rc;
 }
 
+static int run_pool(struct daemon *daemon, struct why *why)
+{
+	const struct daemon_options *options = daemon->options;
+	struct env_options env_options = options->env;
+	struct control *control = NULL;
+	struct why closing;
+
+	env_options.background = true;
+	env_options.read_only = options->flags & MS_RDONLY;
+	env_options.log = on_log;
+	env_options.job_ended = on_job_ended;
+	env_options.context = daemon;
+	int rc = pool_open(&daemon->pool, options->pool, &env_options, why);
+	if (rc < 0)
+		return rc;
+
+	daemon->service = (struct service){ .pool = daemon->pool,
+					    .directory = options->pool,
+					    .mountpoint = options->mountpoint,
+					    .flush_mappings = flush_mappings,
+					    .context = daemon };
+	rc = open_filesystem(daemon, why);
+	if (rc == 0)
+		rc = control_start(&control, &daemon->service,
+				   &(struct remounter){ remount, daemon }, why);
+	if (rc == 0)
+		rc = mount_and_serve(daemon, why);
+	control_stop(control);
+	notifier_stop(daemon->notifier);
+	if (daemon->mount.fs)
+		fs_close(daemon->mount.fs);
+
+	int closed = pool_close(daemon->pool, &closing);
+	if (closed < 0)
+		*why = closing;
+	control_free(control, closed < 0 ? closing.text : NULL);
+	return closed < 0 ? closed : rc;
+}
+
 int daemon_run(const struct daemon_options *options, struct why *why)
 {
 	struct daemon daemon = { .options = options,
@@ -222,35 +281,12 @@ int daemon_run(const struct daemon_options *options, struct why *why)
 				 .remounting = PTHREAD_MUTEX_INITIALIZER,
 				 .flushing = PTHREAD_MUTEX_INITIALIZER,
 				 .waiter = pthread_self() };
-	struct env_options env_options = options->env;
-	struct control *control = NULL;
-	struct why closing;
 
 	take_signals(&daemon.signals);
-	env_options.background = true;
-	env_options.read_only = options->flags & MS_RDONLY;
-	int rc = pool_open(&daemon.pool, options->pool, &env_options, why);
-	if (rc < 0)
-		return rc;
+	if (options->notify[0] && !(daemon.notifier = notifier_new(options->notify, &options->env)))
+		return why_set(why, -ENOMEM, "out of memory");
 
-	struct service service = { .pool = daemon.pool,
-				   .directory = options->pool,
-				   .mountpoint = options->mountpoint,
-				   .flush_mappings = flush_mappings,
-				   .context = &daemon };
-	rc = open_filesystem(&daemon, why);
-	if (rc == 0)
-		rc = control_start(&control, &service, &(struct remounter){ remount, &daemon },
-				   why);
-	if (rc == 0)
-		rc = mount_and_serve(&daemon, why);
-	control_stop(control);
-	if (daemon.mount.fs)
-		fs_close(daemon.mount.fs);
-
-	int closed = pool_close(daemon.pool, &closing);
-	if (closed < 0)
-		*why = closing;
-	control_free(control, closed < 0 ? closing.text : NULL);
-	return closed < 0 ? closed : rc;
+	int rc = run_pool(&daemon, why);
+	notifier_free(daemon.notifier);
+	return rc;
 }

@@ -4,11 +4,14 @@
 
 #include "fusefs/fs/fs.h"
 
+#define DEFAULT_REPAIR_AFTER_MS ((int64_t)15 * 60 * 1000)
+
 struct daemon_options {
 	const char *pool, *mountpoint; /* absolute */
 	struct env_options env;
 	unsigned long flags;            /* as for mount(2) */
 	char kernel[512];               /* the options for the mount itself */
+	char notify[PATH_MAX];          /* the absolute path of the program for events, or empty */
 	void (*serving)(void *context); /* called once the mount answers, with env.context */
 };
 

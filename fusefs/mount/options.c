@@ -8,6 +8,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mount.h>
+#include <unistd.h>
+
+#define MAX_DELAY_DIGITS 6
 
 static const struct flag_option {
 	const char *name;
@@ -66,11 +69,57 @@ static bool take_flag(struct daemon_options *options, const char *option)
 	return false;
 }
 
+/* The daemon leaves the working directory, and searches no PATH. */
+static int take_program(struct daemon_options *options, const char *path, struct why *why)
+{
+	char directory[PATH_MAX] = "";
+
+	if (!path[0])
+		return why_set(why, -EINVAL, "notify needs the path of a program");
+	if (path[0] != '/' && !getcwd(directory, sizeof(directory)))
+		return why_set(why, -EINVAL, "cannot find %s: %s", path, strerror(errno));
+	if ((size_t)snprintf(options->notify, sizeof(options->notify), "%s%s%s", directory,
+			     directory[0] ? "/" : "", path) >= sizeof(options->notify))
+		return why_set(why, -EINVAL, "the path for notify is too long");
+	return 0;
+}
+
+static int take_delay(int64_t *milliseconds, const char *text, struct why *why)
+{
+	static const char units[] = "smhd";
+	static const int64_t seconds[] = { 1, 60, 3600, 86400 };
+	size_t digits = strspn(text, "0123456789");
+	const char *unit = text[digits] ? strchr(units, text[digits]) : NULL;
+
+	if (strcmp(text, "never") == 0)
+		*milliseconds = 0;
+	else if (digits > 0 && digits <= MAX_DELAY_DIGITS && unit && !text[digits + 1])
+		*milliseconds = 1 + strtoll(text, NULL, 10) * seconds[unit - units] * 1000;
+	else
+		return why_set(
+			why, -EINVAL,
+			"repair_after takes a time such as 30s, 15m, 2h or 1d, or never; not '%s'",
+			text);
+	return 0;
+}
+
+static const char *value_of(const char *option, const char *name)
+{
+	size_t size = strlen(name);
+
+	return strncmp(option, name, size) == 0 && option[size] == '=' ? option + size + 1 : NULL;
+}
+
 static int parse_option(struct daemon_options *options, const char *option, struct why *why)
 {
 	size_t used = strlen(options->kernel), room = sizeof(options->kernel) - used;
 	bool is_flag = take_flag(options, option);
 
+	if (value_of(option, "notify"))
+		return take_program(options, value_of(option, "notify"), why);
+	if (value_of(option, "repair_after"))
+		return take_delay(&options->env.repair_after_ms, value_of(option, "repair_after"),
+				  why);
 	if (strcmp(option, "degraded") == 0) {
 		options->env.degraded = true;
 	} else if (among(option, for_libfuse)) {

@@ -74,6 +74,14 @@ static json_t *report_member(const struct health *health, const struct member_he
 	/* clang-format on */
 }
 
+static json_t *report_spare(const struct member_health *spare)
+{
+	return json_pack("{so so ss ss? so so}", "path", json_text(spare->path), "id",
+			 json_uuid(spare->id), "state", member_state_name(spare->state), "cause",
+			 spare->cause, "free", json_count(spare->free), "size",
+			 json_count(spare->size));
+}
+
 static json_t *report_data(const struct policy_health *data)
 {
 	return json_pack("{so so so so}", "policy", report_policy(&data->policy), "live",
@@ -106,15 +114,17 @@ static json_t *report_snapshots(const struct snapshots_health *snapshots)
 static json_t *report_health(const struct service *service, const struct health *health)
 {
 	static const char *const verdicts[] = { "healthy", "degraded", "data-lost" };
-	json_t *members = json_array(), *data = json_array();
+	json_t *members = json_array(), *spares = json_array(), *data = json_array();
 
 	for (unsigned i = 0; i < health->member_count; i++)
 		append(&members, report_member(health, &health->members[i]));
+	for (unsigned i = 0; i < health->spare_count; i++)
+		append(&spares, report_spare(&health->spares[i]));
 	for (unsigned i = 0; i < health->policy_count; i++)
 		append(&data, report_data(&health->policies[i]));
 
 	/* clang-format off */
-	return json_pack("{so so so ss so ss? ss? ss? sb sb so so so so so so so so so so so so}",
+	return json_pack("{so so so ss so ss? ss? ss? sb sb so so so so so so so so so so so so so so}",
 		"pool", json_text(service->directory),
 		"id", json_uuid(health->id),
 		"mountpoint", json_text(service->mountpoint),
@@ -129,9 +139,11 @@ static json_t *report_health(const struct service *service, const struct health 
 		"files", json_count(health->files),
 		"size", json_count(health->size),
 		"free", json_count(health->free),
+		"unusable", json_count(health->stranded),
 		"damaged_fragments", json_count(health->damaged_fragments),
 		"lost_segments", json_count(health->lost_segments),
 		"members", members,
+		"spares", spares,
 		"data", data,
 		"job", report_job(health),
 		"last_scrub", report_scrub(&health->last_scrub),

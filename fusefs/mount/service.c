@@ -105,10 +105,10 @@ static const struct handler {
 
 static const struct job_kind *find_job(const char *name)
 {
-	static const struct job_kind *const kinds[] = { &scrub_job,     &repair_job,
-							&rebalance_job, &add_job,
-							&remove_job,    &replace_job,
-							&cancel_job,    &accept_loss_job };
+	static const struct job_kind *const kinds[] = {
+		&scrub_job,   &repair_job, &rebalance_job,   &add_job,      &remove_job,
+		&replace_job, &cancel_job, &accept_loss_job, &add_spare_job
+	};
 
 	for (size_t i = 0; name && i < ARRAY_SIZE(kinds); i++)
 		if (strcmp(kinds[i]->name, name) == 0)

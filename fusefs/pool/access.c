@@ -1,17 +1,48 @@
-/* Turning an open pool read-only, and back. */
+/* Turning an open pool read-only, and back. Its own threads and its jobs are stopped meanwhile. */
 #include "fusefs/pool/internal.h"
+
+/* A closed file may still be deleted while the commit waits, so it takes until nothing is left. */
+static int stop_writing(struct pool *pool, struct why *why)
+{
+	int rc;
+
+	do
+		rc = store_finish(pool->store, why);
+	while (rc == 0 && journal_writable(pool->journal) && !store_write_error(pool->store) &&
+	       meta_unlogged(journal_meta(pool->journal)) > 0);
+	pool->env.options.read_only = rc == 0;
+	return rc;
+}
+
+static int begin_writing(struct pool *pool, struct why *why)
+{
+	int rc = members_claim(pool->members, why);
+	if (rc < 0)
+		return rc;
+
+	pool->env.options.read_only = false;
+	pool_prepare(pool);
+	return 0;
+}
+
+static int turn(struct pool *pool, bool read_only, struct why *why)
+{
+	struct why restarting;
+
+	jobs_stop_upkeep(pool->jobs);
+	while (jobs_current(pool->jobs))
+		env_wait(&pool->env);
+
+	int rc = read_only ? stop_writing(pool, why) : begin_writing(pool, why);
+	if (jobs_start_upkeep(pool->jobs, &restarting) < 0)
+		return why_set(why, -EAGAIN, "%s; mount the pool again", restarting.text);
+	return rc;
+}
 
 int pool_set_read_only(struct pool *pool, bool read_only, struct why *why)
 {
 	env_lock(&pool->env);
-	int rc = 0;
-	if (read_only)
-		rc = store_commit(pool->store);
-	else if (pool->env.options.read_only)
-		rc = -EROFS;
+	int rc = read_only == pool->env.options.read_only ? 0 : turn(pool, read_only, why);
 	env_unlock(&pool->env);
-	if (rc < 0)
-		why_set(why, rc, "cannot remount %s: %s; unmount it, and mount it again",
-			pool->env.directory, strerror(-rc));
 	return rc;
 }

@@ -45,6 +45,22 @@ static void describe_members(struct pool *pool, struct health *health)
 	}
 }
 
+static void describe_spares(struct pool *pool, struct health *health)
+{
+	FOR_SPARES(pool->members, spare)
+	{
+		if (health->spare_count == MAX_SPARES)
+			return;
+
+		struct member_health *out = &health->spares[health->spare_count++];
+		out->free = spare->present ? spare->free : 0;
+		out->size = spare->present ? spare->size : 0;
+		out->state = member_state(spare, &out->cause);
+		memcpy(out->path, spare->path, strlen(spare->path));
+		memcpy(out->id, spare->row.id, sizeof(out->id));
+	}
+}
+
 /* Beyond MAX_POLICIES different ones, the rest go unlisted. */
 static void count_under_policy(struct health *health, const struct segment_row *segment,
 			       uint64_t count)
@@ -196,6 +212,7 @@ int pool_health(struct pool *pool, bool wake, struct health *health)
 	health->commit_error = error ? strerror(-error) : NULL;
 	health->files = (uint64_t)meta_count(meta, COUNTER_FILES, 0);
 	describe_members(pool, health);
+	describe_spares(pool, health);
 	describe_data(pool, health);
 	describe_work(pool, health);
 	health->directory_full = meta_full(meta);
@@ -203,6 +220,8 @@ int pool_health(struct pool *pool, bool wake, struct health *health)
 
 	int rc = space_usable(pool->store, &health->size, &health->free);
 	describe_snapshots(meta, health);
+	if (rc == 0)
+		health->stranded = space_stranded(pool->store, &health->policy);
 	env_unlock(&pool->env);
 	return rc;
 }

@@ -46,7 +46,7 @@ struct health {
 	const char *read_only; /* why a mount could not write, or NULL */
 	const char *doubt;     /* why the metadata may not be the newest, or NULL */
 	const char *commit_error;
-	uint64_t files, size, free;
+	uint64_t files, size, free, stranded;
 	uint64_t lost_segments, damaged_fragments;
 	bool below_policy;   /* some data, or the metadata, has less parity than its policy asks for
 			      */
@@ -54,8 +54,8 @@ struct health {
 	int64_t strongest;   /* the greatest m of any policy */
 	unsigned widest;     /* and the greatest k+m */
 
-	unsigned member_count, policy_count;
-	struct member_health members[MAX_MEMBERS];
+	unsigned member_count, spare_count, policy_count;
+	struct member_health members[MAX_MEMBERS], spares[MAX_SPARES];
 	struct policy_health policies[MAX_POLICIES];
 
 	const char *job; /* or NULL */

@@ -25,6 +25,7 @@ struct pool {
 struct pool *pool_new(const struct env_options *options);
 int pool_load(struct pool *pool, bool distrust_database, struct why *why);
 int pool_start(struct pool *pool, struct why *why);
+void pool_prepare(struct pool *pool); /* for writing, if it may be written */
 void pool_close_rooms(struct pool *pool);
 void pool_free(struct pool *pool);
 

@@ -69,6 +69,19 @@ int pool_load(struct pool *pool, bool distrust_database, struct why *why)
 }
 
 /* The first commit makes durable all that replay accepted, before anything depends on it. */
+void pool_prepare(struct pool *pool)
+{
+	/* If this fails, the pool can still be read, and says why it cannot be written. */
+	if (journal_writable(pool->journal)) {
+		journal_note_paths(pool->journal);
+		members_furnish(pool->members, false);
+		if (store_renew_journal(pool->store, false) == 0)
+			space_keep_ballast(pool->store);
+		snapshot_roll_back(pool->store);
+		store_save(pool->store);
+	}
+}
+
 int pool_start(struct pool *pool, struct why *why)
 {
 	int rc = store_open(&pool->store, &pool->env, pool->members, pool->journal, why);
@@ -81,16 +94,7 @@ int pool_start(struct pool *pool, struct why *why)
 
 	store_refresh(pool->store);
 	store_save(pool->store);
-
-	/* If this fails, the pool can still be read, and says why it cannot be written. */
-	if (journal_writable(pool->journal)) {
-		journal_note_paths(pool->journal);
-		members_furnish(pool->members, false);
-		if (store_renew_journal(pool->store, false) == 0)
-			space_keep_ballast(pool->store);
-		snapshot_roll_back(pool->store);
-		store_save(pool->store);
-	}
+	pool_prepare(pool);
 	return pool->env.options.background ? jobs_start_upkeep(pool->jobs, why) : 0;
 }
 

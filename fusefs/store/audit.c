@@ -93,6 +93,7 @@ bool store_below_policy(struct store *store)
 void audit_policies(struct store *store)
 {
 	store->policy_changes++;
+	store->preallocations_moved = true;
 	store->audit_due++;
 }
 
@@ -100,8 +101,11 @@ void store_note_link(struct store *store, int64_t inode, int64_t parent)
 {
 	struct policy_row own, offered;
 
-	if (meta_next_policy(store->meta, ROOT_INODE, &own) == 0 &&
-	    meta_policy_of(store->meta, inode, &own) == 0 &&
-	    meta_policy_of(store->meta, parent, &offered) == 0 && offered.policy.m > own.policy.m)
+	if (meta_next_policy(store->meta, ROOT_INODE, &own) < 0 ||
+	    meta_policy_of(store->meta, inode, &own) < 0 ||
+	    meta_policy_of(store->meta, parent, &offered) < 0)
+		return;
+	store->preallocations_moved |= !policy_equal(&own.policy, &offered.policy);
+	if (offered.policy.m > own.policy.m)
 		audit_policies(store);
 }

@@ -14,6 +14,7 @@ static int64_t extent_punch(struct store *store, int64_t inode, int64_t offset, 
 	struct extent old;
 	int64_t change = 0;
 
+	preallocation_release(store, inode, offset, end);
 	while (offset < end && meta_extent_from(store->meta, inode, offset, &old) == 0 &&
 	       old.offset < end) {
 		int64_t old_end = old.offset + old.length;

@@ -72,6 +72,8 @@ struct store {
 	} ballasts[MAX_MEMBERS];
 	int64_t measured_at;
 	bool space_low;
+	struct map preallocated, preallocated_by_policy; /* bytes, by inode and by policy_key() */
+	bool preallocations_moved; /* a file's policy may have changed since they were summed */
 
 	/* Committing. An epoch is the set of changes that one attempt to commit takes. */
 	bool committing;
@@ -98,10 +100,37 @@ struct store {
 
 /* space.c */
 struct policy space_narrow(const struct policy *wanted, int64_t width);
+struct placement space_fit_run(const struct store *store, const struct placement *wanted,
+			       uint64_t length);
+uint32_t space_run_capacity(const struct store *store, const struct placement *wanted);
 int space_place(const struct store *store, uint64_t size, unsigned gaps,
 		struct segment_row *segment);
 void space_measure(struct store *store);
 void space_drop_ballast(struct store *store); /* waits */
+
+/* preallocation.c */
+void preallocations_count(struct store *store);
+const struct map *preallocations_by_policy(struct store *store); /* keyed by policy_key() */
+bool preallocation_covers(struct store *store, int64_t inode, int64_t offset, int64_t end);
+int64_t preallocation_lack(struct store *store, int64_t inode, int64_t offset, int64_t end,
+			   bool ignore_data);
+void preallocation_release(struct store *store, int64_t inode, int64_t offset, int64_t end);
+
+static inline int64_t policy_key(const struct policy *policy)
+{
+	return policy->code << 16 | policy->k << 8 | policy->m;
+}
+
+static inline struct policy policy_of_key(int64_t key)
+{
+	return (struct policy){ key >> 16, key >> 8 & 0xff, key & 0xff };
+}
+
+/* With a margin for the padding and the metadata that small writes bring. */
+static inline uint64_t preallocation_cost(int64_t bytes)
+{
+	return (uint64_t)(bytes + bytes / 16);
+}
 
 /* segment.c */
 void segment_delete(struct store *store, const struct segment_row *segment);

@@ -216,7 +216,7 @@ static int place(struct store *store, const struct buffer *buffer)
 		while (commit_await_members(store) == WAITED)
 			continue;
 
-		struct placement fit = space_fit(store, &buffer->placement);
+		struct placement fit = space_fit_run(store, &buffer->placement, buffer->length);
 		struct policy shape = fit.policy = space_narrow(&fit.policy, width);
 
 		rc = try_placing(store, buffer, &fit);

@@ -4,7 +4,8 @@
  * and no data moves. Doing an inode twice does no harm, which is all that a crash calls for.
  *
  * An inode that the snapshot lacks is left without links, for the filesystem to delete. One that
- * exists on both sides keeps its policy, as protection never falls unasked.
+ * exists on both sides keeps its policy, as protection never falls unasked. Preallocations are no
+ * part of a snapshot, and end.
  */
 #include "fusefs/store/internal.h"
 #include "fusefs/store/snapshot.h"
@@ -125,6 +126,7 @@ static void roll_back_inode(struct rollback *rollback, int64_t id)
 	if (existed || exists)
 		meta_put(rollback->meta, TABLE_INODE, existed ? &then : &now);
 
+	preallocation_release(rollback->store, id, 0, MAX_FILE_SIZE);
 	roll_back_names(rollback, id);
 	if (existed) {
 		roll_back_xattrs(rollback, id);

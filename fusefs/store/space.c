@@ -130,10 +130,114 @@ int64_t space_parity(const struct store *store, const struct placement *wanted)
 		       : 0;
 }
 
-static uint64_t capacity(struct store *store, const struct placement *wanted, bool with_used)
+static int descending(const void *a, const void *b)
+{
+	uint64_t first = *(const uint64_t *)a, second = *(const uint64_t *)b;
+
+	return (first < second) - (first > second);
+}
+
+/* What the members for data can spare, the most first. Returns their count. */
+static unsigned rank_spare(const struct store *store, int64_t m, int64_t spare[MAX_MEMBERS])
+{
+	struct member *members[MAX_MEMBERS];
+	unsigned count = members_for_data(store->members, (unsigned)m, members);
+
+	for (unsigned i = 0; i < count; i++)
+		spare[i] = (int64_t)space_spare(store, members[i], FOR_USERS);
+	qsort(spare, count, sizeof(*spare), descending);
+	return count;
+}
+
+/* Compaction gives back what it takes, and to the same members, so it has no need to. */
+static bool may_narrow(const struct placement *fit, unsigned members)
+{
+	return fit->reservation != FOR_COMPACTION && fit->gaps == 0 &&
+	       members >= fit->policy.k + fit->policy.m;
+}
+
+/* The widest stripe that has room for a run; or else the one that lacks the least. */
+struct placement space_fit_run(const struct store *store, const struct placement *wanted,
+			       uint64_t length)
 {
 	struct placement fit = space_fit(store, wanted);
-	struct policy shape = fit.policy;
+	int64_t spare[MAX_MEMBERS], m = fit.policy.m, best_k = fit.policy.k, best = INT64_MIN;
+
+	if (!may_narrow(&fit, rank_spare(store, wanted->policy.m, spare)))
+		return fit;
+	for (int64_t k = fit.policy.k; k > 0 && best < 0; k--) {
+		int64_t slack = spare[k + m - 1] - (int64_t)length / k;
+
+		best_k = slack > best ? k : best_k;
+		best = slack > best ? slack : best;
+	}
+	fit.policy = space_narrow(&fit.policy, best_k + m);
+	return fit;
+}
+
+/* Runs wait in line, so they are cut for a narrower stripe well before a member fills. */
+uint32_t space_run_capacity(const struct store *store, const struct placement *wanted)
+{
+	struct placement fit = space_fit(store, wanted);
+	int64_t spare[MAX_MEMBERS], k = fit.policy.k, m = fit.policy.m;
+	int64_t limit = (int64_t)space_fragment_limit(store);
+
+	if (may_narrow(&fit, rank_spare(store, wanted->policy.m, spare)))
+		while (spare[k + m - 1] < 2 * limit && spare[m] - spare[k + m - 1] >= limit)
+			k--;
+	return run_capacity((unsigned)k, (uint64_t)limit / 2);
+}
+
+bool space_is_tight(const struct store *store, const struct policy *policy)
+{
+	int64_t spare[MAX_MEMBERS];
+	uint64_t width =
+		min_u64(rank_spare(store, policy->m, spare), (uint64_t)(policy->k + policy->m));
+
+	return width > 0 && spare[width - 1] < (int64_t)space_fragment_limit(store);
+}
+
+/* Takes `depth` from each size, and drops those that are used up. Returns how many are left. */
+static unsigned use_up(uint64_t sizes[], unsigned count, uint64_t depth)
+{
+	unsigned left = 0;
+
+	for (unsigned i = 0; i < count; i++)
+		if (sizes[i] > depth)
+			sizes[left++] = sizes[i] - depth;
+	return left;
+}
+
+struct capacity {
+	uint64_t usable;   /* in bytes of files */
+	uint64_t stranded; /* in bytes of members, for lack of m others with room */
+};
+
+/* Stripes go as deep as they can, then narrower ones do, on the members that are left. */
+static struct capacity fill_up(struct store *store, const struct placement *fit, uint64_t sizes[],
+			       unsigned count)
+{
+	struct policy shape = fit->policy;
+	uint64_t depth = space_depth(sizes, count, (unsigned)(shape.k + shape.m) - fit->gaps);
+	struct capacity total = { space_payload(store, &shape, depth), 0 };
+	bool narrowing = may_narrow(fit, count);
+
+	/* Members of one size differ a little too, which is not worth counting. */
+	uint64_t negligible = space_fragment_limit(store);
+	while ((count = use_up(sizes, count, depth)) > shape.m && narrowing && shape.k > 1) {
+		shape = space_narrow(&shape,
+				     (int64_t)min_u64(count, (uint64_t)(shape.k + shape.m - 1)));
+		depth = space_depth(sizes, count, (unsigned)(shape.k + shape.m));
+		total.usable += depth < negligible ? 0 : space_payload(store, &shape, depth);
+	}
+	for (unsigned i = 0; i < count; i++)
+		total.stranded += sizes[i] < negligible ? 0 : sizes[i];
+	return total;
+}
+
+static struct capacity capacity(struct store *store, const struct placement *wanted, bool with_used)
+{
+	struct placement fit = space_fit(store, wanted);
 	struct member *members[MAX_MEMBERS];
 	uint64_t sizes[MAX_MEMBERS], held_back = reserve(store, wanted->reservation);
 	unsigned count = members_for_data(store->members, (unsigned)wanted->policy.m, members);
@@ -143,15 +247,38 @@ static uint64_t capacity(struct store *store, const struct placement *wanted, bo
 					(with_used ? space_used(store, members[i]) : 0),
 				held_back);
 	if (count == 1)
-		return space_payload(store, &shape, sizes[0] / 2);
-	return space_payload(store, &shape,
-			     space_depth(sizes, count, (unsigned)(shape.k + shape.m) - fit.gaps));
+		return (struct capacity){ space_payload(store, &fit.policy, sizes[0] / 2), 0 };
+	return fill_up(store, &fit, sizes, count);
+}
+
+uint64_t space_stranded(struct store *store, const struct policy *policy)
+{
+	return capacity(store, &(struct placement){ .policy = *policy }, false).stranded;
+}
+
+/* A promise under any policy takes the same share of all room as it takes of that policy's. */
+static uint64_t unpromised(struct store *store, uint64_t room)
+{
+	const struct map *promises = preallocations_by_policy(store);
+	double share = 0;
+	int64_t key;
+
+	for (size_t cursor = 0; map_next(promises, &cursor, &key);) {
+		uint64_t theirs =
+			capacity(store, &(struct placement){ .policy = policy_of_key(key) }, false)
+				.usable;
+
+		share += (double)preallocation_cost(map_get(promises, key)) / ((double)theirs + 1);
+	}
+	return share < 1 ? room - (uint64_t)((double)room * share) : 0;
 }
 
 uint64_t space_room(struct store *store, const struct placement *placement)
 {
-	uint64_t room = capacity(store, placement, false);
+	uint64_t room = capacity(store, placement, false).usable;
 
+	if (placement->reservation == FOR_USERS)
+		room = unpromised(store, room);
 	for (const struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
 		room = less(room, buffer->length);
 	return room;
@@ -167,7 +294,7 @@ int space_usable(struct store *store, uint64_t *size, uint64_t *free)
 
 	struct placement placement = { .policy = root.policy };
 	*free = space_room(store, &placement);
-	*size = max_u64(*free, capacity(store, &placement, true));
+	*size = max_u64(*free, capacity(store, &placement, true).usable);
 	return 0;
 }
 
@@ -188,8 +315,10 @@ int space_place(const struct store *store, uint64_t size, unsigned gaps,
 	unsigned count = members_for_data(store->members, (unsigned)segment->policy.m, members);
 	double fills[MAX_MEMBERS];
 
+	/* One that would dip into its reserve comes after all that would not. */
 	for (unsigned i = 0; i < count; i++)
-		fills[i] = space_fill(store, members[i], (int64_t)size);
+		fills[i] = space_fill(store, members[i], (int64_t)size) +
+			   (double)less(size, space_spare(store, members[i], FOR_USERS));
 
 	segment->width = segment->policy.k + segment->policy.m;
 	int64_t held = segment->width;

@@ -4,6 +4,9 @@
  * Part of each member is held back, so that a full pool can be emptied: room for the journal to
  * roll, and above that, room for compaction to copy a segment before it deletes one. Against a
  * disk that something else fills, each member also keeps a ballast file to give up.
+ *
+ * Where members differ in size, the smaller ones may fill first. Stripes then keep their m and
+ * narrow to the members that have room, for as long as more than m do.
  */
 #ifndef LACUNA_STORE_SPACE_H
 #define LACUNA_STORE_SPACE_H
@@ -13,7 +16,8 @@
 /* Which part of the free space a writer may use. */
 enum reservation {
 	FOR_USERS,
-	FOR_COMPACTION, /* also what is held back for it */
+	FOR_PREALLOCATED, /* also what has been promised to files */
+	FOR_COMPACTION,   /* and what is held back for it */
 };
 
 /* How some data is to be stored. */
@@ -52,8 +56,14 @@ uint64_t space_payload(struct store *store, const struct policy *policy, uint64_
 struct placement space_fit(const struct store *store, const struct placement *wanted);
 int64_t space_parity(const struct store *store, const struct placement *wanted);
 
+/* Whether so few members have room to spare that a stripe of this policy may have to narrow. */
+bool space_is_tight(const struct store *store, const struct policy *policy);
+
 /* What can be written so, beyond all that is buffered. */
 uint64_t space_room(struct store *store, const struct placement *placement);
+
+/* The members' free bytes that no stripe of this policy will be able to use. */
+uint64_t space_stranded(struct store *store, const struct policy *policy);
 
 /* As store_space(), from the last measurements. */
 int space_usable(struct store *store, uint64_t *size, uint64_t *free);

@@ -2,6 +2,7 @@
 #include "fusefs/store/internal.h"
 
 #define COMMIT_AFTER_MS 3000 /* leaves two of the promised five seconds for the disks */
+#define COMMIT_IDLE_MS 400   /* sync() never reaches a mount, so a pause has to stand in for it */
 #define SEAL_AFTER_MS 1000
 
 struct meta *store_lock(struct store *store)
@@ -46,9 +47,11 @@ int store_open(struct store **out, struct env *env, struct members *members,
 				 .audit_due = 1,
 				 .sealed = PTHREAD_COND_INITIALIZER };
 	segments_count(store);
+	preallocations_count(store);
 
 	int error = pthread_create(&store->placer, NULL, placer_run, store);
 	if (error) {
+		map_clear(&store->preallocated);
 		free(store);
 		return why_set(why, -error, "cannot start a thread: %s", strerror(error));
 	}
@@ -97,6 +100,8 @@ void store_free(struct store *store)
 	map_clear(&store->touched_segments);
 	map_clear(&store->to_heal);
 	map_clear(&store->with_gaps);
+	map_clear(&store->preallocated);
+	map_clear(&store->preallocated_by_policy);
 	free(store);
 }
 
@@ -149,6 +154,9 @@ static bool commit_due(struct store *store, bool refreshed)
 	if (!journal_writable(store->journal) || (store->commit_error && !refreshed))
 		return false;
 	if (store->dirty_since && clock_ms() - store->dirty_since >= COMMIT_AFTER_MS)
+		return true;
+	if (store->activity.durable < store->promised &&
+	    clock_ms() - store->activity.changed_at >= COMMIT_IDLE_MS)
 		return true;
 	return meta_unlogged(store->meta) > COMMIT_BYTES ||
 	       (refreshed && (store->commit_error || journal_roll_due(store->journal)));

@@ -49,7 +49,7 @@ int store_begin_change(struct store *store, enum change change);
 #define MAX_WRITE (1 << 20)
 
 /* Waits. As store_begin_change(), and makes room for one store_write() of up to MAX_WRITE. */
-int store_begin_write(struct store *store, int64_t inode, size_t size);
+int store_begin_write(struct store *store, int64_t inode, int64_t offset, size_t size);
 
 /* Each returns the change in the file's stored bytes; failures show in meta_error(). */
 int64_t store_write(struct store *store, int64_t inode, int64_t offset, const uint8_t *bytes,
@@ -77,6 +77,21 @@ struct cloned store_clone(struct store *store, const struct range *from, int64_t
  */
 int store_read(struct store *store, int64_t inode, int64_t offset, size_t size,
 	       struct reading *reading);
+
+/* Preallocating. Writing or punching a range ends its promise. */
+
+/*
+ * Waits. As store_begin_change(), and finds room to promise the range's holes; or with
+ * `ignore_data`, all of it, for a caller that will punch it first.
+ */
+int store_begin_preallocation(struct store *store, int64_t inode, int64_t offset, int64_t end,
+			      bool ignore_data);
+
+/* Promises that a first write to the holes in the range will find room. */
+void store_preallocate(struct store *store, int64_t inode, int64_t offset, int64_t end);
+
+/* The bytes that are promised to a file. */
+int64_t store_preallocated(const struct store *store, int64_t inode);
 
 /* Committing. */
 

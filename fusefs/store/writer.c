@@ -74,8 +74,10 @@ int writer_await(struct store *store, const struct placement *placement, size_t 
 	if (store->write_error)
 		return store->write_error;
 
+	/* What is left of a buffer may have been promised since it was opened. */
 	const struct buffer *buffer = find_open(store, placement);
-	if (buffer && buffer->capacity - buffer->length >= size)
+	if (buffer && buffer->capacity - buffer->length >= size &&
+	    (store->preallocated.count == 0 || space_room(store, placement) >= size))
 		return 0;
 	if (count_sealed(store) >= MAX_SEALED) {
 		env_wait(store->env);
@@ -91,8 +93,7 @@ int writer_await(struct store *store, const struct placement *placement, size_t 
 /* A buffer is no larger than the room that is left, so that what it accepts has a place. */
 static struct buffer *open_next(struct store *store, const struct placement *placement, size_t size)
 {
-	unsigned k = (unsigned)space_fit(store, placement).policy.k;
-	uint64_t capacity = min_u64(run_capacity(k, space_fragment_limit(store) / 2),
+	uint64_t capacity = min_u64(space_run_capacity(store, placement),
 				    max_u64(space_room(store, placement), size));
 
 	return writer_open_buffer(store, placement, meta_count(store->meta, COUNTER_RUN, 1),
@@ -145,23 +146,67 @@ int writer_flush(struct store *store)
 	return store->write_error;
 }
 
-/* Out of room, a writer first has the pool give back whatever it can. */
-static int await_room(struct store *store, int64_t inode, size_t size, enum change change)
-{
-	for (bool reclaimed = false;;) {
-		struct policy_row policy = { 0 };
-		int rc = commit_await_thaw(store, change);
+/* What a change needs room for, beside its metadata. */
+struct need {
+	enum {
+		NEED_NOTHING,
+		NEED_WRITE,
+		NEED_HOLES,
+		NEED_RANGE
+	} kind;
+	int64_t inode, offset, end;
+};
 
-		if (rc == 0 && change == CHANGE_GROW &&
-		    (journal_database_full(store->journal) || store->space_low))
-			rc = -ENOSPC;
-		if (rc == 0 && size > 0)
-			rc = meta_policy_of(store->meta, inode, &policy);
-		if (rc == 0 && size > 0)
-			rc = writer_await(store, &(struct placement){ .policy = policy.policy },
-					  size);
+static int placement_of(struct store *store, const struct need *write, struct placement *placement)
+{
+	struct policy_row policy = { 0 };
+	int rc = meta_policy_of(store->meta, write->inode, &policy);
+	bool promised = write->kind == NEED_WRITE &&
+			preallocation_covers(store, write->inode, write->offset, write->end);
+
+	*placement =
+		(struct placement){ policy.policy, promised ? FOR_PREALLOCATED : FOR_USERS, 0 };
+	return rc;
+}
+
+/* Returns 0, WAITED or -errno, and in *size the bytes that it looked for. */
+static int find_room(struct store *store, const struct need *need, size_t *size)
+{
+	struct placement placement;
+
+	if (need->kind == NEED_NOTHING && store->preallocated.count == 0)
+		return 0;
+
+	int rc = placement_of(store, need, &placement);
+	if (rc < 0)
+		return rc;
+
+	/* Metadata must not grow into what has been promised, either. */
+	if (need->kind == NEED_NOTHING)
+		return space_room(store, &placement) > 0 ? 0 : -ENOSPC;
+	if (need->kind == NEED_WRITE)
+		return writer_await(store, &placement, *size = (size_t)(need->end - need->offset));
+
+	uint64_t cost = preallocation_cost(preallocation_lack(store, need->inode, need->offset,
+							      need->end, need->kind == NEED_RANGE));
+	*size = min_u64(cost, SIZE_MAX);
+	return space_room(store, &placement) >= cost ? 0 : -ENOSPC;
+}
+
+/* Out of room, a writer first has the pool give back whatever it can. */
+static int await_room(struct store *store, enum change change, struct need need)
+{
+	store->activity.used_at = store->activity.changed_at = clock_ms();
+	for (bool reclaimed = false;;) {
+		int rc = commit_await_thaw(store, change);
+		size_t size = 0;
+
+		if (rc == 0 && change == CHANGE_GROW)
+			rc = journal_database_full(store->journal) || store->space_low
+				     ? -ENOSPC
+				     : find_room(store, &need, &size);
 		if (rc == -ENOSPC && !reclaimed && store->reclaim) {
-			store->reclaim(store->context, inode, size);
+			store->reclaim(store->context, need.inode, size);
 			reclaimed = true;
 		} else if (rc != WAITED) {
 			return rc;
@@ -175,26 +220,35 @@ int store_begin_change(struct store *store, enum change change)
 		return commit_begin_lazily(store);
 	if (change == CHANGE_UPKEEP)
 		return commit_begin_change(store, change);
-	store->activity.used_at = store->activity.changed_at = clock_ms();
-	return await_room(store, ROOT_INODE, 0, change);
+	return await_room(store, change, (struct need){ .inode = ROOT_INODE });
 }
 
-int store_begin_write(struct store *store, int64_t inode, size_t size)
+int store_begin_write(struct store *store, int64_t inode, int64_t offset, size_t size)
 {
-	store->activity.used_at = store->activity.changed_at = clock_ms();
-	return await_room(store, inode, size, CHANGE_GROW);
+	return await_room(store, CHANGE_GROW,
+			  (struct need){ NEED_WRITE, inode, offset, offset + (int64_t)size });
+}
+
+int store_begin_preallocation(struct store *store, int64_t inode, int64_t offset, int64_t end,
+			      bool ignore_data)
+{
+	if (clock_ms() - store->measured_at > FRESH_MS)
+		store_probe(store);
+	return await_room(
+		store, CHANGE_GROW,
+		(struct need){ ignore_data ? NEED_RANGE : NEED_HOLES, inode, offset, end });
 }
 
 int64_t store_write(struct store *store, int64_t inode, int64_t offset, const uint8_t *bytes,
 		    size_t size)
 {
-	struct policy_row policy;
+	struct need write = { NEED_WRITE, inode, offset, offset + (int64_t)size };
+	struct placement placement;
 
 	store->activity.churn++;
-	if (meta_policy_of(store->meta, inode, &policy) < 0)
+	if (placement_of(store, &write, &placement) < 0)
 		return 0;
 
-	struct placement placement = { .policy = policy.policy };
 	int64_t change = 0;
 	for (size_t done = 0; done < size;) {
 		struct stretch to = append(store, &placement, bytes + done, size - done);

@@ -136,7 +136,7 @@ def test_completion_offers_every_option(command, options):
 
 def test_completion_offers_the_mount_options_that_help_names():
     listed = re.search(r'by commas:(.*?)\.', lacuna('mount', '--help').stdout, re.S)[1]
-    assert complete('mount -o ') == set(re.findall(r'\w+', listed)) - {'and'}
+    assert complete('mount -o ') == set(re.findall(r'\w+=?', listed)) - {'and', 'PROGRAM', 'TIME'}
 
 
 def test_completion_offers_mounted_pools_to_umount(pool):

@@ -180,6 +180,8 @@ def test_json_and_prometheus_give_the_same_facts(pool):
         pool_policy_code pool_policy_data_fragments pool_policy_parity_fragments pool_files
         pool_size_bytes pool_free_bytes pool_damaged_fragments pool_lost_segments
         pool_below_policy pool_directory_full member_unchecked
+        pool_snapshots pool_snapshots_held_bytes pool_filled_by_snapshots
+        pool_unusable_bytes pool_spares spare_state spare_free_bytes
         job_running job_done_bytes job_size_bytes
         last_scrub_timestamp_seconds last_scrub_damaged_fragments
         member_state member_leaving member_shares_device member_used_bytes member_free_bytes
@@ -198,6 +200,7 @@ def field_names(value, prefix=''):
 
 def test_the_fields_of_status_json_stay(pool):
     write_synced(pool.create().mount().mnt / 'file', noise(MIB))
+    pool.run('add', pool.directory('spare'), '--spare')
     pool.lose(3)
     pool.run('scrub', status=1)
     job = start(pool, 'scrub', '--rate', '1K')
@@ -208,6 +211,8 @@ def test_the_fields_of_status_json_stay(pool):
         pool id mountpoint state tolerance read_only commit_error files size free
         damaged_fragments lost_segments policy.code policy.k policy.m
         doubt below_policy directory_full members.unchecked
+        snapshots.count snapshots.held snapshots.fill_pool
+        unusable spares.path spares.id spares.state spares.cause spares.free spares.size
         members.path members.id members.state members.cause members.leaving members.successor
         members.shares_device_with members.used members.free members.size
         members.damaged_fragments members.errors.read members.errors.write members.errors.checksum

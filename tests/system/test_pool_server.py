@@ -11,7 +11,7 @@ import subprocess
 import pytest
 
 from harness import BUILD, LACUNA, lacuna, run
-from pools import MIB, NOBODY, is_mounted, need_root, wait_until
+from pools import MIB, NOBODY, is_mounted, need_root, snapshot, wait_until, write_synced
 
 pytestmark = pytest.mark.sanitize
 
@@ -117,6 +117,20 @@ def test_a_remount_to_read_only_commits_and_can_be_undone(pool, mnt):
     remount(pool, 'ro')
     pool.kill()
     assert sorted(os.listdir(pool.mount().mnt)) == ['file', 'new']
+
+
+def test_a_read_only_mount_leaves_the_members_alone_until_it_is_remounted(pool, mnt):
+    (mnt / 'file').write_bytes(bytes(MIB))
+    remount(pool, 'ro')
+    before = [snapshot(member) for member in pool.members]
+    assert 'read-only' in pool.run('rebalance', status=2).stderr
+    pool.remount('ro')
+    assert [snapshot(member) for member in pool.members] == before
+    remount(pool, 'rw')
+    write_synced(mnt / 'new', b'kept')
+    pool.run('rebalance')
+    pool.kill()
+    assert (pool.mount().mnt / 'new').read_bytes() == b'kept'
 
 
 @pytest.mark.parametrize('option', ['sync', 'dirsync'])

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from harness import LACUNA, SEED
+from harness import LACUNA, SEED, lacuna, run
 from pools import KIB, MIB, disk_usage, noise, wait_until, write_synced
 
 ROOMY = ['256M'] * 6
@@ -136,3 +136,62 @@ def test_100000_files_made_during_a_scrub_keep_the_wal_and_descriptors_bounded(p
         assert b'run it again' in scrub.communicate()[1]
     assert 'resuming' not in pool.run('repair').stdout
     assert pool.status()['files'] == 100102 and not pool.log.read_text()
+
+
+def test_stripes_narrow_as_small_members_fill(pool):
+    disks = [pool.disk(f'{size}M') for size in (10, 20, 20, 40, 40, 80)]
+    told = lacuna('create', pool.path, *disks).stdout
+    assert 'usable size: 8' in told and '40.0 MiB on the largest members cannot be used' in told
+    predicted = free_space(pool.mount().mnt)
+    stored = fill(pool.mnt, MIB // 2)
+    assert stored > 0.9 * 90 * MIB and abs(predicted - stored) < 0.05 * stored
+    assert (pool.status()['state'], pool.status()['tolerance']) == ('healthy', 2)
+
+    for offset in range(0, stored, MIB):
+        (pool.mnt / f'file {offset}').unlink()
+    (pool.mnt / 'again').mkdir()
+    assert fill(pool.mnt / 'again', MIB // 2) > 0.4 * stored
+    pool.umount()
+    pool.lose(4, 5)
+    for path in pool.mount().mnt.glob('**/file *'):
+        assert path.read_bytes() == noise(MIB // 2)[:path.stat().st_size]
+
+
+@pytest.mark.parametrize('piece, synced', [(4 * KIB, False), (64 * KIB, True)])
+def test_preallocated_space_is_there_when_all_else_is_full(pool, piece, synced):
+    (pool.create(k=2, m=1, sizes=['12M'] * 4).mount().mnt / 'safer').mkdir()
+    lacuna('policy', pool.mnt / 'safer', '-k', 1, '-m', 2)
+    sizes = {'plain': 8 * MIB, 'safer/file': 4 * MIB}
+    for name, size in sizes.items():
+        run('fallocate', '-l', size, pool.mnt / name)
+    assert 'No space' in run('fallocate', '-l', 16 * MIB, pool.mnt / 'greedy', status=1).stderr
+
+    assert 8 * MIB < fill(pool.remount().mnt) < 16 * MIB
+    for name, size in sizes.items():
+        assert (pool.mnt / name).stat().st_blocks * 512 == size
+        data, offsets = noise(size), list(range(0, size, piece))
+        random.Random(SEED).shuffle(offsets)
+        with open(pool.mnt / name, 'r+b', buffering=0) as file:
+            for offset in offsets:
+                assert os.pwrite(file.fileno(), data[offset:offset + piece], offset) == piece
+                if synced:
+                    os.fsync(file.fileno())
+    pool.remount()
+    for name, size in sizes.items():
+        assert (pool.mnt / name).read_bytes() == noise(size)
+        assert (pool.mnt / name).stat().st_blocks * 512 == size
+
+
+@pytest.mark.sanitize
+def test_a_promise_ends_with_its_range(pool):
+    path = pool.create(k=2, m=1, sizes=['12M'] * 3).mount().mnt / 'file'
+    free = free_space(pool.mnt)
+    write_synced(path, bytes(4 * KIB))
+    for command, mebibytes in [('fallocate -l 8M', 8), ('fallocate -l 8M', 8),
+                               ('fallocate -n -o 6M -l 10M', 16), ('fallocate -p -o 1M -l 2M', 14),
+                               ('fallocate -z -l 2M', 15), ('truncate -s 4M', 3)]:
+        run(*command.split(), path)
+        assert path.stat().st_blocks * 512 == mebibytes * MIB
+        assert 1 <= (free - free_space(pool.mnt)) / (mebibytes * MIB) < 1.1
+    path.unlink()
+    assert free_space(pool.remount().mnt) > free - MIB // 4

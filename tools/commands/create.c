@@ -1,5 +1,7 @@
+#include "fusefs/common/text.h"
 #include "tools/commands/commands.h"
 #include "tools/pool/client.h"
+#include "tools/pool/status_text.h"
 
 #define MAX_DEFAULT_K 10
 
@@ -16,6 +18,21 @@ static void warn_of_shared_devices(char *const directories[], unsigned count)
 			break;
 		}
 	}
+}
+
+static enum exit_status print_space(const char *pool, int64_t m)
+{
+	json_t *status = pool_ask(pool, json_pack("{ss}", "command", "status"));
+	if (!status)
+		return EXIT_ERROR;
+
+	cli_print("usable size: %s", size_text(count_at(status, "size")).text);
+	if (count_at(status, "unusable"))
+		cli_print("%s on the largest members cannot be used, as each stripe needs %d "
+			  "members with room",
+			  size_text(count_at(status, "unusable")).text, (int)m + 1);
+	json_decref(status);
+	return EXIT_WELL;
 }
 
 static enum exit_status create(const struct arguments *arguments)
@@ -42,7 +59,7 @@ static enum exit_status create(const struct arguments *arguments)
 	cli_print("created %s: %s %d+%d on %d members", arguments->operands[0],
 		  lacuna_code_name((enum lacuna_code)policy.code), (int)policy.k, (int)policy.m,
 		  (int)count);
-	return EXIT_WELL;
+	return print_space(arguments->operands[0], policy.m);
 }
 
 const struct command create_command = {

@@ -132,6 +132,7 @@ static enum exit_status mount_pool(const struct arguments *arguments)
 	const char *list = cli_value(arguments, "options");
 	struct why why;
 
+	options.env.repair_after_ms = DEFAULT_REPAIR_AFTER_MS;
 	if (list && daemon_parse_options(&options, list, &why) < 0)
 		return cli_fail("%s", why.text);
 
@@ -159,10 +160,14 @@ const struct command mount_command = {
 	.details =
 		"Returns once the mount serves; the daemon then logs to syslog. OPTS are\n"
 		"separated by commas: ro, noatime, strictatime, allow_other, nosuid, nodev,\n"
-		"noexec, sync, dirsync, remount, and degraded. Without a majority of its members\n"
-		"a pool is read-only unless it is mounted with degraded; the members left out\n"
-		"must then never be written on their own. A mount whose daemon was killed is\n"
-		"cleared first.",
+		"noexec, sync, dirsync, remount, notify=PROGRAM, repair_after=TIME, and degraded.\n"
+		"Without a majority of its members a pool is read-only unless it is mounted with\n"
+		"degraded; the members left out must then never be written on their own. A mount\n"
+		"whose daemon was killed is cleared first.\n"
+		"\n"
+		"PROGRAM is run for each event, and reads it as JSON. TIME is how long a member\n"
+		"may be missing before it is rebuilt on a spare, or on the other members: as in\n"
+		"30s, 2h or never. The default is 15m.",
 	.example = "lacuna mount /var/lib/lacuna/tank /srv/tank -o allow_other,noatime",
 	.options = { { 'f', "foreground", NULL,
 		       "stay in the foreground, and log to standard error" },

@@ -12,7 +12,7 @@ const struct command remove_command = {
 	.summary = "drain a member, then drop it",
 	.details = "Moves all data off DIR, living or dead, and then takes its label away. It is\n"
 		   "refused if too few members or too little room would be left. DIR may also be\n"
-		   "the member's UUID. If it is stopped, run it again.",
+		   "the member's UUID. If it is stopped, run it again. A spare is simply dropped.",
 	.example = "lacuna remove /var/lib/lacuna/tank /mnt/disk3",
 	.options = { RATE_OPTION,
 		     { 0, "cancel", NULL,

@@ -7,6 +7,7 @@
 enum scope {
 	OF_POOL,
 	OF_MEMBER,
+	OF_SPARE,
 	OF_DATA,
 };
 
@@ -38,6 +39,8 @@ static const struct metric {
 	{ OF_POOL, NULL, "size", NULL, "pool_size_bytes", "Usable size under the root's policy" },
 	{ OF_POOL, NULL, "free", NULL, "pool_free_bytes",
 	  "Usable space left under the root's policy" },
+	{ OF_POOL, NULL, "unusable", NULL, "pool_unusable_bytes",
+	  "Space on the largest members that no stripe can use" },
 	{ OF_POOL, NULL, "damaged_fragments", NULL, "pool_damaged_fragments",
 	  "Fragments known to be damaged" },
 	{ OF_POOL, NULL, "lost_segments", NULL, "pool_lost_segments",
@@ -72,6 +75,11 @@ static const struct metric {
 	{ OF_MEMBER, "errors", "write", NULL, "member_write_errors_total", "Writes that failed" },
 	{ OF_MEMBER, "errors", "checksum", NULL, "member_checksum_errors_total",
 	  "Fragments found damaged" },
+	{ OF_POOL, NULL, "spares", NULL, "pool_spares", "Spares, in any state" },
+	{ OF_SPARE, NULL, "state", "state", "spare_state",
+	  "The state: online, slow, read-only or missing" },
+	{ OF_SPARE, NULL, "free", NULL, "spare_free_bytes",
+	  "Free space on the spare's filesystem" },
 	{ OF_DATA, NULL, "live", NULL, "data_live_bytes", "File data under a policy" },
 	{ OF_DATA, NULL, "stored", NULL, "data_stored_bytes",
 	  "What that data takes on the members" },
@@ -95,24 +103,29 @@ static void print_sample(const struct metric *metric, const json_t *status, cons
 		return;
 	printf("lacuna_%s", metric->name);
 	print_label("{", "pool", text_at(status, "pool"));
-	if (metric->scope == OF_MEMBER) {
-		print_label(",", "member", text_at(subject, "path"));
+	if (metric->scope == OF_MEMBER || metric->scope == OF_SPARE) {
+		print_label(",", metric->scope == OF_SPARE ? "spare" : "member",
+			    text_at(subject, "path"));
 		print_label(",", "id", text_at(subject, "id"));
 	}
 	if (metric->scope == OF_DATA)
 		print_label(",", "policy", policy_text(json_object_get(subject, "policy")).text);
 	if (metric->label)
 		print_label(",", metric->label, json_string_value(value));
-	printf("} %llu\n",
-	       json_is_string(value) || json_is_true(value) ? 1 : count_at(object, metric->field));
+	printf("} %llu\n", json_is_string(value) || json_is_true(value) ? 1
+			   : json_is_array(value)                       ? json_array_size(value)
+						  : count_at(object, metric->field));
 }
 
 void status_print_metrics(const json_t *status)
 {
+	static const char *const lists[] = {
+		[OF_POOL] = "", [OF_MEMBER] = "members", [OF_SPARE] = "spares", [OF_DATA] = "data"
+	};
+
 	for (const struct metric *metric = metrics; metric < metrics + ARRAY_SIZE(metrics);
 	     metric++) {
-		const json_t *list =
-			json_object_get(status, metric->scope == OF_MEMBER ? "members" : "data");
+		const json_t *list = json_object_get(status, lists[metric->scope]);
 
 		printf("# HELP lacuna_%s %s.\n# TYPE lacuna_%s %s\n", metric->name, metric->help,
 		       metric->name, strstr(metric->name, "_total") ? "counter" : "gauge");

@@ -104,6 +104,9 @@ static void print_summary(const json_t *status)
 	if (count_at(snapshots, "count"))
 		printf("Snapshots   %llu, holding %s\n", count_at(snapshots, "count"),
 		       SIZE_AT(snapshots, "held"));
+	if (count_at(status, "unusable"))
+		printf("Unusable    %s, as too few members are that large\n",
+		       SIZE_AT(status, "unusable"));
 	if (json_is_object(job))
 		printf("Running     %s, %s of %s\n", text_at(job, "name"), SIZE_AT(job, "done"),
 		       SIZE_AT(job, "total"));
@@ -157,6 +160,22 @@ static void print_members(const json_t *members)
 		       text_at(sharing, "path"), text_at(sharing, "shares_device_with"));
 }
 
+static void print_spares(const json_t *spares)
+{
+	const json_t *spare;
+	size_t i;
+
+	if (json_array_size(spares) > 0)
+		printf("\n%-9s %10s  %s\n", "STATE", "FREE", "SPARE");
+	json_array_foreach (spares, i, spare) {
+		printf("%-9s %10s  %s", text_at(spare, "state"), SIZE_AT(spare, "free"),
+		       text_at(spare, "path"));
+		if (text_at(spare, "cause"))
+			printf(" (%s)", text_at(spare, "cause"));
+		putchar('\n');
+	}
+}
+
 static void print_data(const json_t *list)
 {
 	const json_t *data;
@@ -175,6 +194,7 @@ void status_print(const json_t *status)
 	putchar('\n');
 	print_summary(status);
 	print_members(json_object_get(status, "members"));
+	print_spares(json_object_get(status, "spares"));
 	print_data(json_object_get(status, "data"));
 	print_advice(status, "\n");
 }

@@ -1,0 +1,103 @@
+/* Adding and removing spares. One becomes a member as any directory does, by add or replace. */
+#include "fusefs/jobs/internal.h"
+#include "fusefs/member/enlist.h"
+
+#include <uuid/uuid.h>
+
+struct member *spare_named(struct jobs *jobs, const char *name)
+{
+	uuid_t id;
+	bool is_id = uuid_parse(name, id) == 0;
+
+	FOR_SPARES(jobs->members, spare)
+	if (is_id ? uuid_compare(spare->row.id, id) == 0 : strcmp(spare->path, name) == 0)
+		return spare;
+	return NULL;
+}
+
+static void forget(struct jobs *jobs, struct member *spare)
+{
+	journal_mark_spare(jobs->journal, spare, false);
+	member_refuse(spare, "is no longer a spare");
+}
+
+void spares_forget_absent(struct jobs *jobs, const char *path)
+{
+	FOR_SPARES(jobs->members, spare)
+	if (!spare->present && strcmp(spare->path, path) == 0)
+		forget(jobs, spare);
+}
+
+int spare_remove(struct job *job, struct member *spare)
+{
+	struct jobs *jobs = job->jobs;
+
+	int rc = job_require_writable(job);
+	if (rc == 0)
+		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	if (rc < 0)
+		return rc;
+
+	bool reachable = spare->present && !member_silent(spare);
+	forget(jobs, spare);
+	rc = store_commit(jobs->store);
+	if (rc == 0 && reachable && enlist_erase(jobs->env, spare->path) < 0)
+		job_say(job, "%s could not be emptied; its label is of no more use", spare->path);
+	return rc;
+}
+
+static int check_paths(struct job *job, const struct paths *paths)
+{
+	struct jobs *jobs = job->jobs;
+	unsigned count = 0;
+	int rc = 0;
+
+	for (unsigned i = 0; rc == 0 && i < paths->count; i++) {
+		rc = enlist_check(jobs->env, jobs->members, paths->path[i], &job->why);
+		count += !spare_named(jobs, paths->path[i]);
+	}
+	FOR_SPARES(jobs->members, spare)
+	count++;
+	if (rc == 0 && count > MAX_SPARES)
+		return why_set(&job->why, -E2BIG, "a pool has at most %d spares", MAX_SPARES);
+	return rc;
+}
+
+static int add_one(struct job *job, const char *path)
+{
+	struct jobs *jobs = job->jobs;
+	struct member *spare;
+
+	int rc = enlist(jobs->env, jobs->members, path, &spare, &job->why);
+	if (rc < 0)
+		return rc;
+	rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	if (rc < 0) {
+		member_refuse(spare, "could not be added");
+		return rc;
+	}
+
+	spares_forget_absent(jobs, path);
+	journal_mark_spare(jobs->journal, spare, true);
+	rc = store_commit(jobs->store);
+	if (rc == 0)
+		job_say(job, "added %s as a spare", path);
+	return rc;
+}
+
+static int add_spares(struct job *job)
+{
+	struct paths paths;
+	int rc = paths_resolve(job->jobs->env, &paths, job->paths, job->path_count, &job->why);
+
+	if (rc == 0)
+		rc = check_paths(job, &paths);
+	if (rc == 0)
+		rc = job_require_writable(job);
+	for (unsigned i = 0; rc == 0 && i < paths.count; i++)
+		rc = add_one(job, paths.path[i]);
+	paths_free(&paths);
+	return rc;
+}
+
+const struct job_kind add_spare_job = { "add-spare", add_spares, 1, true };
