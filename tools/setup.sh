@@ -16,7 +16,8 @@ SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 	LINT_PACKAGES=(clang-format clang-tidy shellcheck flake8 mypy)
 	BENCH_PACKAGES=(libisal-dev mergerfs par2 python3-zfec fio python3-pytest e2fsprogs btrfs-progs
 		python3-swift)
-	SOAK_PACKAGES=(libcunit1-dev debootstrap git)
+	SOAK_PACKAGES=(libcunit1-dev debootstrap git iproute2 samba samba-vfs-modules smbclient
+		nfs-ganesha nfs-ganesha-vfs libnfs-utils rpcbind)
 }
 
 as_root() {
