@@ -189,7 +189,7 @@ static const char *root_open(struct member *member, struct root **out)
 		root_release(member, root);
 	else
 		*out = root;
-	return absence;
+	return absence; /* NOLINT(clang-analyzer-unix.Malloc): it cannot follow an atomic count */
 }
 
 struct root *root_reach(struct member *member)
@@ -265,7 +265,7 @@ static int attach(struct member *member, bool asked)
 		absence = adopt(member, root);
 	root_release(member, root);
 	if (absence)
-		member_lose(member, absence);
+		member_lose(member, absence); /* NOLINT(clang-analyzer-unix.Malloc): as above */
 
 	member->retry_ms =
 		member->device_failed
