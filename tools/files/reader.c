@@ -43,6 +43,7 @@ static int open_input(struct reader *reader, const char *path, bool *is_director
 			       ? rc
 			       : 0;
 	}
+	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the input keeps the copy as its path. */
 	input_rest(&input);
 	reader->inputs[reader->count++] = input;
 	return 0;
