@@ -4,10 +4,13 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <linux/fiemap.h>
+#include <linux/fs.h>
 #include <linux/magic.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/file.h>
+#include <sys/ioctl.h>
 #include <sys/statvfs.h>
 #include <sys/vfs.h>
 #include <unistd.h>
@@ -70,6 +73,7 @@ static int system_space(int directory, struct disk_space *space)
 		return -errno;
 	space->size = (uint64_t)status.f_blocks * status.f_frsize;
 	space->free = (uint64_t)status.f_bavail * status.f_frsize;
+	space->out_of_inodes = status.f_files > 0 && status.f_favail == 0;
 	space->read_only = status.f_flag & ST_RDONLY;
 	return 0;
 }
@@ -141,16 +145,23 @@ static void drop_cache(int fd)
 }
 
 /*
- * The cache is dropped only where O_DIRECT cannot pass it, as it may hold the last good copy.
- * btrfs accepts the flag, and yet reads compressed extents through the cache.
+ * Accepting O_DIRECT promises nothing: ext4 with data=journal reads through the cache all the same.
+ * So does btrfs for compressed extents, whatever it says of the file.
  */
+static bool passes_cache(int fd)
+{
+	struct statfs filesystem;
+	struct statx file;
+
+	return fstatfs(fd, &filesystem) == 0 && filesystem.f_type != BTRFS_SUPER_MAGIC &&
+	       statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &file) == 0 &&
+	       (file.stx_mask & STATX_DIOALIGN) && file.stx_dio_offset_align != 0;
+}
+
+/* The cache is dropped only where O_DIRECT may not pass it, as it may hold the last good copy. */
 static ssize_t system_read_device(int fd, void *bytes, size_t size, uint64_t offset)
 {
-	struct statfs status;
-
-	if (fstatfs(fd, &status) < 0)
-		return -errno;
-	if (status.f_type == BTRFS_SUPER_MAGIC)
+	if (!passes_cache(fd))
 		drop_cache(fd);
 
 	ssize_t count =
@@ -161,6 +172,20 @@ static ssize_t system_read_device(int fd, void *bytes, size_t size, uint64_t off
 		return -errno;
 	drop_cache(fd);
 	return system_read(fd, bytes, size, offset);
+}
+
+/* A filesystem that keeps no map gets the benefit of the doubt. */
+static bool system_starts_on_device(int fd)
+{
+	union {
+		struct fiemap map;
+		uint8_t room[sizeof(struct fiemap) + sizeof(struct fiemap_extent)];
+	} first = { .map = { .fm_length = DISK_ALIGNMENT, .fm_extent_count = 1 } };
+
+	return ioctl(fd, FS_IOC_FIEMAP, &first) < 0 ||
+	       (first.map.fm_mapped_extents == 1 &&
+		!(first.map.fm_extents[0].fe_flags &
+		  (FIEMAP_EXTENT_DATA_INLINE | FIEMAP_EXTENT_UNWRITTEN | FIEMAP_EXTENT_DELALLOC)));
 }
 
 static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
@@ -221,6 +246,7 @@ const struct disk system_disk = {
 	.allocate = system_allocate,
 	.sync = system_sync,
 	.read_device = system_read_device,
+	.starts_on_device = system_starts_on_device,
 	.identify = system_identify,
 	.haste = 1,
 };

@@ -12,7 +12,7 @@
 
 struct disk_space {
 	uint64_t size, free;
-	bool read_only;
+	bool read_only, out_of_inodes;
 };
 
 /* Where a directory lies. Equal numbers mean the same one. */
@@ -53,6 +53,9 @@ struct disk {
 
 	/* As read(), aligned, but past the page cache, which goes on answering for a dead disk. */
 	ssize_t (*read_device)(int fd, void *bytes, size_t size, uint64_t offset);
+
+	/* Not if a file begins with a hole, or lies among the metadata: those read from memory. */
+	bool (*starts_on_device)(int fd);
 
 	int (*identify)(int directory, struct disk_identity *identity);
 

@@ -7,6 +7,9 @@
 
 #include <errno.h>
 
+/* With less than this free beyond what was asked, ENOSPC needs no explaining. */
+#define PLAINLY_FULL (256 << 10)
+
 /* The directory in which the label was found. It outlives a loss while requests still use it. */
 struct root {
 	int fd;

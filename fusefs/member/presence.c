@@ -80,7 +80,7 @@ struct asking {
 	unsigned failures;
 };
 
-/* Returns 1 once a whole block has come, which no filesystem keeps among its cached metadata. */
+/* Returns 1 once a whole block has come that only the device can have supplied. */
 static int ask_for_file(void *context, const char *name)
 {
 	_Alignas(DISK_ALIGNMENT) uint8_t block[DISK_ALIGNMENT];
@@ -90,10 +90,11 @@ static int ask_for_file(void *context, const char *name)
 	snprintf(path, sizeof(path), "%s/%s", asking->directory, name);
 	int fd = asking->disk->open(asking->root, path, O_RDONLY);
 	ssize_t size = fd < 0 ? fd : asking->disk->read_device(fd, block, sizeof(block), 0);
+	bool heard = size == sizeof(block) && asking->disk->starts_on_device(fd);
 	if (fd >= 0)
 		asking->disk->close(fd);
 
-	if (size == sizeof(block) || is_shortage(size))
+	if (heard || is_shortage(size))
 		return size < 0 ? (int)size : 1;
 	return size == -EIO && ++asking->failures % DEVICE_TRIES == 0 ? -EIO : 0;
 }
@@ -133,6 +134,8 @@ void root_measure(struct member *member, struct root *root)
 	struct disk_space space;
 
 	if (member->disk->space(root->fd, &space) == 0) {
+		if (space.out_of_inodes && space.free > PLAINLY_FULL && !member->refusing_since)
+			member->refusing_since = clock_ms();
 		member->size = space.size;
 		member->free = member->refusing_since ? 0 : space.free;
 	}

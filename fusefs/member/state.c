@@ -18,9 +18,6 @@
 /* No disk spins down sooner. */
 #define MAY_SLEEP_AFTER_MS 60000
 
-/* With less than this free beyond what was asked, ENOSPC needs no explaining. */
-#define PLAINLY_FULL (256 << 10)
-
 bool queue_stalled(const struct queue *queue, int64_t patience_ms)
 {
 	const struct member *member = queue->member;

@@ -269,6 +269,12 @@ static ssize_t sim_read_device(int fd, void *bytes, size_t size, uint64_t offset
 	return read_from(READ_DEVICE, fd, bytes, size, offset);
 }
 
+static bool sim_starts_on_device(int fd)
+{
+	(void)fd;
+	return true;
+}
+
 static int sim_write(int fd, const void *bytes, size_t size, uint64_t offset)
 {
 	struct place place;
@@ -333,6 +339,7 @@ const struct disk sim_disk = {
 	.allocate = sim_allocate,
 	.sync = sim_sync,
 	.read_device = sim_read_device,
+	.starts_on_device = sim_starts_on_device,
 	.identify = sim_identify,
 	.haste = 10,
 };
