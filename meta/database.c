@@ -8,6 +8,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* XFS refuses writes while it still shows nearly this much as free. */
+#define NO_ROOM (256 << 10)
+
 #define APPLICATION_ID 0x4c41434e /* "LACN" */
 
 /*
@@ -270,7 +273,7 @@ bool meta_unsaved(const struct meta *meta)
 
 bool meta_full(const struct meta *meta)
 {
-	return meta->full || files_room(&meta->files) == 0;
+	return meta->full || files_room(&meta->files) < NO_ROOM;
 }
 
 int meta_save(struct meta *meta, const struct head *head)

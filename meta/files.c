@@ -179,6 +179,8 @@ uint64_t files_room(const struct files *files)
 
 	if (fstatvfs(files->pages.fd, &disk) < 0 || disk.f_blocks == 0)
 		return UINT64_MAX;
+	if (disk.f_files > 0 && disk.f_favail == 0)
+		return 0;
 	return (uint64_t)disk.f_bavail * disk.f_frsize;
 }
 

@@ -8,6 +8,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/un.h>
 #include <unistd.h>
 
@@ -32,6 +33,7 @@ struct control {
 	const struct service *service;
 	struct remounter remounter;
 	int directory, listener;
+	bool at_spare_address;
 	pthread_t thread;
 	struct client clients[MAX_CLIENTS]; /* the listening thread's, until it has ended */
 };
@@ -46,19 +48,60 @@ static struct sockaddr_un address_in(int directory)
 	return address;
 }
 
-int control_connect(const char *pool)
+/* For when the directory's disk has no room for even a socket: an abstract name needs none. */
+static struct sockaddr_un spare_address(int directory)
 {
-	int directory = open(pool, O_PATH | O_DIRECTORY | O_CLOEXEC);
-	if (directory < 0)
-		return -errno;
+	struct sockaddr_un address = { .sun_family = AF_UNIX };
+	struct stat status = { 0 };
 
-	struct sockaddr_un address = address_in(directory);
+	fstat(directory, &status);
+	snprintf(address.sun_path + 1, sizeof(address.sun_path) - 1, "lacuna/%jx/%jx",
+		 (uintmax_t)status.st_dev, (uintmax_t)status.st_ino);
+	return address;
+}
+
+/* No mode guards an abstract name, so each end checks who is at the other. */
+static bool peer_is_trusted(int socket, int directory)
+{
+	struct ucred peer;
+	struct stat status;
+
+	return getsockopt(socket, SOL_SOCKET, SO_PEERCRED, &peer, &(socklen_t){ sizeof(peer) }) ==
+		       0 &&
+	       fstat(directory, &status) == 0 &&
+	       (peer.uid == 0 || peer.uid == geteuid() || peer.uid == status.st_uid);
+}
+
+static int connect_to(struct sockaddr_un address)
+{
 	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
 	int rc = fd >= 0 && connect(fd, (struct sockaddr *)&address, sizeof(address)) == 0 ? fd
 											   : -errno;
 
 	if (rc < 0 && fd >= 0)
 		close(fd);
+	return rc;
+}
+
+static int connect_to_spare(int directory)
+{
+	int fd = connect_to(spare_address(directory));
+
+	if (fd < 0 || peer_is_trusted(fd, directory))
+		return fd;
+	close(fd);
+	return -ECONNREFUSED;
+}
+
+int control_connect(const char *pool)
+{
+	int directory = open(pool, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	if (directory < 0)
+		return -errno;
+
+	int rc = connect_to(address_in(directory));
+	if (rc == -ENOENT || rc == -ECONNREFUSED)
+		rc = connect_to_spare(directory);
 	close(directory);
 	return rc;
 }
@@ -213,7 +256,7 @@ static void admit(struct control *control, int socket)
 	struct timeval patience = { .tv_sec = CLIENT_SECONDS };
 	struct client *client = free_slot(control);
 
-	if (client) {
+	if (client && (!control->at_spare_address || peer_is_trusted(socket, control->directory))) {
 		*client = (struct client){ .control = control,
 					   .socket = socket,
 					   .close_awaited = close_awaited(control) };
@@ -243,18 +286,28 @@ static void *listen_for_clients(void *argument)
 	}
 }
 
+static int take_address(struct control *control)
+{
+	struct sockaddr_un address = address_in(control->directory);
+
+	unlinkat(control->directory, SOCKET_NAME, 0);
+	if (bind(control->listener, (struct sockaddr *)&address, sizeof(address)) == 0)
+		return fchmodat(control->directory, SOCKET_NAME, 0600, 0);
+	if (errno != ENOSPC && errno != EDQUOT)
+		return -1;
+	control->at_spare_address = true;
+	address = spare_address(control->directory);
+	return bind(control->listener, (struct sockaddr *)&address, sizeof(address));
+}
+
 static int listen_in(struct control *control, const char *pool)
 {
 	control->directory = open(pool, O_PATH | O_DIRECTORY | O_CLOEXEC);
 	if (control->directory < 0)
 		return -errno;
 
-	struct sockaddr_un address = address_in(control->directory);
-	unlinkat(control->directory, SOCKET_NAME, 0);
 	control->listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-	if (control->listener < 0 ||
-	    bind(control->listener, (struct sockaddr *)&address, sizeof(address)) < 0 ||
-	    fchmodat(control->directory, SOCKET_NAME, 0600, 0) < 0 ||
+	if (control->listener < 0 || take_address(control) < 0 ||
 	    listen(control->listener, MAX_CLIENTS) < 0)
 		return -errno;
 	return -pthread_create(&control->thread, NULL, listen_for_clients, control);
