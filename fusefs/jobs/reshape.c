@@ -39,15 +39,19 @@ static int join(struct job *job, const char *path, struct member *predecessor)
 	struct member *member;
 
 	int rc = enlist(jobs->env, jobs->members, path, &member, &job->why);
-	if (rc == 0)
-		rc = jobs->save_roster(jobs->context, member, &job->why);
 	if (rc < 0)
 		return rc;
-	rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	rc = jobs->save_roster(jobs->context, member, &job->why);
+	if (rc == 0)
+		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
 	if (rc == 0)
 		rc = journal_seat(jobs->journal, member);
 	if (rc == 0)
 		spares_forget_absent(jobs, path);
+
+	/* Its lock would keep the next attempt out, and its disk from being unmounted. */
+	if (member->row.number == NO_MEMBER)
+		member_refuse(member, "could not join");
 	if (rc == 0 && predecessor)
 		journal_mark_leaving(jobs->journal, predecessor, member);
 	if (rc < 0)

@@ -81,6 +81,12 @@ static int read_label(const struct disk *disk, int directory, void *label)
 	return label_read(disk, directory, label);
 }
 
+static int look_for_label_copy(const struct disk *disk, int directory, void *unused)
+{
+	(void)unused;
+	return disk->stat(directory, LABEL_COPY_NAME, &(struct stat){ 0 });
+}
+
 static int erase(const struct disk *disk, int directory, void *unused)
 {
 	(void)unused;
@@ -158,6 +164,11 @@ int enlist_check(struct env *env, const struct members *members, const char *pat
 	if (rc < 0 && rc != -ENOENT)
 		return why_set(why, rc, "%s %s, and may belong to a pool; empty it to use it anew",
 			       path, label_problem(rc));
+	if (rc < 0 && act_on(env, path, look_for_label_copy, NULL) == 0)
+		return why_set(why, -EEXIST,
+			       "%s has lost its label; copy its " LABEL_COPY_NAME " to " LABEL_NAME
+			       " to have it back, or empty it to use it anew",
+			       path);
 	if (has_files(env, path, DATA_DIRECTORY) ||
 	    (rc < 0 && has_files(env, path, JOURNAL_DIRECTORY)))
 		return why_set(why, -EEXIST,

@@ -278,6 +278,7 @@ static int furnish(struct member *member, struct root *root)
 	int rc = label_furnish(member->disk, root->fd, &label);
 	if (rc == 0)
 		member->label_fault = 0;
+	member->write_errors += rc == -EIO || rc == -EUCLEAN || rc == -EBADMSG || rc == -ESTALE;
 	return rc;
 }
 
@@ -340,7 +341,8 @@ static int change(const struct request *request, struct root *root)
 /* One name that is gone, or cannot be removed or replaced, says nothing against the disk. */
 static bool concerns_one_file(const struct request *request, int rc)
 {
-	if (request->type == REQUEST_UNLINK || request->type == REQUEST_INSTALL)
+	if (request->type == REQUEST_UNLINK || request->type == REQUEST_INSTALL ||
+	    request->type == REQUEST_FURNISH)
 		return rc != -EROFS;
 	return rc == -ENOENT && request->type != REQUEST_CREATE;
 }

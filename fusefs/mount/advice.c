@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <uuid/uuid.h>
 
 #define PLAIN "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789/._-+,:@%="
 
@@ -59,6 +60,43 @@ static void advise_on_leaver(json_t *list, const struct health *health,
 		       pool, member->path, "--cancel");
 }
 
+/* Whether another member is at its path, so that no empty disk can be put there. */
+static bool is_displaced(const struct health *health, const struct member_health *member)
+{
+	for (const struct member_health *other = health->members;
+	     other < health->members + health->member_count; other++)
+		if (other != member && strcmp(other->path, member->path) == 0 &&
+		    other->state != MEMBER_MISSING)
+			return true;
+	return false;
+}
+
+static unsigned count_staying(const struct health *health)
+{
+	unsigned count = 0;
+
+	for (unsigned i = 0; i < health->member_count; i++)
+		count += !health->members[i].leaving;
+	return count;
+}
+
+static void advise_on_missing(json_t *list, const struct health *health,
+			      const struct member_health *member, const char *pool)
+{
+	char id[UUID_STR_LEN];
+
+	uuid_unparse(member->id, id);
+	if (!is_displaced(health, member))
+		ADVISE(list, "bring the disk back, or put an empty one in its place and run",
+		       "replace", pool, member->path, member->path);
+	else if (count_staying(health) - !member->leaving >= health->widest)
+		ADVISE(list, "give up the missing disk whose place another has taken, with",
+		       "remove", pool, id);
+	else
+		ADVISE(list, "replace the missing disk whose place another has taken, with",
+		       "replace", pool, id, "NEW-DIRECTORY");
+}
+
 static void advise_on_member(json_t *list, const struct health *health,
 			     const struct member_health *member, const char *pool)
 {
@@ -68,8 +106,7 @@ static void advise_on_member(json_t *list, const struct health *health,
 	if (member->leaving && (member->state != MEMBER_MISSING || replaceable))
 		advise_on_leaver(list, health, member, pool);
 	else if (member->state == MEMBER_MISSING)
-		ADVISE(list, "bring the disk back, or put an empty one in its place and run",
-		       "replace", pool, member->path, member->path);
+		advise_on_missing(list, health, member, pool);
 	else if (member->state == MEMBER_SILENT)
 		ADVISE(list, "wait for the disk to answer; if it never does, run", "replace", pool,
 		       member->path, "NEW-DIRECTORY");
@@ -151,6 +188,14 @@ json_t *advice_for(const struct health *health, const struct service *service)
 		ADVISE(list, reason_to_repair(health), "repair", pool);
 	else if (unchecked)
 		ADVISE(list, "once the disks answer, check what they hold with", "scrub", pool);
+
+	/* A file or a directory that its filesystem cannot replace defeats every repair. */
+	for (const struct member_health *member = health->members;
+	     member < health->members + health->member_count; member++)
+		if (member->state == MEMBER_ONLINE && member->damaged_fragments &&
+		    member->errors.write_errors)
+			ADVISE(list, "if the damage stays, check the disk's filesystem, or run",
+			       "replace", pool, member->path, "NEW-DIRECTORY");
 	if (health->commit_error && service->mountpoint)
 		ADVISE(list,
 		       "if changes still cannot be committed, give them up and start again with",

@@ -42,7 +42,7 @@ static json_t *report_sharer(const struct health *health, const struct member_he
 {
 	for (const struct member_health *other = health->members;
 	     other < health->members + health->member_count; other++)
-		if (other != member && other->device == member->device &&
+		if (other != member && member->device && other->device == member->device &&
 		    other->state != MEMBER_MISSING && member->state != MEMBER_MISSING)
 			return json_text(other->path);
 	return json_null();

@@ -1,13 +1,28 @@
 """Health comes from the device: real filesystems, on disks that fail below the page cache."""
 import os
+import re
+import shlex
+import signal
+import subprocess
 
 import pytest
 
-from harness import lacuna, run
-from pools import KIB, MIB, noise, wait_until, write_synced
+from harness import LACUNA, lacuna, run
+from pools import KIB, MIB, NOBODY, noise, wait_until, write_synced
 from rig.disk import FILESYSTEMS
 
 DATA = noise(3 * MIB)
+
+ASK_FOR_STATUS = r"""
+import socket, sys
+client = socket.socket(socket.AF_UNIX)
+client.connect('\0' + sys.argv[1].ljust(107, '\0'))
+try:
+    client.sendall(b'{"command": "status"}\n')
+    print(client.makefile().readline() or 'dropped')
+except ConnectionError:
+    print('dropped')
+"""
 
 
 @pytest.fixture(params=FILESYSTEMS)
@@ -30,6 +45,18 @@ def read_uncached(path):
 
 def states(pool):
     return [member['state'] for member in pool.status()['members']]
+
+
+def follow_advice(pool):
+    for _ in range(4):
+        if advice := pool.status()['advice']:
+            lacuna(*shlex.split(advice[0]['command'])[1:], status=None)
+    assert pool.status()['state'] == 'healthy'
+
+
+def take_inodes(tmpfs):
+    """Of a tmpfs that has at most 100."""
+    run('touch', *(tmpfs / f'filler{number}' for number in range(100)), status=1)
 
 
 def test_a_dead_disk_is_missing_and_can_be_unmounted_and_returns_by_itself(mirror):
@@ -55,6 +82,20 @@ def test_scrub_finds_rot_and_bad_sectors_behind_the_cache(mirror):
         assert fragment.name in mirror.run('scrub', status=1).stdout
         mirror.run('repair')
     mirror.run('scrub')
+
+
+@pytest.mark.parametrize('filesystem, options',
+                         [('ext4', 'data=journal'), ('btrfs', 'compress-force=zstd')])
+def test_a_dead_disk_is_found_where_direct_reads_come_from_memory(rig, filesystem, options):
+    pool = rig.pool(members=2, k=1, m=1, filesystem=filesystem, options=options).mount()
+    write_synced(pool.mnt / 'file', DATA)
+    pool.remount()
+    run('sync', '--file-system', pool.members[0])
+    before = pool.disks[0].counts()
+    pool.run('scrub')
+    assert (pool.disks[0].counts() - before).bytes_read >= len(DATA)
+    pool.disks[0].die()
+    assert states(pool) == ['missing', 'online']
 
 
 def test_reads_go_around_a_hung_disk(mirror):
@@ -144,3 +185,74 @@ def test_a_full_pool_directory_is_reported_and_stops_no_mount(pool):
     (system / 'filler').unlink()
     wait_until(lambda: pool.status()['state'] == 'healthy', 'it sees the room')
     write_synced(pool.mnt / 'other', DATA)
+
+
+def test_a_pool_directory_without_room_for_a_socket_stops_no_mount(pool):
+    system = pool.directory('system', '4m,nr_inodes=100')
+    pool.path = system / 'pool'
+    write_synced(pool.create().mount().mnt / 'file', DATA)
+    pool.umount()
+    take_inodes(system)
+    assert pool.status()['directory_full']
+    assert (pool.mount().mnt / 'file').read_bytes() == DATA
+    assert not (pool.path / 'control').exists()
+    assert pool.status()['mountpoint'] == str(pool.mnt)
+
+    name = f'lacuna/{pool.path.stat().st_dev:x}/{pool.path.stat().st_ino:x}'
+    ask = ['/usr/bin/python3', '-c', ASK_FOR_STATUS, name]
+    assert 'tolerance' in run(*ask).stdout
+    assert run(*ask, user=NOBODY, cwd='/').stdout == 'dropped\n'
+
+
+def test_a_replacement_that_a_full_pool_directory_stopped_can_be_run_again(pool):
+    system = pool.directory('system', '4m')
+    pool.path = system / 'pool'
+    write_synced(pool.create().mount().mnt / 'file', DATA)
+    run('dd', 'if=/dev/zero', f'of={system}/filler', 'bs=4k', 'count=1024', status=1)
+    old, new = pool.members[0], pool.disk()
+    assert 'No space' in pool.run('replace', old, new, status=2).stderr
+    (system / 'filler').unlink()
+    wait_until(lambda: not pool.status()['directory_full'], 'it sees the room')
+    pool.run('replace', old, new)
+
+
+def test_a_member_without_inodes_is_named_before_a_write_fails(pool):
+    pool.create(3, 2, 1, sizes=['16m,nr_inodes=100'] * 3)
+    take_inodes(pool.members[1])
+    assert states(pool) == ['online', 'read-only', 'online']
+    (pool.members[1] / 'filler0').unlink()
+    assert pool.status()['state'] == 'healthy'
+
+
+def test_advice_leads_on_when_the_new_disk_in_a_dead_one_s_place_dies_too(pool):
+    write_synced(pool.create(3, 2, 1).mount().mnt / 'file', DATA)
+    pool.lose(0)
+    with subprocess.Popen([LACUNA, 'replace', pool.path, pool.members[0], pool.members[0],
+                           '--rate', '1K']) as job:
+        wait_until(lambda: (pool.status()['job'] or {}).get('done'), 'data moves')
+        job.send_signal(signal.SIGINT)
+    pool.lose(0)
+    follow_advice(pool)
+    assert states(pool) == ['online'] * 3
+
+
+def test_a_member_that_has_lost_its_label_need_not_be_wiped(pool):
+    write_synced(pool.create(3, 2, 1).mount().mnt / 'file', DATA)
+    member = pool.members[0]
+    (member / 'lacuna.label').unlink()
+    advice = pool.run('replace', member, member, status=2).stderr
+    copy = re.search(r'copy its (\S+) to lacuna.label', advice)
+    assert copy, advice
+    run('cp', member / copy[1], member / 'lacuna.label')
+    follow_advice(pool)
+
+
+def test_a_label_that_cannot_be_replaced_leaves_its_member_at_work(rig):
+    pool = rig.pool(members=2, k=1, m=1, options='errors=continue')
+    pool.disks[0].umount()
+    run('debugfs', '-w', '-R', 'clri /lacuna.label', pool.disks[0].device)
+    pool.disks[0].mount()
+    pool.mount().run('repair', status=1)
+    write_synced(pool.mnt / 'file', DATA)
+    assert states(pool) == ['online'] * 2
+    assert "the disk's filesystem" in pool.status()['advice'][-1]['reason']
