@@ -43,6 +43,8 @@ static int note_finished(struct jobs *jobs, struct map *finished)
 	while ((rc = meta_next_segment(jobs->meta, segment.id, &segment)) == 0) {
 		rc = segment_is_open(jobs->store, segment.id) ? 0
 							      : map_set(finished, segment.id, 1);
+		if (jobs->stopped)
+			return -EINTR;
 		if (rc < 0)
 			break;
 		env_yield(jobs->env);
@@ -127,6 +129,7 @@ int sweep_members(struct jobs *jobs)
 	int rc = note_finished(jobs, &finished);
 	bool collect = journal_may_collect(jobs->journal);
 	FOR_MEMBERS (jobs->members, member) {
+		rc = rc == 0 && jobs->stopped ? -EINTR : rc;
 		if (rc == 0 && member->present && !member_slow(member))
 			sweep_member(jobs, member, &finished, collect);
 	}

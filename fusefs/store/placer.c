@@ -8,7 +8,7 @@
 #include "fusefs/common/id.h"
 #include "fusefs/store/internal.h"
 
-#define MAX_OPEN_SEGMENTS 4
+#define MAX_OPEN_SEGMENTS 32 /* one for each policy in use */
 
 struct open_segment *placer_find(const struct store *store, int64_t segment)
 {

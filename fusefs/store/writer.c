@@ -6,7 +6,7 @@
 #include "fusefs/store/internal.h"
 
 #define MAX_SEALED 3
-#define MAX_OPEN 4
+#define MAX_OPEN 24
 
 /* Free space is measured again for a new run, unless that was done this recently. */
 #define FRESH_MS 100

@@ -529,7 +529,58 @@ static void rolls_that_crashes_cut_short_do_not_pile_up(void)
 	rig_free(rig);
 }
 
+static struct rig *first_release_pool(bool large, bool torn)
+{
+	const char *source = getenv("srcdir");
+	char archive[PATH_MAX];
+	struct sim_file log;
+
+	snprintf(archive, sizeof(archive), "%s/tests/samples/pool-1.tar.gz", source ? source : ".");
+
+	struct rig *rig = rig_from_sample(archive, 5);
+	rig->options.small_metadata = large ? 100 : 0;
+	REQUIRE(sim_find(4, JOURNAL_DIRECTORY, "log", 0, &log));
+	if (torn)
+		sim_truncate(4, JOURNAL_DIRECTORY, log.name, log.size - 100);
+	return rig;
+}
+
+/* Every call of the first writable opening in turn, and of the checkpoints that follow it. */
+static void a_cut_anywhere_in_an_upgrade_loses_nothing(void)
+{
+	struct rig *rig = first_release_pool(false, false);
+	uint64_t random = unit_seed(), expected = 0, found = 0;
+
+	rig->options.read_only = true;
+	REQUIRE(rig_open(rig) == 0 && rig_digest(rig, &expected) == 0);
+	rig_free(rig);
+
+	for (unsigned calls = 0, finished = 0; finished < 8; calls++) {
+		bool torn = unit_below(&random, 2), degraded = unit_below(&random, 3) == 0;
+
+		rig = first_release_pool(calls % 2, torn);
+		sim_set_state(0, degraded ? SIM_AWAY : SIM_SOUND);
+		sim_cut_after(calls);
+		if (rig_open(rig) == 0)
+			pool_settle(rig->pool);
+		rig_close(rig);
+		finished += !sim_is_cut() && calls % 2;
+		sim_restart(unit_below(&random, 5), &random);
+
+		sim_erase(0);
+		if (!torn)
+			sim_erase(1 + (unsigned)unit_below(&random, 4));
+		REQUIRE((unit_below(&random, 2) ? rig_open(rig) : rig_recover(rig)) == 0);
+		REQUIRE(rig_digest(rig, &found) == 0 && found == expected &&
+			!rig_health(rig)->doubt);
+		REQUIRE(rig_write(rig, "new", 1, 0, KIB) == 0 && rig_close(rig) == 0);
+		REQUIRE(rig_recover(rig) == 0 && rig_verify(rig, "new", 1, KIB) == 0);
+		rig_free(rig);
+	}
+}
+
 const struct unit_test unit_tests[] = {
+	TEST(a_cut_anywhere_in_an_upgrade_loses_nothing),
 	TEST(rolls_that_crashes_cut_short_do_not_pile_up),
 	TEST(a_power_cut_soon_after_a_kill_leaves_no_doubt),
 	TEST(every_cut_leaves_the_last_commit_or_a_later_one),

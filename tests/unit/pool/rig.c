@@ -3,8 +3,11 @@
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 
+#include <fcntl.h>
 #include <ftw.h>
+#include <spawn.h>
 #include <sys/resource.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #define MAX_ENTRIES 256
@@ -40,7 +43,7 @@ const char *rig_scratch(void)
 }
 
 /* The store resolves its members' paths, so each simulated disk has a real, empty directory. */
-struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigned m)
+static struct rig *rig_empty(void)
 {
 	struct rig *rig = unit_alloc(sizeof(*rig));
 
@@ -57,9 +60,74 @@ struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigne
 	rig->job = (struct job){ .say = hear, .context = rig };
 	rig->random = unit_seed();
 	sim_reset(RIG_DISK_SIZE);
+	return rig;
+}
+
+struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigned m)
+{
+	struct rig *rig = rig_empty();
+
 	REQUIRE(pool_create(rig->directory, rig->disks, members, &(struct policy){ code, k, m },
 			    &rig->options, &rig->why) == 0);
 	REQUIRE(rig_open(rig) == 0);
+	return rig;
+}
+
+static void load_file(int from, int to, const char *name)
+{
+	static uint8_t bytes[MIB];
+	ssize_t size = disk_load(&system_disk, from, name, bytes, sizeof(bytes));
+
+	REQUIRE(size >= 0 && (size_t)size < sizeof(bytes));
+	REQUIRE(disk_replace(&sim_disk, to, name, bytes, (size_t)size) == 0);
+}
+
+/* The context is a real directory, and then a simulated one. */
+static int load_entry(void *context, const char *name)
+{
+	const int *outer = context;
+	int inner[2] = { disk_open_directory(&system_disk, outer[0], name) };
+
+	if (inner[0] < 0) {
+		load_file(outer[0], outer[1], name);
+		return 0;
+	}
+	REQUIRE(sim_disk.mkdir(outer[1], name) == 0 && sim_disk.sync(outer[1]) == 0);
+	inner[1] = disk_open_directory(&sim_disk, outer[1], name);
+	REQUIRE(inner[1] >= 0 && system_disk.list(inner[0], ".", load_entry, inner) == 0);
+	system_disk.close(inner[0]);
+	sim_disk.close(inner[1]);
+	return 0;
+}
+
+struct rig *rig_from_sample(const char *archive, unsigned members)
+{
+	struct rig *rig = rig_empty();
+	char *tar[] = { "tar", "-xf", (char *)archive, "--no-same-owner", "-C", rig->base, NULL };
+	char path[PATH_MAX], heading[128];
+	int status = -1;
+	pid_t child;
+
+	REQUIRE(posix_spawnp(&child, tar[0], NULL, NULL, tar, environ) == 0 &&
+		waitpid(child, &status, 0) == child && status == 0);
+	snprintf(path, sizeof(path), "%s/the pool", rig->base);
+	REQUIRE(rename(path, rig->directory) == 0);
+	snprintf(path, sizeof(path), "%s/" ROSTER_NAME, rig->directory);
+
+	FILE *roster = fopen(path, "r");
+	REQUIRE(roster && fgets(heading, sizeof(heading), roster) &&
+		(roster = freopen(path, "w", roster)) && fputs(heading, roster) >= 0);
+	for (unsigned i = 0; i < members; i++) {
+		snprintf(path, sizeof(path), "%s/disk %u", rig->base, i);
+
+		int roots[2] = { disk_open_directory(&system_disk, AT_FDCWD, path),
+				 disk_open_directory(&sim_disk, AT_FDCWD, rig->disks[i]) };
+		REQUIRE(roots[0] >= 0 && system_disk.list(roots[0], ".", load_entry, roots) == 0);
+		system_disk.close(roots[0]);
+		sim_disk.close(roots[1]);
+		fprintf(roster, "%s\n", rig->disks[i]);
+	}
+	REQUIRE(fclose(roster) == 0);
 	return rig;
 }
 

@@ -38,6 +38,9 @@ const char *rig_scratch(void);
 
 /* Makes a pool on the first `members` disks, and opens it. */
 struct rig *rig_new(unsigned members, enum lacuna_code code, unsigned k, unsigned m);
+
+/* Copies a stored pool to the first `members` disks, and leaves it closed. */
+struct rig *rig_from_sample(const char *archive, unsigned members);
 void rig_free(struct rig *rig);
 
 /* Return what the pool does. rig_recover() names every disk, after losing the pool directory. */

@@ -1,0 +1,289 @@
+/* What keeps a large pool prompt, shown by counts on small ones. */
+#include "fusefs/store/segment.h"
+#include "meta/queries.h"
+#include "tests/unit/pool/rig.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#define FILES 200
+
+static struct rig *large_pool(void)
+{
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+	char name[16];
+
+	rig->options.small_metadata = 512;
+	rig_reopen(rig);
+	for (unsigned i = 0; i < FILES; i++) {
+		snprintf(name, sizeof(name), "%u", i);
+		CHECK(rig_write(rig, name, i, 0, 100) == 0);
+	}
+	CHECK(RIG_RUN(rig, rebalance) == 0);
+	return rig;
+}
+
+static struct sim_file newest(unsigned disk, const char *kind)
+{
+	struct sim_file file, next;
+
+	REQUIRE(sim_find(disk, JOURNAL_DIRECTORY, kind, 0, &file));
+	for (unsigned nth = 1; sim_find(disk, JOURNAL_DIRECTORY, kind, nth, &next); nth++)
+		file = next;
+	return file;
+}
+
+static int begin_checkpoints(struct rig *rig)
+{
+	struct store *store = pool_store(rig->pool);
+
+	store_lock(store);
+	int rc = store_renew_journal(store, true);
+	store_unlock(store);
+	return rc;
+}
+
+static int advance_checkpoint(struct rig *rig)
+{
+	struct store *store = pool_store(rig->pool);
+
+	store_lock(store);
+	int rc = store_advance_checkpoint(store);
+	store_unlock(store);
+	return rc;
+}
+
+static void check_recovers(struct rig *rig, uint64_t digest)
+{
+	uint64_t found = 0;
+
+	REQUIRE(rig_recover(rig) == 0);
+	CHECK(rig_digest(rig, &found) == 0 && found == digest && !rig_health(rig)->doubt);
+}
+
+static void a_flapping_member_costs_no_checkpoint(void)
+{
+	struct rig *rig = large_pool();
+	struct sim_file checkpoint = newest(0, "checkpoint"), file;
+	uint64_t digest = 0;
+
+	for (unsigned flap = 0; flap < 20; flap++) {
+		sim_set_state(3, flap % 2 ? SIM_SOUND : SIM_AWAY);
+		CHECK(rig_health(rig)->tolerance == 1 + flap % 2);
+		CHECK(rig_write(rig, "new", 1, flap * KIB, KIB) == 0 && fs_sync(rig->fs) == 0);
+		CHECK(advance_checkpoint(rig) == 0);
+	}
+	CHECK(strcmp(newest(0, "checkpoint").name, checkpoint.name) == 0);
+	CHECK(!sim_find(0, JOURNAL_DIRECTORY, "log", 6, &file));
+
+	CHECK(rig_digest(rig, &digest) == 0 && rig_close(rig) == 0);
+	sim_erase(0);
+	sim_erase(1);
+	check_recovers(rig, digest);
+	rig_free(rig);
+}
+
+/* Its last run is durable, and holds a name that no commit ever had. */
+static void a_checkpoint_that_no_commit_vouches_for_is_not_believed(void)
+{
+	struct rig *rig = large_pool();
+	uint64_t digest = 0, random = unit_seed();
+	size_t whole = newest(0, "checkpoint").size;
+
+	CHECK(rig_digest(rig, &digest) == 0 && begin_checkpoints(rig) == 0);
+	CHECK(fs_rename(rig->fs, ROOT_INODE, "7", ROOT_INODE, "x", 0) == 0);
+	do
+		REQUIRE(advance_checkpoint(rig) == 1);
+	while (newest(0, "checkpoint").size < whole);
+	sim_cut_after(0);
+	rig_close(rig);
+	sim_restart(true, &random);
+	check_recovers(rig, digest);
+	rig_free(rig);
+}
+
+static void rows_change_between_the_runs_of_a_checkpoint(void)
+{
+	struct rig *rig = large_pool();
+	uint64_t digest = 0, random = unit_seed();
+	unsigned steps = 0;
+	char from[16], to[16];
+
+	CHECK(begin_checkpoints(rig) == 0);
+	for (; advance_checkpoint(rig) > 0; steps++) {
+		for (unsigned i = 0; i < 3; i++) {
+			snprintf(from, sizeof(from), "%u", (unsigned)unit_below(&random, FILES));
+			snprintf(to, sizeof(to), "%u", (unsigned)unit_below(&random, FILES));
+			CHECK(rig_write(rig, from, steps, steps, 10) == 0);
+			CHECK(fs_rename(rig->fs, ROOT_INODE, from, ROOT_INODE, to, 0) == 0);
+		}
+	}
+	CHECK(steps > 10 && rig_digest(rig, &digest) == 0 && rig_close(rig) == 0);
+	check_recovers(rig, digest);
+	rig_free(rig);
+}
+
+static void a_database_from_before_a_roll_is_caught_up_and_not_rebuilt(void)
+{
+	struct rig *rig = large_pool();
+	char old[sizeof(rig->base) + 8];
+
+	snprintf(old, sizeof(old), "%s/old", rig->base);
+	CHECK(rig_close(rig) == 0);
+	rig_copy(rig->database, old);
+	sim_set_state(2, SIM_AWAY);
+	REQUIRE(rig_open(rig) == 0);
+	CHECK(rig_write(rig, "new", 1, 0, KIB) == 0 && rig_close(rig) == 0);
+
+	rig_copy(old, rig->database);
+	sim_fail_reads("*.checkpoint.*");
+	REQUIRE(rig_open(rig) == 0);
+	CHECK(!rig_health(rig)->doubt && rig_verify(rig, "new", 1, KIB) == 0);
+	rig_free(rig);
+}
+
+static void generations_do_not_pile_up_if_no_checkpoint_is_left_to_finish(void)
+{
+	struct rig *rig = large_pool();
+	struct sim_file file;
+	uint64_t digest = 0;
+
+	for (unsigned mounts = 0; mounts < 210; mounts++) {
+		CHECK(begin_checkpoints(rig) == 0);
+		rig_reopen(rig);
+	}
+	CHECK(!sim_find(0, JOURNAL_DIRECTORY, "log", 20, &file));
+	CHECK(rig_digest(rig, &digest) == 0 && rig_close(rig) == 0);
+	check_recovers(rig, digest);
+	rig_free(rig);
+}
+
+static void a_stronger_policy_waits_for_metadata_that_is_as_strong(void)
+{
+	struct rig *rig = large_pool();
+	int64_t id = rig_file(rig, "precious");
+
+	CHECK(pool_set_policy(rig->pool, id, &(struct policy){ LACUNA_RS, 3, 3 }, &rig->why) == 0);
+	CHECK(rig_write(rig, "precious", 1, 0, KIB) == 0 && rig_close(rig) == 0);
+	for (unsigned disk = 0; disk < 3; disk++)
+		sim_erase(disk);
+	REQUIRE(rig_recover(rig) == 0);
+	CHECK(rig_verify(rig, "precious", 1, KIB) == 0);
+	rig_free(rig);
+}
+
+static void two_dead_members_are_replaced_in_one_pass(void)
+{
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+
+	CHECK(rig_write(rig, "file", 1, 0, 16 * MIB) == 0 && fs_sync(rig->fs) == 0);
+	sim_erase(1);
+	sim_erase(4);
+	CHECK(RIG_RUN(rig, replace, rig->disks[1], rig->disks[6], rig->disks[4]) == -EINVAL);
+	CHECK(RIG_RUN(rig, replace, rig->disks[1], rig->disks[6], rig->disks[1], rig->disks[7]) ==
+	      -EINVAL);
+
+	uint64_t before = sim_bytes_read();
+	CHECK(RIG_RUN(rig, replace, rig->disks[1], rig->disks[6], rig->disks[4], rig->disks[4]) ==
+	      0);
+	CHECK(sim_bytes_read() - before < 20 * MIB);
+	CHECK(rig_health(rig)->verdict == POOL_HEALTHY && rig->health.member_count == 6);
+	sim_erase(0);
+	sim_erase(2);
+	CHECK(rig_verify(rig, "file", 1, 16 * MIB) == 0);
+	rig_free(rig);
+}
+
+static void twenty_policies_at_once_fill_their_segments(void)
+{
+	struct rig *rig = rig_new(8, LACUNA_RS, 4, 2);
+	char names[20][8];
+
+	for (unsigned i = 0; i < 20; i++) {
+		struct policy policy = { i < 10 ? LACUNA_RS : LACUNA_RS_RIZZO, 2 + i % 5,
+					 1 + i / 5 % 2 };
+
+		snprintf(names[i], sizeof(names[i]), "%u", i);
+		CHECK(pool_set_policy(rig->pool, rig_file(rig, names[i]), &policy, &rig->why) == 0);
+	}
+	for (size_t round = 0; round < 64; round++) {
+		for (unsigned i = 0; i < 20; i++)
+			CHECK(rig_write(rig, names[i], i, round * 8 * KIB, 8 * KIB) == 0);
+		CHECK(round % 16 < 15 || fs_sync(rig->fs) == 0);
+	}
+
+	CHECK(rig_health(rig)->policy_count == 20);
+	for (unsigned i = 0; i < 20; i++) {
+		const struct policy *policy = &rig->health.policies[i].policy;
+		uint64_t least = 512 * KIB * (size_t)(policy->k + policy->m) / (size_t)policy->k;
+
+		CHECK(rig->health.policies[i].segments == 1);
+		CHECK(rig->health.policies[i].stored < least + least / 4);
+		CHECK(rig_verify(rig, names[i], i, 512 * KIB) == 0);
+	}
+	rig_free(rig);
+}
+
+struct totals {
+	uint64_t segments, live, bytes[MAX_MEMBERS], damaged[MAX_MEMBERS];
+};
+
+static void add_up(void *context, const struct segment_row *sum, const struct damage_row *damage,
+		   uint64_t count)
+{
+	struct totals *totals = context;
+
+	totals->segments += count;
+	totals->live += (uint64_t)sum->live;
+	for (unsigned i = 0; i < sum->width; i++) {
+		totals->bytes[sum->members[i]] += (uint64_t)sum->size;
+		totals->damaged[sum->members[i]] += count * ((uint64_t)damage->fragments >> i & 1);
+	}
+}
+
+static void the_census_equals_a_walk_over_the_segments(void)
+{
+	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+	struct store *store = pool_store(rig->pool);
+	struct meta *meta = store_lock(store);
+	struct totals counted = { 0 }, walked = { 0 };
+	struct segment_row segment;
+	uint64_t random = unit_seed();
+
+	for (unsigned change = 0; change < 2000; change++) {
+		struct damage_row damage = { 1 + (int64_t)unit_below(&random, 100),
+					     .fragments = (int64_t)unit_below(&random, 8) };
+		enum table table = change % 2 ? TABLE_SEGMENT : TABLE_DAMAGE;
+		const void *row = change % 2 ? (const void *)&segment : &damage;
+
+		segment = (struct segment_row){
+			damage.segment, { LACUNA_RS, 2, 1 }, change, change / 2, .width = 3
+		};
+		for (unsigned i = 0; i < 3; i++)
+			segment.members[i] = (uint8_t)unit_below(&random, 3);
+		(unit_below(&random, 4) ? meta_put : meta_delete)(meta, table, row);
+	}
+	for (segment.id = 0; meta_next_segment(meta, segment.id, &segment) == 0;) {
+		struct damage_row damage = segment_damage(store, segment.id);
+
+		add_up(&walked, &segment, &damage, 1);
+	}
+	CHECK(meta_census(meta, add_up, &counted) == 0 && walked.segments > 50);
+	CHECK(memcmp(&counted, &walked, sizeof(walked)) == 0);
+	meta_fail(meta, "these segments have no files");
+	store_unlock(store);
+	rig_free(rig);
+}
+
+const struct unit_test unit_tests[] = {
+	TEST(a_flapping_member_costs_no_checkpoint),
+	TEST(a_checkpoint_that_no_commit_vouches_for_is_not_believed),
+	TEST(rows_change_between_the_runs_of_a_checkpoint),
+	TEST(a_database_from_before_a_roll_is_caught_up_and_not_rebuilt),
+	TEST(generations_do_not_pile_up_if_no_checkpoint_is_left_to_finish),
+	TEST(a_stronger_policy_waits_for_metadata_that_is_as_strong),
+	TEST(two_dead_members_are_replaced_in_one_pass),
+	TEST(twenty_policies_at_once_fill_their_segments),
+	TEST(the_census_equals_a_walk_over_the_segments),
+	{ 0 },
+};
