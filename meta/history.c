@@ -10,6 +10,18 @@ void history_load(struct meta *meta)
 		meta->newest = (struct snapshot_row){ 0 };
 }
 
+/* A buried extent ended with its tombstone, and later snapshots never had it. */
+static int64_t last_holder(struct meta *meta, enum table table, const void *row)
+{
+	struct snapshot_row last = { 0 };
+	struct tombstone over;
+
+	if (table != TABLE_EXTENT || meta_tombstone_of(meta, row, &over) < 0)
+		return meta->newest.id;
+	meta_snapshot_before(meta, over.died + 1, &last);
+	return last.id;
+}
+
 /* An inode that is newer than every snapshot needs no lookup, and most that change are. */
 static void keep_for_snapshots(struct meta *meta, enum table table, const void *row)
 {
@@ -20,8 +32,9 @@ static void keep_for_snapshots(struct meta *meta, enum table table, const void *
 	memcpy(&meta->copy, row, tables[table].size);
 	if (meta_get(meta, table, &meta->copy) < 0 || life->born >= meta->newest.id)
 		return;
-	life->died = meta->newest.id;
-	meta_amend(meta, tables[table].past, &meta->copy, true);
+	life->died = last_holder(meta, table, row);
+	if (life->born < life->died)
+		meta_amend(meta, tables[table].past, &meta->copy, true);
 }
 
 const void *history_change(struct meta *meta, enum table table, const void *row)

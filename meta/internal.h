@@ -4,6 +4,7 @@
 
 #include "meta/files.h"
 #include "meta/snapshots.h"
+#include "meta/tombstones.h"
 
 enum column_type {
 	COLUMN_END,
@@ -50,6 +51,7 @@ union any_row {
 	struct preallocation preallocation;
 	struct snapshot_row snapshot;
 	struct held_row held;
+	struct tombstone tombstone;
 };
 
 #define STATEMENT_SLOTS 509
@@ -59,7 +61,8 @@ struct meta {
 	struct files files;
 	char failure[160];
 	bool unsaved;
-	bool full; /* the last attempt to write found no room */
+	bool no_tombstones; /* as is usual, and known since the last was put */
+	bool full;          /* the last attempt to write found no room */
 
 	int64_t version;            /* the file's user_version */
 	bool upgraded;              /* the pool lists features, as none of format 1 does */

@@ -102,7 +102,7 @@ int meta_next_xattr(struct meta *meta, struct xattr_row *xattr)
 	return rc;
 }
 
-int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent)
+int meta_any_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent)
 {
 	if (in_snapshot(inode))
 		return view_extent_from(meta, inode, offset, extent);

@@ -9,6 +9,7 @@
 
 #include "meta/shares.h"
 #include "meta/snapshots.h"
+#include "meta/tombstones.h"
 
 /* No chain of parents is longer; one that seems to be is a loop in a crafted journal. */
 #define MAX_DEPTH (1 << 20)

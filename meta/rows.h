@@ -55,7 +55,9 @@ enum table {
 	TABLE_PAST_XATTR = 22,
 
 	TABLE_SPARE = 23,
-	TABLE_LAST_JOURNALED = TABLE_SPARE,
+	TABLE_TOMBSTONE = 24,
+	TABLE_RECOUNT = 25,
+	TABLE_LAST_JOURNALED = TABLE_RECOUNT,
 
 	/* What this machine has observed. These stay in the database and can be found out again. */
 	TABLE_HEAD,
@@ -182,7 +184,7 @@ struct inode {
 	int64_t links; /* 0 while only open files keep it */
 	int64_t device;
 	int64_t size;
-	int64_t stored; /* the size less its holes */
+	int64_t stored; /* the size less its holes, and any buried extents */
 	struct instant atime, mtime, ctime;
 	struct instant btime; /* all zeros if it is not known */
 	int64_t flags;        /* as for FS_IOC_GETFLAGS */
@@ -211,6 +213,18 @@ struct extent {
 	int64_t inode, offset;
 	int64_t length, run, skip;
 	struct lifespan life;
+};
+
+/* A range of a file whose extents are dead; see tombstones.h. */
+struct tombstone {
+	int64_t inode, offset;
+	int64_t end;
+	int64_t died; /* the newest snapshot that there was then, or 0 */
+};
+
+/* A run that has lost extents since its live bytes were counted. */
+struct recount_row {
+	int64_t run;
 };
 
 struct symlink_row {

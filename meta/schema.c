@@ -44,6 +44,9 @@ const char schema_sql[] =
 	"CREATE TABLE symlink (" SYMLINK_SQL ", PRIMARY KEY (inode)) STRICT;"
 	"CREATE TABLE xattr (" XATTR_SQL ", PRIMARY KEY (inode, name)) STRICT, WITHOUT ROWID;"
 	"CREATE TABLE spare (id BLOB PRIMARY KEY, path BLOB) STRICT, WITHOUT ROWID;"
+	"CREATE TABLE tombstone (inode INT, offset INT, end INT, died INT,"
+	"  PRIMARY KEY (inode, offset)) STRICT, WITHOUT ROWID;"
+	"CREATE TABLE recount (run INTEGER PRIMARY KEY) STRICT;"
 	"CREATE TABLE abandoned (id INTEGER PRIMARY KEY) STRICT;"
 	"CREATE TABLE feature (name BLOB PRIMARY KEY, readable INT) STRICT, WITHOUT ROWID;"
 	"CREATE TABLE generation (number INTEGER PRIMARY KEY, id INT, k INT, m INT,"
@@ -193,6 +196,15 @@ const struct table_spec tables[TABLE_END] = {
 	VERSIONED(EXTENT, extent, "extent", "inode = ? AND offset = ?", "?,?,?,?,?,?", 2),
 	VERSIONED(SYMLINK, symlink_row, "symlink", "inode = ?", "?,?,?", 1),
 	VERSIONED(XATTR, xattr_row, "xattr", "inode = ? AND name = ?", "?,?,?,?", 2),
+	[TABLE_TOMBSTONE] = { STATEMENTS("tombstone", "inode = ? AND offset = ?", "?,?,?,?"), 2, {
+		RANGE(tombstone, inode, 1, MAX_INODE),
+		RANGE(tombstone, offset, 0, MAX_FILE_SIZE),
+		RANGE(tombstone, end, 1, MAX_FILE_SIZE),
+		RANGE(tombstone, died, 0, MAX_SNAPSHOT),
+	} },
+	[TABLE_RECOUNT] = { STATEMENTS("recount", "run = ?", "?"), 1, {
+		KEY(recount_row, run),
+	} },
 	[TABLE_ABANDONED] = { STATEMENTS("abandoned", "id = ?", "?"), 1, {
 		KEY(abandoned_row, id),
 	} },

@@ -46,6 +46,10 @@ int meta_extent_before(struct meta *meta, const struct extent *extent, struct ex
 	if (rc == 0 && (before->offset + before->length != extent->offset ||
 			before->life.born != extent->life.born))
 		return -ENOENT;
+	if (rc == 0 && !extent->life.died &&
+	    (meta_tombstone_of(meta, extent, &(struct tombstone){ 0 }) == 0 ||
+	     meta_tombstone_of(meta, before, &(struct tombstone){ 0 }) == 0))
+		return -ENOENT;
 	return rc;
 }
 

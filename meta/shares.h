@@ -24,7 +24,7 @@ int meta_visit_extents(struct meta *meta, int64_t run, int64_t skip, meta_extent
 /* Any extent that refers to some of these bytes. */
 int meta_extent_over(struct meta *meta, const struct stretch *stretch, struct extent *extent);
 
-/* The extent of the same file and life that ends where this one begins. */
+/* The extent of the same file and life that ends where this one begins, if neither is buried. */
 int meta_extent_before(struct meta *meta, const struct extent *extent, struct extent *before);
 
 /*

@@ -213,6 +213,7 @@ void statement_write(struct meta *meta, enum table table, const void *row, bool 
 	statement_step(meta, statement);
 	statement_end(statement);
 	meta->unsaved = true;
+	meta->no_tombstones &= table != TABLE_TOMBSTONE;
 
 	if (counted)
 		census_count(meta, column_integer(tables[table].columns, row), 1);

@@ -26,7 +26,7 @@ struct env_options {
 	bool background;         /* commit, heal and compact on threads of its own */
 	bool hush_members;       /* do not log the members' states */
 
-	/* The most metadata that a roll checkpoints at once, in bytes; 0 except in tests. */
+	/* For tests: metadata past this size counts as large, and so does every punch. Or 0. */
 	size_t small_metadata;
 
 	/* How long a member may be missing before the pool rebuilds it unasked; 0 for ever. */

@@ -67,9 +67,11 @@ static int note_if_lost(void *context, const struct extent *extent)
 	if (decodes(search->gather, extent))
 		return 0;
 
-	int rc = extent->life.died ? 0 : map_set(search->lost_inodes, extent->inode, 1);
+	struct tombstone over;
+	bool buried = !extent->life.died && meta_tombstone_of(search->meta, extent, &over) == 0;
+	int rc = extent->life.died || buried ? 0 : map_set(search->lost_inodes, extent->inode, 1);
 	while (rc == 0 && meta_next_snapshot(search->meta, snapshot.id, &snapshot) == 0 &&
-	       life_covers(extent->life, snapshot.id))
+	       life_covers(extent->life, snapshot.id) && (!buried || snapshot.id <= over.died))
 		rc = map_set(search->lost_inodes, inode_in(snapshot.id, extent->inode), 1);
 	return rc;
 }

@@ -268,7 +268,7 @@ void compact_reclaim(void *context, int64_t inode, size_t size)
 	struct job job = { .urgent = true };
 
 	job_init(jobs, &job, "compaction");
-	while (snapshot_purge(jobs->store))
+	while (store_trim(jobs->store) > 0 || snapshot_purge(jobs->store))
 		continue;
 	store_commit_and_reap(jobs->store);
 	store_probe(jobs->store);

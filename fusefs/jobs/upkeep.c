@@ -119,7 +119,8 @@ static void purge(struct jobs *jobs)
 {
 	int64_t until = jobs->thread_count > 0 ? clock_ms() + PURGE_MS : INT64_MAX;
 
-	while (!jobs->upkeep_stopped && clock_ms() < until && snapshot_purge(jobs->store))
+	while (!jobs->upkeep_stopped && clock_ms() < until &&
+	       (store_trim(jobs->store) > 0 || snapshot_purge(jobs->store)))
 		continue;
 }
 

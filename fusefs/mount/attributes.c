@@ -14,6 +14,13 @@ static struct timespec timespec_of(struct instant instant)
 	return (struct timespec){ instant.seconds, instant.nanoseconds };
 }
 
+/* Buried extents count until they are deleted, but never beyond the file's end. */
+static uint64_t bytes_taken(const struct inode *inode)
+{
+	return min_u64((uint64_t)inode->stored, (uint64_t)inode->size) +
+	       (uint64_t)inode->preallocated;
+}
+
 static struct stat stat_of(const struct inode *inode)
 {
 	return (struct stat){ .st_ino = (ino_t)inode->id,
@@ -24,8 +31,7 @@ static struct stat stat_of(const struct inode *inode)
 			      .st_rdev = (dev_t)inode->device,
 			      .st_size = inode->size,
 			      .st_blksize = PREFERRED_IO_SIZE,
-			      .st_blocks = (blkcnt_t)div_up(
-				      (uint64_t)(inode->stored + inode->preallocated), 512),
+			      .st_blocks = (blkcnt_t)div_up(bytes_taken(inode), 512),
 			      .st_atim = timespec_of(inode->atime),
 			      .st_mtim = timespec_of(inode->mtime),
 			      .st_ctim = timespec_of(inode->ctime) };

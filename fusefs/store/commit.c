@@ -245,6 +245,7 @@ static int sync_segments(struct store *store)
 
 static int save(struct store *store)
 {
+	store->save_asked = false;
 	return store->buffers ? 0 : journal_save(store->journal);
 }
 
@@ -256,7 +257,7 @@ void store_save(struct store *store)
 
 static bool save_overdue(const struct store *store)
 {
-	return meta_retained(store->meta) > COMMIT_BYTES ||
+	return store->save_asked || meta_retained(store->meta) > COMMIT_BYTES ||
 	       (meta_retained(store->meta) > 0 &&
 		clock_ms() - journal_saved_at(store->journal) > SAVE_BY_MS);
 }

@@ -83,7 +83,8 @@ struct store {
 	int64_t dirty_since, committed_at;
 	int commit_error;
 	bool seal_asked;
-	bool stranded; /* unsynced runs need members that have gone, so nothing can commit */
+	bool save_asked; /* as few changes may have touched many pages */
+	bool stranded;   /* unsynced runs need members that have gone, so nothing can commit */
 	uint64_t promised,
 		kept; /* as owed and durable: users' changes, and commits with a majority */
 	struct map touched_runs, touched_segments; /* whose live bytes need counting again */
@@ -152,6 +153,9 @@ int64_t extent_assign(struct store *store, const struct extent *extent);
  */
 void share_repoint(struct store *store, const struct stretch *from, int64_t run, int64_t skip);
 void share_account(struct store *store, int64_t run); /* counts what only snapshots hold of it */
+
+/* trim.c. Takes a range out of any tombstone, and returns the change in the file's stored bytes. */
+int64_t trim_uncover(struct store *store, int64_t inode, int64_t offset, int64_t end);
 
 /* writer.c */
 struct buffer *writer_open_buffer(struct store *store, const struct placement *placement,

@@ -155,6 +155,13 @@ int snapshot_roll_back(struct store *store)
 	if (target == 0)
 		return 0;
 
+	/* What is buried may be the target's, and must first have gone to its past. */
+	int rc;
+	while ((rc = store_trim(store)) > 0)
+		continue;
+	if (rc < 0)
+		return rc;
+
 	struct rollback *rollback = calloc(1, sizeof(*rollback));
 	if (!rollback)
 		return -ENOMEM;
@@ -163,7 +170,7 @@ int snapshot_roll_back(struct store *store)
 	rollback->target = target;
 	rollback->departed = meta_count(store->meta, COUNTER_SNAPSHOT, 0);
 
-	int rc = roll_back(rollback);
+	rc = roll_back(rollback);
 	free(rollback);
 	return rc;
 }

@@ -56,6 +56,12 @@ int64_t store_write(struct store *store, int64_t inode, int64_t offset, const ui
 		    size_t size);
 int64_t store_punch(struct store *store, int64_t inode, int64_t offset, int64_t end);
 
+/*
+ * Waits. A punch of many extents only buries them. This takes one step of deleting those, and
+ * lowers their file's stored bytes. Returns 1, 0 if nothing is left to do, or -errno.
+ */
+int store_trim(struct store *store);
+
 /* Some bytes of a file. */
 struct range {
 	int64_t inode, offset, length;

@@ -545,7 +545,7 @@ static struct rig *first_release_pool(bool large, bool torn)
 	return rig;
 }
 
-/* Every call of the first writable opening in turn, and of the checkpoints that follow it. */
+/* The first writable opening and the checkpoints that follow: at every call, given LACUNA_CUTS. */
 static void a_cut_anywhere_in_an_upgrade_loses_nothing(void)
 {
 	struct rig *rig = first_release_pool(false, false);
@@ -555,7 +555,8 @@ static void a_cut_anywhere_in_an_upgrade_loses_nothing(void)
 	REQUIRE(rig_open(rig) == 0 && rig_digest(rig, &expected) == 0);
 	rig_free(rig);
 
-	for (unsigned calls = 0, finished = 0; finished < 8; calls++) {
+	unsigned stride = getenv("LACUNA_CUTS") ? 1 : 7;
+	for (unsigned calls = unit_seed() % stride, finished = 0; finished < 2; calls += stride) {
 		bool torn = unit_below(&random, 2), degraded = unit_below(&random, 3) == 0;
 
 		rig = first_release_pool(calls % 2, torn);

@@ -1,4 +1,5 @@
 /* What keeps a large pool prompt, shown by counts on small ones. */
+#include "fusefs/pool/snapshots.h"
 #include "fusefs/store/segment.h"
 #include "meta/queries.h"
 #include "tests/unit/pool/rig.h"
@@ -224,6 +225,154 @@ static void twenty_policies_at_once_fill_their_segments(void)
 	rig_free(rig);
 }
 
+static int trim(struct rig *rig)
+{
+	struct store *store = pool_store(rig->pool);
+
+	store_lock(store);
+	int rc = store_trim(store);
+	store_unlock(store);
+	return rc;
+}
+
+static int resize(struct rig *rig, int64_t id, size_t size)
+{
+	return fs_setattr(rig->fs, &(struct inode){ .id = id, .size = (int64_t)size }, SET_SIZE);
+}
+
+static uint64_t live_bytes(struct rig *rig)
+{
+	return rig_health(rig)->policy_count ? rig->health.policies[0].live : 0;
+}
+
+static void a_fragmented_file_goes_in_small_commits_that_survive_a_crash(void)
+{
+	for (int unlinking = 0; unlinking < 2; unlinking++) {
+		struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+		uint64_t random = unit_seed();
+		int64_t id = rig_file(rig, "image");
+
+		for (int64_t i = 0; i < 20000; i++)
+			REQUIRE(fs_write(rig->fs, id, 2 * i, "x", 1) == 1);
+		CHECK(rig_write(rig, "neighbour", 1, 0, KIB) == 0 && fs_sync(rig->fs) == 0);
+		CHECK(unlinking ? fs_remove(rig->fs, ROOT_INODE, "image", false) == 0
+				: resize(rig, id, 0) == 0 && resize(rig, id, MIB) == 0);
+
+		struct meta *meta = store_lock(pool_store(rig->pool));
+		CHECK(meta_unlogged(meta) < 32 * KIB);
+		store_unlock(pool_store(rig->pool));
+		CHECK(fs_sync(rig->fs) == 0);
+		for (int step = 0; step < 60; step++)
+			CHECK(trim(rig) == 1);
+		sim_cut_after(0);
+		rig_close(rig);
+		sim_restart(true, &random);
+
+		REQUIRE(rig_recover(rig) == 0);
+		CHECK(fs_seek(rig->fs, id, 0, SEEK_DATA) == (unlinking ? -ENOENT : -ENXIO));
+		CHECK(live_bytes(rig) > 10000);
+		while (trim(rig) > 0)
+			continue;
+		CHECK(live_bytes(rig) == KIB && rig_verify(rig, "neighbour", 1, KIB) == 0);
+		rig_free(rig);
+	}
+}
+
+#define MODEL_SIZE 600
+#define VERSIONS 4
+
+/* A file's bytes, of which none is zero but in a hole: in the present, and then in snapshots. */
+struct version {
+	int64_t snapshot;
+	char name[16];
+	uint8_t bytes[MODEL_SIZE];
+};
+
+static void change_version(struct rig *rig, int64_t id, uint8_t *bytes, uint64_t *random)
+{
+	size_t offset = unit_below(random, MODEL_SIZE);
+	size_t length = 1 + unit_below(random, MODEL_SIZE - offset);
+	uint64_t choice = unit_below(random, 12);
+
+	if (choice == 0) {
+		CHECK(resize(rig, id, offset) == 0 && resize(rig, id, MODEL_SIZE) == 0);
+		memset(bytes + offset, 0, MODEL_SIZE - offset);
+	} else if (choice == 1) {
+		CHECK(fs_fallocate(rig->fs, id, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+				   (int64_t)offset, (int64_t)length) == 0);
+		memset(bytes + offset, 0, length);
+	} else {
+		length = 1 + (length - 1) % 60;
+		memset(bytes + offset, 1 + (int)unit_below(random, 255), length);
+		CHECK(fs_write(rig->fs, id, (int64_t)offset, bytes + offset, length) > 0);
+	}
+}
+
+static void toggle_snapshot(struct rig *rig, struct version *version, const struct version *present)
+{
+	struct snapshot_row taken = { 0 };
+	char *names[] = { version->name };
+
+	if (version->snapshot)
+		CHECK(pool_delete_snapshots(rig->pool, names, 1, &rig->why) == 0);
+	else
+		CHECK(pool_snapshot(rig->pool, version->name, &taken, &rig->why) == 0);
+	version->snapshot = taken.id;
+	memcpy(version->bytes, present->bytes, MODEL_SIZE);
+}
+
+static void recode(struct rig *rig, int64_t k)
+{
+	CHECK(pool_set_policy(rig->pool, ROOT_INODE, &(struct policy){ LACUNA_RS, k, 1 },
+			      &rig->why) == 0);
+	CHECK(RIG_RUN(rig, rebalance) == 0);
+}
+
+static void buried_extents_are_holes_to_all_but_earlier_snapshots(void)
+{
+	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+	struct version versions[VERSIONS] = { 0 };
+	uint64_t random = unit_seed();
+	uint8_t found[MODEL_SIZE];
+
+	rig->options.small_metadata = MIB;
+	rig_reopen(rig);
+
+	int64_t id = rig_file(rig, "file");
+	CHECK(resize(rig, id, MODEL_SIZE) == 0);
+	for (unsigned step = 0; step < 1500; step++) {
+		uint64_t choice = unit_below(&random, 100), which = 1 + choice % (VERSIONS - 1);
+
+		snprintf(versions[which].name, sizeof(versions->name), "%u", (unsigned)which);
+		if (choice < 6)
+			toggle_snapshot(rig, &versions[which], versions);
+		else if (choice < 9)
+			CHECK(trim(rig) >= 0);
+		else if (choice < 11)
+			recode(rig, 1 + step % 2);
+		else
+			change_version(rig, id, versions->bytes, &random);
+
+		for (const struct version *version = versions; version < versions + VERSIONS;
+		     version++)
+			REQUIRE((version > versions && !version->snapshot) ||
+				(rig_read(rig->fs, inode_in(version->snapshot, id), 0, found,
+					  MODEL_SIZE) == MODEL_SIZE &&
+				 memcmp(found, version->bytes, MODEL_SIZE) == 0));
+	}
+
+	struct inode inode;
+	int64_t stored = 0;
+	for (unsigned i = 0; i < MODEL_SIZE; i++)
+		stored += versions->bytes[i] != 0;
+	for (unsigned i = 1; i < VERSIONS; i++)
+		if (versions[i].snapshot)
+			toggle_snapshot(rig, &versions[i], versions);
+	CHECK(pool_settle(rig->pool) == 0 && live_bytes(rig) == (uint64_t)stored);
+	CHECK(fs_getattr(rig->fs, id, &inode) == 0 && inode.stored == stored);
+	rig_free(rig);
+}
+
 struct totals {
 	uint64_t segments, live, bytes[MAX_MEMBERS], damaged[MAX_MEMBERS];
 };
@@ -284,6 +433,8 @@ const struct unit_test unit_tests[] = {
 	TEST(a_stronger_policy_waits_for_metadata_that_is_as_strong),
 	TEST(two_dead_members_are_replaced_in_one_pass),
 	TEST(twenty_policies_at_once_fill_their_segments),
+	TEST(a_fragmented_file_goes_in_small_commits_that_survive_a_crash),
+	TEST(buried_extents_are_holes_to_all_but_earlier_snapshots),
 	TEST(the_census_equals_a_walk_over_the_segments),
 	{ 0 },
 };

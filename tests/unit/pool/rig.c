@@ -343,6 +343,8 @@ static int digest_inode(struct rig *rig, struct walk *walk, int64_t id)
 		return rc;
 	inode.id = bare_inode(id);
 	inode.life = (struct lifespan){ 0 };
+	/* Where every punch buries, this count falls later, and no user has changed anything. */
+	inode.stored = rig->options.small_metadata ? 0 : inode.stored;
 	walk->digest = checksum(&inode, sizeof(inode), walk->digest);
 	rc = digest_bytes(walk,
 			  fs_getxattr(rig->fs, id, "user.note", walk->bytes, sizeof(walk->bytes)));
