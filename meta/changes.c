@@ -190,6 +190,17 @@ void meta_mark_logged(struct meta *meta, size_t size)
 	meta->logged += size;
 }
 
+/* What the journal says of a loss is what this machine would have observed. */
+static void observe_loss(struct meta *meta, const struct damage_row *loss, bool lost)
+{
+	struct damage_row damage = *loss;
+
+	if (lost || meta_get(meta, TABLE_DAMAGE, &damage) == 0) {
+		damage.lost = lost;
+		statement_write(meta, TABLE_DAMAGE, &damage, true);
+	}
+}
+
 /* Tables and columns that are not ours are passed over only if a feature accounts for them. */
 static bool execute_one(struct meta *meta, const uint8_t **at, const uint8_t *end)
 {
@@ -211,6 +222,8 @@ static bool execute_one(struct meta *meta, const uint8_t **at, const uint8_t *en
 		statement_write(meta, table, &meta->scratch, put);
 		if (table == TABLE_FEATURE && put)
 			features_note(meta, &meta->scratch.feature);
+		if (table == TABLE_LOSS)
+			observe_loss(meta, &meta->scratch.damage, put);
 	}
 	if (!sized)
 		return known;

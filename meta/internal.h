@@ -51,6 +51,7 @@ union any_row {
 	struct preallocation preallocation;
 	struct snapshot_row snapshot;
 	struct held_row held;
+	struct damage_row damage;
 	struct tombstone tombstone;
 };
 

@@ -57,7 +57,8 @@ enum table {
 	TABLE_SPARE = 23,
 	TABLE_TOMBSTONE = 24,
 	TABLE_RECOUNT = 25,
-	TABLE_LAST_JOURNALED = TABLE_RECOUNT,
+	TABLE_LOSS = 26, /* a copy of each damage row that says "lost" */
+	TABLE_LAST_JOURNALED = TABLE_LOSS,
 
 	/* What this machine has observed. These stay in the database and can be found out again. */
 	TABLE_HEAD,

@@ -67,11 +67,14 @@ const char schema_sql[] =
 	"CREATE INDEX past_extent_by_run ON past_extent (run, skip, length, born);"
 	PAST_SQL("symlink", SYMLINK_SQL, "inode")
 	PAST_SQL("xattr", XATTR_SQL, "inode, name")
+	"CREATE TABLE loss (segment INTEGER PRIMARY KEY, fragments INT, gone INT,"
+	"  lost INT) STRICT;"
 
 	"CREATE TABLE head (key INTEGER PRIMARY KEY, pool BLOB, generation INT,"
 	"  generation_id INT, number INT, hash INT, start INT, end INT) STRICT;"
 	"CREATE TABLE damage (segment INTEGER PRIMARY KEY, fragments INT, gone INT,"
 	"  lost INT) STRICT;"
+	"CREATE INDEX lost ON damage (segment) WHERE lost;"
 	/* The error counts keep the name under which convert.c finds the first release's. */
 	"CREATE TABLE census (code INT, k INT, m INT, members BLOB, fragments INT, gone INT,"
 	"  lost INT, segments INT, size INT, live INT,"
@@ -236,6 +239,12 @@ const struct table_spec tables[TABLE_END] = {
 	[TABLE_HELD] = { STATEMENTS("held", "run = ?", "?,?"), 1, {
 		KEY(held_row, run),
 		RANGE(held_row, bytes, 1, 2 * (int64_t)MAX_RUN),
+	} },
+	[TABLE_LOSS] = { STATEMENTS("loss", "segment = ?", "?,?,?,?"), 1, {
+		KEY(damage_row, segment),
+		ANY(damage_row, fragments),
+		ANY(damage_row, gone),
+		RANGE(damage_row, lost, 1, 1),
 	} },
 
 	[TABLE_HEAD] = { STATEMENTS("head", "key = ?", "?,?,?,?,?,?,?,?"), 1, {

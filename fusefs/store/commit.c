@@ -168,8 +168,10 @@ static int close_epoch(struct store *store)
 		rc = replace_suspect_runs(store);
 	if (rc == 0)
 		rc = segments_account(store);
-	if (rc == 0)
+	if (rc == 0) {
+		segments_record_losses(store);
 		rc = meta_flush(store->meta);
+	}
 	if (rc < 0)
 		return rc;
 	store->stranded = false;

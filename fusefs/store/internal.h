@@ -95,6 +95,7 @@ struct store {
 	uint64_t policy_changes;     /* that may have raised what some data asks for */
 	uint64_t audit_due, audited; /* these differ until all data is seen to have its m */
 	int64_t weak_segment;        /* the last that was seen not to */
+	bool losses_recorded;        /* the journal has all that the damage rows say is lost */
 	const char *announced;
 	int announced_error;
 };
@@ -134,6 +135,7 @@ static inline uint64_t preallocation_cost(int64_t bytes)
 }
 
 /* segment.c */
+void segments_record_losses(struct store *store); /* as a commit closes its epoch */
 void segment_delete(struct store *store, const struct segment_row *segment);
 int segment_run_layout_in(struct store *store, const struct segment_row *segment,
 			  const struct run_row *run, struct layout *layout);

@@ -187,10 +187,29 @@ void segment_set_damage(struct store *store, const struct damage_row *damage)
 
 	if (memcmp(&old, damage, sizeof(old)) == 0)
 		return;
+	if (old.lost || damage->lost) {
+		store->losses_recorded = false;
+		store->dirty_since = store->dirty_since ? store->dirty_since : clock_ms();
+	}
 	if (damage->fragments || damage->lost)
 		meta_put(store->meta, TABLE_DAMAGE, damage);
 	else
 		meta_delete(store->meta, TABLE_DAMAGE, damage);
+}
+
+/* Other damage can wait for the next scrub, but a pool that forgot a loss would say it is healthy.
+ */
+void segments_record_losses(struct store *store)
+{
+	struct damage_row row = { 0 };
+
+	if (store->losses_recorded)
+		return;
+	while (meta_next_unrecorded_loss(store->meta, row.segment, &row) == 0)
+		meta_put(store->meta, TABLE_LOSS, &row);
+	for (row.segment = 0; meta_next_ended_loss(store->meta, row.segment, &row) == 0;)
+		meta_delete(store->meta, TABLE_LOSS, &row);
+	store->losses_recorded = true;
 }
 
 size_t segments_to_heal(const struct store *store)

@@ -219,6 +219,25 @@ static void a_resumed_scrub_covers_what_was_written_since(void)
 	rig_free(rig);
 }
 
+static void a_known_loss_outlasts_the_pool_directory_until_its_file_is_deleted(void)
+{
+	struct rig *rig = pool_with_a_file(6, 4, 2);
+	struct sim_file file;
+
+	rig_reopen(rig);
+	for (unsigned disk = 0; disk < 3; disk++)
+		for (unsigned nth = 0; sim_find(disk, DATA_DIRECTORY, "", nth, &file); nth++)
+			file.bytes[1000] ^= 1;
+	CHECK(RIG_RUN(rig, scrub) == 0 && rig_close(rig) == 0);
+	REQUIRE(rig_recover(rig) == 0);
+	CHECK(rig_health(rig)->verdict == POOL_DATA_LOST);
+
+	CHECK(fs_remove(rig->fs, ROOT_INODE, "old", false) == 0 && rig_close(rig) == 0);
+	REQUIRE(rig_recover(rig) == 0);
+	CHECK(is_healthy(rig, 2));
+	rig_free(rig);
+}
+
 static void a_member_at_its_quota_is_named_and_gone_around(void)
 {
 	struct rig *rig = pool_with_a_file(7, 4, 2);
@@ -370,6 +389,7 @@ const struct unit_test unit_tests[] = {
 	TEST(a_removal_counts_the_room_that_narrower_stripes_take),
 	TEST(a_link_asks_for_its_policy_and_takes_none_away),
 	TEST(a_resumed_scrub_covers_what_was_written_since),
+	TEST(a_known_loss_outlasts_the_pool_directory_until_its_file_is_deleted),
 	TEST(a_member_at_its_quota_is_named_and_gone_around),
 	TEST(a_full_pool_that_loses_a_disk_gives_back_what_is_deleted),
 	TEST(a_commit_that_half_the_members_missed_leaves_no_doubt),
