@@ -28,13 +28,13 @@ int64_t fs_end(struct fs *fs, int64_t result)
 
 int fs_end_naming(struct fs *fs, int result)
 {
-	return (int)fs_end(fs, result == 0 && fs->options.sync_names ? store_commit(fs->store)
+	return (int)fs_end(fs, result == 0 && fs->options.sync_names ? store_sync(fs->store)
 								     : result);
 }
 
 int fs_end_change(struct fs *fs, int result)
 {
-	return (int)fs_end(fs, result == 0 && fs->options.sync_inodes ? store_commit(fs->store)
+	return (int)fs_end(fs, result == 0 && fs->options.sync_inodes ? store_sync(fs->store)
 								      : result);
 }
 

@@ -101,7 +101,7 @@ int spare_remove(struct job *job, struct member *spare);
 void spares_forget_absent(struct jobs *jobs, const char *path); /* within a change */
 
 /* failover.c */
-void *failover_run(void *jobs);
+void *failover_run(void *argument);
 
 /* sweep.c */
 int sweep_members(struct jobs *jobs);

@@ -1,4 +1,5 @@
 /* Jobs and upkeep: their order, their thrift, stopping them, and running them beside other work. */
+#include "fusefs/common/clock.h"
 #include "plugin/common/bytes.h"
 #include "tests/unit/pool/rig.h"
 
@@ -206,6 +207,22 @@ static void threads_that_read_and_write_race_every_job(void)
 	rig_free(rig);
 }
 
+/* The pause is far shorter than that after which any change commits. */
+static void a_pause_in_writing_commits(void)
+{
+	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+	struct store *store = pool_store(rig->pool);
+
+	REQUIRE(rig_write(rig, "new", 1, 0, KIB) == 0);
+	clock_sleep(500);
+	store_lock(store);
+	uint64_t before = store_activity(store)->durable;
+	store_tick(store, false);
+	CHECK(store_activity(store)->durable > before);
+	store_unlock(store);
+	rig_free(rig);
+}
+
 const struct unit_test unit_tests[] = {
 	TEST(a_stopped_scrub_resumes_where_it_stopped),
 	TEST(a_second_job_is_refused_by_name_and_status_shows_the_first),
@@ -213,6 +230,7 @@ const struct unit_test unit_tests[] = {
 	TEST(replacing_reads_only_live_runs),
 	TEST(a_removal_that_cannot_work_is_refused_with_the_numbers),
 	TEST(rebalance_levels_the_members),
+	TEST(a_pause_in_writing_commits),
 	TEST(threads_that_read_and_write_race_every_job),
 	{ 0 },
 };
