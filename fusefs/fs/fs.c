@@ -28,14 +28,14 @@ int64_t fs_end(struct fs *fs, int64_t result)
 
 int fs_end_naming(struct fs *fs, int result)
 {
-	return (int)fs_end(fs, result == 0 && fs->options.sync_names ? store_sync(fs->store)
-								     : result);
+	return (int)fs_end(fs,
+			   result == 0 && fs->options.sync_names ? store_sync(fs->store) : result);
 }
 
 int fs_end_change(struct fs *fs, int result)
 {
-	return (int)fs_end(fs, result == 0 && fs->options.sync_inodes ? store_sync(fs->store)
-								      : result);
+	return (int)fs_end(fs,
+			   result == 0 && fs->options.sync_inodes ? store_sync(fs->store) : result);
 }
 
 /* No reference outlasts a mount, so what only references kept can go at either end of one. */
