@@ -57,7 +57,7 @@ static ssize_t write_bytes(struct fs *fs, int64_t id, int64_t offset, const void
 		return rc;
 
 	store_lock(fs->store);
-	rc = in_snapshot(id) ? -EROFS : store_begin_write(fs->store, id, offset, size);
+	rc = fs_frozen(fs, id) ? -EROFS : store_begin_write(fs->store, id, offset, size);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
 	if (rc == 0 && heed_flags)
@@ -88,16 +88,17 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 	if (kind != 0 && kind != FALLOC_FL_PUNCH_HOLE && kind != FALLOC_FL_ZERO_RANGE)
 		return -EOPNOTSUPP;
 
-	int rc = in_snapshot(id) ? -EROFS
-		 : length == 0   ? -EINVAL
-				 : file_check_range(offset, length);
+	int rc = length == 0 ? -EINVAL : file_check_range(offset, length);
 	if (rc < 0)
 		return rc;
 
 	store_lock(fs->store);
-	rc = kind == FALLOC_FL_PUNCH_HOLE
-		     ? store_begin_change(fs->store, CHANGE_SHRINK)
-		     : store_begin_preallocation(fs->store, id, offset, offset + length, kind != 0);
+	if (fs_frozen(fs, id))
+		rc = -EROFS;
+	else if (kind == FALLOC_FL_PUNCH_HOLE)
+		rc = store_begin_change(fs->store, CHANGE_SHRINK);
+	else
+		rc = store_begin_preallocation(fs->store, id, offset, offset + length, kind != 0);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
 	if (rc == 0)

@@ -12,10 +12,15 @@ int64_t fs_shown(struct fs *fs, int64_t id)
 	return id == ROOT_INODE ? inode_in(meta_count(fs->meta, COUNTER_ROLLBACK, 0), id) : id;
 }
 
+bool fs_frozen(struct fs *fs, int64_t id)
+{
+	return in_snapshot(id) || meta_count(fs->meta, COUNTER_ROLLBACK, 0) != 0;
+}
+
 int fs_begin(struct fs *fs, enum change change, int64_t id)
 {
 	store_lock(fs->store);
-	return in_snapshot(fs_shown(fs, id)) ? -EROFS : store_begin_change(fs->store, change);
+	return fs_frozen(fs, id) ? -EROFS : store_begin_change(fs->store, change);
 }
 
 int64_t fs_end(struct fs *fs, int64_t result)

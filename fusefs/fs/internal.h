@@ -28,6 +28,9 @@ int fs_begin(struct fs *fs, enum change change, int64_t id);
 /* The directory to read for `id`: during an unfinished rollback, the root is the snapshot's. */
 int64_t fs_shown(struct fs *fs, int64_t id);
 
+/* Whether the inode is in a snapshot, or waits for such a rollback, and so cannot change. */
+bool fs_frozen(struct fs *fs, int64_t id);
+
 /* Unlocks. Returns `result`, or -EIO if the metadata has failed. */
 int64_t fs_end(struct fs *fs, int64_t result);
 

@@ -147,6 +147,16 @@ static const char *reason_to_repair(const struct health *health)
 	return health->below_policy ? "give all data the protection of its policy" : NULL;
 }
 
+static void advise_on_rollback(json_t *list, const struct service *service)
+{
+	static const char reason[] = "finish the rollback with";
+
+	if (service->mountpoint)
+		ADVISE(list, reason, "umount", service->mountpoint);
+	ADVISE(list, reason, "mount", service->directory,
+	       service->mountpoint ? service->mountpoint : "MOUNTPOINT");
+}
+
 static void advise_on_snapshots(json_t *list, const char *costly, const char *pool)
 {
 	static const char reason[] = "if you can spare them, delete snapshots, beginning with";
@@ -200,6 +210,8 @@ json_t *advice_for(const struct health *health, const struct service *service)
 		ADVISE(list,
 		       "if changes still cannot be committed, give them up and start again with",
 		       "umount", service->mountpoint);
+	if (health->snapshots.rolling_back)
+		advise_on_rollback(list, service);
 	if (health->snapshots.costly[0])
 		advise_on_snapshots(list, health->snapshots.costly, pool);
 	return list;

@@ -208,6 +208,9 @@ int pool_health(struct pool *pool, bool wake, struct health *health)
 	struct meta *meta = journal_meta(pool->journal);
 	int error = store_write_error(pool->store);
 	health->read_only = journal_refusal(pool->journal);
+	health->snapshots.rolling_back = meta_count(meta, COUNTER_ROLLBACK, 0) != 0;
+	if (!health->read_only && health->snapshots.rolling_back)
+		health->read_only = "a rollback is unfinished";
 	health->doubt = journal_doubt(pool->journal);
 	health->commit_error = error ? strerror(-error) : NULL;
 	health->files = (uint64_t)meta_count(meta, COUNTER_FILES, 0);

@@ -28,6 +28,8 @@ struct snapshots_health {
 	uint64_t count;
 	uint64_t held; /* bytes of data that only they refer to */
 
+	bool rolling_back;
+
 	/* If they are what fills the pool, one to delete. Otherwise it is empty. */
 	char costly[NAME_MAX + 1];
 };

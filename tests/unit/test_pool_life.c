@@ -1,6 +1,7 @@
 /*
- * Seeded lives of a pool: writes, links, policies and every job, interrupted at random, among disks
- * that die, hang, fill, rot and return. LACUNA_LIVES says how many; life.c has the checks.
+ * Seeded lives of a pool: writes, clones, links, policies, snapshots and every job, interrupted at
+ * random, among disks that die, hang, fill, rot and return. LACUNA_LIVES says how many; life.c has
+ * the checks.
  *
  * Harm that lasts is done only while status claims that the pool can take it. So no data may ever
  * be lost, however many passing faults come on top.
@@ -51,6 +52,20 @@ static void set_state(struct life *life, unsigned disk, enum sim_state state)
 	sim_set_state(disk, state);
 }
 
+/* One in four is a clone, if there is a file to make it of. */
+static bool fill_file(struct life *life, struct life_file *file)
+{
+	const struct life_file *source = below(life, 4) ? NULL : some_file(life);
+
+	if (!source)
+		return rig_write(life->rig, file->name, file->tag, 0, file->size) == 0;
+	life_note(life, " as a clone of %s", source->name);
+	file->tag = source->tag;
+	file->size = source->size;
+	return fs_copy(life->rig->fs, (struct range){ source->inode, 0, (int64_t)file->size },
+		       file->inode, 0) == (int64_t)file->size;
+}
+
 static void write_file(struct life *life)
 {
 	if (life->file_count == LIFE_FILES)
@@ -61,8 +76,9 @@ static void write_file(struct life *life)
 	struct fs *fs = life->rig->fs;
 	struct inode inode;
 
-	*file = (struct life_file){ .size = 1 +
-					    below(life, below(life, 3) ? 40 * KIB : 400 * KIB) };
+	*file = (struct life_file){
+		.tag = number, .size = 1 + below(life, below(life, 3) ? 40 * KIB : 400 * KIB)
+	};
 	snprintf(file->name, sizeof(file->name), "f%u", number);
 	life_note(life, "write %s in %u", file->name, directory);
 	file->inode = rig_file(life->rig, file->name);
@@ -71,8 +87,7 @@ static void write_file(struct life *life)
 	     fs_link(fs, file->inode, life->directories[directory], file->name, &inode) < 0))
 		return;
 	file->owed = life_wanted(life, file);
-	file->acknowledged =
-		rig_write(life->rig, file->name, number, 0, file->size) == 0 && fs_sync(fs) == 0;
+	file->acknowledged = fill_file(life, file) && fs_sync(fs) == 0;
 }
 
 /* The bytes are the same, so only their place changes. */
@@ -84,8 +99,7 @@ static void overwrite_file(struct life *life)
 	if (!file)
 		return;
 	life_note(life, "overwrite %s", file->name);
-	rig_write(life->rig, file->name, (uint64_t)(file - life->files), offset,
-		  1 + below(life, file->size - offset));
+	rig_write(life->rig, file->name, file->tag, offset, 1 + below(life, file->size - offset));
 	fs_sync(life->rig->fs);
 }
 
@@ -124,6 +138,50 @@ static void change_policy(struct life *life)
 
 	life_note(life, "policy %" PRId64 "+%" PRId64 " on %u", policy.k, policy.m, directory);
 	pool_set_policy(life->rig->pool, life->directories[directory], &policy, &life->rig->why);
+}
+
+static void delete_snapshot(struct life *life)
+{
+	if (!life->snapshot.id)
+		return;
+	life_note(life, "delete the snapshot ");
+	pool_delete_snapshots(life->rig->pool, (char *[]){ life->snapshot.name }, 1,
+			      &life->rig->why);
+	memset(life->kept, 0, sizeof(life->kept));
+	life->snapshot.id = 0;
+}
+
+static void take_snapshot(struct life *life)
+{
+	struct snapshot_row taken;
+	char name[16];
+
+	delete_snapshot(life);
+	life_note(life, "take a snapshot");
+	snprintf(name, sizeof(name), "%u", below(life, UINT32_MAX));
+	if (pool_snapshot(life->rig->pool, name, &taken, &life->rig->why) < 0)
+		return;
+	life->snapshot = taken;
+	for (unsigned i = 0; i < life->file_count; i++) {
+		life->kept[i] = life->files[i];
+		life->kept[i].inode = inode_in(taken.id, life->files[i].inode);
+	}
+}
+
+/* After one that fails, only the files that are on both sides of it are sure to be there. */
+static void roll_back(struct life *life)
+{
+	if (!life->snapshot.id)
+		return;
+	life_note(life, "roll back");
+
+	bool done = rig_roll_back(life->rig, life->snapshot.name) == 0;
+	for (unsigned i = 0; i < life->file_count; i++) {
+		struct life_file *file = &life->files[i];
+
+		file->acknowledged = life->kept[i].acknowledged && (done || file->acknowledged);
+		file->owed = life->kept[i].owed < file->owed ? life->kept[i].owed : file->owed;
+	}
 }
 
 static void passing_fault(struct life *life)
@@ -244,12 +302,12 @@ static void hang(struct life *life)
 static void take_step(struct life *life)
 {
 	static void (*const steps[])(struct life *) = {
-		write_file,  write_file,     write_file,     write_file,    overwrite_file,
-		delete_file, link_or_unlink, link_or_unlink, change_policy, change_policy,
-		run_job,     run_job,        run_job,        run_job,       settle,
-		settle,      reopen,         passing_fault,  passing_fault, fill_disk,
-		end_faults,  end_faults,     end_faults,     kill_disk,     rot,
-		hang,
+		write_file,  write_file,     write_file,     write_file,      overwrite_file,
+		delete_file, link_or_unlink, link_or_unlink, change_policy,   change_policy,
+		run_job,     run_job,        run_job,        run_job,         settle,
+		settle,      reopen,         passing_fault,  passing_fault,   fill_disk,
+		end_faults,  end_faults,     end_faults,     kill_disk,       rot,
+		hang,        take_snapshot,  take_snapshot,  delete_snapshot, roll_back,
 	};
 	void (*step)(struct life *) = steps[below(life, ARRAY_SIZE(steps))];
 	bool cut = step != hang && step != reopen && below(life, 8) == 0;

@@ -188,7 +188,10 @@ static bool read_back(struct life *life, uint64_t kept, const struct life_file *
 		const struct life_file *file = &life->files[i];
 
 		if (file->acknowledged && (!only || file == only))
-			rc = rig_verify(rig, file->name, i, file->size);
+			rc = rig_verify(rig, file->name, file->tag, file->size);
+		if (rc == 0 && life->kept[i].acknowledged && !only)
+			rc = rig_verify_in(rig, inode_in(life->snapshot.id, ROOT_INODE), file->name,
+					   file->tag, file->size);
 		if (rc < 0)
 			fprintf(stderr, "\n%s: %s", file->name, strerror(-rc));
 	}
@@ -222,9 +225,12 @@ static void check_tolerance(struct life *life, const struct health *health)
 
 	for (unsigned disk = 0; health->tolerance == 0 && disk < life->disk_count; disk++)
 		kept |= life->states[disk] == SIM_DEAD ? 0 : bit(disk);
-	for (unsigned i = 0; i < life->file_count; i++)
+	for (unsigned i = 0; i < life->file_count; i++) {
 		if (life->files[i].acknowledged)
 			find_weakest(life, &life->files[i], kept, &weakest);
+		if (life->kept[i].acknowledged)
+			find_weakest(life, &life->kept[i], kept, &weakest);
+	}
 
 	uint64_t victims =
 		choose_victims(life, kept & member_disks(health), weakest.disks, health->tolerance);
@@ -257,6 +263,18 @@ static void check_file(struct life *life, const struct health *health, struct li
 			  wanted);
 }
 
+/* A snapshot's file is owed what it was owed then, whatever has become of the present one. */
+static void check_kept(struct life *life, const struct life_file *file)
+{
+	struct stripe weakest = { UINT64_MAX, 0 };
+	uint64_t all = bits_below(life->disk_count);
+
+	find_weakest(life, file, all, &weakest);
+	if (spare(&weakest, all) < file->owed)
+		life_fail(life, "%s had m=%" PRId64 " in the snapshot, and has less", file->name,
+			  file->owed);
+}
+
 void life_check(struct life *life)
 {
 	if (life->rotten)
@@ -271,9 +289,12 @@ void life_check(struct life *life)
 	if (health->verdict == POOL_HEALTHY && pool_read_only(life->rig->pool))
 		life_fail(life, "the pool is healthy, and read-only");
 	check_tolerance(life, health);
-	for (unsigned i = 0; i < life->file_count && !life->failed && !health->doubt; i++)
-		if (life->files[i].acknowledged)
+	for (unsigned i = 0; i < life->file_count && !life->failed && !health->doubt; i++) {
+		if (life->files[i].acknowledged && !health->snapshots.rolling_back)
 			check_file(life, health, &life->files[i], i == chosen);
+		if (life->kept[i].acknowledged)
+			check_kept(life, &life->kept[i]);
+	}
 }
 
 static void type_command(struct life *life, char *command)

@@ -2,7 +2,7 @@
  * A pool's life: what has been done to it, and the checks that must hold after every step.
  *
  * Each file has a name in the root, and perhaps in the directories. Its bytes follow from its
- * number, so the model need only know whether it was acknowledged, and what parity it is owed.
+ * tag, so the model need only know whether it was acknowledged, and what parity it is owed.
  */
 #ifndef LACUNA_TESTS_LIFE_H
 #define LACUNA_TESTS_LIFE_H
@@ -15,6 +15,7 @@
 struct life_file {
 	char name[16];
 	int64_t inode;
+	uint64_t tag; /* its number, or that of the file that it is a clone of */
 	size_t size;
 	bool acknowledged;
 	int64_t owed; /* the m that it was written with, or what its policy has been lowered to */
@@ -26,6 +27,11 @@ struct life {
 	int64_t directories[LIFE_DIRECTORIES];
 	struct life_file files[LIFE_FILES];
 	unsigned file_count;
+
+	/* The snapshot that was last taken, and its files. Once it may be gone, none is
+	 * acknowledged. */
+	struct snapshot_row snapshot;
+	struct life_file kept[LIFE_FILES];
 
 	enum sim_state states[SIM_DISKS];
 	unsigned disk_count; /* that have been used so far */

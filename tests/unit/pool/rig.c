@@ -286,10 +286,15 @@ ssize_t rig_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t 
 
 int rig_verify(struct rig *rig, const char *name, uint64_t tag, size_t size)
 {
+	return rig_verify_in(rig, ROOT_INODE, name, tag, size);
+}
+
+int rig_verify_in(struct rig *rig, int64_t parent, const char *name, uint64_t tag, size_t size)
+{
 	const size_t step = 100 * KIB;
 	struct inode inode;
 
-	int rc = fs_lookup(rig->fs, ROOT_INODE, name, &inode);
+	int rc = fs_lookup(rig->fs, parent, name, &inode);
 	if (rc < 0)
 		return rc;
 

@@ -74,6 +74,7 @@ ssize_t rig_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t 
 
 /* 0, -errno from a read, or -EILSEQ for a wrong size or wrong bytes. */
 int rig_verify(struct rig *rig, const char *name, uint64_t tag, size_t size);
+int rig_verify_in(struct rig *rig, int64_t parent, const char *name, uint64_t tag, size_t size);
 
 /* A hash of the whole tree: names, attributes, xattrs and contents. Returns 0 or -errno. */
 int rig_digest_of(struct rig *rig, int64_t snapshot, uint64_t *digest);
