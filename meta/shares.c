@@ -58,53 +58,55 @@ struct cover {
 	int64_t bytes, end;
 };
 
-static void cover_add(struct cover *cover, const struct extent *extent)
+static void cover_add(struct cover *cover, int64_t skip, int64_t end)
 {
-	int64_t end = extent->skip + extent->length;
-
 	if (end <= cover->end)
 		return;
-	cover->bytes += end - (extent->skip > cover->end ? extent->skip : cover->end);
+	cover->bytes += end - (skip > cover->end ? skip : cover->end);
 	cover->end = end;
 }
 
-/* What all extents cover, and what would be left without the snapshots after one, up to another. */
-struct count {
-	struct lifespan without;
-	struct cover all, left;
-};
-
-static int count_extent(void *context, const struct extent *extent)
+/*
+ * What would be live without the snapshots after one, up to another. Every commit comes here for
+ * each run that it touched, so this reads no more of an extent than it must.
+ */
+static int live_without(struct meta *meta, int64_t run, struct lifespan snapshots, int64_t *live)
 {
-	struct count *count = context;
+	sqlite3_stmt *statement =
+		query(meta,
+		      "SELECT skip, skip + length FROM extent WHERE run = ?1 UNION ALL"
+		      " SELECT skip, skip + length FROM past_extent INDEXED BY past_extent_by_run"
+		      " WHERE run = ?1 AND (born < ?2 OR died > ?3) ORDER BY skip",
+		      PARAMETERS(run, snapshots.born, snapshots.died));
+	struct cover cover = { 0 };
 
-	cover_add(&count->all, extent);
-	if (extent->life.died == 0 || extent->life.died > count->without.died ||
-	    extent->life.born < count->without.born)
-		cover_add(&count->left, extent);
-	return 0;
+	while (statement_step(meta, statement) == 0)
+		cover_add(&cover, sqlite3_column_int64(statement, 0),
+			  sqlite3_column_int64(statement, 1));
+	statement_end(statement);
+	*live = cover.bytes;
+	return meta_error(meta);
 }
 
 int meta_run_live(struct meta *meta, int64_t run, int64_t *live)
 {
-	struct count count = { 0 };
-	int rc = meta_visit_extents(meta, run, 0, count_extent, &count);
+	int rc = live_without(meta, run, (struct lifespan){ 0 }, live);
 
-	*live = count.all.bytes;
 	return rc == 0 && *live == 0 ? -ENOENT : rc;
 }
 
 static int held_within(struct meta *meta, int64_t run, struct lifespan snapshots, int64_t *held)
 {
-	struct count count = { .without = snapshots };
+	int64_t live = 0, left = 0;
 	struct extent any;
 
-	int rc = first_row(meta, TABLE_PAST_EXTENT, &any, "SELECT * FROM past_extent WHERE run = ?",
-			   &run);
-	if (rc == 0)
-		rc = meta_visit_extents(meta, run, 0, count_extent, &count);
-	*held = count.all.bytes - count.left.bytes;
-	return rc == -ENOENT ? 0 : rc;
+	if (first_row(meta, TABLE_PAST_EXTENT, &any, "SELECT * FROM past_extent WHERE run = ?",
+		      &run) == 0) {
+		meta_run_live(meta, run, &live);
+		live_without(meta, run, snapshots, &left);
+	}
+	*held = live - left;
+	return meta_error(meta);
 }
 
 int meta_run_held(struct meta *meta, int64_t run, int64_t *held)

@@ -9,7 +9,9 @@
 
 int64_t fs_shown(struct fs *fs, int64_t id)
 {
-	return id == ROOT_INODE ? inode_in(meta_count(fs->meta, COUNTER_ROLLBACK, 0), id) : id;
+	int64_t target = meta_count(fs->meta, COUNTER_ROLLBACK, 0);
+
+	return id == ROOT_INODE && target <= MAX_SNAPSHOT ? inode_in(target, id) : id;
 }
 
 bool fs_frozen(struct fs *fs, int64_t id)

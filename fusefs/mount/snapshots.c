@@ -1,6 +1,7 @@
 /* The requests about snapshots. Each has its operands in "names". */
 #include "fusefs/pool/snapshots.h"
 
+#include "fusefs/fs/fs.h"
 #include "fusefs/mount/service.h"
 
 #include <errno.h>
@@ -109,7 +110,14 @@ static int do_rollback(struct call *call)
 			       call->service->mountpoint);
 
 	int rc = pool_roll_back(call->service->pool, call->names[0], &taken, call->why);
-	return rc < 0 ? rc : describe_taken(call, &taken);
+	if (rc < 0)
+		return rc;
+
+	/* A filesystem deletes what has lost its links, which no later snapshot should hold. */
+	struct fs *fs;
+	if (fs_open(&fs, pool_store(call->service->pool), &(struct fs_options){ 0 }) == 0)
+		fs_close(fs);
+	return describe_taken(call, &taken);
 }
 
 static const struct snapshot_request {

@@ -50,7 +50,8 @@ struct cloned store_clone(struct store *store, const struct range *from, int64_t
 		extent.inode = inode;
 		extent.offset += shift;
 		cloned.stored += extent_assign(store, &extent);
-		segments_touch(store, &store->touched_runs, extent.run);
+		if (extent.life.died)
+			segments_touch(store, &store->touched_runs, extent.run);
 		at += extent.length;
 	}
 	store->activity.churn++;

@@ -238,7 +238,8 @@ def test_rollback_keeps_the_present_and_later_snapshots(pool):
 
     pool.umount()
     assert 'before-rollback-1' in pool.snapshot('rollback', 'first').stdout
-    assert contents(pool.mount().mnt) == first and pool.status()['files'] == files
+    assert listed(pool)[-1]['frees'] == len('last') and pool.status()['files'] == files
+    assert contents(pool.mount().mnt) == first
     assert [contents(pool.mnt / '.snapshots' / name) for name in names(pool)] == \
         [first, second, last]
     assert diff(pool, 'first') == [] and ('added', '/folder/large') in diff(pool, 'second')

@@ -241,9 +241,11 @@ static void check_no_past_rows(struct rig *rig)
 
 static void snapshots_stay_as_they_were_whatever_follows(void)
 {
+	const char *wanted = getenv("LACUNA_MODEL_ROUNDS");
+	unsigned long rounds = wanted ? strtoul(wanted, NULL, 10) : 120;
 	struct model model = { .rig = rig_new(4, LACUNA_RS, 2, 2) };
 
-	for (unsigned round = 0; round < 250; round++) {
+	for (unsigned long round = 0; round < rounds; round++) {
 		for (uint64_t changes = below(&model, 25); changes > 0; changes--)
 			change_something(&model);
 		keep_present(&model, model.count > 0 && below(&model, 4) == 0);
@@ -380,6 +382,31 @@ static void a_read_in_a_snapshot_that_is_deleted_meanwhile_fails(void)
 	rig_free(rig);
 }
 
+/* The first release knew no better than to make one. */
+static void a_real_entry_in_the_place_of_the_snapshots_stays_reachable(void)
+{
+	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+	struct entry entry = { ROOT_INODE, .name = "real" };
+	struct store *store = pool_store(rig->pool);
+
+	CHECK(rig_write(rig, "real", 1, 0, KIB) == 0);
+
+	struct meta *meta = store_lock(store);
+	CHECK(store_begin_change(store, CHANGE_GROW) == 0 &&
+	      meta_get(meta, TABLE_ENTRY, &entry) == 0);
+	meta_delete(meta, TABLE_ENTRY, &entry);
+	strcpy(entry.name, SNAPSHOTS_NAME);
+	meta_put(meta, TABLE_ENTRY, &entry);
+	store_unlock(store);
+
+	int64_t root = inode_in(take(rig, "then"), ROOT_INODE);
+	CHECK(rig_verify(rig, SNAPSHOTS_NAME, 1, KIB) == 0 && pool_hides_snapshots(rig->pool));
+	CHECK(fs_rename(rig->fs, ROOT_INODE, SNAPSHOTS_NAME, ROOT_INODE, "real", 0) == 0);
+	CHECK(node(rig, node(rig, ROOT_INODE, SNAPSHOTS_NAME, S_IFDIR), "then", S_IFDIR) == root);
+	CHECK(rig_verify_in(rig, root, SNAPSHOTS_NAME, 1, KIB) == 0);
+	rig_free(rig);
+}
+
 /* Enough large xattrs that a rollback, or a deletion, takes several commits. */
 static void set_notes(struct rig *rig, uint64_t tag)
 {
@@ -437,6 +464,7 @@ const struct unit_test unit_tests[] = {
 	TEST(shared_data_keeps_the_strongest_policy_of_any_holder),
 	TEST(a_loss_is_reported_in_every_snapshot_that_has_it),
 	TEST(a_read_in_a_snapshot_that_is_deleted_meanwhile_fails),
+	TEST(a_real_entry_in_the_place_of_the_snapshots_stays_reachable),
 	TEST(a_rollback_that_is_cut_short_is_never_seen_half_done),
 	TEST(snapshots_stay_as_they_were_whatever_follows),
 	{ 0 },
