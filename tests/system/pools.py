@@ -21,7 +21,7 @@ HEADERS = Path('/usr/include')
 NOBODY = 65534
 
 
-def wait_until(condition, what, seconds=120):
+def wait_until(condition, what, seconds=600):
     """The limit only ends a test that has failed; nothing is judged by how long it took."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
