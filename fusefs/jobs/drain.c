@@ -10,7 +10,7 @@ static int check_successor(struct job *job, const struct member *member)
 {
 	const struct member *successor = members_at(job->jobs->members, member->row.successor);
 
-	if (!successor || member_usable(successor))
+	if (!successor || (member_usable(successor) && !successor->refusing_since))
 		return 0;
 	return why_set(&job->why, -ENXIO,
 		       "%s stopped, as %s cannot be written; bring it back and run this again, or "

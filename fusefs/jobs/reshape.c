@@ -187,11 +187,24 @@ static bool has_successor_at(struct jobs *jobs, const struct member *member, con
 	return successor && successor->present && strcmp(successor->path, path) == 0;
 }
 
+/* Resuming is the operator's word that the new disk deserves another try. */
+static void retry_successor(struct jobs *jobs, const struct member *member)
+{
+	struct member *successor = members_at(jobs->members, member->row.successor);
+
+	if ((!successor->write_error && !successor->refusing_since) || member_silent(successor))
+		return;
+	UNLOCKED(jobs->env, member_call(successor, REQUEST_RETRY, "", 0));
+	store_refresh(jobs->store);
+}
+
 static int appoint(struct job *job, struct member *member, const char *path)
 {
 	bool resuming = has_successor_at(job->jobs, member, path);
 	int rc = resuming ? 0 : check_successor(job, member, path);
 
+	if (resuming)
+		retry_successor(job->jobs, member);
 	if (rc == 0 && (resuming || !journal_writable(job->jobs->journal)))
 		rc = job_require_writable(job);
 	if (rc == 0 && !resuming)
