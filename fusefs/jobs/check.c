@@ -192,6 +192,7 @@ static void report(struct job *job, const struct findings *findings)
 				segment_name(findings->segment.id, i).text);
 	}
 	name_lost_files(job, &findings->lost_inodes);
+	job->lost_while_away |= findings->lost_inodes.count > 0 && findings->missing;
 }
 
 int check_segment(struct job *job, int64_t segment, uint64_t *heard)

@@ -27,10 +27,12 @@ struct job {
 	const char *name;
 	uint64_t done, total, paced;
 	int64_t began, stepped;
-	bool background; /* the pool's own */
-	bool automatic;  /* the pool's own too, but as long and as visible as a user's */
-	bool overruled;  /* it is to make way for a user's */
-	bool urgent;     /* a writer is waiting for it */
+	bool background;      /* the pool's own */
+	bool automatic;       /* the pool's own too, but as long and as visible as a user's */
+	bool overruled;       /* it is to make way for a user's */
+	bool urgent;          /* a writer is waiting for it */
+	bool lost_while_away; /* it has called files beyond repair that missing members hold parts
+				 of */
 };
 
 #define JOB_CONFLICT "cannot start %s while %s is running; wait for it, or stop it"

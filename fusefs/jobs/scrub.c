@@ -170,6 +170,9 @@ static void conclude(struct pass *pass, const unsigned faults[MAX_MEMBERS])
 		else if (!pass->resumed)
 			member->proven = faults[member->row.number] + 1;
 	}
+	if (job->lost_while_away)
+		job_say(job,
+			"delete nothing yet: files may be whole again if missing members return");
 	if (!pass->unchecked)
 		meta_put(jobs->meta, TABLE_SCAN,
 			 &(struct scan_row){ .id = pass->scan.id,

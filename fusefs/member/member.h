@@ -117,7 +117,8 @@ struct member {
 	pthread_cond_t stopped;
 	uint8_t id[16]; /* all zeros: whichever member of the pool the path first holds */
 	struct root *root;
-	const char *absence; /* why it is not present, as in "PATH has no label" */
+	const char *absence;  /* why it is not present, as in "PATH has no label" */
+	uint8_t occupant[16]; /* the member whose label was last seen at its path, or zeros */
 	bool refused, stopping;
 	atomic_bool left_behind; /* by member_free(): its last thread frees it */
 	struct queue reads, writes;
@@ -172,6 +173,7 @@ bool member_claim(struct member *member);
 
 /* Why it is not present, as a static phrase. */
 const char *member_absence(struct member *member);
+void member_occupant(struct member *member, uint8_t id[16]);
 
 /* Whether reads and writes should go around it. */
 bool member_slow(const struct member *member);

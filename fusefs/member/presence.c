@@ -161,6 +161,7 @@ static const char *mismatch(struct member *member, const struct label *label)
 	pthread_mutex_lock(&member->lock);
 	if (uuid_is_null(member->id))
 		uuid_copy(member->id, label->member);
+	uuid_copy(member->occupant, label->member);
 	bool same = uuid_compare(label->member, member->id) == 0;
 	pthread_mutex_unlock(&member->lock);
 	return same ? NULL : "holds another member of this pool";
@@ -262,6 +263,10 @@ static int attach(struct member *member, bool asked)
 
 	if (member->device_failed && !asked && clock_ms() < member->retry_at)
 		return -ENODEV;
+
+	pthread_mutex_lock(&member->lock);
+	uuid_clear(member->occupant);
+	pthread_mutex_unlock(&member->lock);
 
 	const char *absence = root_open(member, &root);
 	if (root)

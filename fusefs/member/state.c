@@ -14,6 +14,7 @@
 #include "plugin/common/bytes.h"
 
 #include <errno.h>
+#include <string.h>
 
 /* No disk spins down sooner. */
 #define MAY_SLEEP_AFTER_MS 60000
@@ -72,6 +73,13 @@ const char *member_absence(struct member *member)
 	const char *absence = member->absence;
 	pthread_mutex_unlock(&member->lock);
 	return absence;
+}
+
+void member_occupant(struct member *member, uint8_t id[16])
+{
+	pthread_mutex_lock(&member->lock);
+	memcpy(id, member->occupant, sizeof(member->occupant));
+	pthread_mutex_unlock(&member->lock);
 }
 
 struct errors_row member_errors(const struct member *member)

@@ -50,14 +50,17 @@ static void advise_on_leaver(json_t *list, const struct health *health,
 	const struct member_health *successor =
 		member->successor == NO_MEMBER ? NULL : &health->members[member->successor];
 
-	if (!successor)
+	if (!successor) {
 		ADVISE(list, "finish the removal", "remove", pool, member->path);
-	else if (successor->state <= MEMBER_FULL)
+		ADVISE(list, "only if the others have no room, keep the disk with", "remove", pool,
+		       member->path, "--cancel");
+	} else if (successor->state < MEMBER_FULL) {
 		ADVISE(list, "finish the replacement", "replace", pool, member->path,
 		       successor->path);
-	else
+	} else {
 		ADVISE(list, "unless its replacement works again, keep the old disk with", "remove",
 		       pool, member->path, "--cancel");
+	}
 }
 
 /* Whether another member is at its path, so that no empty disk can be put there. */
@@ -131,6 +134,22 @@ static void advise_on_doubt(json_t *list, const struct service *service)
 	       "repair", pool, "--accept-loss");
 }
 
+/* Only an opening looks for each member at every path. Returns whether there was need. */
+static bool advise_on_moves(json_t *list, const struct health *health,
+			    const struct service *service)
+{
+	bool moved = false;
+
+	for (unsigned i = 0; i < health->member_count; i++)
+		moved |= health->members[i].moved;
+	if (!moved || !service->mountpoint)
+		return false;
+	ADVISE(list, "disks have changed places; put them back, or have them found with", "umount",
+	       service->mountpoint);
+	ADVISE(list, "mount it again", "mount", service->directory, service->mountpoint);
+	return true;
+}
+
 /* One repair does for all of these, so only the weightiest is named. */
 static const char *reason_to_repair(const struct health *health)
 {
@@ -174,7 +193,7 @@ json_t *advice_for(const struct health *health, const struct service *service)
 	json_t *list = json_array();
 	bool unchecked = false;
 
-	if (health->job)
+	if (health->job || advise_on_moves(list, health, service))
 		return list;
 	if (health->doubt) {
 		advise_on_doubt(list, service);

@@ -17,6 +17,20 @@ static int place_in_list(const struct pool *pool, int64_t number)
 	return place;
 }
 
+static bool has_moved(const struct pool *pool, const struct member *member)
+{
+	uint8_t id[16];
+
+	FOR_MEMBERS (pool->members, other) {
+		member_occupant(other, id);
+		if (other != member && !member->present &&
+		    memcmp(id, member->row.id, sizeof(id)) == 0 &&
+		    strcmp(other->path, member->path) != 0)
+			return true;
+	}
+	return false;
+}
+
 static void describe_members(struct pool *pool, struct health *health)
 {
 	uint64_t damaged = journal_damage(pool->journal);
@@ -26,6 +40,7 @@ static void describe_members(struct pool *pool, struct health *health)
 
 		*out = (struct member_health){
 			.leaving = member->row.leaving,
+			.moved = has_moved(pool, member),
 			.successor = place_in_list(pool, member->row.successor),
 			.used = space_used(pool->store, member),
 			.free = member->present ? member->free : 0,

@@ -153,6 +153,40 @@ static void a_replacement_that_loses_its_new_disk_can_be_resumed_or_cancelled(vo
 	rig_free(rig);
 }
 
+static bool limit_successor(void *context, uint64_t done, uint64_t total)
+{
+	(void)context, (void)total;
+	if (done > 0)
+		sim_set_state(6, SIM_QUOTA);
+	return true;
+}
+
+static void a_replacement_stops_when_its_new_disk_reaches_a_quota(void)
+{
+	struct rig *rig = pool_with_a_file(6, 4, 2);
+
+	rig->job.progress = limit_successor;
+	CHECK(RIG_RUN(rig, replace, rig->disks[5], rig->disks[6]) == -ENXIO);
+	rig->job.progress = NULL;
+	CHECK(RIG_RUN(rig, replace, rig->disks[5], rig->disks[6]) == -ENXIO);
+	CHECK(rig_health(rig)->policy_count == 1 && rig->health.policies[0].policy.k == 4);
+
+	sim_set_state(6, SIM_SOUND);
+	CHECK(RIG_RUN(rig, replace, rig->disks[5], rig->disks[6]) == 0 && is_healthy(rig, 2));
+	rig_free(rig);
+}
+
+static void a_scrub_says_when_missing_members_may_bring_files_back(void)
+{
+	struct rig *rig = pool_with_a_file(6, 4, 2);
+
+	set_states(0, 2, SIM_AWAY);
+	CHECK(RIG_RUN(rig, scrub) == 0 && !strstr(rig->said, "delete nothing"));
+	sim_set_state(2, SIM_AWAY);
+	CHECK(RIG_RUN(rig, scrub) == 0 && strstr(rig->said, "delete nothing"));
+	rig_free(rig);
+}
+
 static struct rig *small_pool(void)
 {
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
@@ -386,6 +420,8 @@ const struct unit_test unit_tests[] = {
 	TEST(a_writer_thread_waits_out_a_pause_of_too_many_disks),
 	TEST(replacing_does_not_let_others_write_without_a_majority),
 	TEST(a_replacement_that_loses_its_new_disk_can_be_resumed_or_cancelled),
+	TEST(a_replacement_stops_when_its_new_disk_reaches_a_quota),
+	TEST(a_scrub_says_when_missing_members_may_bring_files_back),
 	TEST(a_removal_counts_the_room_that_narrower_stripes_take),
 	TEST(a_link_asks_for_its_policy_and_takes_none_away),
 	TEST(a_resumed_scrub_covers_what_was_written_since),
