@@ -91,6 +91,9 @@ int repair_segment(struct job *job, int64_t id);
 int repair_and_check(struct job *job, int64_t id);
 int repair_salvage(struct job *job, int64_t segment);
 
+/* reshape.c: by its path or its UUID; or NULL. */
+struct member *reshape_find_member(struct jobs *jobs, const char *name);
+
 /* drain.c */
 int drain_check_fit(struct job *job, const struct member *member, const uint64_t *extra);
 int drain(struct job *job, struct member *member);

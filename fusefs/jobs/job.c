@@ -41,6 +41,7 @@ void job_init(struct jobs *jobs, struct job *job, const char *name)
 	job->jobs = jobs;
 	job->name = name;
 	job->done = job->total = job->paced = 0;
+	job->lost_while_away = false;
 	job->began = job->stepped = clock_ms();
 	job->why.text[0] = '\0';
 }
@@ -87,6 +88,7 @@ int job_end(struct job *job, int rc)
 			     "%s failed, as the pool has stopped (%s); open the pool again",
 			     job->name, meta_failure(jobs->meta));
 	jobs->job = NULL;
+	jobs->draining = NULL;
 	env_wake(jobs->env);
 
 	if (rc == -EINTR && job->automatic)
@@ -195,13 +197,21 @@ int job_renew_journal(struct job *job, bool in_any_case)
 	return rc < 0 ? rc : job_await_journal(job);
 }
 
+/* The operator knows better than the pool, but a check is not worth delaying a rebuild. */
+static bool overrules(struct jobs *jobs, const struct job_kind *kind, const struct job *job)
+{
+	if (kind == &cancel_job && jobs->draining &&
+	    jobs->draining == reshape_find_member(jobs, job->paths[0]))
+		return true;
+	return kind->writes && !job->automatic && jobs->job->automatic;
+}
+
 int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job)
 {
 	if (job->path_count < kind->paths)
 		return why_set(&job->why, -EINVAL, "%s needs %u paths", kind->name, kind->paths);
 
-	/* The operator knows better than the pool, but a check is not worth delaying a rebuild. */
-	while (kind->writes && !job->automatic && jobs->job && jobs->job->automatic) {
+	while (jobs->job && overrules(jobs, kind, job)) {
 		jobs->job->overruled = true;
 		env_wait(jobs->env);
 	}

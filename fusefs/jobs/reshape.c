@@ -111,7 +111,7 @@ static int add(struct job *job)
 const struct job_kind add_job = { "add", add, 1, true };
 
 /* A dead member and its successor may have one path. The name then means the one that is to go. */
-static struct member *find_member(struct jobs *jobs, const char *name)
+struct member *reshape_find_member(struct jobs *jobs, const char *name)
 {
 	struct member *best = NULL;
 	uuid_t id;
@@ -147,7 +147,7 @@ static int remove_member(struct job *job)
 {
 	const char *name = job->paths[0];
 	struct jobs *jobs = job->jobs;
-	struct member *member = find_member(jobs, name), *spare = spare_named(jobs, name);
+	struct member *member = reshape_find_member(jobs, name), *spare = spare_named(jobs, name);
 
 	if (!member)
 		return spare ? spare_remove(job, spare) : erase_former_member(job, name);
@@ -219,7 +219,7 @@ static int replace_all(struct job *job, const struct paths *successors)
 	int rc = 0;
 
 	for (size_t i = 0; i < successors->count; i++) {
-		members[i] = find_member(job->jobs, job->paths[2 * i]);
+		members[i] = reshape_find_member(job->jobs, job->paths[2 * i]);
 		for (size_t j = 0; j < i; j++)
 			if (members[i] && members[i] == members[j])
 				return why_set(&job->why, -EINVAL, "%s is named twice",
@@ -262,7 +262,7 @@ const struct job_kind replace_job = { "replace", replace, 2, true };
 static int cancel(struct job *job)
 {
 	struct jobs *jobs = job->jobs;
-	struct member *member = find_member(jobs, job->paths[0]);
+	struct member *member = reshape_find_member(jobs, job->paths[0]);
 
 	if (!member || !member->row.leaving)
 		return why_set(&job->why, -ENOENT,

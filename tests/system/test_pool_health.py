@@ -256,3 +256,27 @@ def test_a_label_that_cannot_be_replaced_leaves_its_member_at_work(rig):
     write_synced(pool.mnt / 'file', DATA)
     assert states(pool) == ['online'] * 2
     assert "the disk's filesystem" in pool.status()['advice'][-1]['reason']
+
+
+def test_disks_that_change_places_under_a_mount_are_found_by_the_next(pool):
+    write_synced(pool.create(3, 2, 1).mount().mnt / 'file', DATA)
+    first, second, _ = pool.members
+    aside = first.rename(pool.root / 'aside')
+    second.rename(first)
+    aside.rename(second)
+    assert [shlex.split(advice['command'])[1] for advice in pool.status()['advice']] == [
+        'umount', 'mount']
+    assert pool.remount().status()['state'] == 'healthy'
+
+
+def test_cancelling_stops_a_removal_that_is_running(pool):
+    write_synced(pool.create(4, 1, 2).mount().mnt / 'file', DATA)
+    member = next(path for index, path in enumerate(pool.members) if pool.fragments(index))
+    with subprocess.Popen([LACUNA, 'remove', pool.path, member, '--rate', '1K']) as job:
+        try:
+            wait_until(lambda: (pool.status()['job'] or {}).get('done'), 'data moves')
+            pool.run('remove', member, '--cancel')
+            assert job.wait() == 2
+        finally:
+            job.kill()
+    assert states(pool) == ['online'] * 4
