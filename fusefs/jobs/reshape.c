@@ -251,6 +251,9 @@ static int replace(struct job *job)
 	members_force(members, members_refusal(members) && !members_paused(members));
 	if (rc == 0)
 		rc = replace_all(job, &paths);
+	if (rc == 0)
+		rc = store_commit(
+			job->jobs->store); /* afterwards there may be no majority for it */
 	members_force(members, false);
 	paths_free(&paths);
 	return rc;

@@ -80,16 +80,22 @@ static int check(struct pass *pass, const struct segment_row *segment)
 	return 0;
 }
 
-/* What a stopped scrub found damaged is checked again, so that this one's report is whole. */
+/* What is known to be damaged or lost is checked in any case, so that the report is whole. */
+static bool is_due(const struct pass *pass, const struct segment_row *segment)
+{
+	struct store *store = pass->job->jobs->store;
+
+	return left_in(pass, segment) || segment_damage(store, segment->id).fragments ||
+	       bit_count(segment_missing(store, segment)) > segment->policy.m;
+}
+
 static int first_round(struct pass *pass)
 {
 	struct segment_row segment = { 0 };
 	int rc;
 
 	while ((rc = job_next_segment(pass->job, &segment)) == 0)
-		if ((left_in(pass, &segment) ||
-		     segment_damage(pass->job->jobs->store, segment.id).fragments) &&
-		    (rc = check(pass, &segment)) < 0)
+		if (is_due(pass, &segment) && (rc = check(pass, &segment)) < 0)
 			return rc;
 	return rc == -ENOENT ? 0 : rc;
 }

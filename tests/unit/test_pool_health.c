@@ -187,6 +187,30 @@ static void a_scrub_says_when_missing_members_may_bring_files_back(void)
 	rig_free(rig);
 }
 
+static void a_file_all_of_whose_members_are_gone_is_named(void)
+{
+	struct rig *rig = rig_new(5, LACUNA_RS, 1, 1);
+	struct segment_row segment;
+	struct run_row run;
+
+	CHECK(rig_write(rig, "old", 1, 0, KIB) == 0 && fs_sync(rig->fs) == 0);
+	REQUIRE(pool_next_run(rig->pool, 0, &run, &segment) == 0);
+	sim_set_state(segment.members[0], SIM_AWAY);
+	sim_set_state(segment.members[1], SIM_AWAY);
+	CHECK(RIG_RUN(rig, scrub) == 0 && strstr(rig->said, "beyond repair: /old"));
+	rig_free(rig);
+}
+
+static void a_replacement_that_leaves_no_majority_leaves_nothing_to_commit(void)
+{
+	struct rig *rig = pool_with_a_file(6, 4, 2);
+
+	set_states(0, 4, SIM_AWAY);
+	CHECK(RIG_RUN(rig, replace, rig->disks[0], rig->disks[6]) == 0);
+	CHECK(rig_close(rig) == 0 && rig_open(rig) == 0);
+	rig_free(rig);
+}
+
 static struct rig *small_pool(void)
 {
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
@@ -422,6 +446,8 @@ const struct unit_test unit_tests[] = {
 	TEST(a_replacement_that_loses_its_new_disk_can_be_resumed_or_cancelled),
 	TEST(a_replacement_stops_when_its_new_disk_reaches_a_quota),
 	TEST(a_scrub_says_when_missing_members_may_bring_files_back),
+	TEST(a_file_all_of_whose_members_are_gone_is_named),
+	TEST(a_replacement_that_leaves_no_majority_leaves_nothing_to_commit),
 	TEST(a_removal_counts_the_room_that_narrower_stripes_take),
 	TEST(a_link_asks_for_its_policy_and_takes_none_away),
 	TEST(a_resumed_scrub_covers_what_was_written_since),
