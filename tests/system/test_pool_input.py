@@ -128,7 +128,7 @@ def test_a_format_from_the_future_is_refused_by_name(pool, part):
 
 
 @pytest.mark.parametrize('label', [b'', b'LACUNAMB', bytes(56), 'fifo', 'link'])
-def test_a_damaged_label_makes_a_missing_member(pool, label):
+def test_a_damaged_label_without_its_copy_makes_a_missing_member(pool, label):
     path = pool.create().members[0] / 'lacuna.label'
     path.rename(pool.root / 'elsewhere')
     if label == 'fifo':
@@ -137,6 +137,10 @@ def test_a_damaged_label_makes_a_missing_member(pool, label):
         path.symlink_to(pool.root / 'elsewhere')
     else:
         path.write_bytes(label)
+    member = pool.status()['members'][0]
+    assert (member['state'], member['damaged_fragments']) == ('online', 1)
+
+    path.with_name('lacuna.label-copy').unlink()
     assert pool.status()['members'][0]['state'] == 'missing'
     assert 'empty it' in pool.run('replace', path.parent, path.parent, status=2).stderr
 
