@@ -196,10 +196,19 @@ static int decode_stripe(struct gather *gather, uint32_t stripe, uint64_t missin
 	return rc;
 }
 
-/* The wanted fragments alone if all are prompt; otherwise k prompt ones, the wanted first. */
-static uint64_t first_choice(const struct layout *layout, uint64_t wanted, uint64_t prompt)
+static uint64_t prompt_fragments(const struct layout *layout)
 {
-	uint64_t choice = wanted & prompt;
+	uint64_t prompt = layout_reachable(layout);
+
+	for (unsigned i = 0; i < layout_width(layout); i++)
+		if ((prompt & bit(i)) && member_slow(layout->members[i]))
+			prompt &= ~bit(i);
+	return prompt;
+}
+
+uint64_t gather_first_choice(const struct layout *layout, uint64_t wanted)
+{
+	uint64_t prompt = prompt_fragments(layout), choice = wanted & prompt;
 
 	for (unsigned i = 0; (wanted & ~prompt) && i < layout_width(layout); i++)
 		if (bit_count(choice) < layout->run.k)
@@ -210,15 +219,10 @@ static uint64_t first_choice(const struct layout *layout, uint64_t wanted, uint6
 int gather_fetch(struct gather *gather, uint64_t wanted)
 {
 	const struct layout *layout = gather->layout;
-	uint64_t reachable = layout_reachable(layout), prompt = reachable;
 
-	for (unsigned i = 0; i < layout_width(layout); i++)
-		if ((reachable & bit(i)) && member_slow(layout->members[i]))
-			prompt &= ~bit(i);
-
-	int rc = read_fragments(gather, first_choice(layout, wanted, prompt), SLOW_MS);
+	int rc = read_fragments(gather, gather_first_choice(layout, wanted), SLOW_MS);
 	if (rc == 0 && !satisfied(gather, wanted))
-		rc = read_fragments(gather, prompt, SLOW_MS);
+		rc = read_fragments(gather, prompt_fragments(layout), SLOW_MS);
 	if (rc == 0 && !satisfied(gather, wanted))
 		rc = read_fragments(gather, layout_reachable(layout), SLOW_MS);
 	while (rc == 0 && !satisfied(gather, wanted) &&

@@ -40,6 +40,9 @@ int gather_check(struct gather *gather);
  */
 int gather_fetch(struct gather *gather, uint64_t wanted);
 
+/* What that reads first: the wanted alone if all are prompt, and otherwise k prompt ones. */
+uint64_t gather_first_choice(const struct layout *layout, uint64_t wanted);
+
 /* Where a symbol is, once its fragment has been read or decoded. */
 uint8_t *gather_symbol(const struct gather *gather, unsigned index, uint32_t stripe);
 

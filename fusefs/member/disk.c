@@ -18,6 +18,9 @@
 /* Writes at least this large start their way to the device at once, so a sync finds less to do. */
 #define EAGER_WRITE (256 << 10)
 
+/* The kernel follows advice only as far as the device's largest request or read-ahead. */
+#define ADVICE_SIZE (128 << 10)
+
 static int checked(int result)
 {
 	return result < 0 ? -errno : result;
@@ -118,6 +121,19 @@ static ssize_t system_read(int fd, void *bytes, size_t size, uint64_t offset)
 		done += (size_t)count;
 	}
 	return (ssize_t)done;
+}
+
+/* Reading the last byte waits for all, and must not set off the kernel's own read-ahead. */
+static void system_prefetch(int fd, size_t size, uint64_t offset)
+{
+	char last;
+
+	for (size_t done = 0; done < size; done += ADVICE_SIZE)
+		posix_fadvise(fd, (off_t)(offset + done),
+			      (off_t)(size - done < ADVICE_SIZE ? size - done : ADVICE_SIZE),
+			      POSIX_FADV_WILLNEED);
+	posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
+	system_read(fd, &last, 1, offset + size - 1);
 }
 
 static ssize_t read_direct(int fd, void *bytes, size_t size, uint64_t offset)
@@ -247,6 +263,7 @@ const struct disk system_disk = {
 	.sync = system_sync,
 	.read_device = system_read_device,
 	.starts_on_device = system_starts_on_device,
+	.prefetch = system_prefetch,
 	.identify = system_identify,
 	.haste = 1,
 };

@@ -57,6 +57,9 @@ struct disk {
 	/* Not if a file begins with a hole, or lies among the metadata: those read from memory. */
 	bool (*starts_on_device)(int fd);
 
+	/* Waits for a range to reach the page cache, if it can. */
+	void (*prefetch)(int fd, size_t size, uint64_t offset);
+
 	int (*identify)(int directory, struct disk_identity *identity);
 
 	/* Simulated disks make the long waits this many times shorter. */

@@ -27,7 +27,7 @@ static void batch_leave(struct batch *batch)
 	unsigned users = --batch->users;
 
 	if (users == 1)
-		pthread_cond_signal(&batch->finished);
+		pthread_cond_broadcast(&batch->finished);
 	pthread_mutex_unlock(&batch->lock);
 	if (users == 0)
 		batch_destroy(batch);
@@ -66,6 +66,47 @@ static void member_destroy(struct member *member)
 	free(member);
 }
 
+static int compare_place(const struct request *request, const struct file_name *name,
+			 uint64_t offset)
+{
+	int order = strcmp(request->name.text, name->text);
+
+	return order ? order : (request->offset > offset) - (request->offset < offset);
+}
+
+/* Whether the head, which sweeps in one direction and then starts over, comes to `a` first. */
+static bool comes_first(const struct queue *queue, const struct request *a, const struct request *b)
+{
+	bool a_behind = compare_place(a, &queue->head_name, queue->head_offset) <= 0;
+	bool b_behind = compare_place(b, &queue->head_name, queue->head_offset) <= 0;
+
+	return a_behind != b_behind ? b_behind : compare_place(a, &b->name, b->offset) < 0;
+}
+
+/* Reads are served in order of place, but none passes a request of another kind. */
+static struct request *take_next(struct queue *queue)
+{
+	struct request **best = &queue->first;
+
+	for (struct request **link = best; *link && (*link)->type == REQUEST_READ;
+	     link = &(*link)->next)
+		if (comes_first(queue, *link, *best))
+			best = link;
+
+	struct request *request = *best;
+	*best = request->next;
+	if (!*best)
+		queue->last = best;
+	queue->head_name = request->name;
+	queue->head_offset = request->offset;
+	return request;
+}
+
+static bool any_running(const struct member *member)
+{
+	return member->reads.running || member->ahead.running || member->writes.running;
+}
+
 static void *run_queue(void *argument)
 {
 	struct queue *queue = argument;
@@ -86,15 +127,13 @@ static void *run_queue(void *argument)
 			pthread_cond_wait(&queue->wake, &member->lock);
 			continue;
 		}
-		queue->first = request->next;
-		if (!queue->first)
-			queue->last = &queue->first;
+		request = take_next(queue);
 		pthread_mutex_unlock(&member->lock);
 		serve(queue, request);
 		pthread_mutex_lock(&member->lock);
 	}
 	queue->running = false;
-	bool last = member->left_behind && !member->reads.running && !member->writes.running;
+	bool last = member->left_behind && !any_running(member);
 	pthread_cond_signal(&member->stopped);
 	pthread_mutex_unlock(&member->lock);
 	if (last)
@@ -137,7 +176,7 @@ struct member *member_new(const struct disk *disk, const char *path, const uint8
 	if (id)
 		memcpy(member->id, id, sizeof(member->id));
 	if (!member->path || !queue_start(&member->reads, member) ||
-	    !queue_start(&member->writes, member)) {
+	    !queue_start(&member->ahead, member) || !queue_start(&member->writes, member)) {
 		member_free(member);
 		return NULL;
 	}
@@ -151,14 +190,16 @@ void member_free(struct member *member)
 	pthread_mutex_lock(&member->lock);
 	member->stopping = true;
 	pthread_cond_signal(&member->reads.wake);
+	pthread_cond_signal(&member->ahead.wake);
 	pthread_cond_signal(&member->writes.wake);
-	while ((member->reads.running || member->writes.running) && clock_ms() < until)
+	while (any_running(member) && clock_ms() < until)
 		clock_wait(&member->stopped, &member->lock, POLL_MS);
-	bool hung = member->reads.running || member->writes.running;
+	bool hung = any_running(member);
 	member->refused = true;
 	member->present = member->kept = false;
 	member->left_behind = hung;
 	queue_end(&member->reads, hung);
+	queue_end(&member->ahead, hung);
 	queue_end(&member->writes, hung);
 	pthread_mutex_unlock(&member->lock);
 	if (!hung)
@@ -175,6 +216,8 @@ void member_refuse(struct member *member, const char *reason)
 
 static struct queue *queue_for(const struct request *request)
 {
+	if (request->type == REQUEST_READ_AHEAD)
+		return &request->member->ahead;
 	return request->type <= REQUEST_LIST ? &request->member->reads : &request->member->writes;
 }
 

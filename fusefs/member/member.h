@@ -1,9 +1,9 @@
 /*
  * A member directory, and the requests that reach it.
  *
- * Each member has two queues, each with a thread: one for reads and one for writes. Callers wait
- * on a batch of requests and may give up on it, so a disk that hangs holds up only its own threads.
- * A batch owns its requests' memory until the last of them is done with it.
+ * Each member has three queues, each with a thread: for reads, for read-ahead and for writes.
+ * Callers wait on a batch of requests and may give up on it, so a disk that hangs holds up only its
+ * own threads. A batch owns its requests' memory until the last of them is done with it.
  *
  * A member is present while its path leads to its label, and its device can be read. Files are
  * reached through the directory that was open when the label was read, so nothing is ever written
@@ -40,10 +40,12 @@ struct file_name {
 };
 
 enum request_type {
-	REQUEST_PROBE, /* is the label there, and how much space? It lets a disk sleep */
-	REQUEST_CHECK, /* as a probe, and does the device itself answer? */
-	REQUEST_READ,  /* result: the bytes read; those that the disk refuses are zeros */
-	REQUEST_LIST,  /* of directory `name`; result: the number of struct listed in `bytes` */
+	REQUEST_PROBE,      /* is the label there, and how much space? It lets a disk sleep */
+	REQUEST_CHECK,      /* as a probe, and does the device itself answer? */
+	REQUEST_READ,       /* result: the bytes read; those that the disk refuses are zeros */
+	REQUEST_PREFETCH,   /* brings a range into the page cache, and reports nothing */
+	REQUEST_READ_AHEAD, /* the same, but no read has to queue behind it */
+	REQUEST_LIST, /* of directory `name`; result: the number of struct listed in `bytes` */
 
 	REQUEST_CREATE, /* as a write, to a file that is made or emptied first */
 	REQUEST_WRITE,
@@ -94,6 +96,8 @@ struct queue {
 	pthread_t thread;
 	pthread_cond_t wake;
 	struct request *first, **last;
+	struct file_name head_name; /* where the last read was */
+	uint64_t head_offset;
 	bool running;
 	_Atomic int64_t busy_since; /* of the call under way, or 0 */
 };
@@ -121,7 +125,7 @@ struct member {
 	uint8_t occupant[16]; /* the member whose label was last seen at its path, or zeros */
 	bool refused, stopping;
 	atomic_bool left_behind; /* by member_free(): its last thread frees it */
-	struct queue reads, writes;
+	struct queue reads, ahead, writes;
 
 	/* The read thread's own: when to look again at a device that failed, and the step after. */
 	int64_t retry_at, retry_ms;
@@ -135,6 +139,7 @@ struct member {
 	atomic_int write_error; /* once set, nothing more is written to it until a retry */
 	atomic_bool kept;       /* its directory is open and locked, for writing */
 	atomic_bool mounted_read_only, device_failed;
+	atomic_bool in_memory;          /* it has no device to wait for */
 	atomic_int label_fault;         /* what label_check() last said */
 	_Atomic int64_t refusing_since; /* it gave ENOSPC although it showed room; or 0 */
 	_Atomic int64_t heard_at;       /* when its device last answered */

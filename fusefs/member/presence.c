@@ -233,6 +233,7 @@ static const char *adopt(struct member *member, struct root *root)
 		root->kept = !member->mounted_read_only;
 		root->users += root->kept;
 		member->root = root->kept ? root : NULL;
+		member->in_memory = root->identity.in_memory;
 		member->device = root->identity.device;
 		member->filesystem = root->identity.filesystem;
 		member->arrival = ++arrivals;

@@ -68,6 +68,19 @@ static ssize_t read_file(const struct request *request, struct root *root)
 	return count;
 }
 
+/* The read that follows will meet any error again, and judge it. */
+static int prefetch_file(const struct request *request, struct root *root)
+{
+	const struct disk *disk = request->member->disk;
+	int fd = disk->open(root->fd, request->name.text, O_RDONLY);
+
+	if (fd >= 0) {
+		disk->prefetch(fd, request->size, request->offset);
+		disk->close(fd);
+	}
+	return 0;
+}
+
 /* On any device a read may block, whatever its flags: for read-ahead, a tree block or an atime. */
 bool request_at_once(struct request *request)
 {
@@ -394,6 +407,8 @@ int64_t request_perform(struct request *request)
 		result = -ENODEV;
 	else if (request->type == REQUEST_READ)
 		result = read_file(request, root);
+	else if (request->type == REQUEST_PREFETCH || request->type == REQUEST_READ_AHEAD)
+		result = prefetch_file(request, root);
 	else if (request->type == REQUEST_LIST)
 		result = list_files(request, root);
 	else

@@ -37,6 +37,7 @@ bool queue_stalled(const struct queue *queue, int64_t patience_ms)
 bool member_stalled(const struct member *member, int64_t patience_ms)
 {
 	return queue_stalled(&member->reads, patience_ms) ||
+	       queue_stalled(&member->ahead, patience_ms) ||
 	       queue_stalled(&member->writes, patience_ms);
 }
 

@@ -21,7 +21,6 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#define THREADS 16
 #define WATCH_MS 1
 
 /* A program that has been answered tends to ask again this soon, so the receiver stays awake. */
@@ -31,7 +30,7 @@ struct loop {
 	struct fuse_session *session;
 	void (*ended)(void *context);
 	void *context;
-	pthread_t threads[THREADS];
+	pthread_t threads[LOOP_THREADS];
 	unsigned thread_count;
 	atomic_bool stopping;
 	int alarm; /* an eventfd, readable once the loop is stopping */
@@ -133,7 +132,7 @@ static int start_threads(struct loop *loop)
 
 	if (flags < 0 || fcntl(device, F_SETFL, flags | O_NONBLOCK) < 0)
 		return -errno;
-	for (; loop->thread_count < THREADS; loop->thread_count++) {
+	for (; loop->thread_count < LOOP_THREADS; loop->thread_count++) {
 		int error = pthread_create(&loop->threads[loop->thread_count], NULL, serve, loop);
 
 		if (error)

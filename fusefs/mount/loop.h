@@ -4,6 +4,10 @@
 
 #include "fusefs/mount/libfuse.h"
 
+/* Enough to keep many disks busy with reads, and still have some threads for everything else. */
+#define LOOP_THREADS 48
+#define LOOP_READERS 40
+
 struct loop;
 
 /*

@@ -48,6 +48,7 @@ static void on_init(void *mount, struct fuse_conn_info *connection)
 	(void)mount;
 	connection->want = wanted & connection->capable;
 	connection->max_write = (unsigned)min_u64(connection->max_write, MAX_WRITE);
+	connection->max_background = connection->congestion_threshold = LOOP_READERS;
 	connection->time_gran = 1;
 }
 

@@ -88,7 +88,11 @@ int commit_begin_lazily(struct store *store)
 	if (store->frozen || store->space_low || journal_database_full(store->journal) ||
 	    meta_unlogged(store->meta) > COMMIT_BYTES)
 		return -EAGAIN;
-	return change_refusal(store, CHANGE_LAZY) < 0 ? -EROFS : note_change(store);
+	if (change_refusal(store, CHANGE_LAZY) < 0)
+		return -EROFS;
+	if (!store->lazy_since)
+		store->lazy_since = clock_ms();
+	return 0;
 }
 
 int commit_begin_change(struct store *store, enum change change)
@@ -176,7 +180,7 @@ static int close_epoch(struct store *store)
 		return rc;
 	store->stranded = false;
 	store->epoch++;
-	store->dirty_since = 0;
+	store->dirty_since = store->lazy_since = 0;
 	return 0;
 }
 
@@ -251,8 +255,15 @@ static int save(struct store *store)
 	return store->buffers ? 0 : journal_save(store->journal);
 }
 
+void commit_hasten(struct store *store)
+{
+	if (store->lazy_since)
+		note_change(store);
+}
+
 void store_save(struct store *store)
 {
+	commit_hasten(store);
 	if (!store->committing)
 		save(store);
 }

@@ -56,9 +56,12 @@ struct store {
 	store_reclaimer *reclaim;
 	void *context;
 
+	struct readahead *readahead;
+
 	/* Writing. */
 	struct buffer *buffers; /* oldest first */
 	struct open_segment *open_segments;
+	uint64_t rotation; /* of the next segment's members */
 	pthread_t placer;
 	pthread_cond_t sealed;
 	bool stopping;
@@ -80,7 +83,7 @@ struct store {
 	bool frozen;    /* no change may begin */
 	uint64_t epoch; /* the last that was closed; activity.durable is the last that succeeded */
 	uint64_t owed;  /* the epoch that holds the last change that anyone would miss */
-	int64_t dirty_since, committed_at;
+	int64_t dirty_since, lazy_since, committed_at;
 	int commit_error;
 	bool seal_asked;
 	bool save_asked; /* as few changes may have touched many pages */
@@ -159,6 +162,19 @@ void share_account(struct store *store, int64_t run); /* counts what only snapsh
 /* trim.c. Takes a range out of any tombstone, and returns the change in the file's stored bytes. */
 int64_t trim_uncover(struct store *store, int64_t inode, int64_t offset, int64_t end);
 
+/*
+ * prefetch.c. Asks for a range of a file, at once or `ahead` of need, and lowers *end if it has too
+ * many extents. Returns the requests, for the caller to free; or NULL.
+ */
+struct batch *prefetch(struct store *store, int64_t inode, int64_t offset, int64_t *end,
+		       bool ahead);
+
+/* readahead.c. Preparing for a read waits, until the disks have what it needs at hand. */
+struct readahead *readahead_new(void);
+void readahead_free(struct readahead *readahead);
+void readahead_prepare(struct store *store, int64_t inode, int64_t offset, size_t size,
+		       const struct waiter *waiter);
+
 /* writer.c */
 struct buffer *writer_open_buffer(struct store *store, const struct placement *placement,
 				  int64_t run, uint32_t capacity);
@@ -179,6 +195,7 @@ int commit_await_members(struct store *store); /* WAITED, or 0 unless too many h
 int commit_await_thaw(struct store *store, enum change change);   /* 0, WAITED or -errno */
 int commit_begin_change(struct store *store, enum change change); /* waits it out */
 int commit_begin_lazily(struct store *store);
-int commit_seal(struct store *store); /* waits */
+void commit_hasten(struct store *store); /* no note can be saved while lazy updates wait */
+int commit_seal(struct store *store);    /* waits */
 
 #endif

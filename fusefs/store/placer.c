@@ -78,6 +78,23 @@ static bool can_extend(const struct store *store, const struct open_segment *ope
 	       placer_faults(store, &open->row) == open->faults;
 }
 
+static int compare_numbers(const void *a, const void *b)
+{
+	return *(const uint8_t *)a - *(const uint8_t *)b;
+}
+
+/* Parity is not read, so the members take turns at holding it. */
+static void rotate_parity(struct store *store, uint8_t members[], size_t count, int64_t m)
+{
+	uint8_t sorted[MAX_MEMBERS];
+
+	memcpy(sorted, members, count);
+	qsort(sorted, count, 1, compare_numbers);
+	for (size_t i = 0; i < count; i++)
+		members[i] = sorted[(i + store->rotation) % count];
+	store->rotation += (uint64_t)m;
+}
+
 static int choose_segment(struct store *store, const struct placement *wanted,
 			  const struct placement *fit, uint64_t size, struct open_segment **chosen)
 {
@@ -101,6 +118,7 @@ static int choose_segment(struct store *store, const struct placement *wanted,
 	int rc = space_place(store, size, fit->gaps, &row);
 	if (rc < 0)
 		return rc;
+	rotate_parity(store, row.members, (size_t)row.width - fit->gaps, row.policy.m);
 
 	*chosen = malloc(sizeof(**chosen));
 	if (!*chosen)

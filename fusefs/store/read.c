@@ -123,6 +123,7 @@ int store_read(struct store *store, int64_t inode, int64_t offset, size_t size,
 	int64_t count = reading->copies ? 0 : -ENOMEM;
 
 	store->activity.used_at = clock_ms();
+	readahead_prepare(store, inode, offset, size, &reading->waiter);
 	while (count >= 0 && reading->size < size)
 		count = read_piece(store, inode, offset + (int64_t)reading->size,
 				   size - reading->size, reading);

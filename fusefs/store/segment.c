@@ -191,6 +191,7 @@ void segment_set_damage(struct store *store, const struct damage_row *damage)
 		store->losses_recorded = false;
 		store->dirty_since = store->dirty_since ? store->dirty_since : clock_ms();
 	}
+	commit_hasten(store);
 	if (damage->fragments || damage->lost)
 		meta_put(store->meta, TABLE_DAMAGE, damage);
 	else

@@ -5,6 +5,9 @@
 #define COMMIT_IDLE_MS 400   /* sync() never reaches a mount, so a pause has to stand in for it */
 #define SEAL_AFTER_MS 1000
 
+/* A commit wakes every disk, so lazy updates wait for another change, or for a day. */
+#define LAZY_FOR_MS (24 * 3600 * 1000)
+
 struct meta *store_lock(struct store *store)
 {
 	env_lock(store->env);
@@ -49,9 +52,14 @@ int store_open(struct store **out, struct env *env, struct members *members,
 	segments_count(store);
 	preallocations_count(store);
 
-	int error = pthread_create(&store->placer, NULL, placer_run, store);
+	store->rotation = (uint64_t)meta_count(store->meta, COUNTER_RUN, 0);
+	store->readahead = readahead_new();
+
+	int error =
+		store->readahead ? pthread_create(&store->placer, NULL, placer_run, store) : ENOMEM;
 	if (error) {
 		map_clear(&store->preallocated);
+		readahead_free(store->readahead);
 		free(store);
 		return why_set(why, -error, "cannot start a thread: %s", strerror(error));
 	}
@@ -95,6 +103,7 @@ void store_free(struct store *store)
 	FREE_LIST(store->buffers)
 	FREE_LIST(store->open_segments)
 	FREE_LIST(store->deletions)
+	readahead_free(store->readahead);
 	stripes_free(&store->stripes);
 	map_clear(&store->touched_runs);
 	map_clear(&store->touched_segments);
@@ -153,6 +162,8 @@ static bool commit_due(struct store *store, bool refreshed)
 {
 	if (!journal_writable(store->journal) || (store->commit_error && !refreshed))
 		return false;
+	if (store->lazy_since && clock_ms() - store->lazy_since >= LAZY_FOR_MS)
+		return true;
 	if (store->dirty_since && clock_ms() - store->dirty_since >= COMMIT_AFTER_MS)
 		return true;
 	if (store->activity.durable < store->promised &&
@@ -192,7 +203,7 @@ void store_tick(struct store *store, bool refreshed)
 		store_commit(store);
 	else if (refreshed && seal_due(store))
 		commit_seal(store);
-	else if (refreshed && meta_unsaved(store->meta))
+	else if (refreshed && !store->lazy_since && meta_unsaved(store->meta))
 		store_save(store);
 	announce_failure(store);
 }

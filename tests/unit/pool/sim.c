@@ -25,6 +25,7 @@ static struct {
 		uint64_t size;
 	} disks[SIM_DISKS];
 	struct node *files[MAX_FDS];
+	struct sim_count prefetched;
 	uint64_t calls_left, bytes_read; /* 0 calls left: no cut is planned */
 	bool cut;
 	const char *skipped_syncs, *failed_reads;
@@ -275,6 +276,18 @@ static bool sim_starts_on_device(int fd)
 	return true;
 }
 
+static void sim_prefetch(int fd, size_t size, uint64_t offset)
+{
+	struct place place;
+	int rc = enter_existing(fd, "", READ, &place);
+
+	if (rc == 0 && offset < place.node->now.size) {
+		sim.prefetched.requests++;
+		sim.prefetched.bytes += min_u64(size, place.node->now.size - offset);
+	}
+	leave(rc);
+}
+
 static int sim_write(int fd, const void *bytes, size_t size, uint64_t offset)
 {
 	struct place place;
@@ -340,6 +353,7 @@ const struct disk sim_disk = {
 	.sync = sim_sync,
 	.read_device = sim_read_device,
 	.starts_on_device = sim_starts_on_device,
+	.prefetch = sim_prefetch,
 	.identify = sim_identify,
 	.haste = 10,
 };
@@ -393,6 +407,15 @@ uint64_t sim_used(unsigned disk)
 	uint64_t size = used(disk);
 	leave(0);
 	return size;
+}
+
+struct sim_count sim_take_prefetched(void)
+{
+	pthread_mutex_lock(&sim.lock);
+	struct sim_count count = sim.prefetched;
+	sim.prefetched = (struct sim_count){ 0 };
+	pthread_mutex_unlock(&sim.lock);
+	return count;
 }
 
 uint64_t sim_bytes_read(void)

@@ -38,6 +38,13 @@ void sim_erase(unsigned disk);
 uint64_t sim_used(unsigned disk);
 uint64_t sim_bytes_read(void);
 
+struct sim_count {
+	uint64_t requests, bytes;
+};
+
+/* What has been prefetched since this was last called. */
+struct sim_count sim_take_prefetched(void);
+
 /* After so many more calls that change something, every call fails, until sim_restart(). */
 void sim_cut_after(uint64_t calls);
 bool sim_is_cut(void);

@@ -1,0 +1,141 @@
+/*
+ * Having the members bring a range of a file into their page caches, each in one sweep.
+ *
+ * This is only a hint. Nothing is checked or kept here, so nothing can go stale: the read that
+ * follows takes the usual path, and merely finds that it need not wait.
+ */
+#include "fusefs/store/internal.h"
+
+/* Planning holds the lock. */
+#define MAX_EXTENTS 4096
+
+/* A disk passes over this much in far less time than it takes to seek. */
+#define MAX_GAP (256 << 10)
+
+/* Another read may have to wait for a whole request. */
+#define MAX_REQUEST (4 << 20)
+
+/* At first some source bytes of a run; then the same bytes of several fragments of a segment. */
+struct range {
+	int64_t id, start, end;
+	uint64_t fragments;
+};
+
+static int compare_ranges(const void *a, const void *b)
+{
+	const struct range *first = a, *second = b;
+
+	if (first->id != second->id)
+		return first->id < second->id ? -1 : 1;
+	return (first->start > second->start) - (first->start < second->start);
+}
+
+/* Sorts ranges, and joins those that are close. Returns how many are left. */
+static size_t join(struct range ranges[], size_t count)
+{
+	size_t left = 0;
+
+	qsort(ranges, count, sizeof(*ranges), compare_ranges);
+	for (size_t i = 0; i < count; i++) {
+		struct range *last = left > 0 ? &ranges[left - 1] : NULL;
+
+		if (last && last->id == ranges[i].id && ranges[i].start <= last->end + MAX_GAP &&
+		    ranges[i].end - last->start <= MAX_REQUEST) {
+			last->end = ranges[i].end > last->end ? ranges[i].end : last->end;
+			last->fragments |= ranges[i].fragments;
+		} else {
+			ranges[left++] = ranges[i];
+		}
+	}
+	return left;
+}
+
+/* Lowers *end if there are too many extents before it. */
+static size_t find_in_runs(struct store *store, int64_t inode, int64_t offset, int64_t *end,
+			   struct range ranges[MAX_EXTENTS])
+{
+	struct extent extent;
+	size_t count = 0;
+
+	while (offset < *end && meta_extent_from(store->meta, inode, offset, &extent) == 0 &&
+	       extent.offset < *end) {
+		int64_t from = extent.offset > offset ? extent.offset : offset;
+		int64_t origin = extent.offset - extent.skip;
+
+		offset =
+			extent.offset + extent.length < *end ? extent.offset + extent.length : *end;
+		ranges[count++] = (struct range){ extent.run, from - origin, offset - origin, 0 };
+		if (count == MAX_EXTENTS)
+			*end = offset;
+	}
+	return count;
+}
+
+/* Returns false for a run that is not on the members. */
+static bool find_in_segment(struct store *store, struct range *range)
+{
+	struct run_row row = { .id = range->id };
+	struct layout layout;
+
+	if (meta_get(store->meta, TABLE_RUN, &row) < 0 || range->end > row.length ||
+	    segment_run_layout(store, &row, &layout) < 0)
+		return false;
+
+	const struct run *run = &layout.run;
+	uint32_t first = (uint32_t)range->start / run->symbol_size;
+	uint32_t last = (uint32_t)(range->end - 1) / run->symbol_size;
+	uint64_t wanted = 0;
+
+	for (uint32_t symbol = first; symbol <= last && symbol < first + run->k; symbol++)
+		wanted |= bit(symbol % run->k);
+	*range = (struct range){ row.segment,
+				 row.position + (int64_t)run_symbol_offset(run, first / run->k),
+				 row.position + (int64_t)run_symbol_offset(run, last / run->k + 1),
+				 gather_first_choice(&layout, wanted) };
+	return true;
+}
+
+static struct batch *submit(struct store *store, const struct range ranges[], size_t count,
+			    bool ahead)
+{
+	unsigned requests = 0;
+
+	for (size_t i = 0; i < count; i++)
+		requests += bit_count(ranges[i].fragments);
+
+	struct batch *batch = batch_new(requests);
+	for (const struct range *range = ranges; batch && range < ranges + count; range++) {
+		struct segment_row segment = { .id = range->id };
+
+		if (meta_get(store->meta, TABLE_SEGMENT, &segment) < 0)
+			break;
+		for (unsigned i = 0; i < segment.width; i++) {
+			if (!(range->fragments & bit(i)))
+				continue;
+			batch->requests[--requests] =
+				(struct request){ .type = ahead ? REQUEST_READ_AHEAD
+								: REQUEST_PREFETCH,
+						  .name = segment_name(segment.id, i),
+						  .offset = (uint64_t)range->start,
+						  .size = (size_t)(range->end - range->start) };
+			batch_submit(batch, requests, segment_member(store, &segment, i));
+		}
+	}
+	return batch;
+}
+
+struct batch *prefetch(struct store *store, int64_t inode, int64_t offset, int64_t *end, bool ahead)
+{
+	struct range *ranges = malloc(MAX_EXTENTS * sizeof(*ranges));
+	if (!ranges)
+		return NULL;
+
+	size_t found = join(ranges, find_in_runs(store, inode, offset, end, ranges)), count = 0;
+	for (size_t i = 0; i < found; i++)
+		if (find_in_segment(store, &ranges[i]))
+			ranges[count++] = ranges[i];
+
+	struct batch *batch = submit(store, ranges, join(ranges, count), ahead);
+	free(ranges);
+	return batch;
+}
