@@ -32,7 +32,7 @@ static struct placement placement_for(const struct rewriting *rewriting,
 		 space_is_tight(rewriting->jobs->store, policy);
 	return (struct placement){ rewriting->frugal && worse ? *own : *policy,
 				   rewriting->what == REWRITE_WASTE ? FOR_COMPACTION : FOR_USERS,
-				   rewriting->gaps };
+				   rewriting->gaps, 0 };
 }
 
 /* Nothing loses parity for lack of members, and what is as good as they allow waits for more. */
@@ -176,7 +176,7 @@ static uint64_t waste(const struct job *job, const struct segment_row *segment)
 	struct store *store = job->jobs->store;
 	struct placement fit =
 		space_fit(store, &(struct placement){ segment->policy, FOR_COMPACTION,
-						      gaps_for(job, segment) });
+						      gaps_for(job, segment), 0 });
 	uint64_t payload = space_payload(store, &fit.policy, (uint64_t)segment->size);
 
 	if (payload <= (uint64_t)segment->live || segment_damage(store, segment->id).lost)

@@ -283,7 +283,8 @@ static int attempt(struct store *store)
 
 	bool roll = journal_roll_due(store->journal), hold = save_overdue(store);
 
-	/* Most of a long sync is got through before anything has to wait for it. */
+	/* Most of a long flush or sync is got through before anything has to wait for it. */
+	lanes_drain(store);
 	int rc = hold ? sync_segments(store) : 0;
 	if (rc == -ENOMEM)
 		return rc;
@@ -360,8 +361,9 @@ int store_commit(struct store *store)
 int store_sync(struct store *store)
 {
 	uint64_t promised = store->promised;
-	int rc = store_commit(store);
 
+	lanes_hurry(store);
+	int rc = store_commit(store);
 	return rc == 0 && store->kept < promised ? -EIO : rc;
 }
 

@@ -20,9 +20,27 @@ struct buffer {
 	int64_t run;
 	struct placement placement;
 	uint64_t policy_changes; /* the store's, when it was opened */
-	bool sealed;
+	unsigned descents; /* appends that did not follow the one before, by file and offset */
+	bool sealed, in_burst;
+	int64_t sort_with; /* the first run of its burst, until that has been sorted; or 0 */
 	uint32_t length, capacity;
 	uint8_t bytes[];
+};
+
+#define MAX_WRITINGS 256
+
+/* What lanes.c knows of recent writes. */
+struct lanes {
+	struct writing {
+		int64_t inode, end;
+		uint64_t streak;  /* bytes written in order */
+		bool interleaved; /* with writes to other files */
+	} writings[MAX_WRITINGS];
+	int64_t last_writer;
+	int64_t last_inode, last_offset; /* in a shared lane */
+	uint64_t unit;
+	int64_t hurry_until;
+	bool roomy, draining;
 };
 
 /* A segment that is taking runs, or has some that are not yet synced. */
@@ -59,7 +77,9 @@ struct store {
 	struct readahead *readahead;
 
 	/* Writing. */
-	struct buffer *buffers; /* oldest first */
+	struct buffer *buffers; /* the sealed ones in the order in which to place them */
+	struct lanes lanes;
+	struct sort *sort; /* that is under way; from malloc */
 	struct open_segment *open_segments;
 	uint64_t rotation; /* of the next segment's members */
 	pthread_t placer;
@@ -154,9 +174,13 @@ int64_t extent_assign(struct store *store, const struct extent *extent);
 /*
  * share.c. Bytes of a run have been copied elsewhere: has every extent that refers to them follow,
  * in files, clones and snapshots alike. Any run may be shared, even while it is in memory, so this
- * is the only way to move its bytes. The two runs must differ.
+ * is the way to move its bytes. The two runs must differ.
  */
 void share_repoint(struct store *store, const struct stretch *from, int64_t run, int64_t skip);
+
+/* The same for the first `size` bytes of one extent. Any other that shares them stays behind. */
+void share_repoint_one(struct store *store, const struct extent *old, int64_t size, int64_t run,
+		       int64_t skip);
 void share_account(struct store *store, int64_t run); /* counts what only snapshots hold of it */
 
 /* trim.c. Takes a range out of any tombstone, and returns the change in the file's stored bytes. */
@@ -174,6 +198,20 @@ struct readahead *readahead_new(void);
 void readahead_free(struct readahead *readahead);
 void readahead_prepare(struct store *store, int64_t inode, int64_t offset, size_t size,
 		       const struct waiter *waiter);
+
+/* lanes.c. A file's stream is its inode if it has a lane of its own, and otherwise 0. */
+int64_t lanes_stream_of(const struct store *store, int64_t inode);
+void lanes_note_write(struct store *store, int64_t inode, int64_t offset, size_t size);
+struct buffer *lane_open_buffer(const struct store *store, const struct placement *lane);
+bool lane_must_wait(const struct store *store, const struct placement *lane); /* to open one */
+void lanes_make_room(struct store *store, uint64_t capacity, uint64_t room);  /* for one more */
+void lane_note_append(struct store *store, struct buffer *buffer, int64_t inode, int64_t offset);
+void lanes_seal_all(struct store *store);
+void lanes_hurry(struct store *store); /* someone syncs, and is likely to again */
+void lanes_drain(struct store *store); /* waits until little is buffered; only streams pause */
+
+/* sort.c. Waits. Takes a step in sorting the burst that begins with `first`. */
+void sort_step(struct store *store, struct buffer *first);
 
 /* writer.c */
 struct buffer *writer_open_buffer(struct store *store, const struct placement *placement,

@@ -281,6 +281,10 @@ void *placer_run(void *argument)
 			pthread_cond_wait(&store->sealed, &store->env->lock);
 			continue;
 		}
+		if (buffer->sort_with) {
+			sort_step(store, buffer);
+			continue;
+		}
 		store->write_error = place(store, buffer);
 		if (!store->write_error)
 			release(store, buffer);

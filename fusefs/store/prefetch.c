@@ -16,35 +16,35 @@
 #define MAX_REQUEST (4 << 20)
 
 /* At first some source bytes of a run; then the same bytes of several fragments of a segment. */
-struct range {
+struct span {
 	int64_t id, start, end;
 	uint64_t fragments;
 };
 
-static int compare_ranges(const void *a, const void *b)
+static int compare_spans(const void *a, const void *b)
 {
-	const struct range *first = a, *second = b;
+	const struct span *first = a, *second = b;
 
 	if (first->id != second->id)
 		return first->id < second->id ? -1 : 1;
 	return (first->start > second->start) - (first->start < second->start);
 }
 
-/* Sorts ranges, and joins those that are close. Returns how many are left. */
-static size_t join(struct range ranges[], size_t count)
+/* Sorts spans, and joins those that are close. Returns how many are left. */
+static size_t join(struct span spans[], size_t count)
 {
 	size_t left = 0;
 
-	qsort(ranges, count, sizeof(*ranges), compare_ranges);
+	qsort(spans, count, sizeof(*spans), compare_spans);
 	for (size_t i = 0; i < count; i++) {
-		struct range *last = left > 0 ? &ranges[left - 1] : NULL;
+		struct span *last = left > 0 ? &spans[left - 1] : NULL;
 
-		if (last && last->id == ranges[i].id && ranges[i].start <= last->end + MAX_GAP &&
-		    ranges[i].end - last->start <= MAX_REQUEST) {
-			last->end = ranges[i].end > last->end ? ranges[i].end : last->end;
-			last->fragments |= ranges[i].fragments;
+		if (last && last->id == spans[i].id && spans[i].start <= last->end + MAX_GAP &&
+		    spans[i].end - last->start <= MAX_REQUEST) {
+			last->end = spans[i].end > last->end ? spans[i].end : last->end;
+			last->fragments |= spans[i].fragments;
 		} else {
-			ranges[left++] = ranges[i];
+			spans[left++] = spans[i];
 		}
 	}
 	return left;
@@ -52,7 +52,7 @@ static size_t join(struct range ranges[], size_t count)
 
 /* Lowers *end if there are too many extents before it. */
 static size_t find_in_runs(struct store *store, int64_t inode, int64_t offset, int64_t *end,
-			   struct range ranges[MAX_EXTENTS])
+			   struct span spans[MAX_EXTENTS])
 {
 	struct extent extent;
 	size_t count = 0;
@@ -64,7 +64,7 @@ static size_t find_in_runs(struct store *store, int64_t inode, int64_t offset, i
 
 		offset =
 			extent.offset + extent.length < *end ? extent.offset + extent.length : *end;
-		ranges[count++] = (struct range){ extent.run, from - origin, offset - origin, 0 };
+		spans[count++] = (struct span){ extent.run, from - origin, offset - origin, 0 };
 		if (count == MAX_EXTENTS)
 			*end = offset;
 	}
@@ -72,52 +72,52 @@ static size_t find_in_runs(struct store *store, int64_t inode, int64_t offset, i
 }
 
 /* Returns false for a run that is not on the members. */
-static bool find_in_segment(struct store *store, struct range *range)
+static bool find_in_segment(struct store *store, struct span *span)
 {
-	struct run_row row = { .id = range->id };
+	struct run_row row = { .id = span->id };
 	struct layout layout;
 
-	if (meta_get(store->meta, TABLE_RUN, &row) < 0 || range->end > row.length ||
+	if (meta_get(store->meta, TABLE_RUN, &row) < 0 || span->end > row.length ||
 	    segment_run_layout(store, &row, &layout) < 0)
 		return false;
 
 	const struct run *run = &layout.run;
-	uint32_t first = (uint32_t)range->start / run->symbol_size;
-	uint32_t last = (uint32_t)(range->end - 1) / run->symbol_size;
+	uint32_t first = (uint32_t)span->start / run->symbol_size;
+	uint32_t last = (uint32_t)(span->end - 1) / run->symbol_size;
 	uint64_t wanted = 0;
 
 	for (uint32_t symbol = first; symbol <= last && symbol < first + run->k; symbol++)
 		wanted |= bit(symbol % run->k);
-	*range = (struct range){ row.segment,
-				 row.position + (int64_t)run_symbol_offset(run, first / run->k),
-				 row.position + (int64_t)run_symbol_offset(run, last / run->k + 1),
-				 gather_first_choice(&layout, wanted) };
+	*span = (struct span){ row.segment,
+			       row.position + (int64_t)run_symbol_offset(run, first / run->k),
+			       row.position + (int64_t)run_symbol_offset(run, last / run->k + 1),
+			       gather_first_choice(&layout, wanted) };
 	return true;
 }
 
-static struct batch *submit(struct store *store, const struct range ranges[], size_t count,
+static struct batch *submit(struct store *store, const struct span spans[], size_t count,
 			    bool ahead)
 {
 	unsigned requests = 0;
 
 	for (size_t i = 0; i < count; i++)
-		requests += bit_count(ranges[i].fragments);
+		requests += bit_count(spans[i].fragments);
 
 	struct batch *batch = batch_new(requests);
-	for (const struct range *range = ranges; batch && range < ranges + count; range++) {
-		struct segment_row segment = { .id = range->id };
+	for (const struct span *span = spans; batch && span < spans + count; span++) {
+		struct segment_row segment = { .id = span->id };
 
 		if (meta_get(store->meta, TABLE_SEGMENT, &segment) < 0)
 			break;
 		for (unsigned i = 0; i < segment.width; i++) {
-			if (!(range->fragments & bit(i)))
+			if (!(span->fragments & bit(i)))
 				continue;
 			batch->requests[--requests] =
 				(struct request){ .type = ahead ? REQUEST_READ_AHEAD
 								: REQUEST_PREFETCH,
 						  .name = segment_name(segment.id, i),
-						  .offset = (uint64_t)range->start,
-						  .size = (size_t)(range->end - range->start) };
+						  .offset = (uint64_t)span->start,
+						  .size = (size_t)(span->end - span->start) };
 			batch_submit(batch, requests, segment_member(store, &segment, i));
 		}
 	}
@@ -126,16 +126,16 @@ static struct batch *submit(struct store *store, const struct range ranges[], si
 
 struct batch *prefetch(struct store *store, int64_t inode, int64_t offset, int64_t *end, bool ahead)
 {
-	struct range *ranges = malloc(MAX_EXTENTS * sizeof(*ranges));
-	if (!ranges)
+	struct span *spans = malloc(MAX_EXTENTS * sizeof(*spans));
+	if (!spans)
 		return NULL;
 
-	size_t found = join(ranges, find_in_runs(store, inode, offset, end, ranges)), count = 0;
+	size_t found = join(spans, find_in_runs(store, inode, offset, end, spans)), count = 0;
 	for (size_t i = 0; i < found; i++)
-		if (find_in_segment(store, &ranges[i]))
-			ranges[count++] = ranges[i];
+		if (find_in_segment(store, &spans[i]))
+			spans[count++] = spans[i];
 
-	struct batch *batch = submit(store, ranges, join(ranges, count), ahead);
-	free(ranges);
+	struct batch *batch = submit(store, spans, join(spans, count), ahead);
+	free(spans);
 	return batch;
 }

@@ -42,6 +42,21 @@ void share_repoint(struct store *store, const struct stretch *from, int64_t run,
 	segments_touch(store, &store->touched_runs, from->run);
 }
 
+void share_repoint_one(struct store *store, const struct extent *old, int64_t size, int64_t run,
+		       int64_t skip)
+{
+	struct extent moved = extent_part(*old, old->offset, old->offset + size);
+	struct extent after = extent_part(*old, old->offset + size, old->offset + old->length);
+
+	amend(store, old, false);
+	if (after.length > 0)
+		amend(store, &after, true);
+	moved.run = run;
+	moved.skip = skip;
+	put_joined(store, &moved);
+	segments_touch(store, &store->touched_runs, old->run);
+}
+
 void share_account(struct store *store, int64_t run)
 {
 	struct held_row counted = { .run = run }, held = { .run = run };

@@ -104,7 +104,7 @@ struct policy space_narrow(const struct policy *wanted, int64_t width)
 bool placement_equal(const struct placement *a, const struct placement *b)
 {
 	return policy_equal(&a->policy, &b->policy) && a->reservation == b->reservation &&
-	       a->gaps == b->gaps;
+	       a->gaps == b->gaps && a->stream == b->stream;
 }
 
 struct placement space_fit(const struct store *store, const struct placement *wanted)
@@ -117,7 +117,7 @@ struct placement space_fit(const struct store *store, const struct placement *wa
 		gaps += !member->present && gaps < wanted->gaps && count > wanted->policy.m &&
 			count + gaps < wanted->policy.k + wanted->policy.m;
 	return (struct placement){ space_narrow(&wanted->policy, (int64_t)max_u64(count + gaps, 2)),
-				   wanted->reservation, gaps };
+				   wanted->reservation, gaps, wanted->stream };
 }
 
 /* A last member holds both fragments of its stripes. */

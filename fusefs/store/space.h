@@ -31,6 +31,7 @@ struct placement {
 	 * gives back.
 	 */
 	unsigned gaps;
+	int64_t stream; /* the file whose runs these are to be; 0 for shared ones */
 };
 
 bool placement_equal(const struct placement *a, const struct placement *b);

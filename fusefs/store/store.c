@@ -103,6 +103,7 @@ void store_free(struct store *store)
 	FREE_LIST(store->buffers)
 	FREE_LIST(store->open_segments)
 	FREE_LIST(store->deletions)
+	free(store->sort);
 	readahead_free(store->readahead);
 	stripes_free(&store->stripes);
 	map_clear(&store->touched_runs);

@@ -1,23 +1,11 @@
 /*
- * The write buffer. Bytes are appended to a run in memory, one for each policy in use, and the
- * file's extents point at it at once. A run is sealed when it is full or a commit needs it, and
- * the placer then writes it out. Writers wait while too many are sealed.
+ * The write buffer. Bytes are appended to a run in memory, and the file's extents point at it at
+ * once. lanes.c chooses the run and seals it, and the placer then writes it out.
  */
 #include "fusefs/store/internal.h"
 
-#define MAX_SEALED 3
-#define MAX_OPEN 24
-
 /* Free space is measured again for a new run, unless that was done this recently. */
 #define FRESH_MS 100
-
-static struct buffer *find_open(const struct store *store, const struct placement *placement)
-{
-	for (struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
-		if (!buffer->sealed && placement_equal(&buffer->placement, placement))
-			return buffer;
-	return NULL;
-}
 
 const struct buffer *writer_find(const struct store *store, int64_t run)
 {
@@ -28,35 +16,16 @@ const struct buffer *writer_find(const struct store *store, int64_t run)
 	return buffer;
 }
 
-static void seal(struct store *store, struct buffer *buffer)
-{
-	buffer->sealed = true;
-	pthread_cond_signal(&store->sealed);
-}
-
-static unsigned count_sealed(const struct store *store)
-{
-	unsigned count = 0;
-
-	for (const struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
-		count += buffer->sealed;
-	return count;
-}
-
 struct buffer *writer_open_buffer(struct store *store, const struct placement *placement,
 				  int64_t run, uint32_t capacity)
 {
-	struct buffer *buffer = malloc(sizeof(*buffer) + capacity), *oldest_open = NULL;
+	struct buffer *buffer = malloc(sizeof(*buffer) + capacity);
 	struct buffer **link = &store->buffers;
-	unsigned open = 0;
 
 	if (!buffer)
 		return NULL;
-	for (; *link; link = &(*link)->next)
-		if (!(*link)->sealed && open++ == 0)
-			oldest_open = *link;
-	if (open >= MAX_OPEN)
-		seal(store, oldest_open);
+	while (*link)
+		link = &(*link)->next;
 
 	*buffer = (struct buffer){ .run = run,
 				   .placement = *placement,
@@ -75,11 +44,11 @@ int writer_await(struct store *store, const struct placement *placement, size_t 
 		return store->write_error;
 
 	/* What is left of a buffer may have been promised since it was opened. */
-	const struct buffer *buffer = find_open(store, placement);
+	const struct buffer *buffer = lane_open_buffer(store, placement);
 	if (buffer && buffer->capacity - buffer->length >= size &&
 	    (store->preallocated.count == 0 || space_room(store, placement) >= size))
 		return 0;
-	if (count_sealed(store) >= MAX_SEALED) {
+	if (lane_must_wait(store, placement)) {
 		env_wait(store->env);
 		return WAITED;
 	}
@@ -93,18 +62,22 @@ int writer_await(struct store *store, const struct placement *placement, size_t 
 /* A buffer is no larger than the room that is left, so that what it accepts has a place. */
 static struct buffer *open_next(struct store *store, const struct placement *placement, size_t size)
 {
-	uint64_t capacity = min_u64(space_run_capacity(store, placement),
-				    max_u64(space_room(store, placement), size));
+	uint64_t capacity = space_run_capacity(store, placement);
+	uint64_t room = space_room(store, placement);
 
+	lanes_make_room(store, capacity, room);
 	return writer_open_buffer(store, placement, meta_count(store->meta, COUNTER_RUN, 1),
-				  (uint32_t)capacity);
+				  (uint32_t)min_u64(capacity, max_u64(room, size)));
 }
 
-/* Takes as many of the bytes as one run has room for, and says where they are. */
-static struct stretch append(struct store *store, const struct placement *placement,
-			     const uint8_t *bytes, size_t size)
+/*
+ * Takes as many of the bytes as one run has room for, and says where they are. Bytes that are only
+ * moved have inode 0, and count as out of order.
+ */
+static struct stretch append(struct store *store, const struct placement *placement, int64_t inode,
+			     int64_t offset, const uint8_t *bytes, size_t size)
 {
-	struct buffer *buffer = find_open(store, placement);
+	struct buffer *buffer = lane_open_buffer(store, placement);
 
 	if (!buffer)
 		buffer = open_next(store, placement, size);
@@ -116,8 +89,7 @@ static struct stretch append(struct store *store, const struct placement *placem
 	size = min_u64(size, buffer->capacity - buffer->length);
 	memcpy(buffer->bytes + buffer->length, bytes, size);
 	buffer->length += size;
-	if (buffer->length == buffer->capacity)
-		seal(store, buffer);
+	lane_note_append(store, buffer, inode, offset);
 	return (struct stretch){ buffer->run, buffer->length - (int64_t)size, (int64_t)size };
 }
 
@@ -125,7 +97,7 @@ void writer_move(struct store *store, const struct placement *placement, struct 
 		 const uint8_t *bytes)
 {
 	while (stretch.length > 0) {
-		struct stretch to = append(store, placement, bytes, (size_t)stretch.length);
+		struct stretch to = append(store, placement, 0, 0, bytes, (size_t)stretch.length);
 
 		share_repoint(store, &(struct stretch){ stretch.run, stretch.skip, to.length },
 			      to.run, to.skip);
@@ -139,8 +111,7 @@ void writer_move(struct store *store, const struct placement *placement, struct 
 int writer_flush(struct store *store)
 {
 	store->write_error = 0;
-	for (struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
-		seal(store, buffer);
+	lanes_seal_all(store);
 	while (store->buffers && !store->write_error)
 		env_wait(store->env);
 	return store->write_error;
@@ -164,8 +135,8 @@ static int placement_of(struct store *store, const struct need *write, struct pl
 	bool promised = write->kind == NEED_WRITE &&
 			preallocation_covers(store, write->inode, write->offset, write->end);
 
-	*placement =
-		(struct placement){ policy.policy, promised ? FOR_PREALLOCATED : FOR_USERS, 0 };
+	*placement = (struct placement){ policy.policy, promised ? FOR_PREALLOCATED : FOR_USERS, 0,
+					 lanes_stream_of(store, write->inode) };
 	return rc;
 }
 
@@ -250,8 +221,11 @@ int64_t store_write(struct store *store, int64_t inode, int64_t offset, const ui
 		return 0;
 
 	int64_t change = 0;
+
+	lanes_note_write(store, inode, offset, size);
 	for (size_t done = 0; done < size;) {
-		struct stretch to = append(store, &placement, bytes + done, size - done);
+		struct stretch to = append(store, &placement, inode, offset + (int64_t)done,
+					   bytes + done, size - done);
 
 		change += extent_assign(store, &(struct extent){ .inode = inode,
 								 .offset = offset + (int64_t)done,

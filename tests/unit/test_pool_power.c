@@ -118,6 +118,18 @@ static void change_file(struct story *story, const char *name, const char *other
 	}
 }
 
+/* Enough for each file to get a lane of its own, or if out of order for a sort. */
+static void write_at_once(struct story *story, const char *name, const char *other)
+{
+	uint64_t tag = unit_random(story->random), stride = chance(story, 2) ? 1 : 5;
+
+	for (size_t i = 0; i < 24 && going(story); i++)
+		insist(story,
+		       rig_write(story->rig, i % 2 ? name : other, tag,
+				 i / 2 * stride % 12 * 128 * KIB, 128 * KIB) == 0,
+		       "a write failed");
+}
+
 /* Whatever comes next may commit the tree as it is now. */
 static bool propose(struct story *story, enum activity activity)
 {
@@ -307,6 +319,8 @@ static void take_step(struct story *story)
 		use_snapshots(story);
 	else if (choice < 22 && story->rig->options.small_metadata)
 		advance_checkpoint(story);
+	else if (choice == 39 && chance(story, 4))
+		write_at_once(story, name, other);
 	else
 		change_file(story, name, other);
 }
