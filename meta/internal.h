@@ -40,6 +40,7 @@ union any_row {
 	struct spare_row spare;
 	struct segment_row segment;
 	struct run_row run;
+	struct carried_row carried;
 	struct policy_row policy;
 	struct inode inode;
 	struct entry entry;

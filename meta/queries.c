@@ -143,10 +143,25 @@ int meta_next_preallocation(struct meta *meta, struct preallocation *range)
 			 PARAMETERS(range->inode, range->offset));
 }
 
+int meta_next_extent(struct meta *meta, struct extent *extent)
+{
+	return first_row(
+		meta, TABLE_EXTENT, extent,
+		"SELECT * FROM extent WHERE (inode, offset) >= (?, ?) ORDER BY inode, offset",
+		PARAMETERS(extent->inode, extent->offset));
+}
+
 int meta_next_run(struct meta *meta, int64_t after, struct run_row *run)
 {
 	return first_row(meta, TABLE_RUN, run, "SELECT * FROM run WHERE id > ? ORDER BY id",
 			 &after);
+}
+
+int meta_carried_from(struct meta *meta, int64_t run, int64_t skip, struct carried_row *carried)
+{
+	return first_row(meta, TABLE_CARRIED, carried,
+			 "SELECT * FROM carried WHERE (run, skip) >= (?, ?) ORDER BY run, skip",
+			 PARAMETERS(run, skip));
 }
 
 int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct run_row *run)

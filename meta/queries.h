@@ -38,6 +38,12 @@ int meta_next_preallocation(struct meta *meta, struct preallocation *range);
 /* Runs by id. */
 int meta_next_run(struct meta *meta, int64_t after, struct run_row *run);
 
+/* Of any file: the first that starts at or after the inode and offset in *extent. */
+int meta_next_extent(struct meta *meta, struct extent *extent);
+
+/* The first carried bytes at or after a place, by run and then within it. */
+int meta_carried_from(struct meta *meta, int64_t run, int64_t skip, struct carried_row *carried);
+
 /* The first run of a segment at or after `position`. */
 int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct run_row *run);
 

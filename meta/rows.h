@@ -58,7 +58,8 @@ enum table {
 	TABLE_TOMBSTONE = 24,
 	TABLE_RECOUNT = 25,
 	TABLE_LOSS = 26, /* a copy of each damage row that says "lost" */
-	TABLE_LAST_JOURNALED = TABLE_LOSS,
+	TABLE_CARRIED = 27,
+	TABLE_LAST_JOURNALED = TABLE_CARRIED,
 
 	/* What this machine has observed. These stay in the database and can be found out again. */
 	TABLE_HEAD,
@@ -160,6 +161,16 @@ struct held_row {
 struct lifespan {
 	int64_t born;
 	int64_t died; /* 0 in the present's tables, of which it is no column */
+};
+
+#define MAX_CARRIED_ROW 16384
+
+/* Bytes of a run that is not in a segment yet, and so has no row of its own. */
+struct carried_row {
+	int64_t run, skip;
+	struct policy policy;
+	int64_t size;
+	uint8_t bytes[MAX_CARRIED_ROW];
 };
 
 struct policy_row {

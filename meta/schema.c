@@ -57,6 +57,8 @@ const char schema_sql[] =
 	"CREATE TABLE snapshot (id INTEGER PRIMARY KEY, name BLOB, taken INT, taken_ns INT,"
 	"  last_inode INT) STRICT;"
 	"CREATE INDEX snapshot_by_name ON snapshot (name);"
+	"CREATE TABLE carried (run INT, skip INT, code INT, k INT, m INT, bytes BLOB,"
+	"  PRIMARY KEY (run, skip)) STRICT;"
 	"CREATE TABLE held (run INTEGER PRIMARY KEY, bytes INT) STRICT;"
 	PAST_SQL("policy", POLICY_SQL, "inode")
 	PAST_SQL("inode", INODE_SQL, "id")
@@ -235,6 +237,12 @@ const struct table_spec tables[TABLE_END] = {
 		ANY(snapshot_row, taken.seconds),
 		RANGE(snapshot_row, taken.nanoseconds, 0, 999999999),
 		COUNT(snapshot_row, last_inode),
+	} },
+	[TABLE_CARRIED] = { STATEMENTS("carried", "run = ? AND skip = ?", "?,?,?,?,?,?"), 2, {
+		RANGE(carried_row, run, 1, LARGE),
+		RANGE(carried_row, skip, 0, MAX_RUN),
+		POLICY(carried_row),
+		BLOB(COLUMN_BYTES, carried_row, bytes, 1, MAX_CARRIED_ROW),
 	} },
 	[TABLE_HELD] = { STATEMENTS("held", "run = ?", "?,?"), 1, {
 		KEY(held_row, run),

@@ -216,6 +216,13 @@ uint64_t gather_first_choice(const struct layout *layout, uint64_t wanted)
 	return choice;
 }
 
+int gather_begin(struct gather *gather, uint64_t wanted)
+{
+	const struct layout *layout = gather->layout;
+
+	return ask(gather, wanted ? gather_first_choice(layout, wanted) : prompt_fragments(layout));
+}
+
 int gather_fetch(struct gather *gather, uint64_t wanted)
 {
 	const struct layout *layout = gather->layout;

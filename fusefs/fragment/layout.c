@@ -62,6 +62,23 @@ int layout_write_around(const struct layout *layout, const uint8_t *source, uint
 	return rc;
 }
 
+int layout_write_zeros(const struct layout *layout, size_t size)
+{
+	struct batch *batch = batch_new(layout_width(layout));
+	int rc = batch ? 0 : -ENOMEM;
+
+	for (unsigned i = 0; rc == 0 && i < batch->count; i++) {
+		batch->requests[i] = (struct request){ .offset = layout->run.position,
+						       .size = size,
+						       .bytes = calloc(1, size) };
+		rc = batch->requests[i].bytes ? 0 : -ENOMEM;
+	}
+	if (rc == 0)
+		rc = submit_to_all(layout, batch, REQUEST_WRITE, 0);
+	batch_free(batch);
+	return rc;
+}
+
 int layout_call(const struct layout *layout, enum request_type type)
 {
 	struct batch *batch = batch_new(layout_width(layout));

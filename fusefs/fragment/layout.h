@@ -34,6 +34,9 @@ int layout_write(const struct layout *layout, const uint8_t *source);
 /* As that, but for the fragments in `gaps`. */
 int layout_write_around(const struct layout *layout, const uint8_t *source, uint64_t gaps);
 
+/* Writes zeros to every fragment at the run's position, unsynced. Returns the first error. */
+int layout_write_zeros(const struct layout *layout, size_t size);
+
 /* Makes the same request, without bytes, of every fragment file. Returns the first error. */
 int layout_call(const struct layout *layout, enum request_type type);
 

@@ -93,53 +93,46 @@ static int find_losses(struct jobs *jobs, struct gather *gather, uint64_t unhear
 }
 
 /* Returns the bytes read, -errno, or -EAGAIN to be called again. */
-static int64_t check_run(struct jobs *jobs, const struct run_row *run, struct findings *findings)
+static int64_t check_run(struct jobs *jobs, struct visit *visit, struct findings *findings)
 {
-	uint64_t deletions = jobs->activity->deletions;
-	struct layout layout;
-	struct gather gather;
+	const struct layout *layout = &visit->layout;
+	struct gather *gather = &visit->gather;
 
-	int rc = segment_run_layout(jobs->store, run, &layout);
-	if (rc < 0)
-		return rc;
-	gather_whole(&gather, &layout);
-	rc = UNLOCKED(jobs->env, gather_check(&gather));
+	int rc = UNLOCKED(jobs->env, gather_check(gather));
 
 	/* A member that was emptied is missing, not damaged. */
-	if (gather.damaged)
+	if (gather->damaged)
 		store_probe(jobs->store);
 
-	uint64_t damaged = gather.damaged & layout_reachable(&layout);
-	uint64_t unheard = bits_below(layout_width(&layout)) & ~(damaged | gather.good[0]);
-	if (rc == 0 && damaged && !all_decode(&gather))
-		rc = UNLOCKED(jobs->env, add_cached(&gather, findings));
-	if (rc == 0 && gather.damaged && jobs->activity->deletions != deletions)
+	uint64_t damaged = gather->damaged & layout_reachable(layout);
+	uint64_t unheard = bits_below(layout_width(layout)) & ~(damaged | gather->good[0]);
+	if (rc == 0 && damaged && !all_decode(gather))
+		rc = UNLOCKED(jobs->env, add_cached(gather, findings));
+	if (rc == 0 && gather->damaged && jobs->activity->deletions != visit->deletions)
 		rc = -EAGAIN;
 	if (rc == 0) {
 		findings->damaged |= damaged;
 		findings->unheard |= unheard;
-		rc = all_decode(&gather) ? 0 : find_losses(jobs, &gather, unheard, findings);
+		rc = all_decode(gather) ? 0 : find_losses(jobs, gather, unheard, findings);
 	}
-	gather_free(&gather);
-	return rc < 0 ? rc : (int64_t)run_size(&layout.run) * layout_width(&layout);
+	return rc < 0 ? rc : (int64_t)run_size(&layout->run) * layout_width(layout);
 }
 
 static int check_runs(struct job *job, struct findings *findings)
 {
-	struct run_row run;
-	int64_t position = 0;
-	int rc;
+	struct walk *walk = walk_new(job->jobs, findings->segment.id, 0);
+	struct visit *visit;
+	int rc = walk ? 0 : -ENOMEM;
 
-	while ((rc = meta_run_from(job->jobs->meta, findings->segment.id, position, &run)) == 0) {
-		int64_t size = check_run(job->jobs, &run, findings);
+	while (rc == 0 && (rc = walk_next(walk, &visit)) == 0) {
+		int64_t size = check_run(job->jobs, visit, findings);
 
 		if (size == -EAGAIN)
-			continue;
-		rc = size < 0 ? (int)size : job_step(job, (uint64_t)size);
-		if (rc < 0)
-			return rc;
-		position = run.position + 1;
+			walk_repeat(walk);
+		else
+			rc = size < 0 ? (int)size : job_step(job, (uint64_t)size);
 	}
+	walk_free(walk);
 	return rc == -ENOENT ? 0 : rc;
 }
 

@@ -69,6 +69,22 @@ int compact_rewrite(struct job *job, int64_t segment, enum rewrite what);
 int compact_waste(struct job *job, int percent);
 store_reclaimer compact_reclaim;
 
+/* defragment.c. If room runs short, it compacts segments that waste so many percent. */
+int defragment(struct job *job, int waste);
+
+/* walk.c. A run, whose whole images have been asked of the devices. */
+struct visit {
+	struct layout layout;
+	struct gather gather;
+	uint64_t deletions; /* the store's, before that */
+};
+
+/* `wanted` is as for gather_begin(). A visit lasts until the next call; -ENOENT is the end. */
+struct walk *walk_new(struct jobs *jobs, int64_t segment, uint64_t wanted);
+int walk_next(struct walk *walk, struct visit **visit);
+void walk_repeat(struct walk *walk); /* the last visit, from the start */
+void walk_free(struct walk *walk);   /* accepts NULL */
+
 /* check.c. Returns the damaged fragments or -errno; and in *heard, those that were read at all. */
 int check_segment(struct job *job, int64_t segment, uint64_t *heard);
 

@@ -1,4 +1,5 @@
-/* Rebalancing: recode to the present policies, compact, and level the members. */
+/* Rebalancing: recode to the present policies, put files in order, compact, and level the members.
+ */
 #include "fusefs/jobs/internal.h"
 
 #define REBALANCE_WASTE 5
@@ -97,6 +98,8 @@ static int rebalance(struct job *job)
 
 	if (rc == 0)
 		rc = recode(job);
+	if (rc == 0)
+		rc = defragment(job, REBALANCE_WASTE);
 	if (rc == 0)
 		rc = compact_waste(job, REBALANCE_WASTE);
 	if (rc == 0)

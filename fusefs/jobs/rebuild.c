@@ -99,8 +99,7 @@ static int fetch_images(struct gather *gather, uint64_t wanted)
 	int rc = gather_fetch(gather, wanted);
 
 	for (unsigned i = 0; rc == 0 && i < layout_width(layout); i++) {
-		if (!(wanted & bit(i)) ||
-		    (gather->answered & ~gather->damaged & bit(i) && layout->members[i]->present))
+		if (!(wanted & bit(i)))
 			continue;
 
 		uint64_t seed = run_frame(&layout->run, i, gather->bytes[i]);
@@ -110,41 +109,28 @@ static int fetch_images(struct gather *gather, uint64_t wanted)
 	return rc == -EIO ? -ENODATA : rc;
 }
 
-static int copy_run(struct rebuild *rebuild, const struct layout *layout)
+static int copy_run(struct rebuild *rebuild, struct gather *gather)
 {
-	const struct run *run = &layout->run;
-	struct gather gather;
+	const struct run *run = &gather->layout->run;
+	int rc = UNLOCKED(rebuild->job->jobs->env, fetch_images(gather, rebuild->wanted));
 
-	gather_whole(&gather, layout);
-	int rc = UNLOCKED(rebuild->job->jobs->env, fetch_images(&gather, rebuild->wanted));
 	if (rc == 0) {
-		rc = submit(rebuild, REQUEST_WRITE, gather.bytes, run->position, run_size(run));
+		rc = submit(rebuild, REQUEST_WRITE, gather->bytes, run->position, run_size(run));
 		rebuild->end = run->position + run_size(run);
 	}
-	gather_free(&gather);
-	return rc;
+	return rc < 0 ? rc : job_step(rebuild->job, run_size(run) * bit_count(rebuild->wanted));
 }
 
 static int copy_runs(struct rebuild *rebuild)
 {
-	struct jobs *jobs = rebuild->job->jobs;
-	struct run_row run = { .position = -1 };
-	struct layout layout;
+	struct walk *walk = walk_new(rebuild->job->jobs, rebuild->segment.id, rebuild->wanted);
+	struct visit *visit;
+	int rc = walk ? 0 : -ENOMEM, found = 0;
 
-	for (;;) {
-		int rc = meta_run_from(jobs->meta, rebuild->segment.id, run.position + 1, &run);
-
-		if (rc == 0)
-			rc = segment_run_layout(jobs->store, &run, &layout);
-		if (rc != 0)
-			return rc == -ENOENT ? 0 : rc;
-		rc = copy_run(rebuild, &layout);
-		if (rc == 0)
-			rc = job_step(rebuild->job,
-				      run_size(&layout.run) * bit_count(rebuild->wanted));
-		if (rc < 0)
-			return rc;
-	}
+	while (rc == 0 && (found = walk_next(walk, &visit)) == 0)
+		rc = copy_run(rebuild, &visit->gather);
+	walk_free(walk);
+	return rc < 0 || found == -ENOENT ? rc : found;
 }
 
 /* If the last runs are dead, a block of zeros gives the fragment the length that is expected. */

@@ -48,6 +48,27 @@ static int newest_first(const void *a, const void *b)
 	return (left < right) - (left > right);
 }
 
+/* Only the end of the newest log tells anything, so only that is worth reading. */
+static void discount_zeros(struct journal *journal, struct catalog *catalog)
+{
+	const struct catalog_entry *newest = catalog_next_marked(catalog, NULL);
+	struct layout layout;
+
+	if (!newest)
+		return;
+
+	struct catalog_entry *entry = &catalog->list[newest - catalog->list];
+	uint64_t *sizes = entry->sizes[JOURNAL_LOG],
+		 *longest = &entry->generation.size[JOURNAL_LOG];
+	generation_layout(journal, &entry->generation, JOURNAL_LOG, &layout);
+	*longest = 0;
+	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
+		if (layout.members[i])
+			sizes[i] = generation_written(&layout, i, sizes[i]);
+		*longest = max_u64(*longest, sizes[i]);
+	}
+}
+
 /* A member that gives no listing is no witness. If it is only silent, it is vetted once it answers.
  */
 int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why)
@@ -78,6 +99,7 @@ int catalog_make(struct journal *journal, struct catalog *catalog, struct why *w
 				       member->path, MAX_GENERATIONS);
 	}
 	qsort(catalog->list, catalog->count, sizeof(*catalog->list), newest_first);
+	discount_zeros(journal, catalog);
 	return 0;
 }
 

@@ -1,4 +1,4 @@
-/* Which generations of the journal the members hold, going by names and sizes alone. */
+/* Which generations of the journal the members hold, going by names and sizes. */
 #ifndef LACUNA_JOURNAL_CATALOG_H
 #define LACUNA_JOURNAL_CATALOG_H
 

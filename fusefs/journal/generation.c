@@ -167,6 +167,29 @@ int generation_find_run(struct journal *journal, struct layout *layout, uint64_t
 	return rc;
 }
 
+/* Every run's last block holds a checksum, so none is all zeros. */
+uint64_t generation_written(const struct layout *layout, unsigned index, uint64_t size)
+{
+	static const uint8_t zeros[RUN_ALIGNMENT];
+	uint64_t start = (size - min_u64(size, MAX_ZEROED)) / RUN_ALIGNMENT * RUN_ALIGNMENT;
+	struct batch *batch = NULL;
+
+	if (size > 0 && !member_silent(layout->members[index]) &&
+	    read_fragment(layout, index, start, size - start, SILENT_MS, &batch) ==
+		    (int64_t)(size - start)) {
+		while (size > start) {
+			uint64_t block = (size - 1) / RUN_ALIGNMENT * RUN_ALIGNMENT;
+
+			if (memcmp(batch->requests[0].bytes + block - start, zeros, size - block) !=
+			    0)
+				break;
+			size = block;
+		}
+	}
+	batch_free(batch);
+	return size;
+}
+
 static bool fragment_continues(const struct layout *layout, unsigned index, uint64_t position,
 			       int64_t commit)
 {

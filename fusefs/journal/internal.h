@@ -27,6 +27,7 @@ struct generation {
 	bool has_checkpoint; /* one that is whole and durable */
 	struct member *members[MAX_MEMBERS];
 	uint64_t size[JOURNAL_FILES]; /* of each whole fragment */
+	uint64_t zeroed;              /* how far the log has been written in advance */
 };
 
 /* Opens a record, and a checkpoint. The hashes chain every commit to the ones before it. */
@@ -39,6 +40,7 @@ struct record_header {
 #define MAX_GENERATIONS 256 /* on the members at once; a few are usual */
 #define GENERATION_LIMIT ((int64_t)1 << 48)
 #define RECORD_HEADER_SIZE 32
+#define MAX_ZEROED (512 << 10) /* past the end of a log */
 #define MAX_RECORD_SIZE ((size_t)1 << 30)
 
 /* A member that is away for longer than this is no longer waited for. */
@@ -107,10 +109,11 @@ struct journal {
 	int64_t highest;                    /* of any generation seen or begun, marked or not */
 	int64_t abandoned[MAX_GENERATIONS]; /* ids past the current one, for the next roll */
 	unsigned abandoned_count;
-	bool roll_due; /* the log cannot be continued */
-	bool broken;   /* the logs may not lead to the head, so that roll needs a checkpoint */
-	bool sealed;   /* the log ends with a record that nobody would miss */
-	bool resumed;  /* all of the current generation is known to be durable */
+	bool roll_due;     /* the log cannot be continued */
+	bool broken;       /* the logs may not lead to the head, so that roll needs a checkpoint */
+	bool sealed;       /* the log ends with a record that nobody would miss */
+	bool expects_more; /* small records, for which the log is worth zeroing in advance */
+	bool resumed;      /* all of the current generation is known to be durable */
 
 	/* What opening found. */
 	int64_t restored_from; /* the id of the generation whose checkpoint it read, or 0 */
@@ -155,6 +158,9 @@ bool generation_parse_name(const char *name, struct generation *generation, enum
 
 /* Finds the header at `position` in any fragment, and shapes the layout by it. 0 or -errno. */
 int generation_find_run(struct journal *journal, struct layout *layout, uint64_t position);
+
+/* A fragment's size, less the zeros that were written in advance. If unreadable, its size. */
+uint64_t generation_written(const struct layout *layout, unsigned index, uint64_t size);
 
 /* Whether any fragment has a header, from `position` on, for a commit later than `commit`. */
 bool generation_continues(const struct layout *layout, uint64_t position, int64_t commit);

@@ -41,8 +41,20 @@ int generation_write_run(struct journal *journal, struct layout *layout, const u
 	return rc;
 }
 
-int record_write(struct journal *journal, struct generation *generation,
-		 const struct record *record)
+/*
+ * Syncing a file that has grown takes a commit of its filesystem's own journal, and several seeks.
+ * Syncing bytes that replace zeros takes none.
+ */
+static int zero_ahead(struct generation *generation, const struct layout *layout, size_t size)
+{
+	if (size == 0 || layout->run.position <= generation->zeroed)
+		return 0;
+	generation->zeroed = layout->run.position + size;
+	return layout_write_zeros(layout, size);
+}
+
+static int write_and_sync(struct journal *journal, struct generation *generation,
+			  const struct record *record, size_t zeros)
 {
 	struct layout layout;
 	int rc = 0;
@@ -57,10 +69,18 @@ int record_write(struct journal *journal, struct generation *generation,
 					  done + size == record->size);
 	}
 	if (rc == 0)
+		rc = zero_ahead(generation, &layout, zeros);
+	if (rc == 0)
 		rc = layout_call(&layout, REQUEST_SYNC);
 	if (rc == 0)
 		generation->size[JOURNAL_LOG] = layout.run.position;
 	return rc;
+}
+
+int record_write(struct journal *journal, struct generation *generation,
+		 const struct record *record)
+{
+	return write_and_sync(journal, generation, record, 0);
 }
 
 int generation_call(struct journal *journal, const struct generation *generation,
@@ -139,12 +159,26 @@ bool journal_needs_record(const struct journal *journal, bool seal)
 	return !journal->resumed || (seal && !journal->sealed);
 }
 
+void journal_expect_more(struct journal *journal)
+{
+	journal->expects_more = true;
+}
+
+static size_t zeros_wanted(struct journal *journal)
+{
+	uint64_t size = journal->expects_more ? journal_usage(journal).log_limit / 8 : 0;
+
+	journal->expects_more = false;
+	return min_u64(size, MAX_ZEROED) / RUN_ALIGNMENT * RUN_ALIGNMENT;
+}
+
 int journal_append(struct journal *journal, size_t size)
 {
 	struct chain *chain = &journal->chain;
 	struct generation generation = chain->list[0];
 	unsigned faults = generation_faults(&generation);
 	bool resumed = journal->resumed;
+	size_t zeros = zeros_wanted(journal);
 	struct record record = { 0 };
 
 	int rc = record_make(journal, size, chain->count > 1 ? chain->list[1].id : 0, &record);
@@ -154,7 +188,7 @@ int journal_append(struct journal *journal, size_t size)
 	env_unlock(journal->env);
 	rc = resumed ? 0 : resume(journal, &generation);
 	if (rc == 0)
-		rc = record_write(journal, &generation, &record);
+		rc = write_and_sync(journal, &generation, &record, zeros);
 	env_lock(journal->env);
 
 	if (rc == -ENOSPC && resumed) {

@@ -18,6 +18,9 @@
 /* Writes at least this large start their way to the device at once, so a sync finds less to do. */
 #define EAGER_WRITE (256 << 10)
 
+/* And they wait for all but this much, so that a sync never finds more than a moment's work. */
+#define WRITE_BEHIND (4 << 20)
+
 /* The kernel follows advice only as far as the device's largest request or read-ahead. */
 #define ADVICE_SIZE (128 << 10)
 
@@ -204,6 +207,16 @@ static bool system_starts_on_device(int fd)
 		  (FIEMAP_EXTENT_DATA_INLINE | FIEMAP_EXTENT_UNWRITTEN | FIEMAP_EXTENT_DELALLOC)));
 }
 
+/* Waiting takes an error in the writeback away from the sync, so it has to fail this write. */
+static int write_behind(int fd, size_t size, uint64_t offset)
+{
+	sync_file_range(fd, (off_t)offset, (off_t)size, SYNC_FILE_RANGE_WRITE);
+	if (offset <= WRITE_BEHIND || sync_file_range(fd, 0, (off_t)(offset - WRITE_BEHIND),
+						      SYNC_FILE_RANGE_WAIT_BEFORE) == 0)
+		return 0;
+	return errno == ENOSYS || errno == EPERM ? 0 : -EIO;
+}
+
 static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
 {
 	for (size_t done = 0; done < size;) {
@@ -214,10 +227,7 @@ static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
 		done += (size_t)count;
 	}
 
-	/* Only a hint: an error in the writeback is still reported by the sync. */
-	if (size >= EAGER_WRITE)
-		sync_file_range(fd, (off_t)offset, (off_t)size, SYNC_FILE_RANGE_WRITE);
-	return 0;
+	return size >= EAGER_WRITE ? write_behind(fd, size, offset) : 0;
 }
 
 /* Where there is no fallocate(), as on ext3, NTFS and exFAT, only writing takes up room. */
@@ -247,6 +257,11 @@ static int system_sync(int fd)
 	return checked(TEMP_FAILURE_RETRY(fsync(fd)));
 }
 
+static int system_sync_data(int fd)
+{
+	return checked(TEMP_FAILURE_RETRY(fdatasync(fd)));
+}
+
 const struct disk system_disk = {
 	.open = system_open,
 	.close = system_close,
@@ -261,6 +276,7 @@ const struct disk system_disk = {
 	.write = system_write,
 	.allocate = system_allocate,
 	.sync = system_sync,
+	.sync_data = system_sync_data,
 	.read_device = system_read_device,
 	.starts_on_device = system_starts_on_device,
 	.prefetch = system_prefetch,

@@ -50,6 +50,7 @@ struct disk {
 
 	/* Makes a file's contents, or a directory's entries, durable. */
 	int (*sync)(int fd);
+	int (*sync_data)(int fd); /* of a file that was durable before: not its times */
 
 	/* As read(), aligned, but past the page cache, which goes on answering for a dead disk. */
 	ssize_t (*read_device)(int fd, void *bytes, size_t size, uint64_t offset);

@@ -10,6 +10,7 @@
 #include <string.h>
 
 #define POLL_MS 50
+#define MAX_PASSES 16 /* of the oldest read, by others that lie in the head's way */
 #define STOP_PATIENCE_MS 2000
 
 static void batch_destroy(struct batch *batch)
@@ -88,12 +89,14 @@ static struct request *take_next(struct queue *queue)
 {
 	struct request **best = &queue->first;
 
-	for (struct request **link = best; *link && (*link)->type == REQUEST_READ;
+	for (struct request **link = best;
+	     *link && (*link)->type == REQUEST_READ && queue->passes < MAX_PASSES;
 	     link = &(*link)->next)
 		if (comes_first(queue, *link, *best))
 			best = link;
 
 	struct request *request = *best;
+	queue->passes = best == &queue->first ? 0 : queue->passes + 1;
 	*best = request->next;
 	if (!*best)
 		queue->last = best;

@@ -98,6 +98,7 @@ struct queue {
 	struct request *first, **last;
 	struct file_name head_name; /* where the last read was */
 	uint64_t head_offset;
+	unsigned passes;
 	bool running;
 	_Atomic int64_t busy_since; /* of the call under way, or 0 */
 };

@@ -184,7 +184,7 @@ static int sync_parent(const struct member *member, struct root *root, struct fi
 
 static int sync_and_close(struct member *member, struct root *root, struct open_file *file)
 {
-	int rc = member->disk->sync(file->fd);
+	int rc = (file->created ? member->disk->sync : member->disk->sync_data)(file->fd);
 
 	if (rc == 0 && file->created)
 		rc = sync_parent(member, root, file->name);

@@ -148,6 +148,16 @@ static bool loses_setgid(fuse_req_t request, fuse_ino_t id, struct inode *inode)
 	       !in_group(request, inode->gid);
 }
 
+/* Setgid without group execute grants nothing, and is lost only to those outside the group. */
+static int64_t bits_lost(fuse_req_t request, fuse_ino_t id, struct inode *old)
+{
+	int64_t lost = loses_setgid(request, id, old) ? S_ISGID : 0;
+
+	if (privileges_to_clear() && fs_getattr(fs_of(request), (int64_t)id, old) == 0)
+		lost |= old->mode & (old->mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
+	return lost && !S_ISDIR(old->mode) ? lost : 0;
+}
+
 static struct instant instant_of(struct timespec time, bool now)
 {
 	return (struct instant){ time.tv_sec, now ? UTIME_NOW : time.tv_nsec };
@@ -172,11 +182,13 @@ void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *status, int chos
 			  (chosen & FUSE_SET_ATTR_ATIME ? SET_ATIME : 0) |
 			  (chosen & FUSE_SET_ATTR_MTIME ? SET_MTIME : 0);
 
-	/* Before a write that should clear setgid, the kernel sends a change of no field at all. */
+	/* Before a write that should clear either bit, the kernel sends a change of no field at
+	 * all. */
 	bool only_times = fields != 0 && (fields & ~(SET_ATIME | SET_MTIME)) == 0;
 	struct inode old;
-	if (!only_times && loses_setgid(request, id, &old) && !S_ISDIR(old.mode)) {
-		inode.mode = (fields & SET_MODE ? inode.mode : old.mode) & ~S_ISGID;
+	int64_t lost = only_times ? 0 : bits_lost(request, id, &old);
+	if (lost) {
+		inode.mode = (fields & SET_MODE ? inode.mode : old.mode) & ~lost;
 		fields |= SET_MODE;
 	}
 	(void)file;

@@ -32,6 +32,10 @@ void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t siz
 void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size);
 void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name);
 
+/* privileges.c: for the reply to INIT; and whether the SETATTR being served clears setuid. */
+void privileges_negotiate(struct fuse_conn_info *connection);
+bool privileges_to_clear(void);
+
 /* ioctl.c */
 void on_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *argument,
 	      struct fuse_file_info *file, unsigned flags, const void *in, size_t in_size,

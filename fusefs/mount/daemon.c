@@ -161,8 +161,10 @@ static void flush_mappings(void *context)
 
 static int serve(struct daemon *daemon, struct why *why)
 {
-	int rc = loop_start(&daemon->mount.loop, daemon->session, on_loop_ended, daemon);
+	int rc = privileges_prepare(daemon->session);
 
+	if (rc == 0)
+		rc = loop_start(&daemon->mount.loop, daemon->session, on_loop_ended, daemon);
 	if (rc == 0) {
 		set_serving(daemon, true);
 		rc = await_end(daemon);

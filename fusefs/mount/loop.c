@@ -42,6 +42,13 @@ struct loop {
 	int error;
 };
 
+static _Thread_local const void *serving;
+
+const void *loop_request(void)
+{
+	return serving;
+}
+
 static void stand_by(struct loop *loop)
 {
 	if (loop->watching || !loop->moving) {
@@ -112,7 +119,9 @@ static void *serve(void *argument)
 
 	for (await_turn(loop); (size = receive(loop, &request)) > 0; await_turn(loop)) {
 		end_turn(loop);
+		serving = request.mem;
 		fuse_session_process_buf(loop->session, &request);
+		serving = NULL;
 	}
 	if (!atomic_exchange(&loop->stopping, true)) {
 		loop->error = size;

@@ -17,6 +17,9 @@ struct loop;
 int loop_start(struct loop **out, struct fuse_session *session, void (*ended)(void *context),
 	       void *context);
 
+/* The request that this thread is serving, as the kernel sent it; or NULL. */
+const void *loop_request(void);
+
 /* For a request that is about to wait: has another thread receive meanwhile. */
 void loop_step_aside(struct loop *loop);
 

@@ -47,6 +47,7 @@ static void on_init(void *mount, struct fuse_conn_info *connection)
 
 	(void)mount;
 	connection->want = wanted & connection->capable;
+	privileges_negotiate(connection);
 	connection->max_write = (unsigned)min_u64(connection->max_write, MAX_WRITE);
 	connection->max_background = connection->congestion_threshold = LOOP_READERS;
 	connection->time_gran = 1;
@@ -242,6 +243,9 @@ static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
 					  flags & RENAME_WHITEOUT ? &whiteout : NULL));
 }
 
+/* Copying and checking this much takes longer than waking a thread to receive meanwhile. */
+#define LARGE_REQUEST (128 << 10)
+
 static void step_aside(void *mount)
 {
 	loop_step_aside(((struct mount *)mount)->loop);
@@ -251,6 +255,10 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 		    struct fuse_file_info *file)
 {
 	struct reading reading = { .waiter = { step_aside, mount_of(request) } };
+
+	if (size >= LARGE_REQUEST)
+		step_aside(mount_of(request));
+
 	ssize_t count = fs_read(fs_of(request), (int64_t)id, offset, size, &reading);
 
 	(void)file;

@@ -22,6 +22,9 @@ struct mount {
 	atomic_bool strict_atime;
 };
 
+/* Call it once the session is mounted, before it is served. Returns 0 or -errno. */
+int privileges_prepare(struct fuse_session *session);
+
 extern const struct fuse_lowlevel_ops mount_operations;
 
 #endif

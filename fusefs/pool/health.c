@@ -120,6 +120,11 @@ static void describe_segments(void *context, const struct segment_row *sum,
 	finding->margin = margin < finding->margin ? margin : finding->margin;
 }
 
+static void describe_carried(void *health, const struct segment_row *sum)
+{
+	count_under_policy(health, sum, 0);
+}
+
 static void describe_policies(struct pool *pool, struct health *health)
 {
 	struct policy_row row = { 0 };
@@ -141,6 +146,7 @@ static void describe_data(struct pool *pool, struct health *health)
 	describe_policies(pool, health);
 	health->below_policy |= journal_parity(pool->journal) < health->strongest;
 	meta_census(journal_meta(pool->journal), describe_segments, &finding);
+	carry_visit(pool->store, describe_carried, health);
 
 	/* After a crash the pool would depend on fragments that these rows no longer name. */
 	health->tolerance = finding.margin > 0 && !store_ahead_of_members(pool->store)

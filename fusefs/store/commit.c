@@ -11,6 +11,9 @@
  * refers to. If a member fails in step 3 or 4, the whole is tried again without it, with the same
  * changes and any new ones.
  *
+ * For an fsync of little data, step 1 turns the buffered bytes into rows instead (carry.c), which
+ * leaves step 3 nothing to do.
+ *
  * The store stays frozen to the end if the commit must equal the database exactly, as when that is
  * overdue to be saved.
  */
@@ -164,11 +167,21 @@ static int replace_suspect_runs(struct store *store)
 	return meta_error(store->meta);
 }
 
-static int close_epoch(struct store *store)
+static bool any_suspect(const struct store *store)
 {
-	int rc = writer_flush(store);
+	for (const struct open_segment *open = store->open_segments; open; open = open->next)
+		if (open->suspect)
+			return true;
+	return false;
+}
 
-	if (rc == 0)
+static int close_epoch(struct store *store, bool carry)
+{
+	int rc = 0;
+
+	if (carry)
+		carry_buffers(store);
+	else if ((rc = writer_flush(store)) == 0)
 		rc = replace_suspect_runs(store);
 	if (rc == 0)
 		rc = segments_account(store);
@@ -180,7 +193,8 @@ static int close_epoch(struct store *store)
 		return rc;
 	store->stranded = false;
 	store->epoch++;
-	store->dirty_since = store->lazy_since = 0;
+	store->dirty_since = store->buffers ? clock_ms() : 0;
+	store->lazy_since = 0;
 	return 0;
 }
 
@@ -252,7 +266,7 @@ static int sync_segments(struct store *store)
 static int save(struct store *store)
 {
 	store->save_asked = false;
-	return store->buffers ? 0 : journal_save(store->journal);
+	return carry_covers_buffers(store) ? journal_save(store->journal) : 0;
 }
 
 void commit_hasten(struct store *store)
@@ -276,7 +290,7 @@ static bool save_overdue(const struct store *store)
 }
 
 /* Returns 0, -EAGAIN or -ENOSPC if another attempt may do better, or another -errno. */
-static int attempt(struct store *store)
+static int attempt(struct store *store, bool for_sync)
 {
 	bool seal = store->seal_asked;
 	store->seal_asked = false;
@@ -289,8 +303,9 @@ static int attempt(struct store *store)
 	if (rc == -ENOMEM)
 		return rc;
 
+	bool carry = for_sync && !roll && !hold && !any_suspect(store) && carry_suits(store);
 	store->frozen = true;
-	rc = close_epoch(store);
+	rc = close_epoch(store, carry);
 	if (rc == 0 && roll)
 		rc = journal_prepare_roll(store->journal);
 	if (rc < 0)
@@ -304,6 +319,8 @@ static int attempt(struct store *store)
 
 	/* A member that has failed meanwhile must not leave the record to a minority. */
 	bool whole = !members_refusal(store->members);
+	if (carry)
+		journal_expect_more(store->journal);
 	if (rc == 0)
 		rc = commit_refusal(store);
 	if (rc == 0 && roll)
@@ -314,6 +331,7 @@ static int attempt(struct store *store)
 		return rc == -ENOSPC || rc == -ENOMEM ? rc : -EAGAIN;
 
 	store->activity.durable = store->epoch;
+	store->flushed = carry ? store->flushed : store->epoch;
 	store->kept = whole ? store->epoch : store->kept;
 	store->committed_at = clock_ms();
 	return hold || clock_ms() - journal_saved_at(store->journal) > SAVE_AFTER_MS ? save(store)
@@ -321,7 +339,7 @@ static int attempt(struct store *store)
 }
 
 /* Each failure but a full disk costs a member or a long wait, so the attempts come to an end. */
-static int commit(struct store *store)
+static int commit(struct store *store, bool for_sync)
 {
 	unsigned full = 0;
 
@@ -331,7 +349,7 @@ static int commit(struct store *store)
 
 		int rc = commit_refusal(store);
 		if (rc == 0)
-			rc = attempt(store);
+			rc = attempt(store, for_sync);
 		thaw(store);
 		if (rc != -EAGAIN && (rc != -ENOSPC || ++full == 3))
 			return rc;
@@ -339,18 +357,21 @@ static int commit(struct store *store)
 	return -EIO;
 }
 
-int store_commit(struct store *store)
+/* Jobs need more than a sync does: that no run which was begun before is still to be placed. */
+static int await_commit(struct store *store, bool for_sync)
 {
+	const uint64_t *reached = for_sync ? &store->activity.durable : &store->flushed;
+
 	/* Any epoch closed from now on holds the caller's changes. */
 	uint64_t needed = store->epoch + 1;
-	while (store->committing && store->activity.durable < needed)
+	while (store->committing && *reached < needed)
 		env_wait(store->env);
 
 	int rc = meta_error(store->meta);
-	if (rc == 0 && store->activity.durable < needed &&
+	if (rc == 0 && *reached < needed &&
 	    (store->activity.durable < store->owed || commit_refusal(store) == 0)) {
 		store->committing = true;
-		rc = commit(store);
+		rc = commit(store, for_sync);
 		store->commit_error = rc = rc == -EROFS ? -EIO : rc;
 		store->committing = false;
 		env_wake(store->env);
@@ -358,12 +379,17 @@ int store_commit(struct store *store)
 	return rc;
 }
 
+int store_commit(struct store *store)
+{
+	return await_commit(store, false);
+}
+
 int store_sync(struct store *store)
 {
 	uint64_t promised = store->promised;
 
 	lanes_hurry(store);
-	int rc = store_commit(store);
+	int rc = await_commit(store, true);
 	return rc == 0 && store->kept < promised ? -EIO : rc;
 }
 

@@ -24,6 +24,7 @@ struct buffer {
 	bool sealed, in_burst;
 	int64_t sort_with; /* the first run of its burst, until that has been sorted; or 0 */
 	uint32_t length, capacity;
+	uint32_t carried; /* the first so many bytes are rows of the metadata too */
 	uint8_t bytes[];
 };
 
@@ -103,6 +104,7 @@ struct store {
 	bool frozen;    /* no change may begin */
 	uint64_t epoch; /* the last that was closed; activity.durable is the last that succeeded */
 	uint64_t owed;  /* the epoch that holds the last change that anyone would miss */
+	uint64_t flushed; /* the last that succeeded, and left nothing in the buffers */
 	int64_t dirty_since, lazy_since, committed_at;
 	int commit_error;
 	bool seal_asked;
@@ -218,6 +220,13 @@ struct buffer *writer_open_buffer(struct store *store, const struct placement *p
 				  int64_t run, uint32_t capacity);
 const struct buffer *writer_find(const struct store *store, int64_t run);
 int writer_flush(struct store *store); /* waits */
+
+/* carry.c */
+bool carry_suits(const struct store *store);
+void carry_buffers(struct store *store); /* within a commit, in place of writer_flush() */
+bool carry_covers_buffers(const struct store *store);
+void carry_drop(struct store *store, const struct buffer *buffer); /* which has been placed */
+int carry_restore(struct store *store);                            /* when the store opens */
 
 /* placer.c */
 void *placer_run(void *argument);

@@ -266,6 +266,7 @@ static void release(struct store *store, struct buffer *buffer)
 	while (*link != buffer)
 		link = &(*link)->next;
 	*link = buffer->next;
+	carry_drop(store, buffer);
 	free(buffer);
 }
 

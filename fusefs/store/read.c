@@ -90,6 +90,20 @@ static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t
 	return count;
 }
 
+int read_stretch(struct store *store, struct stretch stretch, uint8_t *out)
+{
+	struct reading reading = { .copies = malloc((size_t)stretch.length) };
+	int64_t count = reading.copies ? 1 : -ENOMEM;
+
+	while (count > 0 && (int64_t)reading.size < stretch.length)
+		count = read_placed(store, stretch.run, stretch.skip + (int64_t)reading.size,
+				    (size_t)stretch.length - reading.size, &reading);
+	for (unsigned i = 0; count > 0 && i < reading.count; i++)
+		out = mempcpy(out, reading.pieces[i].iov_base, reading.pieces[i].iov_len);
+	reading_free(&reading);
+	return count > 0 ? 0 : count < 0 ? (int)count : -ESTALE;
+}
+
 static int64_t read_piece(struct store *store, int64_t inode, int64_t offset, size_t size,
 			  struct reading *reading)
 {

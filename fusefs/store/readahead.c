@@ -182,6 +182,15 @@ static bool any_disk(const struct store *store)
 	return false;
 }
 
+int64_t read_in_advance(struct store *store, int64_t inode, int64_t offset, int64_t end)
+{
+	struct batch *batch = any_disk(store) ? prefetch(store, inode, offset, &end, true) : NULL;
+
+	await(store, batch, &(struct waiter){ 0 });
+	batch_free(batch);
+	return end;
+}
+
 void readahead_prepare(struct store *store, int64_t inode, int64_t offset, size_t size,
 		       const struct waiter *waiter)
 {

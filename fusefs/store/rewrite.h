@@ -11,6 +11,13 @@
 int read_run(struct store *store, const struct run_row *run, struct layout *layout,
 	     struct gather *gather, int64_t patience_ms);
 
+/* Waits. Copies bytes of a run that has been placed. Returns 0 or -errno, also if they have moved.
+ */
+int read_stretch(struct store *store, struct stretch stretch, uint8_t *out);
+
+/* Waits until the members have a range of a file at hand, or its start. Returns where that ends. */
+int64_t read_in_advance(struct store *store, int64_t inode, int64_t offset, int64_t end);
+
 /* The lock was let go: look at everything again, and ask again. */
 #define WAITED 1
 

@@ -59,6 +59,10 @@ int64_t segment_next_to_heal(struct store *store);
 /* Adds a segment to those. */
 void segment_ask_healing(struct store *store, int64_t segment);
 
+/* Visits the runs that only the journal holds so far, each as a segment of no size. */
+typedef void carried_visitor(void *context, const struct segment_row *sum);
+void carry_visit(struct store *store, carried_visitor *visit, void *context);
+
 /* Whether it may still gain runs; and whether it may, or has some that are not yet synced. */
 bool segment_is_growing(const struct store *store, int64_t segment);
 bool segment_is_open(const struct store *store, int64_t segment);

@@ -63,6 +63,12 @@ int store_open(struct store **out, struct env *env, struct members *members,
 		free(store);
 		return why_set(why, -error, "cannot start a thread: %s", strerror(error));
 	}
+	if ((error = carry_restore(store)) < 0) {
+		store_free(store);
+		return why_set(
+			why, error, "cannot read the data in the journal of %s: %s", env->directory,
+			error == -EIO ? meta_failure(journal_meta(journal)) : strerror(-error));
+	}
 	journal_on_full(journal, on_journal_full, store);
 	*out = store;
 	return 0;
@@ -167,7 +173,7 @@ static bool commit_due(struct store *store, bool refreshed)
 		return true;
 	if (store->dirty_since && clock_ms() - store->dirty_since >= COMMIT_AFTER_MS)
 		return true;
-	if (store->activity.durable < store->promised &&
+	if (store->flushed < store->promised &&
 	    clock_ms() - store->activity.changed_at >= COMMIT_IDLE_MS)
 		return true;
 	return meta_unlogged(store->meta) > COMMIT_BYTES ||

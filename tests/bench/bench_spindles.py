@@ -3,7 +3,7 @@
 
 Each round runs one contender and then the other, on fresh disks. Every row starts with cold caches,
 and the figures are medians. Seeks, flushes and bytes are sums over the disks. The pool directory is
-not on a modelled disk. This needs root, fio, btrfs-progs, and 8 GiB in $TMPDIR or /var/tmp.
+not on a modelled disk. This needs root, fio, btrfs-progs, and 12 GiB in $TMPDIR or /var/tmp.
 """
 import argparse
 import json
@@ -13,6 +13,7 @@ import statistics
 import sys
 import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 
@@ -26,12 +27,13 @@ from rig.scratch import mount_image, scratch  # noqa: E402
 from rig.shelf import Rig  # noqa: E402
 
 DISKS, DISK_SIZE, DISK_RATE = 6, 64 * GIB, 100e6
-SPACE = 8 * GIB
+SPACE = 12 * GIB
 
 
 class Lacuna:
     def __init__(self, rig):
         self.pool = rig.pool(DISKS, 4, 2, size=DISK_SIZE).mount('noatime')
+        self.disks = list(self.pool.disks)
         self.spare = rig.disk(size=DISK_SIZE)
         self.mnt = self.pool.mnt
 
@@ -40,6 +42,10 @@ class Lacuna:
         for disk in self.pool.disks:
             disk.remount()
         self.pool.mount('noatime')
+
+    def peak_memory(self):
+        status = Path(f'/proc/{self.pool.daemon.pid}/status').read_text()
+        return int(status.split('VmHWM:')[1].split()[0]) * KIB
 
 
 class Btrfs:
@@ -92,6 +98,39 @@ def replace(fs, options):
     fs.pool.run('replace', fs.pool.members[0], fs.spare.path)
 
 
+def rebalance(fs, options):
+    fs.pool.run('rebalance')
+
+
+def fsync_beside_copy(fs, options):
+    waits = []
+    with ThreadPoolExecutor() as executor, open(fs.mnt / 'small', 'wb', buffering=0) as file:
+        copy = executor.submit(fio('copy', 'write', MIB, GIB, SYNC), fs, options)
+        while not waits or not copy.done():
+            time.sleep(0.05)
+            file.write(bytes(4 * KIB))
+            began = time.perf_counter()
+            os.fsync(file.fileno())
+            waits.append(time.perf_counter() - began)
+        copy.result()
+    return {'median fsync, ms': 1000 * statistics.median(waits),
+            'longest fsync, ms': 1000 * max(waits)}
+
+
+def overwrite(fs, options):
+    """The amplification counts the compaction that follows, until the disks fall quiet."""
+    def written():
+        return sum(disk.counts().bytes_written for disk in fs.disks)
+
+    before, began = written(), time.perf_counter()
+    fio('four', 'randwrite', 4 * KIB, 256 * MIB, SYNC, io_size=128 * MIB)(fs, options)
+    seconds, after = time.perf_counter() - began, before
+    while after != (after := written()):
+        time.sleep(3)
+    return {'seconds': seconds,
+            'write amplification': (after - before) / (128 * MIB * options.scale)}
+
+
 SYNC, FOUR, EIGHT = '--end_fsync=1', '--numjobs=4', ('--numjobs=8', '--filename=one.0.0')
 
 # Each row's work, and the row that makes its files.
@@ -111,6 +150,23 @@ ROWS = {
     'scrub': (scrub, 'write'),
     'replace': (replace, 'write'),
 }
+USUAL = list(ROWS)
+
+# These run only when they are named, or with --all.
+HUNDRED = '--numjobs=100'
+ROWS |= {
+    'overwrite': (overwrite, 'write-4-at-once'),
+    'read-overwritten': (fio('four', 'read', 128 * KIB, 256 * MIB), 'overwrite'),
+    'rebalance': (rebalance, 'overwrite'),
+    'read-rebalanced': (fio('four', 'read', 128 * KIB, 256 * MIB), 'rebalance'),
+    'write-100-at-once': (fio('many', 'write', 128 * KIB, 8 * MIB, HUNDRED, SYNC), None),
+    'read-100-at-once': (fio('many', 'read', 128 * KIB, 8 * MIB, HUNDRED), 'write-100-at-once'),
+    'download': (fio('download', 'randwrite', 512 * KIB, 512 * MIB, SYNC), None),
+    'read-download': (fio('download', 'read', 128 * KIB, 512 * MIB), 'download'),
+    'fsync-4-at-once': (fio('base', 'randwrite', 8 * KIB, 400 * KIB, FOUR, '--fsync=1'), None),
+    'fsync-beside-copy': (fsync_beside_copy, None),
+}
+WITHOUT_PEER = {'scrub', 'replace', 'rebalance', 'read-rebalanced'}
 CONTENDERS = {'lacuna': Lacuna, 'btrfs': Btrfs}
 
 # These have no peer, and are compared with the time in which the disks could have moved the bytes.
@@ -122,18 +178,20 @@ def one_round(contender, options):
     with Rig(SPACE, mount=mount_image) as rig:
         fs = CONTENDERS[contender](rig)
         for name in options.rows:
-            if contender != 'lacuna' and name in IDEAL_SECONDS:
+            if contender != 'lacuna' and name in WITHOUT_PEER:
                 continue
             set_timed(rig, False)
             fs.chill()
             assert is_mounted(fs.mnt)
             set_timed(rig, True)
             before, began = [disk.counts() for disk in rig.disks], time.perf_counter()
-            ROWS[name][0](fs, options)
+            figures = ROWS[name][0](fs, options) or {}
             seconds = time.perf_counter() - began
             spent = [disk.counts() - counts for disk, counts in zip(rig.disks, before)]
+            if contender == 'lacuna':
+                figures['peak_memory'] = fs.peak_memory()
             yield name, {'seconds': seconds, **asdict(sum(spent, Counts())),
-                         'most_written': max(counts.bytes_written for counts in spent)}
+                         'most_written': max(counts.bytes_written for counts in spent), **figures}
 
 
 def set_timed(rig, timed):
@@ -161,13 +219,19 @@ def ratio(name, row):
 
 
 def print_table(results):
-    print(f'{"":16}' + ''.join(f'{contender + ", s":>11}  seeks flushes MiB read written'
+    print(f'{"":18}' + ''.join(f'{contender + ", s":>11}  seeks flushes MiB read written'
                                for contender in CONTENDERS))
     for name, row in results.items():
         cells = (f'{cell["seconds"]:11.2f}{cell["seeks"]:7.0f}{cell["flushes"]:8.0f}'
                  f'{cell["bytes_read"] / MIB:9.0f}{cell["bytes_written"] / MIB:8.0f}'
                  if cell else ' ' * 43 for cell in map(row.get, CONTENDERS))
-        print(f'{name:16}{"".join(cells)}  {ratio(name, row)}'.rstrip())
+        print(f'{name:18}{"".join(cells)}  {ratio(name, row)}'.rstrip())
+    for name, row in results.items():
+        for contender, cell in row.items():
+            for key in (key for key in cell if ' ' in key):
+                print(f'{name}, {contender}: {key} {cell[key]:.1f}')
+    if peaks := [row['lacuna']['peak_memory'] for row in results.values() if 'lacuna' in row]:
+        print(f'The daemon peaked at {max(peaks) / MIB:.0f} MiB')
 
 
 def pack_headers(archive, scale):
@@ -183,6 +247,7 @@ def parse_arguments():
     parser.add_argument('--rounds', type=int, default=3)
     parser.add_argument('--scale', type=float, default=1, help='shrink the work: 0.001 to 1')
     parser.add_argument('--only', choices=CONTENDERS)
+    parser.add_argument('--all', action='store_true', help='also the rows after "replace"')
     parser.add_argument('--json', action='store_true')
     parser.add_argument('rows', nargs='*', metavar='ROW', help=', '.join(ROWS))
     options = parser.parse_args()
@@ -192,7 +257,9 @@ def parse_arguments():
         parser.error('the scale is from 0.001 to 1, and there is at least one round')
     if not shutil.which('fio') or not shutil.which('mkfs.btrfs'):
         parser.error('this needs fio and btrfs-progs')
-    wanted = {*options.rows, *(ROWS[name][1] for name in options.rows)} or ROWS
+    wanted = set(ROWS if options.all else options.rows or USUAL)
+    for name in reversed(ROWS):
+        wanted |= {ROWS[name][1]} if name in wanted else set()
     options.rows = [name for name in ROWS if name in wanted]
     return options
 

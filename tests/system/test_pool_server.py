@@ -292,3 +292,31 @@ def test_a_birth_time_stays(pool, mnt):
     os.utime(mnt / 'file', (1, 1))
     born = run('stat', '-c', '%.9W', pool.remount().mnt / 'file').stdout
     assert int(born.replace('.', '')) == (made if built_with('STATX') else 0)
+
+
+@pytest.mark.parametrize('command', ['echo more >>file', 'truncate -s 1 file', ': >file',
+                                     'fallocate -l 9000 file', 'dd if=file of=file conv=notrunc'])
+@pytest.mark.parametrize('user, left', [(NOBODY, 0o777), (0, 0o6777)])
+def test_a_change_of_contents_takes_privileges_away(pool, command, user, left):
+    need_root()
+    file = pool.create(3, 2, 1).mount('allow_other').mnt / 'file'
+    file.write_text('after this write, the kernel knows that there is nothing to take away')
+    file.chmod(0o6777)
+    subprocess.run(['sh', '-c', command], cwd=file.parent, user=user, group=user, check=True,
+                   capture_output=True)
+    assert stat.S_IMODE(file.stat().st_mode) == left
+
+
+def test_chown_clears_setuid_and_a_write_clears_capabilities(mnt):
+    need_root()
+    file = mnt / 'file'
+    file.write_text('text')
+    for owner in (NOBODY, -1):
+        file.chmod(0o6755)
+        os.chown(file, owner, -1)
+        assert stat.S_IMODE(file.stat().st_mode) == 0o755
+    with open(file, 'ab', buffering=0) as opened:
+        opened.write(b'first')
+        os.setxattr(file, 'security.capability', struct.pack('<5I', 0x2000000, 1 << 13, 0, 0, 0))
+        opened.write(b'second')
+    assert 'security.capability' not in os.listxattr(file)

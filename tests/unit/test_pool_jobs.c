@@ -93,7 +93,7 @@ static void replacing_reads_only_live_runs(void)
 
 	for (size_t i = 0; i < 20; i++) {
 		CHECK(rig_write(rig, "kept", 1, i * 64 * KIB, 64 * KIB) == 0 &&
-		      fs_sync(rig->fs) == 0);
+		      rig_commit(rig) == 0);
 		CHECK(rig_write(rig, "deleted", 2, i * MIB / 2, MIB / 2) == 0 &&
 		      fs_sync(rig->fs) == 0);
 	}

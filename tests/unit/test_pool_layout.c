@@ -1,4 +1,5 @@
 /* What a spinning disk would feel: where a file's bytes land, and how they are asked for. */
+#include "fusefs/common/clock.h"
 #include "fusefs/store/segment.h"
 #include "meta/queries.h"
 #include "plugin/common/bytes.h"
@@ -25,6 +26,19 @@ static unsigned count_seeks(struct rig *rig, const char *name)
 	}
 	store_unlock(pool_store(rig->pool));
 	return seeks;
+}
+
+static unsigned count_extents(struct rig *rig, const char *name)
+{
+	int64_t id = rig_file(rig, name);
+	struct meta *meta = store_lock(pool_store(rig->pool));
+	struct extent extent = { 0 };
+	unsigned count = 0;
+
+	while (meta_extent_from(meta, id, extent.offset + extent.length, &extent) == 0)
+		count++;
+	store_unlock(pool_store(rig->pool));
+	return count;
 }
 
 static void write_shuffled(struct rig *rig, const char *name, uint64_t tag, size_t size)
@@ -132,6 +146,98 @@ static void every_member_holds_data_as_well_as_parity(void)
 	rig_free(rig);
 }
 
+static void rebalance_puts_an_overwritten_file_in_order(void)
+{
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+
+	REQUIRE(rig_write(rig, "file", 1, 0, 4 * MIB) == 0);
+	for (size_t i = 0; i < 100; i++) {
+		REQUIRE(rig_write(rig, "file", 1, i * 331 % 1024 * 4 * KIB, 4 * KIB) == 0);
+		REQUIRE(i % 10 || pool_settle(rig->pool) == 0);
+	}
+	rig_reopen(rig);
+	CHECK(count_extents(rig, "file") > 100);
+	CHECK(RIG_RUN(rig, rebalance) == 0 && rig_verify(rig, "file", 1, 4 * MIB) == 0);
+	CHECK(count_extents(rig, "file") <= 5 && count_seeks(rig, "file") == 0);
+	rig_free(rig);
+}
+
+static bool has_fragments(void)
+{
+	return sim_find(0, DATA_DIRECTORY, "", 0, &(struct sim_file){ 0 });
+}
+
+static void small_syncs_need_only_the_journal(void)
+{
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+	uint64_t random = unit_seed();
+
+	for (size_t i = 0; i < 20; i++)
+		REQUIRE(rig_write(rig, "log", 1, i * 5000, 5000) == 0 && fs_sync(rig->fs) == 0);
+	CHECK(!has_fragments());
+
+	sim_cut_after(1);
+	rig_close(rig);
+	sim_restart(true, &random);
+	sim_erase(2);
+	sim_erase(5);
+	rig->options.read_only = true;
+	REQUIRE(rig_recover(rig) == 0);
+	CHECK(!rig_health(rig)->doubt && rig_verify(rig, "log", 1, 100000) == 0);
+
+	/* The next writer places them, and the journal lets them go. */
+	CHECK(rig_close(rig) == 0);
+	rig->options.read_only = false;
+	REQUIRE(rig_open(rig) == 0);
+	rig_reopen(rig);
+	CHECK(has_fragments() && rig_verify(rig, "log", 1, 100000) == 0);
+
+	struct meta *meta = store_lock(pool_store(rig->pool));
+	CHECK(meta_carried_from(meta, 0, 0, &(struct carried_row){ 0 }) == -ENOENT);
+	store_unlock(pool_store(rig->pool));
+	rig_free(rig);
+}
+
+/* Zeros that were written in advance must not pass for a record that cannot be read. */
+static void a_log_that_ends_in_zeros_is_continued(void)
+{
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+	struct sim_file before, after;
+
+	REQUIRE(rig_write(rig, "log", 1, 0, 100) == 0 && fs_sync(rig->fs) == 0);
+	REQUIRE(sim_find(0, JOURNAL_DIRECTORY, ".log.", 0, &before));
+	rig_reopen(rig);
+	REQUIRE(rig_write(rig, "log", 1, 100, 100) == 0 && fs_sync(rig->fs) == 0);
+	CHECK(!sim_find(0, JOURNAL_DIRECTORY, ".log.", 1, &after));
+	REQUIRE(sim_find(0, JOURNAL_DIRECTORY, ".log.", 0, &after));
+	CHECK(strcmp(before.name, after.name) == 0 && after.size >= 48 * KIB);
+	rig_free(rig);
+}
+
+/* The wait is longer than a change is ever left uncommitted, so more of it proves only more. */
+static void an_access_time_waits_for_another_change(void)
+{
+	struct rig *rig = pool_with_a_file();
+	struct store *store = pool_store(rig->pool);
+	struct inode before, after;
+
+	REQUIRE(rig_commit(rig) == 0 && fs_getattr(rig->fs, rig_file(rig, "file"), &before) == 0);
+	fs_configure(rig->fs, &(struct fs_options){ 0 });
+
+	uint64_t commits = store_activity(store)->durable;
+	CHECK(rig_read(rig->fs, before.id, 0, &(char){ 0 }, 1) == 1);
+	clock_sleep(3100);
+	store_lock(store);
+	store_tick(store, false);
+	store_unlock(store);
+	CHECK(store_activity(store)->durable == commits);
+
+	rig_reopen(rig);
+	REQUIRE(fs_getattr(rig->fs, before.id, &after) == 0);
+	CHECK(memcmp(&before.atime, &after.atime, sizeof(after.atime)) != 0);
+	rig_free(rig);
+}
+
 const struct unit_test unit_tests[] = {
 	TEST(files_written_at_once_do_not_mix),
 	TEST(random_writes_are_sorted_and_overwritten_ones_dropped),
@@ -139,5 +245,9 @@ const struct unit_test unit_tests[] = {
 	TEST(a_stream_is_read_ahead_once_and_random_reads_not_at_all),
 	TEST(a_stream_goes_around_a_hung_member),
 	TEST(every_member_holds_data_as_well_as_parity),
+	TEST(rebalance_puts_an_overwritten_file_in_order),
+	TEST(small_syncs_need_only_the_journal),
+	TEST(a_log_that_ends_in_zeros_is_continued),
+	TEST(an_access_time_waits_for_another_change),
 	{ 0 },
 };

@@ -5,8 +5,9 @@ const struct command rebalance_command = {
 	.name = "rebalance",
 	.synopsis = "POOL [--rate SIZE]",
 	.summary = "recode to current policies, compact, and level the members",
-	.details = "Rewrites data that does not follow its policy, reclaims dead space, and moves\n"
-		   "fragments until the members are equally full. If it is stopped, run it again.",
+	.details = "Rewrites data that does not follow its policy, puts overwritten files back in\n"
+		   "order, reclaims dead space, and moves fragments until the members are equally\n"
+		   "full. If it is stopped, run it again.",
 	.example = "lacuna rebalance /var/lib/lacuna/tank",
 	.options = { RATE_OPTION },
 	.min_operands = 1,

@@ -273,6 +273,16 @@ int rig_write(struct rig *rig, const char *name, uint64_t tag, size_t offset, si
 }
 
 /* Reads on past an error, as no part of a damaged file may be wrong either. */
+int rig_commit(struct rig *rig)
+{
+	struct store *store = pool_store(rig->pool);
+
+	store_lock(store);
+	int rc = store_commit(store);
+	store_unlock(store);
+	return rc;
+}
+
 ssize_t rig_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t size)
 {
 	struct reading reading = { 0 };

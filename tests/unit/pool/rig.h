@@ -69,6 +69,9 @@ int64_t rig_file(struct rig *rig, const char *name);
 void rig_pattern(uint64_t tag, size_t offset, uint8_t *bytes, size_t size);
 int rig_write(struct rig *rig, const char *name, uint64_t tag, size_t offset, size_t size);
 
+/* Commits, and unlike a small sync leaves no data in the journal. */
+int rig_commit(struct rig *rig);
+
 /* As fs_read(), into one buffer. */
 ssize_t rig_read(struct fs *fs, int64_t id, int64_t offset, void *bytes, size_t size);
 

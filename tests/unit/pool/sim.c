@@ -351,6 +351,7 @@ const struct disk sim_disk = {
 	.write = sim_write,
 	.allocate = sim_allocate,
 	.sync = sim_sync,
+	.sync_data = sim_sync,
 	.read_device = sim_read_device,
 	.starts_on_device = sim_starts_on_device,
 	.prefetch = sim_prefetch,
