@@ -54,7 +54,7 @@ static const char *path_of(struct diff *diff, struct side *side)
 	if (bare_inode(side->inode.id) == ROOT_INODE)
 		return "/";
 	if (meta_path_of(diff->meta, side->name.parent, path) < 0)
-		strcpy(path, "...");
+		memcpy(path, "...", sizeof("..."));
 	if (side->snapshot.id != PRESENT && path[0] == '/')
 		path += strlen("/" SNAPSHOTS_NAME "/") + strlen(side->snapshot.name);
 

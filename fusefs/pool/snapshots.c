@@ -184,7 +184,7 @@ static void name_for_rollback(struct pool *pool, struct snapshot_row *row)
 int pool_roll_back(struct pool *pool, const char *name, struct snapshot_row *taken, struct why *why)
 {
 	struct meta *meta = store_lock(pool->store);
-	struct snapshot_row target;
+	struct snapshot_row target = { 0 };
 
 	int rc = snapshots_find(pool, name, &target, why);
 	if (rc == 0)

@@ -395,7 +395,7 @@ static void a_real_entry_in_the_place_of_the_snapshots_stays_reachable(void)
 	CHECK(store_begin_change(store, CHANGE_GROW) == 0 &&
 	      meta_get(meta, TABLE_ENTRY, &entry) == 0);
 	meta_delete(meta, TABLE_ENTRY, &entry);
-	strcpy(entry.name, SNAPSHOTS_NAME);
+	memcpy(entry.name, SNAPSHOTS_NAME, sizeof(SNAPSHOTS_NAME));
 	meta_put(meta, TABLE_ENTRY, &entry);
 	store_unlock(store);
 

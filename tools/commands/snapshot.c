@@ -77,7 +77,7 @@ static void print_snapshot(const json_t *snapshot)
 	char when[32];
 
 	if (!localtime_r(&created, &local) || !strftime(when, sizeof(when), "%F %T", &local))
-		strcpy(when, "?");
+		when[0] = '\0';
 	printf("%-19s %10s  %s\n", when, size_text(count_at(snapshot, "frees")).text,
 	       text_at(snapshot, "name"));
 }
