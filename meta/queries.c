@@ -186,8 +186,8 @@ int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
 			     struct segment_row *segment)
 {
 	return first_row(meta, TABLE_SEGMENT, segment,
-			 "SELECT * FROM segment WHERE id > ? AND live * 100 < size * k * ?"
-			 " ORDER BY id",
+			 "SELECT * FROM segment INDEXED BY sparse WHERE live * 100 < size * k * 97"
+			 " AND id > ? AND live * 100 < size * k * ? ORDER BY id",
 			 PARAMETERS(after, percent));
 }
 

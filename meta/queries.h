@@ -50,7 +50,7 @@ int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct r
 /* The sum of its runs' live bytes; -ENOENT if it has no run. */
 int meta_segment_live(struct meta *meta, int64_t segment, int64_t *live);
 
-/* Segments by id: all of them, or those whose live bytes fill less than `percent` of them. */
+/* Segments by id: all, or those whose live bytes fill less than `percent` of them, up to 97. */
 int meta_next_segment(struct meta *meta, int64_t after, struct segment_row *segment);
 int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
 			     struct segment_row *segment);
