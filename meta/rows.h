@@ -79,6 +79,7 @@ enum counter {
 	COUNTER_SNAPSHOT, /* the last snapshot's id; none is used twice */
 	COUNTER_HELD,     /* the sum of the held table */
 	COUNTER_ROLLBACK, /* the snapshot that an unfinished rollback goes to, or 0 */
+	COUNTER_AUDITED, /* 1 while all data is known to have the parity that its policy asks for */
 	COUNTER_END,
 };
 

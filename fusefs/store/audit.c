@@ -90,6 +90,13 @@ bool store_below_policy(struct store *store)
 	return false;
 }
 
+void audit_record(struct store *store)
+{
+	int64_t recorded = meta_count(store->meta, COUNTER_AUDITED, 0);
+
+	meta_count(store->meta, COUNTER_AUDITED, (store->audited == store->audit_due) - recorded);
+}
+
 void audit_policies(struct store *store)
 {
 	store->policy_changes++;

@@ -236,6 +236,9 @@ unsigned placer_faults(const struct store *store, const struct segment_row *segm
 /* audit.c: some data may now ask for more than it has. */
 void audit_policies(struct store *store);
 
+/* Ahead of a commit: spares the next mount an audit, or makes sure that it has one. */
+void audit_record(struct store *store);
+
 /* commit.c */
 int commit_refusal(const struct store *store);
 int commit_await_members(struct store *store); /* WAITED, or 0 unless too many have paused */

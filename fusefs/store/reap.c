@@ -85,6 +85,7 @@ int segments_account(struct store *store)
 	for (cursor = 0; map_next(&store->touched_segments, &cursor, &id);)
 		account_segment(store, id);
 	map_clear(&store->touched_segments);
+	audit_record(store);
 	return meta_error(store->meta);
 }
 

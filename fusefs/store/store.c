@@ -42,13 +42,14 @@ int store_open(struct store **out, struct env *env, struct members *members,
 	if (!store)
 		return why_set(why, -ENOMEM, "out of memory");
 
-	*store = (struct store){ .env = env,
-				 .members = members,
-				 .journal = journal,
-				 .meta = journal_meta(journal),
-				 .activity = { .changed_at = clock_ms(), .churn = 1 },
-				 .audit_due = 1,
-				 .sealed = PTHREAD_COND_INITIALIZER };
+	*store =
+		(struct store){ .env = env,
+				.members = members,
+				.journal = journal,
+				.meta = journal_meta(journal),
+				.activity = { .changed_at = clock_ms(), .churn = 1 },
+				.audit_due = !meta_count(journal_meta(journal), COUNTER_AUDITED, 0),
+				.sealed = PTHREAD_COND_INITIALIZER };
 	segments_count(store);
 	preallocations_count(store);
 

@@ -173,6 +173,24 @@ static void a_stronger_policy_waits_for_metadata_that_is_as_strong(void)
 	rig_free(rig);
 }
 
+static void weak_data_is_remembered_and_so_is_its_absence(void)
+{
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 1);
+	struct policy strong = { LACUNA_RS, 4, 2 };
+
+	CHECK(rig_write(rig, "plain", 1, 0, KIB) == 0);
+	CHECK(pool_set_policy(rig->pool, rig_file(rig, "precious"), &strong, &rig->why) == 0);
+	CHECK(!rig_health(rig)->below_policy);
+	rig_reopen(rig);
+	CHECK(meta_count(store_lock(pool_store(rig->pool)), COUNTER_AUDITED, 0) == 1);
+	store_unlock(pool_store(rig->pool));
+
+	CHECK(pool_set_policy(rig->pool, rig_file(rig, "plain"), &strong, &rig->why) == 0);
+	rig_reopen(rig);
+	CHECK(rig_health(rig)->below_policy);
+	rig_free(rig);
+}
+
 static void two_dead_members_are_replaced_in_one_pass(void)
 {
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
@@ -431,6 +449,7 @@ const struct unit_test unit_tests[] = {
 	TEST(a_database_from_before_a_roll_is_caught_up_and_not_rebuilt),
 	TEST(generations_do_not_pile_up_if_no_checkpoint_is_left_to_finish),
 	TEST(a_stronger_policy_waits_for_metadata_that_is_as_strong),
+	TEST(weak_data_is_remembered_and_so_is_its_absence),
 	TEST(two_dead_members_are_replaced_in_one_pass),
 	TEST(twenty_policies_at_once_fill_their_segments),
 	TEST(a_fragmented_file_goes_in_small_commits_that_survive_a_crash),
