@@ -192,7 +192,9 @@ int job_await_journal(struct job *job)
 
 int job_renew_journal(struct job *job, bool in_any_case)
 {
-	int rc = store_renew_journal(job->jobs->store, in_any_case);
+	const struct journal *journal = job->jobs->journal;
+	int rc = store_renew_journal(
+		job->jobs->store, in_any_case || journal_margin(journal) < journal_parity(journal));
 
 	return rc < 0 ? rc : job_await_journal(job);
 }

@@ -60,4 +60,10 @@ int64_t request_perform(struct request *request);
 bool request_at_once(struct request *request);
 void member_close_files(struct member *member);
 
+/*
+ * member.c. For the read thread, between the files of a listing: serves what has queued behind
+ * that, and shows that a long listing is not a hung one.
+ */
+void member_serve_reads(struct member *member);
+
 #endif

@@ -12,6 +12,7 @@
 #define POLL_MS 50
 #define MAX_PASSES 16 /* of the oldest read, by others that lie in the head's way */
 #define STOP_PATIENCE_MS 2000
+#define MAX_OVERTAKING 16
 
 static void batch_destroy(struct batch *batch)
 {
@@ -108,6 +109,21 @@ static struct request *take_next(struct queue *queue)
 static bool any_running(const struct member *member)
 {
 	return member->reads.running || member->ahead.running || member->writes.running;
+}
+
+void member_serve_reads(struct member *member)
+{
+	struct queue *queue = &member->reads;
+
+	for (int served = 0; served < MAX_OVERTAKING; served++) {
+		pthread_mutex_lock(&member->lock);
+		struct request *request = queue->first ? take_next(queue) : NULL;
+		pthread_mutex_unlock(&member->lock);
+		if (!request)
+			break;
+		serve(queue, request);
+	}
+	queue->busy_since = clock_ms();
 }
 
 static void *run_queue(void *argument)

@@ -120,7 +120,7 @@ static int list_file(void *context, const char *name)
 	if (rc == -ENOENT || is_shortage(rc))
 		return rc == -ENOENT ? 0 : rc;
 	listing->errors += rc < 0;
-	request->member->reads.busy_since = clock_ms(); /* a long listing is not a hung one */
+	member_serve_reads(request->member);
 
 	if (listing->count == listing->capacity) {
 		size_t capacity = 2 * listing->capacity + 16;
