@@ -1,15 +1,18 @@
-"""A stored pool of format version 1, with a directory in each code. Every later version reads it.
+"""Stored pools of each format, with a directory in each code. Every later version reads them.
 
-tests/samples/pool-1.tar.gz is never made again. It is what populate() left on a 3+2 pool.
+Each is what populate() left on a 3+2 pool, and is never made again once its format is released.
+Until then, running this file as root makes tests/samples/pool-2.tar.gz anew.
 """
 import os
 import shutil
 import stat
+import tempfile
+from pathlib import Path
 
 import pytest
 
-from harness import CODES, SOURCE, lacuna, run
-from pools import snapshot, write_synced
+from harness import CODES, SHM, SOURCE, lacuna, run
+from pools import MIB, Pool, snapshot, write_synced
 
 ORIGINAL = (SOURCE / 'tests/samples/original').read_bytes()[:3000]
 MOMENT = 1_234_567_890_123_456_789
@@ -35,10 +38,57 @@ def populate(root, set_policy):
         os.utime(path, ns=(MOMENT, MOMENT), follow_symlinks=False)
 
 
+def add_format_2(pool):
+    """A snapshot that differs, a clone, a preallocation, a flag, and a tombstone still to go."""
+    newer = pool.mnt / 'newer'
+    newer.mkdir()
+    write_synced(newer / 'changed', ORIGINAL)
+    lacuna('snapshot', 'create', pool.path, 'before')
+    run('cp', newer / 'changed', newer / 'clone')
+    write_synced(newer / 'changed', b'changed')
+    run('fallocate', '-l', MIB, newer / 'preallocated')
+    run('chattr', '+d', newer / 'clone')
+    buried = os.open(newer / 'buried', os.O_WRONLY | os.O_CREAT)
+    for number in range(3000):
+        os.pwrite(buried, b'x', 2 * number)
+    os.fsync(buried)
+    os.ftruncate(buried, 0)
+    os.ftruncate(buried, 6000)
+    os.fsync(buried)
+    pool.kill(buried)
+
+
+def check_format_2(root):
+    newer = root / 'newer'
+    assert (root / '.snapshots/before/newer/changed').read_bytes() == ORIGINAL
+    assert (newer / 'clone').read_bytes() == ORIGINAL
+    assert (newer / 'changed').read_bytes() == b'changed'
+    assert (newer / 'preallocated').stat().st_blocks * 512 == MIB
+    assert 'd' in run('lsattr', newer / 'clone').stdout.split()[0]
+    assert (newer / 'buried').read_bytes() == bytes(6000)
+
+
+def make_sample():
+    with tempfile.TemporaryDirectory(dir=SHM) as root:
+        pool = Pool(Path(root))
+        try:
+            populate(pool.create(5, 3, 2).mount().mnt,
+                     lambda path, code: lacuna('policy', path, '--code', code))
+            add_format_2(pool)
+            assert (pool.mount('ro').mnt / 'newer/buried').stat().st_blocks, 'too late: try again'
+            pool.umount()
+            run('tar', '-czf', SOURCE / 'tests/samples/pool-2.tar.gz', '--sort=name', '-C', root,
+                pool.path.name, *(member.name for member in pool.members))
+        finally:
+            pool.clean_up()
+
+
 @pytest.mark.sanitize
 @pytest.mark.parametrize('lost, with_database', [((), True), ((0, 1), False), ((2, 4), False)])
-def test_the_sample_pool_opens_whole(pool, lost, with_database):
-    run('tar', '-xf', SOURCE / 'tests/samples/pool-1.tar.gz', '--no-same-owner', '-C', pool.root)
+@pytest.mark.parametrize('version', [1, 2])
+def test_the_sample_pool_opens_whole(pool, version, lost, with_database):
+    archive = SOURCE / f'tests/samples/pool-{version}.tar.gz'
+    run('tar', '-xf', archive, '--no-same-owner', '-C', pool.root)
     pool.members = sorted(pool.root.glob('disk *'))
     heading = (pool.path / 'members').read_text().splitlines()[0]
     (pool.path / 'members').write_text('\n'.join([heading, *map(str, pool.members)]))
@@ -52,7 +102,14 @@ def test_the_sample_pool_opens_whole(pool, lost, with_database):
     expected = snapshot(pool.root / 'plain')
     for facts in expected.values():
         facts[1:3] = 0, 0
-    assert snapshot(pool.mount().mnt) == expected
+    found = snapshot(pool.mount().mnt)
+    assert {path: found[path] for path in found if not path.startswith('newer')} == expected
+    if version == 2:
+        check_format_2(pool.mnt)
     assert {data['policy']['code'] for data in pool.status()['data']} == set(CODES)
     for code in CODES:
         assert lacuna('policy', pool.mnt / code).stdout == f'{code} 3+2, set on /{code}\n'
+
+
+if __name__ == '__main__':
+    make_sample()

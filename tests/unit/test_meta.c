@@ -13,6 +13,7 @@
 #include <sys/sendfile.h>
 #include <sys/stat.h>
 #include <sys/uio.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #define FRAME_BYTES (24 + PAGE_BYTES)
@@ -455,7 +456,59 @@ static void a_checkpoint_waits_for_room_but_reports_other_errors(void)
 	CHECK(standing_of(path) == commit);
 }
 
+static void crash_with_it_open(void)
+{
+	struct meta *meta;
+	int status = -1;
+	pid_t child = fork();
+
+	if (child == 0)
+		_exit(meta_open(&meta, path) < 0);
+	REQUIRE(child > 0 && waitpid(child, &status, 0) == child && status == 0);
+}
+
+static void a_large_database_is_not_read_after_a_crash_nor_its_damage_believed(void)
+{
+	static struct xattr_row row = { .name = "user.x" };
+	struct meta *meta = filled(1);
+	int64_t commits = 1;
+	int rc = 0;
+
+	while (size_of(path) < 6 << 20)
+		REQUIRE(save_commit(meta, ++commits) == 0);
+	meta_close(meta);
+	crash_with_it_open();
+	flip(path, size_of(path) / 2 + 1000, 0);
+
+	meta = opened(path);
+	for (row.inode = 1; rc == 0 && row.inode <= commits; row.inode++) {
+		rc = meta_get(meta, TABLE_XATTR, &row);
+		CHECK(rc < 0 ||
+		      memcmp(row.value, xattr_of(row.inode)->value, (size_t)row.size) == 0);
+	}
+	CHECK(rc == -EIO);
+	meta_close(meta);
+	CHECK(is_damaged(path));
+}
+
+static void an_unknown_feature_is_refused_by_name_or_only_read(void)
+{
+	for (uint8_t readable = 0; readable < 2; readable++) {
+		const uint8_t changes[] = {
+			0x80 + 2 * TABLE_FEATURE, 4, 2, 'x', 'y', 2 * readable, 0xfe, 1, 42
+		};
+		struct meta *meta = filled(1);
+
+		CHECK(meta_apply(meta, changes, sizeof(changes)) == (readable ? 0 : -EIO));
+		REQUIRE(meta_unknown_feature(meta));
+		CHECK(strcmp(meta_unknown_feature(meta)->name, "xy") == 0);
+		meta_close(meta);
+	}
+}
+
 const struct unit_test unit_tests[] = {
+	TEST(a_large_database_is_not_read_after_a_crash_nor_its_damage_believed),
+	TEST(an_unknown_feature_is_refused_by_name_or_only_read),
 	TEST(long_values_read_back_from_the_main_file),
 	TEST(any_range_of_the_main_file_is_read_and_checked),
 	TEST(a_file_that_is_cut_short_gives_no_zeros),
