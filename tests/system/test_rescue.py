@@ -255,6 +255,33 @@ def test_a_large_object_with_anything_amiss_is_lost_and_the_rest_goes_on(disks):
 
 
 @sanitize
+def test_a_dynamic_large_object_that_may_be_short_says_so(disks):
+    disks.policy = REPLICATED
+    client = '1700000000.5/3/1/'
+    whole = {'from 0': '012', 'from 1': '123', 'offsets': ['0', '4096'], 'deleted': '02',
+             f'client/{client}': '012'}
+    short = {'middle': '013', 'start': '23', 'expired': '01', 'unfinished': '01',
+             f'end/{client}': '01'}
+    for prefix, numbers in {**whole, **short}.items():
+        disks.put(prefix.split('/')[0], b'', 1, {'X-Object-Manifest': f's/{prefix}',
+                                                 'X-Object-Meta-Mtime': '1700000000.5'})
+        for number in numbers:
+            disks.put(f'/a/s/{prefix}{number:0>8}', b'x')
+    disks.delete('/a/s/deleted00000001', 2)
+    disks.put('/a/s/expired00000002', b'x', 1, {'X-Delete-At': 1_700_000_100})
+    disks.put('/a/s/unfinished00000002', b'x', policy=STOCK, durable=())
+    for options, sound in ((['--list'], 'stored'), (['-o', 'out'], 'restored')):
+        report, messages = rescue(*options, '--prefix', '/a/c', status=3)
+        assert {name[5:]: entry['state'] for name, entry in report.items()} == {
+            prefix.split('/')[0]: sound if prefix in whole else 'unchecked'
+            for prefix in {**whole, **short}}
+        assert 'may be short unnoticed: 5' in messages
+    assert not Path('out/a/c/middle').exists()
+    assert tree('out')[report['/a/c/middle']['path']] == b'xxx'
+    assert 'are all cannot be checked' in rescue('-o', 'out', '--prefix', '/a/c/from')[1]
+
+
+@sanitize
 def test_what_cannot_be_vouched_for_is_kept_apart(disks):
     disks.put('secret', OLD, 1, {'X-Object-Sysmeta-Crypto-Body-Meta': 'iv'})
     disks.put('large', b'', 1, {'X-Object-Manifest': 'c/secret'})

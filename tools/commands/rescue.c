@@ -15,7 +15,7 @@ struct session {
 	struct rescue rescue;
 	struct destination destination; /* not open for --list */
 	struct report report;
-	uint64_t seen, sound, bytes, earlier, unsound, passed;
+	uint64_t seen, sound, bytes, earlier, unsound, passed, dynamic;
 };
 
 /* Says why Swift would not serve an object, unless it was simply deleted. */
@@ -40,9 +40,9 @@ static bool is_passed_over(const struct rescue *rescue, const struct entry *entr
 }
 
 /* What keeps an object's bytes from being known to be what its owner stored, or NULL. */
-static const char *doubt_about(const struct entry *entry)
+static const char *doubt_about(const struct entry *entry, const struct outline *outline)
 {
-	if (!entry->history.version.model || entry_is_nameless(entry))
+	if (!entry->history.version.model || entry_is_nameless(entry) || outline->gap)
 		return "unchecked";
 	if (entry_encrypted(entry))
 		return "encrypted";
@@ -110,6 +110,7 @@ static enum exit_status restore(struct session *session, const struct entry *ent
 static const char *remark(const struct session *session, const struct entry *entry,
 			  const struct outline *outline, const char *doubt, const char *path)
 {
+	const struct inventory *inventory = &session->rescue.inventory;
 	const struct history *history = &entry->history;
 	const char *name = entry->name + entry_is_nameless(entry);
 
@@ -119,6 +120,8 @@ static const char *remark(const struct session *session, const struct entry *ent
 	if (history->meta_lost)
 		cli_warn("%s: its latest metadata is damaged, and older is kept in its place",
 			 name);
+	if (outline->gap)
+		cli_warn("%s: it seems to lack some of its segments: %s", name, outline->gap);
 	if (path && doubt)
 		cli_warn("%s: it is %s, and so was written as %s", name, doubt, path);
 	else if (path && strstr(path, RESERVED))
@@ -130,24 +133,28 @@ static const char *remark(const struct session *session, const struct entry *ent
 	if (doubt || !outline->dynamic)
 		return doubt;
 	if (path)
-		cli_warn("%s: assembled from the %" PRIu64 " segments that were found", name,
-			 outline->segments);
-	if (session->rescue.inventory.nameless == 0)
+		cli_warn("%s: assembled from the %" PRIu64 " segments that were found. Whether "
+			 "those are all cannot be checked",
+			 name, outline->segments);
+	if (inventory->nameless == 0 && inventory->disks->unreadable == 0)
 		return NULL;
-	cli_warn("%s: an object that has lost its name may be one more of its segments", name);
+	cli_warn("%s: an object whose name or directory cannot be read may be one more of its "
+		 "segments",
+		 name);
 	return "unchecked";
 }
 
 static enum exit_status take_object(struct session *session, const struct entry *entry)
 {
-	const char *doubt = doubt_about(entry), *state = "lost";
 	bool restoring = session->destination.path;
+	const char *state = "lost";
 	struct outline outline;
 	char *path = NULL;
 
 	session->rescue.met_ciphertext = false;
 
 	enum exit_status status = content_outline(&session->rescue, entry, &outline);
+	const char *doubt = doubt_about(entry, &outline);
 	json_t *record = report_record(entry, &outline);
 	if (!record)
 		return cli_fail("out of memory");
@@ -167,6 +174,7 @@ static enum exit_status take_object(struct session *session, const struct entry 
 
 	bool sound = status == EXIT_WELL && !doubt;
 	session->sound += sound;
+	session->dynamic += sound && outline.dynamic;
 	session->bytes += sound ? outline.size : 0;
 	session->unsound += !sound && status != EXIT_ERROR;
 	if (status != EXIT_ERROR && (!sound || !restoring || session->report.as_json))
@@ -210,6 +218,11 @@ static enum exit_status conclude(const struct session *session, const char *pref
 		 "; that Swift would not serve: %" PRIu64,
 		 restoring ? "restored" : "stored", session->sound, size_text(session->bytes).text,
 		 restoring ? "restored as they were" : "sound", session->unsound, session->passed);
+	if (session->dynamic)
+		cli_warn("dynamic large objects, which record no size and so may be short "
+			 "unnoticed: "
+			 "%" PRIu64,
+			 session->dynamic);
 	if (session->earlier)
 		cli_warn("files that an earlier run had written: %" PRIu64, session->earlier);
 	if (*prefix && inventory->nameless)

@@ -283,6 +283,16 @@ static enum exit_status take_segment(struct rescue *rescue, const struct entry *
 	return status;
 }
 
+static const char *find_gap(const struct entry *entry, const char *prefix,
+			    const struct numbering *numbering, uint64_t size)
+{
+	uint64_t uploaded;
+
+	if (size_in_prefix(prefix, header(entry, "X-Object-Meta-Mtime"), &uploaded))
+		return uploaded == size ? NULL : "they do not add up to the size in their names";
+	return numbering_gaps(numbering) ? "their numbers have a gap" : NULL;
+}
+
 /* Its segments are whichever objects a listing of their container would show under a prefix. */
 static enum exit_status walk_dynamic(struct rescue *rescue, const struct entry *entry,
 				     struct outline *outline, struct output *output)
@@ -290,6 +300,7 @@ static enum exit_status walk_dynamic(struct rescue *rescue, const struct entry *
 	char *prefix = reference_resolve(entry->name, NULL, header(entry, DLO_KEY), true);
 	enum exit_status status = EXIT_WELL;
 	struct entry segment = { 0 };
+	struct numbering numbering = { 0 };
 	struct listing listing;
 	MD5_CTX etags;
 
@@ -300,10 +311,16 @@ static enum exit_status walk_dynamic(struct rescue *rescue, const struct entry *
 	while (rc >= 0 && status == EXIT_WELL && (rc = listing_next(&listing, &segment)) > 0) {
 		enum fate fate = segment.history.fate;
 
+		if (strcmp(segment.name, entry->name) != 0)
+			numbering_add(&numbering, segment.name);
+		if (fate == FATE_DELETED)
+			continue;
 		if (fate == FATE_QUARANTINED)
 			status = lost(segment.name,
 				      "it is only in quarantine, and may have been deleted");
-		else if (fate == FATE_STORED && !entry_expired(rescue, &segment))
+		else if (fate == FATE_UNFINISHED || entry_expired(rescue, &segment))
+			outline->gap = "one has expired, or is not marked as complete";
+		else
 			status = take_segment(rescue, &segment, outline, &etags, output);
 	}
 	if (rc < 0)
@@ -312,6 +329,8 @@ static enum exit_status walk_dynamic(struct rescue *rescue, const struct entry *
 		status = lost(prefix, "no object on these disks begins so");
 	if (status == EXIT_WELL)
 		MD5End(&etags, outline->etag);
+	if (status == EXIT_WELL && !outline->gap)
+		outline->gap = find_gap(entry, prefix, &numbering, outline->size);
 	outline->sized &= status == EXIT_WELL;
 	entry_free(&segment);
 	free(prefix);

@@ -26,6 +26,7 @@ struct outline {
 	char etag[MD5_DIGEST_STRING_LENGTH]; /* as Swift would give it; empty if that is unknown */
 	uint64_t segments;                   /* of a dynamic large object */
 	bool dynamic;
+	const char *gap; /* why such an object seems to lack a segment, or NULL */
 };
 
 bool entry_expired(const struct rescue *rescue, const struct entry *entry);

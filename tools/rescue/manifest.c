@@ -1,5 +1,6 @@
 #include "tools/rescue/manifest.h"
 
+#include "plugin/common/bytes.h"
 #include "tools/archive/pickle.h"
 
 #include <ctype.h>
@@ -116,4 +117,51 @@ char *reference_resolve(const char *near, const char *account, const char *path,
 	else
 		stpcpy(out, path);
 	return name;
+}
+
+void numbering_add(struct numbering *numbering, const char *name)
+{
+	const char *digits = name + strlen(name);
+
+	while (digits > name && isdigit((unsigned char)digits[-1]))
+		digits--;
+	if (!*digits)
+		return;
+
+	uint64_t number = strtoull(digits, NULL, 10);
+	numbering->count++;
+	numbering->highest = max_u64(numbering->highest, number);
+	numbering->from_zero |= number == 0;
+}
+
+uint64_t numbering_gaps(const struct numbering *numbering)
+{
+	uint64_t found = numbering->count - numbering->from_zero;
+	uint64_t gaps = numbering->highest > found ? numbering->highest - found : 0;
+
+	return gaps <= numbering->count ? gaps : 0;
+}
+
+/* The start of the number that ends, between two slashes, just before `end`; or NULL. */
+static const char *number_before(const char *text, const char *end)
+{
+	if (!end || end == text || end[-1] != '/')
+		return NULL;
+
+	const char *start = end - 1;
+	while (start > text && isdigit((unsigned char)start[-1]))
+		start--;
+	return start < end - 1 && start > text && start[-1] == '/' ? start : NULL;
+}
+
+bool size_in_prefix(const char *prefix, const char *mtime, uint64_t *size)
+{
+	const char *number = number_before(prefix, number_before(prefix, strchr(prefix, '\0')));
+	size_t length = mtime ? strlen(mtime) : 0;
+
+	if (!number || length == 0 || (size_t)(number - prefix) <= length ||
+	    memcmp(number - 1 - length, mtime, length) != 0)
+		return false;
+	*size = strtoull(number, NULL, 10);
+	return true;
 }

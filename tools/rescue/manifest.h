@@ -28,4 +28,24 @@ int part_parse(const json_t *element, struct part *part);
  */
 char *reference_resolve(const char *near, const char *account, const char *path, bool quoted);
 
+/*
+ * A dynamic manifest lists no segments, but clients number them, and so a loss may show. One that
+ * is all zeros has seen none.
+ */
+struct numbering {
+	uint64_t count, highest;
+	bool from_zero;
+};
+
+void numbering_add(struct numbering *numbering, const char *name);
+
+/* How many are missing before the highest; 0 if so many are that they can be no serial numbers. */
+uint64_t numbering_gaps(const struct numbering *numbering);
+
+/*
+ * The `swift` client puts its segments under NAME/MTIME/SIZE/SEGMENT-SIZE/, and gives the manifest
+ * that MTIME as metadata. Sets *size if the prefix ends so. `mtime` may be NULL.
+ */
+bool size_in_prefix(const char *prefix, const char *mtime, uint64_t *size);
+
 #endif
