@@ -350,6 +350,23 @@ def test_a_second_run_goes_on_and_overwrites_nothing(disks):
         'newer%lacuna-old-1': OLD, 'linked/o': OLD}.items()}
 
 
+@sanitize
+def test_runs_on_different_disks_leave_each_name_to_its_newest_version(disks):
+    later = Disks('later')
+    for name in ('replaced', 'deleted', 'lost', 'short of fragments'):
+        disks.put(name, OLD, 1)
+    later.put('replaced', NEW, 2)
+    later.delete('deleted', 2)
+    remove(later.put('lost', NEW, 2)[1:] + later.put('short of fragments', OLD, 1)[1:])
+    restored()
+    assert rescue('-o', 'out', source='later', status=3)[1].count('is out of date') == 2
+    assert tree('out/a/c') == {
+        'replaced': NEW, 'short of fragments': OLD,
+        **{f'{name}%lacuna-old-1': OLD for name in ('replaced', 'deleted', 'lost')}}
+    assert 'restored a newer version' in rescue('-o', 'out', '--prefix', '/a/c/replaced')[1]
+    assert tree('out/a/c')['replaced'] == NEW
+
+
 @pytest.mark.parametrize('number', [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_run_leaves_only_whole_files(disks, number):
     expected = {f'a/c/{index:03}': b'%d' % index for index in range(60)}

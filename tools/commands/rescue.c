@@ -1,5 +1,6 @@
 /* lacuna rescue: lists or restores the objects on a Swift cluster's disks, in order of name. */
 #include "fusefs/common/text.h"
+#include "plugin/common/bytes.h"
 #include "tools/cli/progress.h"
 #include "tools/commands/commands.h"
 #include "tools/rescue/destination.h"
@@ -10,6 +11,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 
 struct session {
 	struct rescue rescue;
@@ -84,9 +86,7 @@ static enum exit_status restore(struct session *session, const struct entry *ent
 	struct label label = {
 		path,
 		text,
-		{ (time_t)(version->time.ticks / TICKS_PER_SECOND),
-		  (long)(version->time.ticks % TICKS_PER_SECOND) *
-			  (1000000000 / TICKS_PER_SECOND) },
+		version->time,
 		version->files->input->foreign
 			? 0600
 			: mode_for_copy(version->files->input->status.st_mode),
@@ -185,6 +185,71 @@ static enum exit_status take_object(struct session *session, const struct entry 
 	return status;
 }
 
+/*
+ * Sets *path to the file that an earlier run restored an object as, or to NULL. That run may have
+ * seen other disks, and so have had another answer to whether the name is also a directory's.
+ */
+static enum exit_status find_earlier(const struct session *session, const struct entry *entry,
+				     char **path, struct timestamp *version)
+{
+	static const char *const roles[] = { NULL, "file" };
+	const struct destination *destination = &session->destination;
+
+	*path = NULL;
+	for (size_t i = 0; i < ARRAY_SIZE(roles) && destination->path; i++) {
+		*path = naming_path(entry->name, roles[i], destination->name_limit);
+		if (!*path)
+			return cli_fail("out of memory");
+		if (destination_version(destination, *path, entry->name, version))
+			break;
+		free(*path);
+		*path = NULL;
+	}
+	return EXIT_WELL;
+}
+
+/* Whether the disks show that Swift had replaced or deleted a version. */
+static bool is_outdated(const struct history *history, struct timestamp version)
+{
+	if (history->fate == FATE_DELETED)
+		return timestamp_compare(version, history->deleted) <= 0;
+	return history->fate != FATE_UNFINISHED &&
+	       timestamp_compare(version, history->version.time) < 0;
+}
+
+/* In whatever order runs see the disks, an object's name is left to its newest known version. */
+static enum exit_status take_entry(struct session *session, const struct entry *entry)
+{
+	const struct history *history = &entry->history;
+	struct destination *destination = &session->destination;
+	struct timestamp earlier;
+	char *path;
+
+	enum exit_status status = find_earlier(session, entry, &path, &earlier);
+	if (status != EXIT_WELL)
+		return status;
+
+	if (is_passed_over(&session->rescue, entry)) {
+		session->passed++;
+	} else if (path && history->version.count > 0 &&
+		   timestamp_compare(earlier, history->version.time) > 0) {
+		cli_warn("%s: passed over, because an earlier run restored a newer version, %s",
+			 entry->name, timestamp_text(earlier).text);
+		session->earlier++;
+	} else {
+		status = take_object(session, entry);
+	}
+
+	/* It is looked at again, since the newer version may have taken its place by now. */
+	if (status == EXIT_WELL && path && is_outdated(history, earlier) &&
+	    destination_version(destination, path, entry->name, &earlier) &&
+	    is_outdated(history, earlier))
+		status = destination_retire(destination, path);
+	session->unsound += status == EXIT_LOST;
+	free(path);
+	return status == EXIT_ERROR ? status : EXIT_WELL;
+}
+
 static enum exit_status take_objects(struct session *session, const char *prefix)
 {
 	struct rescue *rescue = &session->rescue;
@@ -195,10 +260,7 @@ static enum exit_status take_objects(struct session *session, const char *prefix
 	int rc = listing_open(&listing, &rescue->inventory, prefix);
 	while (rc >= 0 && status == EXIT_WELL && (rc = listing_next(&listing, &entry)) > 0) {
 		session->seen++;
-		if (is_passed_over(rescue, &entry))
-			session->passed++;
-		else
-			status = take_object(session, &entry);
+		status = take_entry(session, &entry);
 		if (session->destination.path)
 			progress_show("restoring", rescue->done, rescue->inventory.bytes);
 		else
@@ -232,7 +294,7 @@ static enum exit_status conclude(const struct session *session, const char *pref
 		cli_warn("some directories could not be read, so objects or versions may have been "
 			 "missed");
 
-	if (*prefix && restoring && session->sound + session->unsound == 0) {
+	if (*prefix && restoring && session->sound + session->unsound + session->earlier == 0) {
 		cli_fail("no object that Swift would serve begins with %s", prefix);
 		return EXIT_LOST;
 	}

@@ -1,5 +1,6 @@
 #include "tools/rescue/destination.h"
 
+#include "fusefs/common/json_text.h"
 #include "tools/files/input.h"
 #include "tools/rescue/naming.h"
 
@@ -17,6 +18,9 @@
 
 /* Records go here, named by the digest of the path, where the attribute cannot hold them. */
 #define RECORDS RESERVED "/metadata"
+
+/* More than the escaped headers of an object and of two POSTs. */
+#define MAX_RECORD_SIZE (32 << 20)
 
 /* FAT keeps times to two seconds. */
 #define TIME_TOLERANCE 2
@@ -71,9 +75,9 @@ enum exit_status destination_close(struct destination *destination)
 	return status;
 }
 
-/* `name` ends the part of `path` that is in the way. Returns 0 or -errno. */
+/* `name` ends the part of `path` that is to move. Returns 0 or -errno. */
 static int move_aside(const struct destination *destination, const char *path, int length,
-		      int parent, const char *name)
+		      int parent, const char *name, const char *why)
 {
 	char aside[NAME_MAX + 1], number[16];
 	struct stat status;
@@ -85,8 +89,7 @@ static int move_aside(const struct destination *destination, const char *path, i
 	} while (fstatat(parent, aside, &status, AT_SYMLINK_NOFOLLOW) == 0);
 	if (renameat(parent, name, parent, aside) < 0)
 		return -errno;
-	cli_warn("%s/%.*s was in the way, and is now called %s", destination->path, length, path,
-		 aside);
+	cli_warn("%s/%.*s %s, and is now called %s", destination->path, length, path, why, aside);
 	return 0;
 }
 
@@ -111,7 +114,8 @@ static int descend(const struct destination *destination, const char *path, bool
 
 		int fd = open_directory(parent, name);
 		if (make && (fd == -ENOTDIR || fd == -ELOOP)) {
-			fd = move_aside(destination, path, (int)(slash - path), parent, name);
+			fd = move_aside(destination, path, (int)(slash - path), parent, name,
+					"was in the way");
 			fd = fd < 0 ? fd : -ENOENT;
 		}
 		if (make && fd == -ENOENT)
@@ -142,34 +146,51 @@ struct record_path {
 	char text[sizeof(RECORDS "/.json") + sizeof(struct digest)];
 };
 
-static struct record_path record_path(const struct label *label)
+static struct record_path record_path(const char *file)
 {
 	struct record_path path;
 
 	snprintf(path.text, sizeof(path.text), "%s/%s.json", RECORDS,
-		 naming_digest(label->path, strlen(label->path)).text);
+		 naming_digest(file, strlen(file)).text);
 	return path;
 }
 
-static bool bears_record(const struct destination *destination, const struct label *label, int fd)
+/* The record of the file that is open as `fd`, to be freed; or NULL. */
+static char *read_record(const struct destination *destination, const char *path, int fd)
 {
-	size_t size = strlen(label->record);
+	ssize_t size = fgetxattr(fd, ATTRIBUTE, NULL, 0), got = -1;
 	struct stat status;
 
-	char *found = malloc(size + 1);
-	if (!found)
-		return false;
+	int beside = size < 0 ? open_existing(destination, record_path(path).text, &status) : -1;
+	if (beside >= 0 && status.st_size <= MAX_RECORD_SIZE)
+		size = (ssize_t)status.st_size;
 
-	ssize_t got = fgetxattr(fd, ATTRIBUTE, found, size + 1);
-	if (got < 0 && errno != ERANGE &&
-	    (fd = open_existing(destination, record_path(label).text, &status)) >= 0) {
-		got = read_fully(fd, found, size + 1);
-		close(fd);
-	}
+	char *record = size > 0 ? calloc((size_t)size + 1, 1) : NULL;
+	if (record)
+		got = beside >= 0 ? read_fully(beside, record, (size_t)size)
+				  : fgetxattr(fd, ATTRIBUTE, record, (size_t)size);
+	if (beside >= 0)
+		close(beside);
+	if (got == size)
+		return record;
+	free(record);
+	return NULL;
+}
 
-	bool same = got == (ssize_t)size && memcmp(found, label->record, size) == 0;
-	free(found);
-	return same;
+static struct timespec file_time(struct timestamp version)
+{
+	return (struct timespec){ (time_t)(version.ticks / TICKS_PER_SECOND),
+				  (long)(version.ticks % TICKS_PER_SECOND) *
+					  (1000000000 / TICKS_PER_SECOND) };
+}
+
+static bool is_untouched(const struct stat *status, struct timestamp version)
+{
+	struct timespec found = status->st_mtim, given = file_time(version);
+
+	/* A time with a fraction shows that the filesystem keeps them. */
+	return found.tv_nsec ? found.tv_sec == given.tv_sec && found.tv_nsec == given.tv_nsec
+			     : llabs(found.tv_sec - given.tv_sec) <= TIME_TOLERANCE;
 }
 
 bool destination_has(const struct destination *destination, const struct label *label,
@@ -181,15 +202,47 @@ bool destination_has(const struct destination *destination, const struct label *
 	if (fd < 0)
 		return false;
 
-	/* A time with a fraction shows that the filesystem keeps them. */
-	const struct timespec *time = &status.st_mtim;
-	bool untouched = time->tv_nsec ? time->tv_sec == label->time.tv_sec &&
-						 time->tv_nsec == label->time.tv_nsec
-				       : llabs(time->tv_sec - label->time.tv_sec) <= TIME_TOLERANCE;
-	bool has = untouched && (uint64_t)status.st_size == size &&
-		   bears_record(destination, label, fd);
+	char *record = read_record(destination, label->path, fd);
+	bool has = record && strcmp(record, label->record) == 0 &&
+		   is_untouched(&status, label->version) && (uint64_t)status.st_size == size;
+	free(record);
 	close(fd);
 	return has;
+}
+
+bool destination_version(const struct destination *destination, const char *path, const char *name,
+			 struct timestamp *version)
+{
+	struct stat status;
+
+	int fd = open_existing(destination, path, &status);
+	if (fd < 0)
+		return false;
+
+	char *text = read_record(destination, path, fd);
+	json_t *record = text ? json_loads(text, 0, NULL) : NULL, *expected = json_text(name);
+	const char *time = json_string_value(json_object_get(record, "timestamp"));
+	bool known = json_equal(json_object_get(record, "name"), expected) && time &&
+		     timestamp_parse(time, version) && is_untouched(&status, *version);
+
+	json_decref(expected);
+	json_decref(record);
+	free(text);
+	close(fd);
+	return known;
+}
+
+enum exit_status destination_retire(const struct destination *destination, const char *path)
+{
+	const char *leaf;
+
+	int parent = descend(destination, path, false, &leaf);
+	if (parent < 0)
+		return failed(destination, path, -parent);
+
+	int rc = move_aside(destination, path, (int)strlen(path), parent, leaf, "is out of date");
+	close(parent);
+	return rc < 0 ? failed(destination, path, -rc) : EXIT_WELL;
 }
 
 enum exit_status destination_begin(const struct destination *destination, const struct label *label,
@@ -236,9 +289,9 @@ static enum exit_status publish(const struct destination *destination, const cha
 		return failed(destination, path, -parent);
 	if (fstatat(parent, leaf, &status, AT_SYMLINK_NOFOLLOW) == 0 &&
 	    !same_bytes(destination, path, staged))
-		rc = cli_interrupted()
-			     ? -EINTR
-			     : move_aside(destination, path, (int)strlen(path), parent, leaf);
+		rc = cli_interrupted() ? -EINTR
+				       : move_aside(destination, path, (int)strlen(path), parent,
+						    leaf, "was in the way");
 	if (rc == 0 && renameat(destination->fd, STAGING, parent, leaf) < 0)
 		rc = -errno;
 	close(parent);
@@ -248,7 +301,7 @@ static enum exit_status publish(const struct destination *destination, const cha
 static enum exit_status write_record(const struct destination *destination,
 				     const struct label *label)
 {
-	struct record_path path = record_path(label);
+	struct record_path path = record_path(label->path);
 	struct output output;
 
 	enum exit_status status = destination_begin(
@@ -268,7 +321,8 @@ enum exit_status destination_commit(const struct destination *destination,
 		fsetxattr(output->fd, ATTRIBUTE, label->record, strlen(label->record), 0) == 0;
 
 	/* Without its time the file is as good, and a later run only writes it again. */
-	futimens(output->fd, (struct timespec[]){ label->time, label->time });
+	futimens(output->fd,
+		 (struct timespec[]){ file_time(label->version), file_time(label->version) });
 
 	enum exit_status status = publish(destination, label->path, output->fd);
 	return status == EXIT_WELL && !attached ? write_record(destination, label) : status;

@@ -11,10 +11,9 @@
 #ifndef LACUNA_TOOLS_DESTINATION_H
 #define LACUNA_TOOLS_DESTINATION_H
 
+#include "tools/archive/filename.h"
 #include "tools/cli/cli.h"
 #include "tools/files/output.h"
-
-#include <time.h>
 
 struct destination {
 	const char *path; /* NULL unless it is open */
@@ -26,7 +25,7 @@ struct destination {
 struct label {
 	const char *path;
 	const char *record; /* JSON */
-	struct timespec time;
+	struct timestamp version;
 	mode_t mode;
 };
 
@@ -39,6 +38,13 @@ enum exit_status destination_close(struct destination *destination);
 /* Whether an earlier run restored this, and nothing has changed it since. */
 bool destination_has(const struct destination *destination, const struct label *label,
 		     uint64_t size);
+
+/* Whether an earlier run restored any version of the object `name` there, and which. */
+bool destination_version(const struct destination *destination, const char *path, const char *name,
+			 struct timestamp *version);
+
+/* Renames a file, as if it were in the way. */
+enum exit_status destination_retire(const struct destination *destination, const char *path);
 
 /* Whatever these return, output_close() must follow. */
 enum exit_status destination_begin(const struct destination *destination, const struct label *label,
