@@ -471,6 +471,27 @@ def test_decode_takes_the_version_that_swift_would_serve(disks):
     assert decode('node', '--choose', f'/a/c/o@{stamp(3)}')[0] == b'never finished'
 
 
+@sanitize
+@pytest.mark.parametrize('locked', ['files', 'inodes'])
+def test_files_that_cannot_be_opened_still_outdate_older_ones(disks, locked):
+    def unprivileged(*arguments, status):
+        drop = ['setpriv', '--bounding-set=-dac_override,-dac_read_search'] * (os.geteuid() == 0)
+        return run(*drop, LACUNA, *arguments, status=status).stderr
+
+    def lock(paths):
+        for path in paths:
+            path.chmod(0) if locked == 'files' else path.parent.chmod(0o400)
+
+    disks.put('o', OLD, 1)
+    lock(disks.put('o', NEW, 2, disk=3))
+    unprivileged('rescue', 'node', '-o', 'out', status=3)
+    assert f'--choose {stamp(1)}' in unprivileged('decode', 'node', '-o', 'o', status=3)
+    unprivileged('rebuild', 'node', '-o', 'new', status=3)
+    lock([disks.delete('o', 3, disk=6)])
+    assert 'was deleted' in unprivileged('decode', 'node', '-o', 'o', status=2)
+    assert sorted(os.listdir()) == ['node', 'out'] and tree('out') == {}
+
+
 @pytest.mark.parametrize('policy', ['lacuna_rs', pytest.param(STOCK, marks=sanitize)])
 def test_decode_goes_by_file_names_where_attributes_are_lost(disks, policy):
     disks.policy = policy

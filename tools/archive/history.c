@@ -27,7 +27,7 @@ static void infer_name(struct diskfile *file)
 
 int diskfile_read(struct diskfile *file, struct input *input)
 {
-	*file = (struct diskfile){ .input = input };
+	*file = (struct diskfile){ .input = input, .unopened = input->foreign };
 
 	int rc = metadata_read(input, &file->metadata);
 	if (rc == -ENOMEM)
@@ -81,7 +81,7 @@ static unsigned count_fragments(const struct version *version, const struct meta
 		const struct diskfile *file = &version->files[i];
 		int index = file->replica ? 0 : file->name.index;
 
-		if (index < 0 || index >= LACUNA_STRIPE_MAX_FRAGMENTS ||
+		if (index < 0 || index >= LACUNA_STRIPE_MAX_FRAGMENTS || file->unopened ||
 		    (content && file->metadata.pickle && !same_content(&file->metadata, content)) ||
 		    (content && file->replica && file->input->size != content->length))
 			continue;

@@ -28,6 +28,7 @@ struct diskfile {
 	struct metadata metadata;
 	struct filename name;
 	const char *object; /* for sorting; NULL until the caller knows it */
+	bool unopened;      /* only its name is known */
 	bool metadata_damaged;
 	bool replica;
 	bool quarantined;

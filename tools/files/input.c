@@ -236,11 +236,10 @@ int directory_visit(const char *path, int (*visit)(const char *path, void *conte
 			rc = errno == ENOMEM ? -ENOMEM : 0;
 			break;
 		}
-		if (entry->fts_info == FTS_DNR || entry->fts_info == FTS_ERR ||
-		    entry->fts_info == FTS_NS)
+		if (entry->fts_info == FTS_DNR || entry->fts_info == FTS_ERR)
 			cli_warn("%s: cannot read it: %s", entry->fts_path,
 				 strerror(entry->fts_errno));
-		else if (is_plain_file(entry))
+		else if (entry->fts_info == FTS_NS || is_plain_file(entry))
 			rc = visit(entry->fts_path, context);
 	}
 	fts_close(tree);

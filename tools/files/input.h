@@ -55,7 +55,8 @@ void input_disown(struct input *input, const char *reason);
 
 /*
  * Calls `visit` for each plain file at any depth in a directory, in order of name, until it
- * returns other than 0. Returns that, or -ENOMEM. Says which parts cannot be read.
+ * returns other than 0. Returns that, or -ENOMEM. Says which directories cannot be read.
+ * An entry of unknown type, whose inode cannot be read, is visited too.
  */
 int directory_visit(const char *path, int (*visit)(const char *path, void *context), void *context);
 

@@ -19,6 +19,15 @@ struct input *reader_find(const struct reader *reader, const struct stat *status
 	return NULL;
 }
 
+/* One of Swift's files tells by its name alone that there was such a version, or a deletion. */
+static bool name_tells(struct input *input)
+{
+	struct filename name;
+
+	return filename_parse(basename(input->path), &name) &&
+	       (lstat(input->path, &input->status) == 0 || errno != ENOENT);
+}
+
 /* A file that cannot be opened is one more lost fragment, unless the fault is on this side. */
 static int open_input(struct reader *reader, const char *path, bool *is_directory)
 {
@@ -35,16 +44,19 @@ static int open_input(struct reader *reader, const char *path, bool *is_director
 
 	int rc = input_open(&input, copy);
 	*is_directory = rc == 0 && S_ISDIR(input.status.st_mode);
-	if (rc < 0 || *is_directory) {
+
+	bool fatal =
+		rc == -EMFILE || rc == -ENFILE || rc == -ENOMEM || rc == -ENOSPC || rc == -EINTR;
+	if (fatal || *is_directory || (rc < 0 && !name_tells(&input))) {
 		input_close(&input);
 		free(copy);
-		return rc == -EMFILE || rc == -ENFILE || rc == -ENOMEM || rc == -ENOSPC ||
-				       rc == -EINTR
-			       ? rc
-			       : 0;
+		return fatal ? rc : 0;
 	}
-	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the input keeps the copy as its path. */
-	input_rest(&input);
+	input.foreign = input.swift = rc < 0;
+	if (rc == 0)
+		/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the input keeps the copy as its path.
+		 */
+		input_rest(&input);
 	reader->inputs[reader->count++] = input;
 	return 0;
 }
@@ -85,7 +97,7 @@ static enum exit_status drop_repeats(struct reader *reader)
 		sorted[i] = &reader->inputs[i];
 	qsort(sorted, reader->count, sizeof(*sorted), by_identity);
 	for (size_t i = 1; i < reader->count; i++)
-		if (same_file(&sorted[i - 1]->status, &sorted[i]->status))
+		if (!sorted[i]->foreign && same_file(&sorted[i - 1]->status, &sorted[i]->status))
 			discard(sorted[i]);
 	free(sorted);
 
@@ -172,7 +184,7 @@ enum exit_status reader_open(struct reader *reader, const struct arguments *argu
 		return EXIT_ERROR;
 	for (struct input *input = reader->inputs; input < reader->inputs + reader->count;
 	     input++) {
-		input->swift = !loose_recognized(input) && archive_recognized(input);
+		input->swift |= !loose_recognized(input) && archive_recognized(input);
 		swift |= input->swift;
 	}
 	if (loose_reader.survey(reader, arguments) != EXIT_WELL ||
