@@ -127,7 +127,7 @@ def test_completion(tmp_path, line, offers):
 
 
 @pytest.mark.parametrize('command, options', [
-    ('status', '--json --prometheus'),
+    ('status', '--json --prometheus --no-wake'),
     ('symbols', '--code --source --total --symbol-size --field --n1 --seed'),
 ])
 def test_completion_offers_every_option(command, options):

@@ -87,7 +87,7 @@ def test_ordinary_tools_work_from_a_snapshot_and_tell_it_from_the_present(pool):
     pool.snapshot('create', 'then')
     copies = [pool.directory(name) for name in ('cp', 'rsync', 'tar')]
     run('cp', '-a', f'{view}/.', copies[0])
-    run('rsync', '-aHAX', f'{view}/', copies[1])
+    run('rsync', '-aHAX', '--modify-window=-1', f'{view}/', copies[1])  # or it compares seconds
     run('bash', '-o', 'pipefail', '-c', 'tar -C "$0" -H posix --acls --xattrs -cS . | '
         'tar -C "$1" --acls --xattrs -xp', view, copies[2])
     for copy in copies:
