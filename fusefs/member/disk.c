@@ -21,8 +21,9 @@
 /* And they wait for all but this much, so that a sync never finds more than a moment's work. */
 #define WRITE_BEHIND (4 << 20)
 
-/* The kernel follows advice only as far as the device's largest request or read-ahead. */
-#define ADVICE_SIZE (128 << 10)
+/* The kernel follows advice only as far as the device's largest request, which may be either. */
+#define LARGE_ADVICE (1 << 20)
+#define SMALL_ADVICE (128 << 10)
 
 static int checked(int result)
 {
@@ -131,10 +132,13 @@ static void system_prefetch(int fd, size_t size, uint64_t offset)
 {
 	char last;
 
-	for (size_t done = 0; done < size; done += ADVICE_SIZE)
+	for (size_t done = 0; done < size; done += SMALL_ADVICE) {
+		size_t step = done % LARGE_ADVICE ? SMALL_ADVICE : LARGE_ADVICE;
+
 		posix_fadvise(fd, (off_t)(offset + done),
-			      (off_t)(size - done < ADVICE_SIZE ? size - done : ADVICE_SIZE),
+			      (off_t)(size - done < step ? size - done : step),
 			      POSIX_FADV_WILLNEED);
+	}
 	posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
 	system_read(fd, &last, 1, offset + size - 1);
 }

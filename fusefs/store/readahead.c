@@ -20,6 +20,8 @@
 
 /* The kernel's own read-ahead sends several requests at once, and any of them may come first. */
 #define MAX_DISORDER (8 << 20)
+#define DISORDER_MS 20
+#define DISORDER_READS 3
 
 #define STREAM_ENDS_AFTER_MS 10000
 
@@ -34,7 +36,7 @@ struct window {
 
 struct stream {
 	int64_t inode, start, end;
-	int64_t read_at;
+	int64_t bytes, read_at;
 	struct window *current, *next;
 };
 
@@ -74,13 +76,14 @@ void readahead_free(struct readahead *readahead)
 	free(readahead);
 }
 
-static bool continues(const struct stream *stream, int64_t inode, int64_t offset)
+static bool continues(const struct stream *stream, const struct stream *read)
 {
-	int64_t slack = stream->next ? (int64_t)min_u64((uint64_t)(stream->end - stream->start),
-							MAX_DISORDER)
-				     : 0;
+	int64_t slack = stream->next ? MAX_DISORDER
+			: read->read_at - stream->read_at < DISORDER_MS
+				? DISORDER_READS * read->bytes
+				: 0;
 
-	return stream->inode == inode && llabs(offset - stream->end) <= slack;
+	return stream->inode == read->inode && llabs(read->start - stream->end) <= slack;
 }
 
 /* Random reads each begin a stream, and must not push out those that have proved themselves. */
@@ -89,23 +92,31 @@ static int64_t worth(const struct stream *stream)
 	return stream->read_at + (stream->next ? STREAM_ENDS_AFTER_MS : 0);
 }
 
-static struct stream *stream_for(struct readahead *readahead, int64_t inode, int64_t offset)
+/* A read is given as a stream of its own, which it becomes if it continues no other. */
+static struct stream *stream_for(struct readahead *readahead, const struct stream *read)
 {
-	struct stream *least = readahead->streams;
+	struct stream *least = readahead->streams, *found = NULL;
 
 	for (struct stream *stream = least; stream < readahead->streams + MAX_STREAMS; stream++) {
-		if (continues(stream, inode, offset))
-			return stream;
+		if (continues(stream, read) && (!found || stream->bytes > found->bytes))
+			found = stream;
 		least = worth(stream) < worth(least) ? stream : least;
 	}
-	stream_end(least);
-	*least = (struct stream){ .inode = inode, .start = offset, .end = offset };
-	return least;
+	if (!found) {
+		stream_end(least);
+		*least = *read;
+		return least;
+	}
+	found->start = read->start < found->start ? read->start : found->start;
+	found->end = read->end > found->end ? read->end : found->end;
+	found->bytes += read->bytes;
+	found->read_at = read->read_at;
+	return found;
 }
 
 static int64_t window_size(const struct readahead *readahead, const struct stream *stream)
 {
-	int64_t windows = 2, earned = (stream->end - stream->start) * (stream->start ? 1 : 4);
+	int64_t windows = 2, earned = stream->bytes * (stream->start ? 1 : 4);
 
 	for (size_t i = 0; i < MAX_STREAMS; i++)
 		windows += worth(&readahead->streams[i]) > stream->read_at ? 2 : 0;
@@ -146,12 +157,11 @@ static void await(struct store *store, struct batch *batch, const struct waiter 
 static bool follow_stream(struct store *store, int64_t inode, int64_t offset, int64_t end,
 			  const struct waiter *waiter)
 {
-	struct stream *stream = stream_for(store->readahead, inode, offset);
+	struct stream read = { inode, offset, end, end - offset, clock_ms(), NULL, NULL };
+	struct stream *stream = stream_for(store->readahead, &read);
 
-	stream->read_at = clock_ms();
-	stream->end = end > stream->end ? end : stream->end;
-	if (stream->end - stream->start < (stream->start ? PROOF : PROOF_FROM_START) ||
-	    (!stream->next && offset == stream->start))
+	if (stream->bytes < (stream->start ? PROOF : PROOF_FROM_START) ||
+	    stream->bytes == read.bytes)
 		return false;
 	while (!stream->next || offset >= stream->next->start)
 		if (!advance(store, stream, offset))

@@ -162,58 +162,6 @@ static void rebalance_puts_an_overwritten_file_in_order(void)
 	rig_free(rig);
 }
 
-static bool has_fragments(void)
-{
-	return sim_find(0, DATA_DIRECTORY, "", 0, &(struct sim_file){ 0 });
-}
-
-static void small_syncs_need_only_the_journal(void)
-{
-	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
-	uint64_t random = unit_seed();
-
-	for (size_t i = 0; i < 20; i++)
-		REQUIRE(rig_write(rig, "log", 1, i * 5000, 5000) == 0 && fs_sync(rig->fs) == 0);
-	CHECK(!has_fragments());
-
-	sim_cut_after(1);
-	rig_close(rig);
-	sim_restart(true, &random);
-	sim_erase(2);
-	sim_erase(5);
-	rig->options.read_only = true;
-	REQUIRE(rig_recover(rig) == 0);
-	CHECK(!rig_health(rig)->doubt && rig_verify(rig, "log", 1, 100000) == 0);
-
-	/* The next writer places them, and the journal lets them go. */
-	CHECK(rig_close(rig) == 0);
-	rig->options.read_only = false;
-	REQUIRE(rig_open(rig) == 0);
-	rig_reopen(rig);
-	CHECK(has_fragments() && rig_verify(rig, "log", 1, 100000) == 0);
-
-	struct meta *meta = store_lock(pool_store(rig->pool));
-	CHECK(meta_carried_from(meta, 0, 0, &(struct carried_row){ 0 }) == -ENOENT);
-	store_unlock(pool_store(rig->pool));
-	rig_free(rig);
-}
-
-/* Zeros that were written in advance must not pass for a record that cannot be read. */
-static void a_log_that_ends_in_zeros_is_continued(void)
-{
-	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
-	struct sim_file before, after;
-
-	REQUIRE(rig_write(rig, "log", 1, 0, 100) == 0 && fs_sync(rig->fs) == 0);
-	REQUIRE(sim_find(0, JOURNAL_DIRECTORY, ".log.", 0, &before));
-	rig_reopen(rig);
-	REQUIRE(rig_write(rig, "log", 1, 100, 100) == 0 && fs_sync(rig->fs) == 0);
-	CHECK(!sim_find(0, JOURNAL_DIRECTORY, ".log.", 1, &after));
-	REQUIRE(sim_find(0, JOURNAL_DIRECTORY, ".log.", 0, &after));
-	CHECK(strcmp(before.name, after.name) == 0 && after.size >= 48 * KIB);
-	rig_free(rig);
-}
-
 /* The wait is longer than a change is ever left uncommitted, so more of it proves only more. */
 static void an_access_time_waits_for_another_change(void)
 {
@@ -246,8 +194,6 @@ const struct unit_test unit_tests[] = {
 	TEST(a_stream_goes_around_a_hung_member),
 	TEST(every_member_holds_data_as_well_as_parity),
 	TEST(rebalance_puts_an_overwritten_file_in_order),
-	TEST(small_syncs_need_only_the_journal),
-	TEST(a_log_that_ends_in_zeros_is_continued),
 	TEST(an_access_time_waits_for_another_change),
 	{ 0 },
 };

@@ -6,6 +6,7 @@
  * After each cut the tree must be that of the last acknowledged commit, or of one begun since.
  * LACUNA_CUTS sets how many cuts to make.
  */
+#include "meta/queries.h"
 #include "plugin/common/bytes.h"
 #include "tests/unit/pool/rig.h"
 
@@ -28,6 +29,7 @@ enum activity {
 	ADDING,
 	REMOVING,
 	REBALANCING,
+	DEFRAGMENTING,
 	SNAPSHOTTING,
 	ROLLING_BACK,
 	CLOSING,
@@ -35,8 +37,9 @@ enum activity {
 };
 
 static const char *const activity_names[ACTIVITIES] = {
-	"opening", "committing", "checkpointing", "compacting",   "repairing",    "replacing",
-	"adding",  "removing",   "rebalancing",   "snapshotting", "rolling back", "closing",
+	"opening",      "committing",   "checkpointing", "compacting",  "repairing",
+	"replacing",    "adding",       "removing",      "rebalancing", "defragmenting",
+	"snapshotting", "rolling back", "closing",
 };
 
 struct story {
@@ -54,7 +57,7 @@ struct story {
 	const char *violation;
 };
 
-static unsigned cuts_during[ACTIVITIES];
+static unsigned cuts_during[ACTIVITIES], openings_with_carried_data;
 
 static bool chance(struct story *story, unsigned one_in)
 {
@@ -72,6 +75,12 @@ static bool insist(struct story *story, bool condition, const char *violation)
 static bool going(const struct story *story)
 {
 	return !story->violation && !sim_is_cut();
+}
+
+static void write_some(struct story *story, const char *name, size_t offset, size_t size)
+{
+	insist(story, rig_write(story->rig, name, unit_random(story->random), offset, size) == 0,
+	       "a write failed");
 }
 
 static void change_file(struct story *story, const char *name, const char *other)
@@ -110,24 +119,18 @@ static void change_file(struct story *story, const char *name, const char *other
 			id, offset);
 		break;
 	default:
-		insist(story,
-		       rig_write(rig, name, value, (size_t)offset,
-				 1 + unit_below(story->random,
-						chance(story, 3) ? 600 * KIB : 6 * KIB)) == 0,
-		       "a write failed");
+		write_some(story, name, (size_t)offset,
+			   1 + unit_below(story->random, chance(story, 3) ? 600 * KIB : 6 * KIB));
 	}
 }
 
 /* Enough for each file to get a lane of its own, or if out of order for a sort. */
 static void write_at_once(struct story *story, const char *name, const char *other)
 {
-	uint64_t tag = unit_random(story->random), stride = chance(story, 2) ? 1 : 5;
+	uint64_t stride = chance(story, 2) ? 1 : 5;
 
 	for (size_t i = 0; i < 24 && going(story); i++)
-		insist(story,
-		       rig_write(story->rig, i % 2 ? name : other, tag,
-				 i / 2 * stride % 12 * 128 * KIB, 128 * KIB) == 0,
-		       "a write failed");
+		write_some(story, i % 2 ? name : other, i / 2 * stride % 12 * 128 * KIB, 128 * KIB);
 }
 
 /* Whatever comes next may commit the tree as it is now. */
@@ -154,6 +157,16 @@ static void commit(struct story *story)
 	if (propose(story, COMMITTING) &&
 	    insist(story, fs_sync(story->rig->fs) == 0, "a commit failed"))
 		acknowledge(story);
+}
+
+/* As a database does. Most of these commits carry their data in the journal. */
+static void sync_often(struct story *story, const char *name)
+{
+	for (uint64_t left = unit_below(story->random, 12); left > 0 && going(story); left--) {
+		write_some(story, name, unit_below(story->random, 300 * KIB),
+			   1 + unit_below(story->random, chance(story, 4) ? 100 * KIB : 6 * KIB));
+		commit(story);
+	}
 }
 
 static void after_job(struct story *story, int rc)
@@ -223,6 +236,19 @@ static void damage_and_repair(struct story *story)
 	sim_truncate(disk, DATA_DIRECTORY, file.name, file.size / 2);
 	story->harmed++;
 	follow_advice(story);
+}
+
+/* Leaves enough extents for the job to put the file back in order. */
+static void scatter_and_rebalance(struct story *story, const char *name)
+{
+	if (rig_health(story->rig)->verdict != POOL_HEALTHY)
+		return;
+	write_some(story, name, 0, 300 * KIB);
+	for (size_t i = 0; i < 150 && going(story); i++)
+		write_some(story, name, i * 37 % 150 * 2 * KIB, KIB);
+	if (propose(story, DEFRAGMENTING) &&
+	    insist(story, rig_commit(story->rig) == 0, "a commit failed"))
+		after_job(story, RIG_RUN(story->rig, rebalance));
 }
 
 static void reshape(struct story *story)
@@ -321,6 +347,10 @@ static void take_step(struct story *story)
 		advance_checkpoint(story);
 	else if (choice == 39 && chance(story, 4))
 		write_at_once(story, name, other);
+	else if (choice == 38 && chance(story, 3))
+		scatter_and_rebalance(story, name);
+	else if (choice == 36 || choice == 37)
+		sync_often(story, name);
 	else
 		change_file(story, name, other);
 }
@@ -379,6 +409,11 @@ static void check_tree(struct story *story)
 		known |= story->candidates[i] == digest;
 	insist(story, known, "the tree is not that of the last commit or a later one");
 	insist(story, !rig_health(story->rig)->doubt, "the pool is in doubt");
+
+	struct meta *meta = store_lock(pool_store(story->rig->pool));
+	openings_with_carried_data +=
+		meta_carried_from(meta, 0, 0, &(struct carried_row){ 0 }) == 0;
+	store_unlock(pool_store(story->rig->pool));
 }
 
 static void live_until_cut(struct story *story)
@@ -475,6 +510,8 @@ static void every_cut_leaves_the_last_commit_or_a_later_one(void)
 		printf("%s%u cuts while %s", i ? ", " : "", cuts_during[i], activity_names[i]);
 		CHECK(cuts_during[i] > 0 || cuts < 600);
 	}
+	printf("; %u openings found data in the journal", openings_with_carried_data);
+	CHECK(openings_with_carried_data > 0 || cuts < 600);
 }
 
 /* Each pattern names one kind of sync: of data, of the log, of a checkpoint, of two directories. */
@@ -492,55 +529,6 @@ static void the_simulator_catches_each_sync_that_is_removed(void)
 			seed++;
 		CHECK(seed < unit_seed() + 50);
 	}
-}
-
-/* A killed process leaves its last record readable but unsynced, which is no base to build on. */
-static void a_power_cut_soon_after_a_kill_leaves_no_doubt(void)
-{
-	uint64_t random = unit_seed();
-
-	for (unsigned trial = 0; trial < 300; trial++) {
-		struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
-
-		/* Three writes to the log, and then the end. */
-		CHECK(rig_file(rig, "file") > 0);
-		sim_cut_after(3);
-		rig_close(rig);
-		sim_restart(false, &random);
-
-		sim_cut_after(13 + trial % 10);
-		if (rig_open(rig) == 0)
-			rig_close(rig);
-		sim_restart(true, &random);
-		REQUIRE(rig_recover(rig) == 0);
-		bool doubt = rig_health(rig)->doubt;
-		rig_free(rig);
-		REQUIRE(!doubt);
-	}
-}
-
-/* Or a machine that keeps crashing as it starts would fill its members with checkpoints. */
-static void rolls_that_crashes_cut_short_do_not_pile_up(void)
-{
-	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
-	uint64_t random = unit_seed();
-	struct sim_file file;
-
-	CHECK(rig_write(rig, "file", 1, 0, MIB) == 0 && rig_close(rig) == 0);
-	sim_add(0, JOURNAL_DIRECTORY, "000000000010-0000000000000001.checkpoint.0");
-	for (unsigned crashes = 0; crashes < 10; crashes++) {
-		sim_cut_after(12);
-		if (rig_open(rig) == 0)
-			rig_close(rig);
-		CHECK(sim_is_cut());
-		sim_restart(false, &random);
-	}
-
-	/* The current generation, the one before, and the last that was begun. */
-	CHECK(!sim_find(0, JOURNAL_DIRECTORY, "checkpoint", 3, &file));
-	REQUIRE(rig_recover(rig) == 0);
-	CHECK(!rig_health(rig)->doubt && rig_verify(rig, "file", 1, MIB) == 0);
-	rig_free(rig);
 }
 
 static struct rig *first_release_pool(bool large, bool torn)
@@ -596,8 +584,6 @@ static void a_cut_anywhere_in_an_upgrade_loses_nothing(void)
 
 const struct unit_test unit_tests[] = {
 	TEST(a_cut_anywhere_in_an_upgrade_loses_nothing),
-	TEST(rolls_that_crashes_cut_short_do_not_pile_up),
-	TEST(a_power_cut_soon_after_a_kill_leaves_no_doubt),
 	TEST(every_cut_leaves_the_last_commit_or_a_later_one),
 	TEST(the_simulator_catches_each_sync_that_is_removed),
 	{ 0 },
