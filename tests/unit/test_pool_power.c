@@ -57,7 +57,7 @@ struct story {
 	const char *violation;
 };
 
-static unsigned cuts_during[ACTIVITIES], openings_with_carried_data;
+static unsigned cuts_during[ACTIVITIES], cuts_with_carried_data;
 
 static bool chance(struct story *story, unsigned one_in)
 {
@@ -409,11 +409,15 @@ static void check_tree(struct story *story)
 		known |= story->candidates[i] == digest;
 	insist(story, known, "the tree is not that of the last commit or a later one");
 	insist(story, !rig_health(story->rig)->doubt, "the pool is in doubt");
+}
 
-	struct meta *meta = store_lock(pool_store(story->rig->pool));
-	openings_with_carried_data +=
-		meta_carried_from(meta, 0, 0, &(struct carried_row){ 0 }) == 0;
-	store_unlock(pool_store(story->rig->pool));
+static bool journal_carries_data(struct rig *rig)
+{
+	struct meta *meta = store_lock(pool_store(rig->pool));
+	bool carries = meta_carried_from(meta, 0, 0, &(struct carried_row){ 0 }) == 0;
+
+	store_unlock(pool_store(rig->pool));
+	return carries;
 }
 
 static void live_until_cut(struct story *story)
@@ -422,6 +426,7 @@ static void live_until_cut(struct story *story)
 
 	for (unsigned steps = 0; going(story) && steps < 200; steps++)
 		take_step(story);
+	cuts_with_carried_data += sim_is_cut() && journal_carries_data(rig);
 
 	bool proposed = going(story) && propose(story, CLOSING);
 	if (rig_close(rig) == 0 && proposed)
@@ -510,8 +515,8 @@ static void every_cut_leaves_the_last_commit_or_a_later_one(void)
 		printf("%s%u cuts while %s", i ? ", " : "", cuts_during[i], activity_names[i]);
 		CHECK(cuts_during[i] > 0 || cuts < 600);
 	}
-	printf("; %u openings found data in the journal", openings_with_carried_data);
-	CHECK(openings_with_carried_data > 0 || cuts < 600);
+	printf("; %u while the journal carried data", cuts_with_carried_data);
+	CHECK(cuts_with_carried_data > 0 || cuts < 600);
 }
 
 /* Each pattern names one kind of sync: of data, of the log, of a checkpoint, of two directories. */
@@ -550,12 +555,15 @@ static struct rig *first_release_pool(bool large, bool torn)
 /* The first writable opening and the checkpoints that follow: at every call, given LACUNA_CUTS. */
 static void a_cut_anywhere_in_an_upgrade_loses_nothing(void)
 {
-	struct rig *rig = first_release_pool(false, false);
-	uint64_t random = unit_seed(), expected = 0, found = 0;
+	uint64_t random = unit_seed(), expected[2] = { 0 }, found = 0;
+	struct rig *rig;
 
-	rig->options.read_only = true;
-	REQUIRE(rig_open(rig) == 0 && rig_digest(rig, &expected) == 0);
-	rig_free(rig);
+	for (int large = 0; large < 2; large++) {
+		rig = first_release_pool(large, false);
+		rig->options.read_only = true;
+		REQUIRE(rig_open(rig) == 0 && rig_digest(rig, &expected[large]) == 0);
+		rig_free(rig);
+	}
 
 	unsigned stride = getenv("LACUNA_CUTS") ? 1 : 7;
 	for (unsigned calls = unit_seed() % stride, finished = 0; finished < 2; calls += stride) {
@@ -574,7 +582,7 @@ static void a_cut_anywhere_in_an_upgrade_loses_nothing(void)
 		if (!torn)
 			sim_erase(1 + (unsigned)unit_below(&random, 4));
 		REQUIRE((unit_below(&random, 2) ? rig_open(rig) : rig_recover(rig)) == 0);
-		REQUIRE(rig_digest(rig, &found) == 0 && found == expected &&
+		REQUIRE(rig_digest(rig, &found) == 0 && found == expected[calls % 2] &&
 			!rig_health(rig)->doubt);
 		REQUIRE(rig_write(rig, "new", 1, 0, KIB) == 0 && rig_close(rig) == 0);
 		REQUIRE(rig_recover(rig) == 0 && rig_verify(rig, "new", 1, KIB) == 0);
