@@ -193,7 +193,7 @@ static void a_file_all_of_whose_members_are_gone_is_named(void)
 	struct segment_row segment;
 	struct run_row run;
 
-	CHECK(rig_write(rig, "old", 1, 0, KIB) == 0 && fs_sync(rig->fs) == 0);
+	CHECK(rig_write(rig, "old", 1, 0, KIB) == 0 && rig_commit(rig) == 0);
 	REQUIRE(pool_next_run(rig->pool, 0, &run, &segment) == 0);
 	sim_set_state(segment.members[0], SIM_AWAY);
 	sim_set_state(segment.members[1], SIM_AWAY);

@@ -295,6 +295,9 @@ static bool foresee(struct story *story, enum activity activity, uint64_t change
 	if (!propose(story, activity) || !propose(story, activity))
 		return false;
 	story->candidates[story->candidate_count - 1] += change;
+	/* They make so few calls that a cut seldom falls among them by itself. */
+	if (chance(story, 4))
+		sim_cut_after(unit_below(story->random, 20));
 	return true;
 }
 

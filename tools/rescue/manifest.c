@@ -125,11 +125,11 @@ void numbering_add(struct numbering *numbering, const char *name)
 
 	while (digits > name && isdigit((unsigned char)digits[-1]))
 		digits--;
+	numbering->count++; /* one without a number may stand in any place */
 	if (!*digits)
 		return;
 
 	uint64_t number = strtoull(digits, NULL, 10);
-	numbering->count++;
 	numbering->highest = max_u64(numbering->highest, number);
 	numbering->from_zero |= number == 0;
 }
