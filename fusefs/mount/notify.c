@@ -40,7 +40,7 @@ struct notifier *notifier_new(const char *program, const struct env_options *opt
 	struct notifier *notifier = malloc(sizeof(*notifier));
 
 	if (notifier)
-		*notifier = (struct notifier){ .hooks = { program, options },
+		*notifier = (struct notifier){ .hooks = { .program = program, .options = options },
 					       .lock = PTHREAD_MUTEX_INITIALIZER,
 					       .wake = PTHREAD_COND_INITIALIZER,
 					       .prompted = true };
