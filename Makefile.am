@@ -36,7 +36,8 @@ lacuna_LDADD =
 UNIT_LIBS = tests/unit/libunit.a $(CUNIT_LIBS)
 if HAVE_CUNIT
 check_LIBRARIES += tests/unit/libunit.a
-tests_unit_libunit_a_SOURCES = tests/unit/random.c tests/unit/unit.c tests/unit/unit.h
+tests_unit_libunit_a_SOURCES = tests/unit/main.c tests/unit/random.c tests/unit/unit.c \
+	tests/unit/unit.h
 endif
 
 include plugin/codec.am
