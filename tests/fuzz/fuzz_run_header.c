@@ -10,7 +10,9 @@ static void make_header(const uint8_t *data, size_t size, uint8_t header[RUN_HEA
 	size_t fields = RUN_HEADER_SIZE - CHECKSUM_SIZE;
 
 	if (image[0] == 0) {
-		struct run run = { FRAGMENT_LOOSE, LACUNA_RS, 4, 2, .length = 1000 };
+		struct run run = {
+			.kind = FRAGMENT_LOOSE, .code = LACUNA_RS, .k = 4, .m = 2, .length = 1000
+		};
 		struct lacuna_stripe *stripe;
 
 		insist(lacuna_stripe_new(&stripe, run.code, run.k, run.m) == 0);
