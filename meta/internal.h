@@ -137,7 +137,8 @@ int view_get(struct meta *meta, enum table table, void *row);
 int view_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct entry *entry);
 int view_next_name(struct meta *meta, struct entry *entry);
 int view_next_xattr(struct meta *meta, struct xattr_row *xattr);
-int view_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent);
+int view_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t end,
+		       struct extent *extent);
 
 /* features.c. Both return 0, or fail the handle. */
 int features_note(struct meta *meta, const struct feature_row *feature);

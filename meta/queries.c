@@ -102,10 +102,11 @@ int meta_next_xattr(struct meta *meta, struct xattr_row *xattr)
 	return rc;
 }
 
-int meta_any_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent)
+int meta_any_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t end,
+			   struct extent *extent)
 {
 	if (in_snapshot(inode))
-		return view_extent_from(meta, inode, offset, extent);
+		return view_extent_within(meta, inode, offset, end, extent);
 
 	int rc = first_row(
 		meta, TABLE_EXTENT, extent,
@@ -115,8 +116,9 @@ int meta_any_extent_from(struct meta *meta, int64_t inode, int64_t offset, struc
 	if (rc == -EIO || (rc == 0 && extent->offset + extent->length > offset))
 		return rc;
 	return first_row(meta, TABLE_EXTENT, extent,
-			 "SELECT * FROM extent WHERE inode = ? AND offset > ? ORDER BY offset",
-			 PARAMETERS(inode, offset));
+			 "SELECT * FROM extent WHERE inode = ? AND offset > ? AND offset < ?"
+			 " ORDER BY offset",
+			 PARAMETERS(inode, offset, end));
 }
 
 int meta_preallocation_from(struct meta *meta, int64_t inode, int64_t offset,

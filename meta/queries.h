@@ -30,6 +30,13 @@ int meta_next_xattr(struct meta *meta, struct xattr_row *xattr);
 /* The extent of a file that holds the byte at `offset`, or else the first one beyond it. */
 int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent);
 
+/*
+ * The same, if it begins before `end`. In a snapshot the search passes over all that has been
+ * written since, so whoever wants only a range should say so.
+ */
+int meta_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t end,
+		       struct extent *extent);
+
 /* Likewise for its preallocated ranges; and the range after *range, of any file. */
 int meta_preallocation_from(struct meta *meta, int64_t inode, int64_t offset,
 			    struct preallocation *range);

@@ -55,6 +55,42 @@ int64_t meta_snapshot_count(struct meta *meta)
 	return count;
 }
 
+bool meta_inode_is_kept(const struct meta *meta, const struct inode *inode)
+{
+	return inode->life.born < meta->newest.id;
+}
+
+/* Those that come back are copied, and so is each inode that goes. */
+uint64_t meta_rollback_size(struct meta *meta, const struct snapshot_row *snapshot)
+{
+#define COMING_BACK(table, size)                                                                   \
+	" + (SELECT total(" size ") FROM past_" table " WHERE died >= ?1 AND +born < ?1)"
+
+	/* clang-format off */
+	sqlite3_stmt *statement = query(meta,
+		"SELECT (SELECT total(64) FROM inode WHERE id > ?2)"
+		COMING_BACK("inode", "64")
+		COMING_BACK("entry", "16 + length(name)")
+		COMING_BACK("extent", "24")
+		COMING_BACK("symlink", "12 + length(target)")
+		COMING_BACK("xattr", "16 + length(name) + length(value)"),
+		PARAMETERS(snapshot->id, snapshot->last_inode));
+	/* clang-format on */
+	int64_t size =
+		statement_step(meta, statement) == 0 ? sqlite3_column_int64(statement, 0) : 0;
+
+	statement_end(statement);
+	return (uint64_t)size;
+}
+
+int meta_snapshot_asking(struct meta *meta, int64_t m, struct snapshot_row *snapshot)
+{
+	return first_row(meta, TABLE_SNAPSHOT, snapshot,
+			 "SELECT snapshot.* FROM past_policy JOIN snapshot"
+			 " ON id > born AND id <= died WHERE m >= ? AND name != x'' ORDER BY id",
+			 &m);
+}
+
 /* It looks at a bounded number of runs, as a status must be prompt. */
 int meta_costly_snapshot(struct meta *meta, struct snapshot_row *snapshot)
 {

@@ -59,6 +59,15 @@ int meta_snapshot_before(struct meta *meta, int64_t before, struct snapshot_row 
 
 int64_t meta_snapshot_count(struct meta *meta);
 
+/* Whether a snapshot has this row of the present, so that changing the inode makes a copy. */
+bool meta_inode_is_kept(const struct meta *meta, const struct inode *inode);
+
+/* About what the rows that a rollback to this snapshot adds would take in the journal, or more. */
+uint64_t meta_rollback_size(struct meta *meta, const struct snapshot_row *snapshot);
+
+/* The oldest snapshot with a policy that the present has given up, and whose m is at least this. */
+int meta_snapshot_asking(struct meta *meta, int64_t m, struct snapshot_row *snapshot);
+
 /* The oldest snapshot that holds some large part of what the present has given up. */
 int meta_costly_snapshot(struct meta *meta, struct snapshot_row *snapshot);
 

@@ -48,10 +48,11 @@ void meta_bury(struct meta *meta, int64_t inode, int64_t offset, int64_t end)
 	}
 }
 
-int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent)
+int meta_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t end,
+		       struct extent *extent)
 {
-	for (struct tombstone over;; offset = over.end) {
-		int rc = meta_any_extent_from(meta, inode, offset, extent);
+	for (struct tombstone over; offset < end; offset = over.end) {
+		int rc = meta_any_extent_within(meta, inode, offset, end, extent);
 		if (rc < 0)
 			return rc;
 
@@ -61,6 +62,12 @@ int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct ex
 		if (over.end <= offset)
 			return meta_fail(meta, "an extent reaches out of its tombstone");
 	}
+	return -ENOENT;
+}
+
+int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent)
+{
+	return meta_extent_within(meta, inode, offset, INT64_MAX, extent);
 }
 
 int meta_run_in_use(struct meta *meta, int64_t run)

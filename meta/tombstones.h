@@ -23,8 +23,9 @@ int meta_tombstone_from(struct meta *meta, int64_t inode, int64_t offset,
 /* The tombstone over an extent of the present. */
 int meta_tombstone_of(struct meta *meta, const struct extent *extent, struct tombstone *tombstone);
 
-/* As meta_extent_from(), whether it is buried or not. */
-int meta_any_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent);
+/* As meta_extent_within(), whether it is buried or not. */
+int meta_any_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t end,
+			   struct extent *extent);
 
 /* Whether anything refers to a run, which is cheaper to learn than how much. */
 int meta_run_in_use(struct meta *meta, int64_t run);

@@ -192,7 +192,8 @@ static int extent_holding(struct meta *meta, int64_t inode, int64_t offset, stru
 	return rc == 0 && extent->offset + extent->length <= offset ? -ENOENT : rc;
 }
 
-int view_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent)
+int view_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t end,
+		       struct extent *extent)
 {
 	int rc = extent_holding(meta, inode, offset, extent);
 
@@ -200,8 +201,9 @@ int view_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct ex
 		return rc;
 	return first_seen(meta, inode, TABLE_EXTENT, extent,
 			  query(meta,
-				"SELECT 0, * FROM extent WHERE inode = ?1 AND offset > ?2 UNION ALL"
+				"SELECT 0, * FROM extent"
+				" WHERE inode = ?1 AND offset > ?2 AND offset < ?3 UNION ALL"
 				" SELECT * FROM past_extent INDEXED BY past_extent_by_key"
-				" WHERE inode = ?1 AND offset > ?2 ORDER BY offset",
-				PARAMETERS(bare_inode(inode), offset)));
+				" WHERE inode = ?1 AND offset > ?2 AND offset < ?3 ORDER BY offset",
+				PARAMETERS(bare_inode(inode), offset, end)));
 }

@@ -143,7 +143,7 @@ static int64_t seek(struct fs *fs, int64_t id, int64_t offset, int whence)
 	}
 	if (inode.stored == inode.size)
 		return inode.size;
-	while (meta_extent_from(fs->meta, id, offset, &extent) == 0 && extent.offset <= offset)
+	while (meta_extent_within(fs->meta, id, offset, offset + 1, &extent) == 0)
 		offset = extent.offset + extent.length;
 	return offset;
 }

@@ -1,5 +1,6 @@
 /* Inodes: their attributes, and how long they live. */
 #include "fusefs/fs/internal.h"
+#include "fusefs/store/space.h"
 
 #define RELATIME_SECONDS (24 * 60 * 60)
 
@@ -22,6 +23,11 @@ int inode_get_unprotected(struct fs *fs, int64_t id, struct inode *inode)
 	int rc = inode_get(fs, id, inode);
 
 	return rc == 0 && (inode->flags & FLAGS_PROTECTING) ? -EPERM : rc;
+}
+
+int inode_check_room(struct fs *fs, const struct inode *inode)
+{
+	return space_is_low(fs->store) && meta_inode_is_kept(fs->meta, inode) ? -ENOSPC : 0;
 }
 
 void inode_put_changed(struct fs *fs, struct inode *inode)
@@ -186,7 +192,9 @@ static int set_attributes(struct fs *fs, struct inode *inode, struct inode wante
 	    ((fields & SET_MTIME) && !resolve_instant(&wanted.mtime, now)))
 		return -EINVAL;
 
-	rc = fields & SET_SIZE ? resize(fs, inode, wanted.size) : 0;
+	rc = inode_check_room(fs, inode);
+	if (rc == 0 && (fields & SET_SIZE))
+		rc = resize(fs, inode, wanted.size);
 	if (rc < 0)
 		return rc;
 
@@ -224,6 +232,8 @@ int fs_set_flags(struct fs *fs, int64_t id, int64_t flags)
 	int rc = fs_begin(fs, CHANGE_SHRINK, id);
 	if (rc == 0)
 		rc = inode_get(fs, id, &inode);
+	if (rc == 0)
+		rc = inode_check_room(fs, &inode);
 	if (rc == 0) {
 		inode.flags = flags;
 		inode_put_changed(fs, &inode);

@@ -49,6 +49,9 @@ void inode_release(struct fs *fs, int64_t id); /* a reference that was never han
 void inode_unlink(struct fs *fs, struct inode *inode);
 void inode_delete_orphans(struct fs *fs);
 
+/* -ENOSPC if metadata must not grow, and changing the inode would leave a copy to a snapshot. */
+int inode_check_room(struct fs *fs, const struct inode *inode);
+
 static inline bool names_snapshots(int64_t parent, const char *name)
 {
 	return parent == ROOT_INODE && strcmp(name, SNAPSHOTS_NAME) == 0;

@@ -120,6 +120,8 @@ int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t n
 		rc = side_get(fs, new_parent, new_name, &to);
 	if (rc == 0)
 		rc = check(fs, &from, &to, flags);
+	if (rc == 0)
+		rc = inode_check_room(fs, &from.inode);
 	if (rc != 0 || (to.exists && from.inode.id == to.inode.id))
 		return (int)fs_end(fs, rc);
 

@@ -134,6 +134,8 @@ int fs_removexattr(struct fs *fs, int64_t id, const char *name)
 		rc = inode_get_unprotected(fs, id, &inode);
 	if (rc == 0)
 		rc = xattr_get(fs, id, name);
+	if (rc == 0)
+		rc = inode_check_room(fs, &inode);
 	if (rc == 0) {
 		meta_delete(fs->meta, TABLE_XATTR, &fs->xattr);
 		inode_put_changed(fs, &inode);

@@ -201,6 +201,13 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 			       "+%" PRId64
 			       " needs %u; add a member, or narrow it with 'lacuna policy'",
 			       member->path, staying, widest.k, widest.m, width);
+
+	struct snapshot_row snapshot;
+	if (meta_snapshot_asking(jobs->meta, staying, &snapshot) == 0)
+		return why_set(&job->why, -EINVAL,
+			       "without %s there would be %u members, too few for a policy in the "
+			       "snapshot '%s'; add a member, or delete the snapshots that have it",
+			       member->path, staying, snapshot.name);
 	if (!extra && (2 * usable <= staying || usable <= strongest))
 		return why_set(
 			&job->why, -EINVAL,

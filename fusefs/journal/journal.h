@@ -113,9 +113,13 @@ struct journal_usage {
 	uint64_t checkpoint, log;
 	uint64_t old_checkpoint, old_log;
 	uint64_t log_limit;
+	unsigned k; /* the members among which each record is split */
 };
 
 struct journal_usage journal_usage(const struct journal *journal);
+
+/* How far the logs have run ahead of a checkpoint that is being written; 0 if none is. */
+uint64_t journal_checkpoint_lag(const struct journal *journal);
 
 /* A member that had no room for the journal may take part again. */
 void journal_note_room(struct journal *journal, const struct member *member);

@@ -2,13 +2,15 @@
  * When to roll, onto which members, and when to write a checkpoint.
  *
  * A checkpoint follows once the logs have outgrown the last one. It is then at most twice their
- * size, so all that is written stays within three times the logs.
+ * size, so all that is written stays within three times the logs. Only a checkpoint sheds logs, so
+ * one follows sooner if they are about to take the room that it needs.
  */
 #include "fusefs/journal/internal.h"
 
 #define MIN_LOG_LIMIT (64 << 10)
 #define MAX_LOG_LIMIT (4 << 20)
 #define MAX_NEEDED 48
+#define EARLIEST 16 /* logs below this part of their limit are never worth a checkpoint */
 
 /* A member that has dropped out must be steady for this long, doubled each time, to be taken back.
  */
@@ -19,7 +21,7 @@ struct journal_usage journal_usage(const struct journal *journal)
 {
 	const struct chain *chain = &journal->chain;
 	unsigned needed = chain_needed(chain);
-	struct journal_usage usage = { 0 };
+	struct journal_usage usage = { .k = chain->list[0].k };
 
 	for (unsigned i = 0; i < chain->count; i++) {
 		const uint64_t *size = chain->list[i].size;
@@ -120,12 +122,28 @@ static bool weaker_for_good(const struct journal *journal, const struct generati
 	return generation_parity(generation) < generation_parity(planned);
 }
 
-static bool has_room(const struct journal *journal, const struct generation *planned, uint64_t size)
+static unsigned count_with_room(const struct journal *journal, const struct generation *planned,
+				uint64_t size)
 {
+	unsigned count = 0;
+
 	for (unsigned i = 0; i < planned->k + planned->m; i++)
-		if (members_free_space(journal->members, planned->members[i]) < size)
-			return false;
-	return true;
+		count += members_free_space(journal->members, planned->members[i]) >= size;
+	return count;
+}
+
+/* The next checkpoint may be as large as the last and the logs, but is seldom far from the last. */
+static bool logs_are_to_go(const struct journal *journal, const struct generation *planned,
+			   uint64_t logs, bool too_many)
+{
+	struct journal_usage usage = journal_usage(journal);
+	unsigned width = planned->k + planned->m;
+	bool last_chance =
+		logs > usage.log_limit / EARLIEST &&
+		2 * count_with_room(journal, planned, usage.checkpoint + 2 * logs) <= width;
+
+	return (logs > usage.log_limit || too_many || last_chance) &&
+	       count_with_room(journal, planned, usage.checkpoint) == width;
 }
 
 bool plan_checkpoint(const struct journal *journal, const struct chain *chain,
@@ -141,11 +159,23 @@ bool plan_checkpoint(const struct journal *journal, const struct chain *chain,
 			return true;
 		logs += chain->list[i].size[JOURNAL_LOG];
 	}
+	return journal->checkpoints_due > 0 ||
+	       logs_are_to_go(journal, planned, logs, needed > MAX_NEEDED);
+}
+
+uint64_t journal_checkpoint_lag(const struct journal *journal)
+{
+	const struct checkpoint *checkpoint = journal->checkpoint;
+	uint64_t since = 0;
+
+	if (!checkpoint || checkpoint->generation.has_checkpoint)
+		return 0;
+	for (unsigned i = 0; i < journal->chain.count; i++)
+		if (journal->chain.list[i].number >= checkpoint->generation.number)
+			since += journal->chain.list[i].size[JOURNAL_LOG];
 
 	struct journal_usage usage = journal_usage(journal);
-	return journal->checkpoints_due > 0 ||
-	       ((logs > usage.log_limit || needed > MAX_NEEDED) &&
-		has_room(journal, planned, usage.checkpoint + logs));
+	return max_u64(since, usage.log - min_u64(usage.log, usage.log_limit));
 }
 
 bool journal_roll_due(const struct journal *journal)

@@ -180,6 +180,22 @@ static void name_for_rollback(struct pool *pool, struct snapshot_row *row)
 	while (is_taken(pool, row->name));
 }
 
+static int begin_rollback(struct pool *pool, const struct snapshot_row *target, struct why *why)
+{
+	int rc = begin(pool, CHANGE_SHRINK, "roll back", why);
+	if (rc < 0)
+		return rc;
+
+	rc = snapshot_check_rollback(pool->store, target);
+	if (rc == -ENOSPC)
+		return why_set(
+			why, rc,
+			"the pool is too full to roll back; delete other snapshots, or files "
+			"that no snapshot has");
+	return rc < 0 ? explain(pool, rc, "roll back", why)
+		      : begin(pool, CHANGE_SHRINK, "roll back", why);
+}
+
 /* The intent is committed with the snapshot, so whoever next writes to the pool can finish. */
 int pool_roll_back(struct pool *pool, const char *name, struct snapshot_row *taken, struct why *why)
 {
@@ -188,7 +204,7 @@ int pool_roll_back(struct pool *pool, const char *name, struct snapshot_row *tak
 
 	int rc = snapshots_find(pool, name, &target, why);
 	if (rc == 0)
-		rc = begin(pool, CHANGE_SHRINK, "roll back", why);
+		rc = begin_rollback(pool, &target, why);
 	if (rc == 0) {
 		name_for_rollback(pool, taken);
 		rc = put(pool, taken, why);

@@ -3,7 +3,7 @@
 
 #define EXTENTS_IN_A_STEP 256
 
-/* What is known to be lost is read, so that the copy fails as any other would. */
+/* What is known to be lost, or out of reach, is read, so that the copy fails as any other would. */
 static bool protects(struct store *store, int64_t id, const struct policy *wanted)
 {
 	const struct buffer *buffer = writer_find(store, id);
@@ -16,7 +16,8 @@ static bool protects(struct store *store, int64_t id, const struct policy *wante
 
 	struct segment_row segment = { .id = run.segment };
 	return meta_get(store->meta, TABLE_SEGMENT, &segment) == 0 &&
-	       segment_parity(&segment) >= wanted->m && !segment_damage(store, segment.id).lost;
+	       segment_parity(&segment) >= wanted->m && !segment_damage(store, segment.id).lost &&
+	       bit_count(segment_absent(store, &segment)) <= segment.policy.m;
 }
 
 struct cloned store_clone(struct store *store, const struct range *from, int64_t inode,
@@ -31,8 +32,7 @@ struct cloned store_clone(struct store *store, const struct range *from, int64_t
 	for (int step = 0; step < EXTENTS_IN_A_STEP && at < end && !cloned.to_copy; step++) {
 		struct extent extent;
 
-		if (meta_extent_from(store->meta, from->inode, at, &extent) < 0 ||
-		    extent.offset > end)
+		if (meta_extent_within(store->meta, from->inode, at, end, &extent) < 0)
 			extent.offset = end;
 		if (extent.offset > at) {
 			cloned.stored +=

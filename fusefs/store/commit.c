@@ -64,6 +64,22 @@ static int note_change(struct store *store)
 	return 0;
 }
 
+/* Changes must not outrun the journal, or a full pool could never commit the one that empties it.
+ */
+static int await_journal(struct store *store)
+{
+	if (meta_unlogged(store->meta) > min_u64(store->max_unlogged, MAX_UNLOGGED)) {
+		int rc = store_commit(store);
+
+		store_probe(store);
+		return rc < 0 ? rc : WAITED;
+	}
+	if (journal_checkpoint_lag(store->journal) <= store->max_lag)
+		return 0;
+	journal_advance_checkpoint(store->journal);
+	return WAITED;
+}
+
 int commit_await_thaw(struct store *store, enum change change)
 {
 	int rc = change_refusal(store, change);
@@ -76,10 +92,9 @@ int commit_await_thaw(struct store *store, enum change change)
 		env_wait(store->env);
 		return WAITED;
 	}
-	if (meta_unlogged(store->meta) > MAX_UNLOGGED) {
-		rc = store_commit(store);
-		return rc < 0 ? rc : WAITED;
-	}
+	rc = await_journal(store);
+	if (rc != 0)
+		return rc;
 	store->owed = store->epoch + 1;
 	if (change != CHANGE_UPKEEP)
 		store->promised = store->owed;

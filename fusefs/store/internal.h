@@ -96,6 +96,8 @@ struct store {
 	} ballasts[MAX_MEMBERS];
 	int64_t measured_at;
 	bool space_low;
+	uint64_t max_lag;                                /* of a checkpoint, on each member */
+	uint64_t max_unlogged;                           /* for which the members have room */
 	struct map preallocated, preallocated_by_policy; /* bytes, by inode and by policy_key() */
 	bool preallocations_moved; /* a file's policy may have changed since they were summed */
 
@@ -133,7 +135,8 @@ uint32_t space_run_capacity(const struct store *store, const struct placement *w
 int space_place(const struct store *store, uint64_t size, unsigned gaps,
 		struct segment_row *segment);
 void space_measure(struct store *store);
-void space_drop_ballast(struct store *store); /* waits */
+bool space_admits_rows(const struct store *store, uint64_t size); /* so many more bytes of them */
+void space_drop_ballast(struct store *store);                     /* waits */
 
 /* preallocation.c */
 void preallocations_count(struct store *store);

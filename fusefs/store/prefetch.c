@@ -57,8 +57,7 @@ static size_t find_in_runs(struct store *store, int64_t inode, int64_t offset, i
 	struct extent extent;
 	size_t count = 0;
 
-	while (offset < *end && meta_extent_from(store->meta, inode, offset, &extent) == 0 &&
-	       extent.offset < *end) {
+	while (meta_extent_within(store->meta, inode, offset, *end, &extent) == 0) {
 		int64_t from = extent.offset > offset ? extent.offset : offset;
 		int64_t origin = extent.offset - extent.skip;
 

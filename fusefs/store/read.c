@@ -108,7 +108,7 @@ static int64_t read_piece(struct store *store, int64_t inode, int64_t offset, si
 			  struct reading *reading)
 {
 	struct extent extent;
-	int rc = meta_extent_from(store->meta, inode, offset, &extent);
+	int rc = meta_extent_within(store->meta, inode, offset, offset + (int64_t)size, &extent);
 
 	if (rc == -EIO)
 		return rc;

@@ -180,7 +180,7 @@ static bool in_one_extent(struct store *store, int64_t inode, int64_t offset, in
 {
 	struct extent extent;
 
-	return meta_extent_from(store->meta, inode, offset, &extent) < 0 ||
+	return meta_extent_within(store->meta, inode, offset, end, &extent) < 0 ||
 	       extent.offset + extent.length >= end;
 }
 

@@ -3,6 +3,8 @@
  * and gets copies of those that it had. These are ordinary changes, so later snapshots keep theirs,
  * and no data moves. Doing an inode twice does no harm, which is all that a crash calls for.
  *
+ * All new names go before any old one comes back. A mixture of the two trees could have a cycle.
+ *
  * An inode that the snapshot lacks is left without links, for the filesystem to delete. One that
  * exists on both sides keeps its policy, as protection never falls unasked. Preallocations are no
  * part of a snapshot, and end.
@@ -26,15 +28,19 @@ static bool may_go_on(struct rollback *rollback)
 	return rollback->error == 0;
 }
 
-static void roll_back_names(struct rollback *rollback, int64_t id)
+static void drop_new_names(struct rollback *rollback, int64_t id)
 {
 	struct entry entry = { .inode = id };
 
 	while (may_go_on(rollback) && meta_next_name(rollback->meta, &entry) == 0)
 		if (entry.life.born >= rollback->target)
 			meta_delete(rollback->meta, TABLE_ENTRY, &entry);
+}
 
-	entry = (struct entry){ .inode = inode_in(rollback->target, id) };
+static void restore_names(struct rollback *rollback, int64_t id)
+{
+	struct entry entry = { .inode = inode_in(rollback->target, id) };
+
 	while (id != ROOT_INODE && may_go_on(rollback) &&
 	       meta_next_name(rollback->meta, &entry) == 0) {
 		struct entry copy = entry;
@@ -127,19 +133,26 @@ static void roll_back_inode(struct rollback *rollback, int64_t id)
 		meta_put(rollback->meta, TABLE_INODE, existed ? &then : &now);
 
 	preallocation_release(rollback->store, id, 0, MAX_FILE_SIZE);
-	roll_back_names(rollback, id);
+	restore_names(rollback, id);
 	if (existed) {
 		roll_back_xattrs(rollback, id);
 		roll_back_extents(rollback, id);
 	}
 }
 
-static int roll_back(struct rollback *rollback)
+static void for_each_changed(struct rollback *rollback,
+			     void (*visit)(struct rollback *rollback, int64_t id))
 {
 	struct changed changed = { .older = rollback->target, .newer = rollback->departed };
 
 	while (may_go_on(rollback) && meta_next_changed(rollback->meta, &changed) == 0)
-		roll_back_inode(rollback, changed.inode);
+		visit(rollback, changed.inode);
+}
+
+static int roll_back(struct rollback *rollback)
+{
+	for_each_changed(rollback, drop_new_names);
+	for_each_changed(rollback, roll_back_inode);
 	if (!may_go_on(rollback))
 		return rollback->error;
 
@@ -149,16 +162,37 @@ static int roll_back(struct rollback *rollback)
 	return store_commit(rollback->store);
 }
 
+/* What is buried may be the target's, and must first have gone to its past. */
+static int finish_trimming(struct store *store)
+{
+	int rc;
+
+	while ((rc = store_trim(store)) > 0)
+		continue;
+	return rc;
+}
+
+int snapshot_check_rollback(struct store *store, const struct snapshot_row *target)
+{
+	int rc = finish_trimming(store);
+
+	while (rc == 0 && snapshot_purge(store))
+		continue;
+	if (rc == 0)
+		rc = store_commit_and_reap(store);
+	if (rc < 0)
+		return rc;
+	store_probe(store);
+	return space_admits_rows(store, meta_rollback_size(store->meta, target)) ? 0 : -ENOSPC;
+}
+
 int snapshot_roll_back(struct store *store)
 {
 	int64_t target = meta_count(store->meta, COUNTER_ROLLBACK, 0);
 	if (target == 0)
 		return 0;
 
-	/* What is buried may be the target's, and must first have gone to its past. */
-	int rc;
-	while ((rc = store_trim(store)) > 0)
-		continue;
+	int rc = finish_trimming(store);
 	if (rc < 0)
 		return rc;
 

@@ -342,23 +342,43 @@ int space_place(const struct store *store, uint64_t size, unsigned gaps,
 	return 0;
 }
 
-static bool running_low(const struct store *store)
+static bool too_few_have(const struct store *store, uint64_t size)
 {
-	uint64_t held_back = reserve(store, FOR_USERS) - space_fragment_limit(store) / 2;
 	unsigned usable = 0, roomy = 0;
 
 	FOR_MEMBERS (store->members, member) {
 		usable += member_usable(member);
-		roomy += member_usable(member) &&
-			 members_free_space(store->members, member) > held_back;
+		roomy += member_usable(member) && members_free_space(store->members, member) > size;
 	}
 	return roomy < usable && !members_suffice(store->members, roomy);
+}
+
+/* Rows are kept in three checkpoints at the peak, and in the ballast. */
+bool space_admits_rows(const struct store *store, uint64_t size)
+{
+	uint64_t share = size / max_u64(journal_usage(store->journal).k, 1);
+
+	return !too_few_have(store,
+			     reserve(store, FOR_USERS) - space_fragment_limit(store) + 4 * share);
+}
+
+/* The logs overrun their limit by a few of these, for which even a full pool has room. */
+static uint64_t log_allowance(const struct store *store)
+{
+	int64_t spare[MAX_MEMBERS];
+	unsigned count = rank_spare(store, members_strongest(store->members), spare);
+	uint64_t of_majority = count > 0 ? (uint64_t)spare[count / 2] : 0;
+
+	return (journal_usage(store->journal).log_limit + of_majority) / 8;
 }
 
 void space_measure(struct store *store)
 {
 	store->measured_at = clock_ms();
-	store->space_low = running_low(store);
+	store->space_low =
+		too_few_have(store, reserve(store, FOR_USERS) - space_fragment_limit(store) / 2);
+	store->max_lag = log_allowance(store);
+	store->max_unlogged = store->max_lag * max_u64(journal_usage(store->journal).k, 1);
 }
 
 bool space_is_low(const struct store *store)

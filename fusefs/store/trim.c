@@ -31,8 +31,7 @@ static int64_t delete_buried(struct store *store, int64_t inode, int64_t offset,
 	struct extent extent;
 	int64_t bytes = 0;
 
-	for (; *limit > 0 && meta_any_extent_from(store->meta, inode, offset, &extent) == 0 &&
-	       extent.offset < end;
+	for (; *limit > 0 && meta_any_extent_within(store->meta, inode, offset, end, &extent) == 0;
 	     --*limit) {
 		meta_delete(store->meta, TABLE_EXTENT, &extent);
 		release_run(store, extent.run);

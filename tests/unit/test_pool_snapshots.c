@@ -459,6 +459,52 @@ static void a_rollback_that_is_cut_short_is_never_seen_half_done(void)
 	CHECK(unfinished > 0);
 }
 
+static void a_rollback_may_turn_two_directories_inside_out(void)
+{
+	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+	int64_t a = node(rig, ROOT_INODE, "a", S_IFDIR), file = node(rig, a, "file", S_IFREG);
+	int64_t b = node(rig, ROOT_INODE, "b", S_IFDIR);
+
+	set_policy(rig, node(rig, ROOT_INODE, "vault", S_IFDIR), 1, 2);
+	CHECK(fs_rename(rig->fs, ROOT_INODE, "a", b, "a", 0) == 0);
+
+	uint64_t digest = digest_of(rig, take(rig, "then"));
+	CHECK(fs_rename(rig->fs, b, "a", ROOT_INODE, "a", 0) == 0);
+	CHECK(fs_rename(rig->fs, ROOT_INODE, "b", a, "b", 0) == 0);
+	CHECK(fs_fallocate(rig->fs, file, 0, 0, MIB) == 0);
+	CHECK(rig_roll_back(rig, "then") == 0 && digest_of(rig, PRESENT) == digest);
+	rig_free(rig);
+}
+
+static void a_member_that_a_snapshots_policy_needs_is_not_let_go(void)
+{
+	struct rig *rig = rig_new(4, LACUNA_RS, 1, 3);
+
+	CHECK(rig_write(rig, "file", 1, 0, KIB) == 0);
+	take(rig, "strong");
+	set_policy(rig, ROOT_INODE, 1, 2);
+	CHECK(RIG_RUN(rig, remove, rig->disks[0]) == -EINVAL);
+	CHECK(strstr(rig->job.why.text, "'strong'") && rig_health(rig)->verdict == POOL_HEALTHY);
+	drop(rig, "strong");
+	CHECK(RIG_RUN(rig, remove, rig->disks[0]) == 0 && rig_health(rig)->member_count == 3);
+	rig_free(rig);
+}
+
+static void bytes_that_are_out_of_reach_are_not_cloned(void)
+{
+	struct rig *rig = rig_new(7, LACUNA_RS, 1, 1);
+	struct sim_file file;
+
+	CHECK(rig_write(rig, "file", 1, 0, KIB) == 0 && rig_commit(rig) == 0);
+	for (unsigned disk = 0; disk < 7; disk++)
+		if (sim_find(disk, DATA_DIRECTORY, "", 0, &file))
+			sim_set_state(disk, SIM_AWAY);
+	rig_health(rig);
+	CHECK(fs_copy(rig->fs, (struct range){ rig_file(rig, "file"), 0, KIB },
+		      rig_file(rig, "copy"), 0) == -EIO);
+	rig_free(rig);
+}
+
 const struct unit_test unit_tests[] = {
 	TEST(shared_bytes_are_counted_and_moved_once),
 	TEST(shared_data_keeps_the_strongest_policy_of_any_holder),
@@ -466,6 +512,9 @@ const struct unit_test unit_tests[] = {
 	TEST(a_read_in_a_snapshot_that_is_deleted_meanwhile_fails),
 	TEST(a_real_entry_in_the_place_of_the_snapshots_stays_reachable),
 	TEST(a_rollback_that_is_cut_short_is_never_seen_half_done),
+	TEST(a_rollback_may_turn_two_directories_inside_out),
+	TEST(a_member_that_a_snapshots_policy_needs_is_not_let_go),
+	TEST(bytes_that_are_out_of_reach_are_not_cloned),
 	TEST(snapshots_stay_as_they_were_whatever_follows),
 	{ 0 },
 };

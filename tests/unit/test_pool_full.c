@@ -1,0 +1,129 @@
+/* A full pool can be emptied, however much metadata it has and whatever is done to that first. */
+#include "tests/unit/pool/rig.h"
+
+#define FILES 6000
+
+struct name {
+	char text[64];
+};
+
+static struct name name_of(unsigned number)
+{
+	struct name name;
+
+	snprintf(name.text, sizeof(name.text), "%040u", number);
+	return name;
+}
+
+static int64_t file(struct rig *rig, unsigned number)
+{
+	return rig_file(rig, name_of(number).text);
+}
+
+static struct rig *pool_of_small_files(void)
+{
+	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+
+	for (unsigned disk = 0; disk < 3; disk++)
+		sim_set_size(disk, 12 * MIB);
+	rig_reopen(rig);
+	for (unsigned i = 0; i < FILES; i++)
+		REQUIRE(file(rig, i) > 0);
+	CHECK(pool_settle(rig->pool) == 0);
+	return rig;
+}
+
+/* With data, and then with names. Returns how many small files there are. */
+static unsigned fill(struct rig *rig, unsigned files)
+{
+	int rc = 0;
+
+	for (size_t offset = 0; rc == 0; offset += 64 * KIB)
+		rc = rig_write(rig, "large", 1, offset, 64 * KIB);
+	CHECK(rc == -ENOSPC);
+	while (file(rig, files) > 0)
+		files++;
+	CHECK(file(rig, files) == -ENOSPC && fs_sync(rig->fs) == 0);
+	return files;
+}
+
+/* Returns how many were refused for lack of room. */
+static unsigned change_modes(struct rig *rig)
+{
+	unsigned refused = 0;
+
+	for (unsigned i = 0; i < FILES; i++) {
+		int rc = fs_setattr(rig->fs, &(struct inode){ .id = file(rig, i) }, SET_MODE);
+
+		REQUIRE(rc == 0 || rc == -ENOSPC);
+		refused += rc != 0;
+	}
+	CHECK(fs_sync(rig->fs) == 0);
+	return refused;
+}
+
+static void remove_small(struct rig *rig, unsigned files)
+{
+	for (unsigned i = 0; i < files; i++)
+		REQUIRE(fs_remove(rig->fs, ROOT_INODE, name_of(i).text, false) == 0);
+	CHECK(fs_sync(rig->fs) == 0);
+}
+
+static void take(struct rig *rig)
+{
+	REQUIRE(pool_snapshot(rig->pool, "then", &(struct snapshot_row){ 0 }, &rig->why) == 0);
+}
+
+static void check_room_comes_back(struct rig *rig)
+{
+	CHECK(fs_remove(rig->fs, ROOT_INODE, "large", false) == 0);
+	CHECK(rig_write(rig, "new", 1, 0, 4 * MIB) == 0 && fs_sync(rig->fs) == 0);
+}
+
+static void changes_without_end_do_not_fill_the_journal(void)
+{
+	struct rig *rig = pool_of_small_files();
+	unsigned files = fill(rig, FILES);
+
+	for (unsigned round = 0; round < 10; round++)
+		CHECK(change_modes(rig) == 0);
+	remove_small(rig, files);
+	check_room_comes_back(rig);
+	rig_free(rig);
+}
+
+static void a_snapshot_gets_no_copies_that_would_keep_it_from_being_deleted(void)
+{
+	struct rig *rig = pool_of_small_files();
+
+	take(rig);
+
+	unsigned files = fill(rig, FILES);
+	CHECK(change_modes(rig) > 0);
+	remove_small(rig, files);
+	CHECK(pool_delete_snapshots(rig->pool, (char *[]){ "then" }, 1, &rig->why) == 0);
+	check_room_comes_back(rig);
+	rig_free(rig);
+}
+
+static void a_rollback_that_could_not_end_does_not_begin(void)
+{
+	struct rig *rig = pool_of_small_files();
+
+	take(rig);
+	remove_small(rig, FILES);
+	fill(rig, FILES);
+	CHECK(rig_roll_back(rig, "then") == -ENOSPC && strstr(rig->why.text, "too full"));
+	CHECK(rig_health(rig)->snapshots.count == 1);
+	check_room_comes_back(rig);
+	CHECK(rig_roll_back(rig, "then") == 0);
+	remove_small(rig, FILES);
+	rig_free(rig);
+}
+
+const struct unit_test unit_tests[] = {
+	TEST(changes_without_end_do_not_fill_the_journal),
+	TEST(a_snapshot_gets_no_copies_that_would_keep_it_from_being_deleted),
+	TEST(a_rollback_that_could_not_end_does_not_begin),
+	{ 0 },
+};
