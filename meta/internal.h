@@ -30,7 +30,8 @@ struct table_spec {
 
 	/* For a table that snapshots have too. Its first column is an inode. */
 	enum table past;
-	size_t size, life; /* of its structure, and the offset in that */
+	unsigned life; /* the offset in its structure */
+	size_t size;   /* of that */
 	const char *get_past;
 };
 

@@ -11,6 +11,7 @@ sqlite3_stmt *query(struct meta *meta, const char *sql, const int64_t parameters
 	int count = statement ? sqlite3_bind_parameter_count(statement) : 0;
 
 	for (int i = 0; i < count; i++)
+		/* NOLINTNEXTLINE(*.CallAndMessage): the caller gives one for each in the SQL */
 		if (sqlite3_bind_int64(statement, i + 1, parameters[i]) != SQLITE_OK)
 			meta_fail_sqlite(meta);
 	return statement;

@@ -93,7 +93,7 @@ const char schema_sql[] =
 #define MAX_RUN MAX_EXTENT
 
 #define STATEMENTS(table, key, values) \
-	.name = table, "SELECT * FROM " table " WHERE " key, \
+	.name = (table), "SELECT * FROM " table " WHERE " key, \
 	"REPLACE INTO " table " VALUES (" values ")", \
 	"DELETE FROM " table " WHERE " key, "SELECT * FROM " table
 

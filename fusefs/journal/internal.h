@@ -89,15 +89,15 @@ struct journal {
 
 	const char *doubt;
 	unsigned witnesses; /* the members' arrivals, summed, when that was last judged */
-	int64_t saved_at;
 	bool database_full;
+	int64_t saved_at;
 	uint64_t full; /* the members on which it found no room, by number */
 	struct attendance attendance[MAX_MEMBERS];
 
 	/* Checkpoints. */
-	bool large;                    /* too much so to have one with each roll */
 	struct checkpoint *checkpoint; /* in the background, until a roll adopts it */
 	bool advancing;                /* a thread is at work on that */
+	bool large;                    /* too much so to have one with each roll */
 	unsigned checkpoints_due;      /* two leave all kept generations whole */
 	unsigned asks;                 /* for those, so far */
 	int64_t no_checkpoint_until;   /* after one has found no room */

@@ -23,8 +23,10 @@
 #define MAX_SEALED 3 /* in a lane, outside bursts */
 #define HURRY_FOR_MS 1000
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): this declares `buffer` */
 #define FOR_BUFFERS(store, buffer)                                                                 \
 	for (struct buffer *buffer = (store)->buffers; buffer; buffer = buffer->next)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 /* Capacities, as that is the memory that buffers take. */
 struct load {

@@ -113,6 +113,7 @@ static struct rs_plan plan_groups(const struct problem *problem, struct rs_layou
 {
 	struct rs_shape shape = problem->shape;
 	size_t count = 1U << layout.levels, in_groups = div_up(shape.in_span, layout.in_span);
+	size_t out_groups = div_up(shape.out_span, layout.out_span);
 	struct prices prices = prices_for(problem, &layout, problem->size);
 	struct prices columns = prices_for(problem, &layout, 2 * in_groups);
 	double transform = evaluation_time(prices, layout.levels);
@@ -124,7 +125,7 @@ static struct rs_plan plan_groups(const struct problem *problem, struct rs_layou
 			   transform + powers_time(prices, layout.out_span);
 
 	return (struct rs_plan){ RS_TOEPLITZ, layout, rs_toeplitz_memory(shape, &layout),
-				 SETUP_TIME + div_up(shape.out_span, layout.out_span) * out_group +
+				 SETUP_TIME + out_groups * out_group +
 					 shape.outputs * prices.symbol };
 }
 
@@ -144,7 +145,7 @@ static struct rs_plan plan_toeplitz(const struct problem *problem)
 		for (unsigned quarters = 1; quarters < 4 && layout.out_span < shape.out_span;
 		     quarters++) {
 			layout.out_span = min_u64(shape.out_span, div_up(count * quarters, 4));
-			layout.in_span = min_u64(shape.in_span, count + 1 - layout.out_span);
+			layout.in_span = 1 + min_u64(shape.in_span - 1, count - layout.out_span);
 			best = quicker(problem, best, plan_groups(problem, layout));
 		}
 	}

@@ -17,7 +17,7 @@
 void must(int64_t result);
 
 /* Changes to the directory of the pool of that many files, making it if need be. */
-void phantom_enter(int64_t files);
+void phantom_enter(int64_t count);
 
 /* Makes the pool there, as "pool". Its journal lacks the rows until the first checkpoint. */
 void phantom_make(void);

@@ -30,6 +30,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 		insist(values[which]);
 		fdt.attributes[which].value = values[which];
 		if (name < ARRAY_SIZE(other_names))
+			/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): `values` has them all */
 			fdt.attributes[which].name = other_names[name];
 	}
 

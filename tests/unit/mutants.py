@@ -17,7 +17,8 @@ FAULTS = {
     'the page cache vouches for a dead disk':
         ('member/presence.c', r'->read_device\(', '->read('),
     'a scrub forgets the damage that it finds':
-        ('jobs/check.c', r'\.fragments = \(int64_t\)damaged,', '.fragments = 0 * (int64_t)damaged,'),
+        ('jobs/check.c', r'\.fragments = \(int64_t\)damaged,',
+         '.fragments = 0 * (int64_t)damaged,'),
     'data below its policy is healthy':
         ('pool/health.c', r'health->below_policy \|\|', ''),
     'a link that asks for more parity goes unnoticed':

@@ -292,8 +292,9 @@ static void advance_checkpoint(struct story *story)
 /* These commit by themselves, so the trees that they will leave are worked out beforehand. */
 static bool foresee(struct story *story, enum activity activity, uint64_t change)
 {
-	if (!propose(story, activity) || !propose(story, activity))
-		return false;
+	for (int trees = 0; trees < 2; trees++)
+		if (!propose(story, activity))
+			return false;
 	story->candidates[story->candidate_count - 1] += change;
 	/* They make so few calls that a cut seldom falls among them by itself. */
 	if (chance(story, 4))

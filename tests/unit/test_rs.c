@@ -46,6 +46,7 @@ static void begin(struct trial *trial, uint64_t *state, struct lacuna_params par
 	trial->expected = unit_alloc(outputs * size);
 	unit_fill(state, trial->bytes, k * size);
 
+	REQUIRE(list);
 	choose(state, list + k, lost, 0, k, list);
 	choose(state, list + k - lost, outputs, k, params.n, NULL);
 	for (uint32_t i = 0; i < k + outputs; i++) {
@@ -68,7 +69,7 @@ static struct lacuna_params random_params(uint64_t *state, unsigned bits, uint32
 	bool rizzo = unit_below(state, 2);
 	uint32_t limit = min_u64(most_n, rs_max_n(bits, rizzo));
 	uint32_t n = unit_below(state, 4) ? 2 + unit_below(state, limit - 1) : limit;
-	size_t unit = bits >> min_u64(__builtin_ctz(bits), 3);
+	size_t unit = max_u64(bits >> min_u64(__builtin_ctz(bits), 3), 1);
 	size_t most_size = unit_below(state, 3) ? 80 : 700;
 
 	return (struct lacuna_params){ rizzo ? LACUNA_RS_RIZZO : LACUNA_RS,

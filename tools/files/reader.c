@@ -52,10 +52,9 @@ static int open_input(struct reader *reader, const char *path, bool *is_director
 		free(copy);
 		return fatal ? rc : 0;
 	}
+	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the input keeps the copy as its path */
 	input.foreign = input.swift = rc < 0;
 	if (rc == 0)
-		/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the input keeps the copy as its path.
-		 */
 		input_rest(&input);
 	reader->inputs[reader->count++] = input;
 	return 0;

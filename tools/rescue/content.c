@@ -99,7 +99,12 @@ static enum exit_status check_source(struct rescue *rescue, const struct entry *
 /* Takes the name, which is NULL for lack of memory. */
 static enum exit_status find_source(struct rescue *rescue, char *name, struct entry *entry)
 {
-	int rc = name ? inventory_find(&rescue->inventory, name, entry) : -ENOMEM;
+	if (!name) {
+		rescue_fail(-ENOMEM);
+		return EXIT_ERROR;
+	}
+
+	int rc = inventory_find(&rescue->inventory, name, entry);
 	enum exit_status status = rc < 0    ? rescue_fail(rc)
 				  : rc == 0 ? lost(name, "it is not on these disks")
 					    : check_source(rescue, entry);

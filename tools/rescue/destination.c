@@ -284,7 +284,10 @@ static enum exit_status publish(const struct destination *destination, const cha
 	struct stat status;
 	const char *leaf;
 
-	int parent = fsync(staged) < 0 ? -errno : descend(destination, path, true, &leaf), rc = 0;
+	if (fsync(staged) < 0)
+		return failed(destination, path, errno);
+
+	int parent = descend(destination, path, true, &leaf), rc = 0;
 	if (parent < 0)
 		return failed(destination, path, -parent);
 	if (fstatat(parent, leaf, &status, AT_SYMLINK_NOFOLLOW) == 0 &&

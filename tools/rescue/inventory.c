@@ -58,6 +58,7 @@ static int add_file(const char *path, void *context)
 
 	struct input *input = &inputs[entry->count];
 	struct diskfile *file = &files[entry->count++];
+	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the input keeps the copy as its path */
 	int opened = input_open(input, copy);
 	if (opened == 0)
 		input_rest(input);

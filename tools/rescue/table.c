@@ -184,12 +184,12 @@ int table_sort(struct table *table)
 	if (!cursors)
 		return -ENOMEM;
 	while (rc == 0 && table->batches > 1) {
-		struct table merged = { 0 };
+		struct table from = *table;
 
-		for (size_t first = 0; first < table->batches && rc == 0; first += FAN_IN)
-			rc = merge(table, first, cursors, &merged);
-		table_free(table);
-		*table = merged;
+		memset(table, 0, sizeof(*table));
+		for (size_t first = 0; first < from.batches && rc == 0; first += FAN_IN)
+			rc = merge(&from, first, cursors, table);
+		table_free(&from);
 	}
 	free(cursors);
 	return rc;

@@ -26,7 +26,7 @@ extern "C" {
  *                 one stream, as in a seeded representation
  * What a code does not use must be 0.
  */
-struct lacuna_params {
+struct lacuna_params { /* NOLINT(*.Padding): the layout is released */
 	enum lacuna_code code;
 	uint32_t k, n;
 	size_t symbol_size;  /* 1 to LACUNA_MAX_SYMBOL_SIZE */
