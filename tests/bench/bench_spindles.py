@@ -39,7 +39,7 @@ class Lacuna:
 
     def chill(self):
         self.pool.umount()
-        for disk in self.pool.disks:
+        for disk in self.disks:
             disk.remount()
         self.pool.mount('noatime')
 
@@ -96,6 +96,7 @@ def scrub(fs, options):
 
 def replace(fs, options):
     fs.pool.run('replace', fs.pool.members[0], fs.spare.path)
+    fs.disks[0] = fs.spare
 
 
 def rebalance(fs, options):
