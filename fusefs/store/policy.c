@@ -41,7 +41,9 @@ int store_policy(struct store *store, int64_t inode, struct policy *policy, char
 static int change_policy(struct store *store, int64_t inode, const struct policy *policy,
 			 struct why *why)
 {
-	int rc = commit_begin_change(store, CHANGE_SHRINK);
+	int rc = in_snapshot(inode) || meta_count(store->meta, COUNTER_ROLLBACK, 0)
+			 ? -EROFS
+			 : commit_begin_change(store, CHANGE_SHRINK);
 	unsigned staying = 0;
 
 	if (rc == 0)

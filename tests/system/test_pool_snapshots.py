@@ -125,6 +125,9 @@ def test_every_change_to_a_snapshot_gives_erofs(pool):
         with pytest.raises(OSError) as caught:
             change()
         assert caught.value.errno == errno.EROFS
+    for path in file, view, view.parent:
+        for options in ['-k', 1, '-m', 2], ['--inherit']:
+            assert 'Read-only' in lacuna('policy', path, *options, status=2).stderr
     assert contents(pool.remount().mnt / '.snapshots/then') == before
     assert file.stat().st_atime_ns == atime
 
