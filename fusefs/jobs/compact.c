@@ -260,6 +260,14 @@ int compact_waste(struct job *job, int percent)
 	return compact_pass(job, percent, 0, 0);
 }
 
+/* Room is held back for them until a checkpoint has been written. */
+static bool logs_overrun(const struct jobs *jobs)
+{
+	struct journal_usage usage = journal_usage(jobs->journal);
+
+	return usage.log > usage.log_limit;
+}
+
 /* For a writer that has found no room. The most wasteful go first, as they cost least to move. */
 void compact_reclaim(void *context, int64_t inode, size_t size)
 {
@@ -271,6 +279,8 @@ void compact_reclaim(void *context, int64_t inode, size_t size)
 	while (store_trim(jobs->store) > 0 || snapshot_purge(jobs->store))
 		continue;
 	store_commit_and_reap(jobs->store);
+	while (logs_overrun(jobs) && store_advance_checkpoint(jobs->store) > 0)
+		continue;
 	store_probe(jobs->store);
 	uint64_t churn = jobs->activity->churn;
 	bool futile = churn == jobs->churn_reclaimed;

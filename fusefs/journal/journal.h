@@ -113,7 +113,8 @@ struct journal_usage {
 	uint64_t checkpoint, log;
 	uint64_t old_checkpoint, old_log;
 	uint64_t log_limit;
-	unsigned k; /* the members among which each record is split */
+	uint64_t unlogged; /* what the next commit will add */
+	unsigned k;        /* the members among which each record is split */
 };
 
 struct journal_usage journal_usage(const struct journal *journal);

@@ -32,6 +32,7 @@ struct journal_usage journal_usage(const struct journal *journal)
 	}
 
 	uint64_t floor = min_u64(members_least_size(journal->members) / 128, MAX_LOG_LIMIT);
+	usage.unlogged = meta_unlogged(journal->meta) / max_u64(usage.k, 1);
 	usage.log_limit = max_u64(max_u64(floor, MIN_LOG_LIMIT), usage.checkpoint);
 	return usage;
 }

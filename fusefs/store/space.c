@@ -24,10 +24,16 @@ static uint64_t less(uint64_t value, uint64_t amount)
 	return value > amount ? value - amount : 0;
 }
 
-/* What the journal may yet take: it peaks at three checkpoints, during a roll, and two logs. */
+/*
+ * What the journal may yet take: it peaks at three checkpoints, during a roll, and two logs. Logs
+ * beyond their limit may all be new rows, until the checkpoint that is due shows otherwise.
+ */
 static uint64_t journal_headroom(const struct journal_usage *usage)
 {
-	return less(3 * usage->checkpoint + 3 * usage->log_limit,
+	uint64_t checkpoint =
+		usage->checkpoint + less(usage->log + usage->unlogged, usage->log_limit);
+
+	return less(3 * checkpoint + 3 * max_u64(usage->log_limit, checkpoint),
 		    usage->checkpoint + usage->log + usage->old_checkpoint + usage->old_log);
 }
 

@@ -20,13 +20,20 @@ static int64_t file(struct rig *rig, unsigned number)
 	return rig_file(rig, name_of(number).text);
 }
 
-static struct rig *pool_of_small_files(void)
+static struct rig *small_pool(void)
 {
 	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
 
 	for (unsigned disk = 0; disk < 3; disk++)
 		sim_set_size(disk, 12 * MIB);
 	rig_reopen(rig);
+	return rig;
+}
+
+static struct rig *pool_of_small_files(void)
+{
+	struct rig *rig = small_pool();
+
 	for (unsigned i = 0; i < FILES; i++)
 		REQUIRE(file(rig, i) > 0);
 	CHECK(pool_settle(rig->pool) == 0);
@@ -92,6 +99,22 @@ static void changes_without_end_do_not_fill_the_journal(void)
 	rig_free(rig);
 }
 
+static void room_is_held_back_for_rows_that_no_checkpoint_has_yet(void)
+{
+	struct rig *rig = small_pool();
+	static const char note[60 * KIB];
+
+	for (unsigned i = 0; i < 16; i++)
+		CHECK(fs_setxattr(rig->fs, file(rig, i), "user.note", note, sizeof(note), 0) == 0);
+	fill(rig, 16);
+	for (unsigned i = 0; i < 400; i++) {
+		CHECK(fs_setattr(rig->fs, &(struct inode){ .id = file(rig, 0) }, SET_MODE) == 0);
+		REQUIRE(fs_sync(rig->fs) == 0);
+	}
+	check_room_comes_back(rig);
+	rig_free(rig);
+}
+
 static void a_snapshot_gets_no_copies_that_would_keep_it_from_being_deleted(void)
 {
 	struct rig *rig = pool_of_small_files();
@@ -123,6 +146,7 @@ static void a_rollback_that_could_not_end_does_not_begin(void)
 
 const struct unit_test unit_tests[] = {
 	TEST(changes_without_end_do_not_fill_the_journal),
+	TEST(room_is_held_back_for_rows_that_no_checkpoint_has_yet),
 	TEST(a_snapshot_gets_no_copies_that_would_keep_it_from_being_deleted),
 	TEST(a_rollback_that_could_not_end_does_not_begin),
 	{ 0 },
