@@ -26,7 +26,7 @@ static struct rig *pool_with_a_file(enum lacuna_code code)
 {
 	struct rig *rig = rig_new(6, code, 4, 2);
 
-	REQUIRE(rig_write(rig, "old", 1, 0, SIZE) == 0 && fs_sync(rig->fs) == 0);
+	REQUIRE(rig_write(rig, "old", 1, 0, SIZE) == 0 && rig_commit(rig) == 0);
 	return rig;
 }
 
