@@ -27,7 +27,12 @@ static int share(struct fs *fs, struct range from, int64_t id, int64_t offset,
 {
 	struct inode inode;
 
-	int rc = fs_begin(fs, CHANGE_GROW, id);
+	store_lock(fs->store);
+	int rc = fs_frozen(fs, id) ? -EROFS : clamp(fs, &from, id, offset);
+	if (rc == 0)
+		rc = store_begin_clone(fs->store, id, offset, offset + from.length);
+
+	/* The source may have changed during that wait. */
 	if (rc == 0)
 		rc = clamp(fs, &from, id, offset);
 	if (rc == 0)

@@ -19,11 +19,6 @@
 /* The percentage of the pool that a rebuild on the other members must leave free. */
 #define ROOM_TO_LEAVE 10
 
-struct failover {
-	struct jobs *jobs;
-	int64_t next_at, pause_ms;
-};
-
 /* One that has been rebuilt on the others is no longer missed. */
 static bool is_missed(struct jobs *jobs, const struct member *member)
 {
@@ -121,8 +116,8 @@ static int rebuild_on_others(struct job *job)
 	return job_renew_journal(job, true);
 }
 
-/* Returns whether the member needs no more. */
-static bool rebuild(struct jobs *jobs, struct member *member, const struct member *stand_in)
+/* Returns 0 if the member needs no more, or else -errno. */
+static int rebuild(struct jobs *jobs, struct member *member, const struct member *stand_in)
 {
 	static const struct job_kind on_spare = { "replace", replace, 2, true };
 	static const struct job_kind on_others = { "repair", rebuild_on_others, 0, true };
@@ -136,21 +131,22 @@ static bool rebuild(struct jobs *jobs, struct member *member, const struct membe
 	uuid_unparse(member->row.id, id);
 	env_log(jobs->env, "member %s is still missing, and is being rebuilt on %s", member->path,
 		stand_in ? stand_in->path : "the other members");
-	if (jobs_run(jobs, stand_in ? &on_spare : &on_others, &job) < 0) {
+
+	int rc = jobs_run(jobs, stand_in ? &on_spare : &on_others, &job);
+	if (rc < 0) {
 		env_log(jobs->env, "%s", job.why.text);
-		return false;
+		return rc;
 	}
 	if (members_at(jobs->members, member->row.number) == member && member_missing(member) &&
 	    (stand_in || is_missed(jobs, member)))
-		return false;
+		return -EAGAIN;
 	env_log(jobs->env, "member %s has been rebuilt", member->path);
-	return true;
+	return 0;
 }
 
 /* Returns whether it began a job. */
-static bool consider(struct failover *failover, struct member *member)
+static bool consider(struct jobs *jobs, struct member *member)
 {
-	struct jobs *jobs = failover->jobs;
 	const struct member *stand_in = stand_in_for(jobs, member);
 
 	if (!stand_in && !is_missed(jobs, member))
@@ -165,47 +161,62 @@ static bool consider(struct failover *failover, struct member *member)
 	if (obstacle)
 		return false;
 
-	failover->pause_ms =
-		rebuild(jobs, member, stand_in)
-			? 0
-			: (int64_t)min_u64(2 * (uint64_t)failover->pause_ms + FIRST_PAUSE_MS,
-					   LAST_PAUSE_MS);
-	failover->next_at = clock_ms() + failover->pause_ms;
+	/* To be stopped is no failure. */
+	int rc = rebuild(jobs, member, stand_in);
+	member->failed_at = clock_ms();
+	if (rc == 0)
+		member->rest_ms = 0;
+	else if (rc != -EINTR)
+		member->rest_ms = (int64_t)min_u64(2 * (uint64_t)member->rest_ms + FIRST_PAUSE_MS,
+						   LAST_PAUSE_MS);
 	return true;
 }
 
-static void tick(struct failover *failover)
+/* An attempt that is likely to fail again does not stop a scrub, which may be needed to say why. */
+static bool is_due(struct jobs *jobs, const struct member *member, int64_t now)
 {
-	struct jobs *jobs = failover->jobs;
+	const struct job *running = jobs_current(jobs);
+
+	return member->missing_since &&
+	       now - member->missing_since >= jobs->env->options.repair_after_ms &&
+	       now - member->failed_at >= member->rest_ms &&
+	       (!running || (!running->writes && member->rest_ms == 0));
+}
+
+void failover_hasten(struct jobs *jobs)
+{
+	FOR_MEMBERS (jobs->members, member)
+		member->rest_ms = (int64_t)min_u64((uint64_t)member->rest_ms, FIRST_PAUSE_MS);
+}
+
+static void tick(struct jobs *jobs)
+{
 	int64_t now = clock_ms();
 
 	FOR_MEMBERS (jobs->members, member) {
 		if (!member_missing(member)) {
-			member->missing_since = 0;
+			member->missing_since = member->rest_ms = 0;
 			member->not_rebuilt = NULL;
 		} else if (!member->missing_since) {
 			member->missing_since = now;
 		}
 	}
-	if (jobs->env->options.read_only || jobs_current(jobs) || now < failover->next_at)
+	if (jobs->env->options.read_only || jobs->stopped)
 		return;
 	FOR_MEMBERS (jobs->members, member)
-		if (member->missing_since &&
-		    now - member->missing_since >= jobs->env->options.repair_after_ms &&
-		    consider(failover, member))
+		if (is_due(jobs, member, now) && consider(jobs, member))
 			return;
 }
 
 void *failover_run(void *argument)
 {
-	struct failover failover = { .jobs = argument };
 	struct jobs *jobs = argument;
 
 	env_lock(jobs->env);
 	while (!jobs->upkeep_stopped && jobs->env->options.repair_after_ms > 0) {
 		clock_wait(&jobs->tick, &jobs->env->lock, TICK_MS);
 		if (!jobs->upkeep_stopped)
-			tick(&failover);
+			tick(jobs);
 	}
 	env_unlock(jobs->env);
 	return NULL;

@@ -122,6 +122,9 @@ void spares_forget_absent(struct jobs *jobs, const char *path); /* within a chan
 /* failover.c */
 void *failover_run(void *argument);
 
+/* The pool has been changed, so a rebuild that failed is soon tried again. */
+void failover_hasten(struct jobs *jobs);
+
 /* sweep.c */
 int sweep_members(struct jobs *jobs);
 

@@ -94,6 +94,11 @@ int job_end(struct job *job, int rc)
 	if (rc == -EINTR && job->automatic)
 		return why_set(&job->why, rc, "%s was stopped, and will be taken up again",
 			       job->name);
+	if (rc == -EINTR && job->overruled && !job->writes)
+		return why_set(&job->why, rc,
+			       "%s was stopped, as a missing member is being rebuilt; run it again "
+			       "afterwards",
+			       job->name);
 	if (rc == -EINTR)
 		return why_set(&job->why, rc, "%s was stopped; run it again to finish", job->name);
 	if (rc == -ETIMEDOUT && !job->why.text[0])
@@ -205,7 +210,9 @@ static bool overrules(struct jobs *jobs, const struct job_kind *kind, const stru
 	if (kind == &cancel_job && jobs->draining &&
 	    jobs->draining == reshape_find_member(jobs, job->paths[0]))
 		return true;
-	return kind->writes && !job->automatic && jobs->job->automatic;
+	if (job->automatic)
+		return !jobs->job->background && !jobs->job->writes;
+	return kind->writes && jobs->job->automatic;
 }
 
 int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job)
@@ -218,12 +225,16 @@ int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job)
 		env_wait(jobs->env);
 	}
 
+	job->writes = kind->writes;
+
 	int rc = job_begin(jobs, job, kind->name);
 	if (rc < 0)
 		return rc;
 
 	const struct env_options *options = &jobs->env->options;
 	rc = job_end(job, kind->run(job));
+	if (kind->writes && !job->automatic)
+		failover_hasten(jobs);
 	if (options->job_ended)
 		options->job_ended(options->context, kind->name, rc < 0 ? job->why.text : NULL);
 	return rc;

@@ -29,7 +29,8 @@ struct job {
 	int64_t began, stepped;
 	bool background;      /* the pool's own */
 	bool automatic;       /* the pool's own too, but as long and as visible as a user's */
-	bool overruled;       /* it is to make way for a user's */
+	bool writes;          /* as its kind says */
+	bool overruled;       /* it is to make way for another */
 	bool urgent;          /* a writer is waiting for it */
 	bool lost_while_away; /* it has called files beyond repair that missing members hold parts
 				 of */

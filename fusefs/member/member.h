@@ -158,6 +158,8 @@ struct member {
 	unsigned vetted;         /* the arrival at which its history was checked */
 	bool spare;              /* it has no number, and waits to stand in for a member */
 	int64_t missing_since;   /* or 0; as far as the pool's upkeep has noticed */
+	int64_t failed_at;       /* when rebuilding it last came to nothing */
+	int64_t rest_ms;         /* how long that is left alone, or 0 */
 	const char *not_rebuilt; /* why it is left missing, when that was last logged */
 	unsigned announced;      /* its state, when last logged */
 	struct member *next_owned;

@@ -28,7 +28,6 @@ struct daemon {
 	struct service service;
 	struct notifier *notifier; /* or NULL */
 	struct mount mount;
-	struct fuse_session *session;
 	pthread_t waiter;
 	atomic_bool loop_ended;
 	pthread_mutex_t remounting;
@@ -138,7 +137,7 @@ static int await_end(struct daemon *daemon)
 	while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended)
 		sigwait(&daemon->signals, &number);
 	if (!daemon->loop_ended)
-		mappings_flush(&daemon->mount.mappings, daemon->session);
+		mappings_flush(&daemon->mount.mappings, daemon->mount.session);
 	return 0;
 }
 
@@ -155,16 +154,16 @@ static void flush_mappings(void *context)
 
 	pthread_mutex_lock(&daemon->flushing);
 	if (daemon->serving)
-		mappings_flush(&daemon->mount.mappings, daemon->session);
+		mappings_flush(&daemon->mount.mappings, daemon->mount.session);
 	pthread_mutex_unlock(&daemon->flushing);
 }
 
 static int serve(struct daemon *daemon, struct why *why)
 {
-	int rc = privileges_prepare(daemon->session);
+	int rc = privileges_prepare(daemon->mount.session);
 
 	if (rc == 0)
-		rc = loop_start(&daemon->mount.loop, daemon->session, on_loop_ended, daemon);
+		rc = loop_start(&daemon->mount.loop, daemon->mount.session, on_loop_ended, daemon);
 	if (rc == 0) {
 		set_serving(daemon, true);
 		rc = await_end(daemon);
@@ -189,17 +188,18 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 			       "a mount at %s would hide %s; choose another mount point",
 			       options->mountpoint, hidden);
 
-	daemon->session = new_session(daemon);
-	if (daemon->session && fuse_session_mount(daemon->session, options->mountpoint) == 0) {
+	daemon->mount.session = new_session(daemon);
+	if (daemon->mount.session &&
+	    fuse_session_mount(daemon->mount.session, options->mountpoint) == 0) {
 		rc = serve(daemon, why);
-		fuse_session_unmount(daemon->session);
+		fuse_session_unmount(daemon->mount.session);
 	} else {
 		rc = why_set(why, -EIO,
 			     "cannot mount at %s; is fuse3 installed, and /dev/fuse open to you?",
 			     options->mountpoint);
 	}
-	if (daemon->session)
-		fuse_session_destroy(daemon->session);
+	if (daemon->mount.session)
+		fuse_session_destroy(daemon->mount.session);
 	map_clear(&daemon->mount.mappings.openings);
 	map_clear(&daemon->mount.listings.ends);
 	return rc;

@@ -124,6 +124,12 @@ static int spawn(struct hook *hook, const char *program, const char *message)
 	return error;
 }
 
+void hooks_check(const struct hooks *hooks)
+{
+	if (access(hooks->program, X_OK) < 0)
+		complain(hooks, "cannot be run", strerror(errno));
+}
+
 void hooks_run(struct hooks *hooks, const char *message)
 {
 	hooks_tend(hooks);

@@ -22,6 +22,9 @@ struct hooks {
 	} running[MAX_HOOKS]; /* oldest first */
 };
 
+/* Complains now of a program that could not be run, while somebody is there to read it. */
+void hooks_check(const struct hooks *hooks);
+
 /* Waits for it for a moment, so that a program that is quick hears its messages in order. */
 void hooks_run(struct hooks *hooks, const char *message);
 

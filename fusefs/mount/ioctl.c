@@ -51,7 +51,13 @@ static int set_flags(fuse_req_t request, const struct inode *inode, int64_t flag
 		return (int)flags;
 	if (caller != 0 && (caller != inode->uid || ((flags ^ inode->flags) & FLAGS_PROTECTING)))
 		return -EPERM;
-	return fs_set_flags(fs_of(request), inode->id, flags);
+
+	/* The kernel does not expect the ctime to move. Its pages are left, so this cannot wait. */
+	int rc = fs_set_flags(fs_of(request), inode->id, flags);
+	if (rc == 0)
+		fuse_lowlevel_notify_inval_inode(mount_of(request)->session, (fuse_ino_t)inode->id,
+						 -1, 0);
+	return rc;
 }
 
 static int control(fuse_req_t request, int64_t id, unsigned command, union argument *argument)

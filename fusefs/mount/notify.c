@@ -202,6 +202,7 @@ int notifier_start(struct notifier *notifier, const struct service *service)
 	if (!notifier)
 		return 0;
 	notifier->service = service;
+	hooks_check(&notifier->hooks);
 
 	int error = pthread_create(&notifier->thread, NULL, watch, notifier);
 	if (error)

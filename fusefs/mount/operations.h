@@ -16,6 +16,7 @@ struct listings {
 
 struct mount {
 	struct fs *fs;
+	struct fuse_session *session;
 	struct loop *loop;
 	struct mappings mappings;
 	struct listings listings;

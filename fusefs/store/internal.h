@@ -233,6 +233,7 @@ int carry_restore(struct store *store);                            /* when the s
 
 /* placer.c */
 void *placer_run(void *argument);
+struct buffer *placer_next(const struct store *store); /* that it will take, or NULL */
 struct open_segment *placer_find(const struct store *store, int64_t segment);
 unsigned placer_faults(const struct store *store, const struct segment_row *segment);
 

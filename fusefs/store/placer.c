@@ -250,7 +250,7 @@ static int place(struct store *store, const struct buffer *buffer)
 	return -ENOSPC;
 }
 
-static struct buffer *next_sealed(const struct store *store)
+struct buffer *placer_next(const struct store *store)
 {
 	struct buffer *buffer = store->write_error ? NULL : store->buffers;
 
@@ -276,7 +276,7 @@ void *placer_run(void *argument)
 
 	store_lock(store);
 	while (!store->stopping) {
-		struct buffer *buffer = next_sealed(store);
+		struct buffer *buffer = placer_next(store);
 
 		if (!buffer) {
 			pthread_cond_wait(&store->sealed, &store->env->lock);

@@ -37,7 +37,10 @@ static uint64_t journal_headroom(const struct journal_usage *usage)
 		    usage->checkpoint + usage->log + usage->old_checkpoint + usage->old_log);
 }
 
-/* Compaction leaves only enough for its own commits, as it gives back more than it takes. */
+/*
+ * Compaction leaves only enough for its own commits, as it gives back more than it takes. A write
+ * that was promised its room may take part of its share, as its own metadata makes the reserve grow.
+ */
 static uint64_t reserve(const struct store *store, enum reservation reservation)
 {
 	struct journal_usage usage = journal_usage(store->journal);
@@ -45,7 +48,21 @@ static uint64_t reserve(const struct store *store, enum reservation reservation)
 
 	if (reservation == FOR_COMPACTION)
 		return floor;
-	return floor + journal_headroom(&usage) + 2 * space_fragment_limit(store);
+	return floor + journal_headroom(&usage) +
+	       (reservation == FOR_PREALLOCATED ? 1 : 2) * space_fragment_limit(store);
+}
+
+/*
+ * How much the reserve and the ballast can grow when the next checkpoint takes in the log, beyond
+ * what a promised write may take back.
+ */
+static uint64_t reserve_to_come(const struct store *store)
+{
+	struct journal_usage usage = journal_usage(store->journal);
+	uint64_t more = usage.log + meta_unlogged(store->meta) / max_u64(usage.k, 1);
+
+	return less(5 * more + 3 * less(usage.checkpoint + more, usage.log_limit),
+		    space_fragment_limit(store));
 }
 
 uint64_t space_spare(const struct store *store, const struct member *member,
@@ -144,13 +161,14 @@ static int descending(const void *a, const void *b)
 }
 
 /* What the members for data can spare, the most first. Returns their count. */
-static unsigned rank_spare(const struct store *store, int64_t m, int64_t spare[MAX_MEMBERS])
+static unsigned rank_spare(const struct store *store, int64_t m, enum reservation reservation,
+			   int64_t spare[MAX_MEMBERS])
 {
 	struct member *members[MAX_MEMBERS];
 	unsigned count = members_for_data(store->members, (unsigned)m, members);
 
 	for (unsigned i = 0; i < count; i++)
-		spare[i] = (int64_t)space_spare(store, members[i], FOR_USERS);
+		spare[i] = (int64_t)space_spare(store, members[i], reservation);
 	qsort(spare, count, sizeof(*spare), descending);
 	return count;
 }
@@ -169,8 +187,10 @@ struct placement space_fit_run(const struct store *store, const struct placement
 	struct placement fit = space_fit(store, wanted);
 	int64_t spare[MAX_MEMBERS], m = fit.policy.m, best_k = fit.policy.k, best = INT64_MIN;
 
-	if (!may_narrow(&fit, rank_spare(store, wanted->policy.m, spare)))
+	if (!may_narrow(&fit, rank_spare(store, wanted->policy.m, FOR_USERS, spare)))
 		return fit;
+	if (wanted->reservation == FOR_PREALLOCATED && spare[m] < (int64_t)length)
+		rank_spare(store, wanted->policy.m, FOR_PREALLOCATED, spare);
 	for (int64_t k = fit.policy.k; k > 0 && best < 0; k--) {
 		int64_t slack = spare[k + m - 1] - (int64_t)length / k;
 
@@ -188,7 +208,7 @@ uint32_t space_run_capacity(const struct store *store, const struct placement *w
 	int64_t spare[MAX_MEMBERS], k = fit.policy.k, m = fit.policy.m;
 	int64_t limit = (int64_t)space_fragment_limit(store);
 
-	if (may_narrow(&fit, rank_spare(store, wanted->policy.m, spare)))
+	if (may_narrow(&fit, rank_spare(store, wanted->policy.m, FOR_USERS, spare)))
 		while (spare[k + m - 1] < 2 * limit && spare[m] - spare[k + m - 1] >= limit)
 			k--;
 	return run_capacity((unsigned)k, (uint64_t)limit / 2);
@@ -197,8 +217,8 @@ uint32_t space_run_capacity(const struct store *store, const struct placement *w
 bool space_is_tight(const struct store *store, const struct policy *policy)
 {
 	int64_t spare[MAX_MEMBERS];
-	uint64_t width =
-		min_u64(rank_spare(store, policy->m, spare), (uint64_t)(policy->k + policy->m));
+	uint64_t width = min_u64(rank_spare(store, policy->m, FOR_USERS, spare),
+				 (uint64_t)(policy->k + policy->m));
 
 	return width > 0 && spare[width - 1] < (int64_t)space_fragment_limit(store);
 }
@@ -248,6 +268,8 @@ static struct capacity capacity(struct store *store, const struct placement *wan
 	uint64_t sizes[MAX_MEMBERS], held_back = reserve(store, wanted->reservation);
 	unsigned count = members_for_data(store->members, (unsigned)wanted->policy.m, members);
 
+	if (wanted->reservation == FOR_USERS && store->preallocated.count > 0 && !with_used)
+		held_back += reserve_to_come(store);
 	for (unsigned i = 0; i < count; i++)
 		sizes[i] = less(members_free_space(store->members, members[i]) +
 					(with_used ? space_used(store, members[i]) : 0),
@@ -324,7 +346,8 @@ int space_place(const struct store *store, uint64_t size, unsigned gaps,
 	/* One that would dip into its reserve comes after all that would not. */
 	for (unsigned i = 0; i < count; i++)
 		fills[i] = space_fill(store, members[i], (int64_t)size) +
-			   (double)less(size, space_spare(store, members[i], FOR_USERS));
+			   (double)less(size, space_spare(store, members[i], FOR_USERS)) +
+			   (double)less(size, space_spare(store, members[i], FOR_PREALLOCATED));
 
 	segment->width = segment->policy.k + segment->policy.m;
 	int64_t held = segment->width;
@@ -372,17 +395,21 @@ bool space_admits_rows(const struct store *store, uint64_t size)
 static uint64_t log_allowance(const struct store *store)
 {
 	int64_t spare[MAX_MEMBERS];
-	unsigned count = rank_spare(store, members_strongest(store->members), spare);
+	unsigned count = rank_spare(store, members_strongest(store->members), FOR_USERS, spare);
 	uint64_t of_majority = count > 0 ? (uint64_t)spare[count / 2] : 0;
 
 	return (journal_usage(store->journal).log_limit + of_majority) / 8;
 }
 
+static bool running_low(const struct store *store, enum reservation reservation)
+{
+	return too_few_have(store, reserve(store, reservation) - space_fragment_limit(store) / 2);
+}
+
 void space_measure(struct store *store)
 {
 	store->measured_at = clock_ms();
-	store->space_low =
-		too_few_have(store, reserve(store, FOR_USERS) - space_fragment_limit(store) / 2);
+	store->space_low = running_low(store, FOR_USERS);
 	store->max_lag = log_allowance(store);
 	store->max_unlogged = store->max_lag * max_u64(journal_usage(store->journal).k, 1);
 }
@@ -390,6 +417,11 @@ void space_measure(struct store *store)
 bool space_is_low(const struct store *store)
 {
 	return store->space_low;
+}
+
+bool space_is_low_for(const struct store *store, enum reservation reservation)
+{
+	return store->space_low && (reservation == FOR_USERS || running_low(store, reservation));
 }
 
 void space_drop_ballast(struct store *store)

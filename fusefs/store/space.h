@@ -16,7 +16,7 @@
 /* Which part of the free space a writer may use. */
 enum reservation {
 	FOR_USERS,
-	FOR_PREALLOCATED, /* also what has been promised to files */
+	FOR_PREALLOCATED, /* also what has been promised to files, and a little more */
 	FOR_COMPACTION,   /* and what is held back for it */
 };
 
@@ -71,6 +71,9 @@ int space_usable(struct store *store, uint64_t *size, uint64_t *free);
 
 /* Whether even metadata must stop growing, lest it take the room that compaction needs. */
 bool space_is_low(const struct store *store);
+
+/* The same, for a writer that may use more of the free space. */
+bool space_is_low_for(const struct store *store, enum reservation reservation);
 
 /* Waits. Brings each member's ballast to its proper size. */
 void space_keep_ballast(struct store *store);

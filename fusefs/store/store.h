@@ -51,6 +51,9 @@ int store_begin_change(struct store *store, enum change change);
 /* Waits. As store_begin_change(), and makes room for one store_write() of up to MAX_WRITE. */
 int store_begin_write(struct store *store, int64_t inode, int64_t offset, size_t size);
 
+/* Waits. The same for store_clone() into this range, which may have been promised its room. */
+int store_begin_clone(struct store *store, int64_t inode, int64_t offset, int64_t end);
+
 /* Each returns the change in the file's stored bytes; failures show in meta_error(). */
 int64_t store_write(struct store *store, int64_t inode, int64_t offset, const uint8_t *bytes,
 		    size_t size);

@@ -56,7 +56,14 @@ int writer_await(struct store *store, const struct placement *placement, size_t 
 		store_probe(store);
 		return WAITED;
 	}
-	return space_room(store, placement) >= size ? 0 : -ENOSPC;
+	if (space_room(store, placement) >= size)
+		return 0;
+
+	/* Bytes count twice while they are being sorted or placed. */
+	if (placement->reservation != FOR_PREALLOCATED || !placer_next(store))
+		return -ENOSPC;
+	env_wait(store->env);
+	return WAITED;
 }
 
 /* A buffer is no larger than the room that is left, so that what it accepts has a place. */
@@ -122,6 +129,7 @@ struct need {
 	enum {
 		NEED_NOTHING,
 		NEED_WRITE,
+		NEED_CLONE,
 		NEED_HOLES,
 		NEED_RANGE
 	} kind;
@@ -132,7 +140,7 @@ static int placement_of(struct store *store, const struct need *write, struct pl
 {
 	struct policy_row policy = { 0 };
 	int rc = meta_policy_of(store->meta, write->inode, &policy);
-	bool promised = write->kind == NEED_WRITE &&
+	bool promised = (write->kind == NEED_WRITE || write->kind == NEED_CLONE) &&
 			preallocation_covers(store, write->inode, write->offset, write->end);
 
 	*placement = (struct placement){ policy.policy, promised ? FOR_PREALLOCATED : FOR_USERS, 0,
@@ -144,16 +152,19 @@ static int placement_of(struct store *store, const struct need *write, struct pl
 static int find_room(struct store *store, const struct need *need, size_t *size)
 {
 	struct placement placement;
+	bool only_metadata = need->kind == NEED_NOTHING || need->kind == NEED_CLONE;
 
-	if (need->kind == NEED_NOTHING && store->preallocated.count == 0)
-		return 0;
+	if (only_metadata && store->preallocated.count == 0)
+		return store->space_low ? -ENOSPC : 0;
 
 	int rc = placement_of(store, need, &placement);
 	if (rc < 0)
 		return rc;
+	if (space_is_low_for(store, placement.reservation))
+		return -ENOSPC;
 
 	/* Metadata must not grow into what has been promised, either. */
-	if (need->kind == NEED_NOTHING)
+	if (only_metadata)
 		return space_room(store, &placement) > 0 ? 0 : -ENOSPC;
 	if (need->kind == NEED_WRITE)
 		return writer_await(store, &placement, *size = (size_t)(need->end - need->offset));
@@ -173,9 +184,8 @@ static int await_room(struct store *store, enum change change, struct need need)
 		size_t size = 0;
 
 		if (rc == 0 && change == CHANGE_GROW)
-			rc = journal_database_full(store->journal) || store->space_low
-				     ? -ENOSPC
-				     : find_room(store, &need, &size);
+			rc = journal_database_full(store->journal) ? -ENOSPC
+								   : find_room(store, &need, &size);
 		if (rc == -ENOSPC && !reclaimed && store->reclaim) {
 			store->reclaim(store->context, need.inode, size);
 			reclaimed = true;
@@ -198,6 +208,11 @@ int store_begin_write(struct store *store, int64_t inode, int64_t offset, size_t
 {
 	return await_room(store, CHANGE_GROW,
 			  (struct need){ NEED_WRITE, inode, offset, offset + (int64_t)size });
+}
+
+int store_begin_clone(struct store *store, int64_t inode, int64_t offset, int64_t end)
+{
+	return await_room(store, CHANGE_GROW, (struct need){ NEED_CLONE, inode, offset, end });
 }
 
 int store_begin_preallocation(struct store *store, int64_t inode, int64_t offset, int64_t end,

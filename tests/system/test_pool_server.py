@@ -78,6 +78,8 @@ def test_a_mount_point_stands_for_its_pool(pool, mnt):
     assert len(pool.status()['members']) == 4
     lacuna('recover', mnt, *pool.members, status=2)
     assert not os.listdir(mnt)
+    (mnt / 'part').mkdir()
+    assert 'is inside the pool' in lacuna('status', mnt / 'part', status=2).stderr
     lacuna('umount', pool.path)
     pool.reap()
 
@@ -263,6 +265,13 @@ def test_chattr_is_kept_and_enforced(pool, mnt, flag, allowed):
     assert (mnt / 'file').read_text().strip() == 'text'
     run('chattr', f'-{flag}', mnt / 'file', mnt / 'directory')
     run('rm', '-r', mnt / 'file', mnt / 'directory')
+
+
+def test_chattr_moves_the_ctime(mnt):
+    (mnt / 'file').touch()
+    before = (mnt / 'file').stat().st_ctime_ns
+    run('chattr', '+d', mnt / 'file')
+    assert (mnt / 'file').stat().st_ctime_ns > before
 
 
 def test_an_append_only_file_cannot_be_changed_through_a_descriptor(mnt):

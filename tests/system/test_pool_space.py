@@ -182,6 +182,52 @@ def test_preallocated_space_is_there_when_all_else_is_full(pool, piece, synced):
         assert (pool.mnt / name).stat().st_blocks * 512 == size
 
 
+def fill_to_the_brim(directory):
+    with open(directory / 'filler', 'wb', buffering=0) as file:
+        for size in MIB, 4 * KIB:
+            with pytest.raises(OSError, match='No space'):
+                for _ in range(4096):
+                    file.write(bytes(size))
+        os.fsync(file.fileno())
+
+
+def write_first(path, size, piece, synced=False):
+    offsets = list(range(0, size, piece))
+    random.Random(SEED).shuffle(offsets)
+    with open(path, 'r+b', buffering=0) as file:
+        for offset in offsets:
+            assert os.pwrite(file.fileno(), bytes(piece), offset) == piece
+            if synced:
+                os.fsync(file.fileno())
+        os.fsync(file.fileno())
+
+
+def test_a_promise_holds_in_the_narrowest_stripes(pool):
+    pool.create(sizes=['10M', '20M', '20M', '40M', '40M', '80M']).mount()
+    run('fallocate', '-l', 4 * MIB, pool.mnt / 'promised')
+    fill_to_the_brim(pool.mnt)
+    write_first(pool.remount().mnt / 'promised', 4 * MIB, 4 * KIB, synced=True)
+
+
+def test_metadata_does_not_take_what_was_promised(pool):
+    run('fallocate', '-l', 12 * MIB, pool.create(k=2, m=1, sizes=['16M'] * 3).mount().mnt / 'file')
+    targets = random.Random(SEED)
+    with pytest.raises(OSError, match='No space'):
+        for number in range(20000):
+            os.symlink(targets.randbytes(1500).hex(), pool.mnt / f'link {number}')
+    write_first(pool.remount().mnt / 'file', 12 * MIB, 64 * KIB)
+
+
+def test_a_copy_may_use_what_was_promised(pool):
+    write_synced(pool.create(k=2, m=1, sizes=['12M'] * 3).mount().mnt / 'source', noise(MIB))
+    run('fallocate', '-l', 8 * MIB, pool.mnt / 'copy')
+    fill_to_the_brim(pool.mnt)
+    pool.remount()
+    with open(pool.mnt / 'source', 'rb') as source, open(pool.mnt / 'copy', 'r+b') as copy:
+        assert os.copy_file_range(source.fileno(), copy.fileno(), MIB, 0, 0) == MIB
+        assert copy.read(MIB) == noise(MIB)
+
+
 @pytest.mark.sanitize
 def test_a_promise_ends_with_its_range(pool):
     path = pool.create(k=2, m=1, sizes=['12M'] * 3).mount().mnt / 'file'

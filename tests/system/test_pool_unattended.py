@@ -3,6 +3,7 @@ import email.policy
 import json
 import os
 import signal
+import subprocess
 import sys
 
 import pytest
@@ -111,6 +112,11 @@ def test_a_program_that_fails_is_logged(pool, script, complaint):
     logged(pool, complaint)
 
 
+def test_a_mount_warns_of_a_program_that_cannot_be_run(pool):
+    said = pool.create(3, 2, 1).run('mount', pool.mnt, '-o', f'notify={pool.root}/absent').stderr
+    assert 'absent cannot be run' in said
+
+
 def test_the_example_writes_a_mail(pool):
     sendmail = listener(pool, 'cat >"$0.new"; mv "$0.new" "$0.mail"')
     program, mail = pool.root / 'notify-mail', pool.root / f'{sendmail.name}.mail'
@@ -162,6 +168,19 @@ def test_missing_members_are_rebuilt_on_spares(pool):
     assert (pool.status()['tolerance'], pool.status()['spares']) == (2, [])
     plug_in(pool, 0, 1)
     assert survives(pool, *pool.members[2:4])
+
+
+def test_a_scrub_makes_way_for_a_rebuild(pool):
+    filled(pool, spares=1).mount('repair_after=0s')
+    with subprocess.Popen([*pool.program(), 'scrub', pool.path, '--rate', '1K'], text=True,
+                          stderr=subprocess.PIPE) as scrub:
+        try:
+            wait_until(lambda: pool.status()['job'], 'the scrub runs')
+            unplug(pool, 0)
+            logged(pool, 'has been rebuilt')
+            assert 'a missing member is being rebuilt' in scrub.stderr.read()
+        finally:
+            scrub.kill()
 
 
 def test_a_spare_that_is_not_mounted_is_not_written(pool):

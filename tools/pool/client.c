@@ -127,6 +127,18 @@ static json_t *answer_here(struct pool *pool, const char *directory, json_t *req
 	return reply;
 }
 
+/* It is not taken for its pool, lest a rollback of the whole be meant for the part. */
+static json_t *refusal_to_open(const char *path, int rc, struct why *why)
+{
+	char *holder = rc == -ENOENT ? pool_holding(path) : NULL;
+
+	if (holder)
+		why_set(why, rc, "%s is inside the pool %s; name that, or its mount point", path,
+			holder);
+	free(holder);
+	return error_reply(why->text);
+}
+
 /* A holder that does not answer is opening or closing the pool, or only wants it for a moment. */
 static json_t *reach(const char *pool, json_t *request)
 {
@@ -147,7 +159,8 @@ static json_t *reach(const char *pool, json_t *request)
 
 		int rc = pool_open(&opened, pool, &options, &why);
 		if (rc != -EBUSY)
-			return rc == 0 ? answer_here(opened, pool, request) : error_reply(why.text);
+			return rc == 0 ? answer_here(opened, pool, request)
+				       : refusal_to_open(pool, rc, &why);
 		if (tries == PATIENT_RETRIES)
 			cli_warn("waiting for another process to let go of %s", pool);
 		clock_sleep(RETRY_MS);
