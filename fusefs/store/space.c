@@ -39,7 +39,8 @@ static uint64_t journal_headroom(const struct journal_usage *usage)
 
 /*
  * Compaction leaves only enough for its own commits, as it gives back more than it takes. A write
- * that was promised its room may take part of its share, as its own metadata makes the reserve grow.
+ * that was promised its room may take part of its share, as its own metadata makes the reserve
+ * grow.
  */
 static uint64_t reserve(const struct store *store, enum reservation reservation)
 {
