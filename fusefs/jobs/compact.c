@@ -241,6 +241,9 @@ static int compact_pass(struct job *job, int percent, int64_t inode, size_t size
 			continue;
 		while (jobs->compacting)
 			env_wait(jobs->env);
+		if (job->background && jobs->recoding &&
+		    segment_parity(&segment) < members_strongest(jobs->members))
+			continue;
 		jobs->compacting = true;
 		rc = compact_rewrite(job, segment.id, REWRITE_WASTE);
 		if (rc == 0 && commit_now) {
@@ -253,6 +256,16 @@ static int compact_pass(struct job *job, int percent, int64_t inode, size_t size
 
 	int committed = held > 0 ? store_commit_and_reap(jobs->store) : 0;
 	return rc < 0 && rc != -ENOENT ? rc : committed;
+}
+
+int compact_make_way(struct job *job)
+{
+	struct jobs *jobs = job->jobs;
+
+	jobs->recoding = true;
+	while (jobs->compacting)
+		env_wait(jobs->env);
+	return store_commit(jobs->store);
 }
 
 int compact_waste(struct job *job, int percent)

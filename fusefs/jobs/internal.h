@@ -36,6 +36,7 @@ struct jobs {
 
 	/* Compaction, and the store's activity as of each kind of it. */
 	bool compacting;
+	bool recoding; /* see compact_make_way() */
 	uint64_t compacted_at, churn_busy, churn_idle, churn_reclaimed;
 
 	pthread_t threads[4]; /* of upkeep */
@@ -68,6 +69,12 @@ enum rewrite {
 int compact_rewrite(struct job *job, int64_t segment, enum rewrite what);
 int compact_waste(struct job *job, int percent);
 store_reclaimer compact_reclaim;
+
+/*
+ * Waits, and commits. Until the job ends, the janitor's compaction leaves weak segments to it: it
+ * would put their bytes in new ones, as weak, which a walk may have passed. Returns 0 or -errno.
+ */
+int compact_make_way(struct job *job);
 
 /* defragment.c. If room runs short, it compacts segments that waste so many percent. */
 int defragment(struct job *job, int waste);

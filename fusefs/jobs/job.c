@@ -89,6 +89,7 @@ int job_end(struct job *job, int rc)
 			     job->name, meta_failure(jobs->meta));
 	jobs->job = NULL;
 	jobs->draining = NULL;
+	jobs->recoding = false;
 	env_wake(jobs->env);
 
 	if (rc == -EINTR && job->automatic)

@@ -8,8 +8,10 @@ static int recode(struct job *job)
 {
 	struct segment_row segment = { 0 };
 	uint64_t total = 0;
-	int rc;
 
+	int rc = compact_make_way(job);
+	if (rc < 0)
+		return rc;
 	while (job_next_segment(job, &segment) == 0)
 		total += (uint64_t)segment.live;
 	job_plan(job, 0, total);

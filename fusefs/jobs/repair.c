@@ -138,7 +138,7 @@ static int strengthen(struct job *job)
 {
 	struct store *store = job->jobs->store;
 	struct segment_row segment = { 0 };
-	int rc = store_below_policy(store) ? 0 : -ENOENT;
+	int rc = store_below_policy(store) ? compact_make_way(job) : -ENOENT;
 
 	while (rc == 0 && (rc = job_next_segment(job, &segment)) == 0) {
 		if (segment_parity(&segment) >= members_strongest(job->jobs->members))

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from harness import LACUNA, lacuna, run
-from pools import HEADERS, MIB, noise, snapshot, wait_until, write_synced
+from pools import HEADERS, KIB, MIB, noise, snapshot, wait_until, write_synced
 
 
 def policies(pool):
@@ -20,6 +20,21 @@ def start(pool, *arguments, **options):
     job = subprocess.Popen([LACUNA, arguments[0], pool.path, *arguments[1:]], **options)
     wait_until(lambda: (pool.path / 'control').exists() and pool.status()['job'], 'the job runs')
     return job
+
+
+@pytest.mark.parametrize('command', ['rebalance', 'repair'])
+def test_compaction_moves_no_weak_data_out_of_a_jobs_sight(pool, command):
+    pool.create(k=3, m=1, sizes=['16M'] * 5).mount()
+    files = [pool.mnt / f'file {number}' for number in range(256)]
+    for path in files:
+        path.write_bytes(noise(64 * KIB))
+    lacuna('policy', pool.mnt, '-k', 3, '-m', 2)
+    job = start(pool, command, '--rate', '12M')
+    wait_until(lambda: policies(pool).get('rs 3+2', 0) > 3 * MIB, 'recoding has begun')
+    for path in set(files) - set(files[::3]):
+        path.unlink()
+    write_synced(pool.mnt / 'commit', b'')
+    assert job.wait() == 0 and list(policies(pool)) == ['rs 3+2']
 
 
 def test_a_pools_life_under_fio(pool):
