@@ -80,6 +80,17 @@ ssize_t fs_write_back(struct fs *fs, int64_t id, int64_t offset, const void *byt
 	return write_bytes(fs, id, offset, bytes, size, false);
 }
 
+/*
+ * The kernel drops the whole pages of a new hole, but keeps one in which the hole begins or ends.
+ * Unless it was read, a page is cached only if one write filled it.
+ */
+static bool splits_full_page(const struct inode *inode, int64_t edge)
+{
+	int64_t page = sysconf(_SC_PAGESIZE);
+
+	return edge % page != 0 && edge - edge % page + page <= inode->size;
+}
+
 int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length)
 {
 	int kind = mode & ~FALLOC_FL_KEEP_SIZE;
@@ -103,7 +114,8 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 		rc = file_get(fs, id, &inode);
 	if (rc == 0)
 		rc = file_check_flags(&inode, kind != 0);
-	if (rc == 0 && kind != 0)
+	if (rc == 0 && kind != 0 &&
+	    (splits_full_page(&inode, offset) || splits_full_page(&inode, offset + length)))
 		rc = map_set(&fs->exposed, id, 1);
 	if (rc == 0) {
 		if (kind != 0)

@@ -123,8 +123,9 @@ ssize_t fs_write_back(struct fs *fs, int64_t id, int64_t offset, const void *byt
 int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length);
 
 /*
- * Whether the file has been read or punched since it last had no references. Only then can a cache
- * above hold a page of one of its holes, and a mapping write there unseen.
+ * Whether the file has been read, copied to or had part of a page punched since it last had no
+ * references. Only then can a cache above hold a page of one of its holes, and a mapping write
+ * there unseen.
  */
 bool fs_exposed(struct fs *fs, int64_t id);
 

@@ -59,6 +59,17 @@ def test_what_a_mapping_wrote_is_no_hole(pool, mnt, cached_before):
         wait_until(lambda: os.lseek(file.fileno(), 0, os.SEEK_DATA) == MIB // 2, 'holes show')
 
 
+@pytest.mark.parametrize('start, length', [(mmap.PAGESIZE, mmap.PAGESIZE), (100, 100)])
+def test_a_punched_hole_shows_until_a_mapping_may_have_filled_it(mnt, start, length):
+    with open(mnt / 'file', 'w+b', buffering=0) as file:
+        file.write(bytes(MIB))
+        run('fallocate', '--punch-hole', '-o', start, '-l', length, mnt / 'file')
+        assert file.seek(0, os.SEEK_HOLE) == (MIB if start % mmap.PAGESIZE else start)
+        with mmap.mmap(file.fileno(), MIB) as mapping:
+            mapping[start] = 1
+            assert file.seek(0, os.SEEK_HOLE) > start
+
+
 def test_a_mount_without_a_majority_is_writable_once_the_disks_arrive(pool):
     pool.create()
     for member in pool.members[:3]:
