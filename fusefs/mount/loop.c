@@ -26,6 +26,11 @@
 /* A program that has been answered tends to ask again this soon, so the receiver stays awake. */
 #define LINGER_US 50
 
+/* Not on a busy machine: there each yield costs a whole time slice, and a sleeper is woken sooner.
+ */
+#define CROWDED_US 1000
+#define CROWDED_FOR_US 100000
+
 struct loop {
 	struct fuse_session *session;
 	void (*ended)(void *context);
@@ -33,7 +38,8 @@ struct loop {
 	pthread_t threads[LOOP_THREADS];
 	unsigned thread_count;
 	atomic_bool stopping;
-	int alarm; /* an eventfd, readable once the loop is stopping */
+	int alarm;             /* an eventfd, readable once the loop is stopping */
+	int64_t crowded_until; /* the receiver's */
 
 	pthread_mutex_t lock;
 	pthread_cond_t needed;
@@ -91,6 +97,18 @@ void loop_step_aside(struct loop *loop)
 		pthread_cond_signal(&loop->needed);
 }
 
+static bool linger(struct loop *loop, int64_t until)
+{
+	int64_t now = clock_us();
+
+	if (now >= until || now < loop->crowded_until)
+		return false;
+	sched_yield();
+	if (clock_us() - now > CROWDED_US)
+		loop->crowded_until = now + CROWDED_FOR_US;
+	return true;
+}
+
 /* Returns the request's size, 0 at the end of the session or the loop, or -errno. */
 static int receive(struct loop *loop, struct fuse_buf *request)
 {
@@ -103,9 +121,8 @@ static int receive(struct loop *loop, struct fuse_buf *request)
 
 		if (size != -EAGAIN && size != -EINTR)
 			return size;
-		if (clock_us() < until)
-			sched_yield();
-		else if (poll(sources, ARRAY_SIZE(sources), -1) < 0 && errno != EINTR)
+		if (!linger(loop, until) && poll(sources, ARRAY_SIZE(sources), -1) < 0 &&
+		    errno != EINTR)
 			return -errno;
 	}
 	return 0;
