@@ -52,6 +52,7 @@ int job_require_writable(struct job *job);
 void job_plan(struct job *job, uint64_t done, uint64_t total);
 void job_skip(struct job *job, uint64_t bytes); /* progress that cost no I/O, and is not paced */
 int job_step(struct job *job, uint64_t bytes);
+bool jobs_hold_up_users(const struct jobs *jobs); /* as the filesystem is in use just now */
 int job_next_segment(struct job *job, struct segment_row *segment);
 void job_say(struct job *job, const char *format, ...) __attribute__((format(printf, 2, 3)));
 int job_await_journal(struct job *job); /* until no checkpoint is due */

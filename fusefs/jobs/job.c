@@ -137,6 +137,11 @@ static bool report_and_rest(const struct job *job, int64_t until)
 	return true;
 }
 
+bool jobs_hold_up_users(const struct jobs *jobs)
+{
+	return clock_ms() - jobs->activity->used_at < BUSY_MS;
+}
+
 /* Beside a busy filesystem, a job rests as long as it works. */
 int job_step(struct job *job, uint64_t bytes)
 {
@@ -144,7 +149,7 @@ int job_step(struct job *job, uint64_t bytes)
 
 	job_skip(job, bytes);
 	job->paced += bytes;
-	if (!job->urgent && now - job->jobs->activity->used_at < BUSY_MS)
+	if (!job->urgent && jobs_hold_up_users(job->jobs))
 		until += (int64_t)min_u64((uint64_t)(now - job->stepped), MAX_NAP_MS);
 	if (job->rate)
 		until = (int64_t)max_u64((uint64_t)until,
