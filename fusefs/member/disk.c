@@ -143,6 +143,11 @@ static void system_prefetch(int fd, size_t size, uint64_t offset)
 	system_read(fd, &last, 1, offset + size - 1);
 }
 
+static void system_evict(int fd, size_t size, uint64_t offset)
+{
+	posix_fadvise(fd, (off_t)offset, (off_t)size, POSIX_FADV_DONTNEED);
+}
+
 static ssize_t read_direct(int fd, void *bytes, size_t size, uint64_t offset)
 {
 	size_t done = 0;
@@ -211,14 +216,21 @@ static bool system_starts_on_device(int fd)
 		  (FIEMAP_EXTENT_DATA_INLINE | FIEMAP_EXTENT_UNWRITTEN | FIEMAP_EXTENT_DELALLOC)));
 }
 
-/* Waiting takes an error in the writeback away from the sync, so it has to fail this write. */
+/*
+ * Waiting takes an error in the writeback away from the sync, so it has to fail this write. What
+ * has reached the device leaves the cache: the mount has its own copy, and parity is never read.
+ */
 static int write_behind(int fd, size_t size, uint64_t offset)
 {
 	sync_file_range(fd, (off_t)offset, (off_t)size, SYNC_FILE_RANGE_WRITE);
-	if (offset <= WRITE_BEHIND || sync_file_range(fd, 0, (off_t)(offset - WRITE_BEHIND),
-						      SYNC_FILE_RANGE_WAIT_BEFORE) == 0)
+	if (offset <= WRITE_BEHIND)
 		return 0;
-	return errno == ENOSYS || errno == EPERM ? 0 : -EIO;
+
+	off_t behind = (off_t)(offset - WRITE_BEHIND);
+	if (sync_file_range(fd, 0, behind, SYNC_FILE_RANGE_WAIT_BEFORE) < 0)
+		return errno == ENOSYS || errno == EPERM ? 0 : -EIO;
+	system_evict(fd, (size_t)behind, 0);
+	return 0;
 }
 
 static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
@@ -284,6 +296,7 @@ const struct disk system_disk = {
 	.read_device = system_read_device,
 	.starts_on_device = system_starts_on_device,
 	.prefetch = system_prefetch,
+	.evict = system_evict,
 	.identify = system_identify,
 	.haste = 1,
 };

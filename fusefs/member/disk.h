@@ -60,6 +60,7 @@ struct disk {
 
 	/* Waits for a range to reach the page cache, if it can. */
 	void (*prefetch)(int fd, size_t size, uint64_t offset);
+	void (*evict)(int fd, size_t size, uint64_t offset);
 
 	int (*identify)(int directory, struct disk_identity *identity);
 

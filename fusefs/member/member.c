@@ -235,7 +235,7 @@ void member_refuse(struct member *member, const char *reason)
 
 static struct queue *queue_for(const struct request *request)
 {
-	if (request->type == REQUEST_READ_AHEAD)
+	if (request->type == REQUEST_READ_AHEAD || request->type == REQUEST_EVICT)
 		return &request->member->ahead;
 	return request->type <= REQUEST_LIST ? &request->member->reads : &request->member->writes;
 }

@@ -45,6 +45,7 @@ enum request_type {
 	REQUEST_READ,       /* result: the bytes read; those that the disk refuses are zeros */
 	REQUEST_PREFETCH,   /* brings a range into the page cache, and reports nothing */
 	REQUEST_READ_AHEAD, /* the same, but no read has to queue behind it */
+	REQUEST_EVICT,      /* takes a range out of the page cache again */
 	REQUEST_LIST, /* of directory `name`; result: the number of struct listed in `bytes` */
 
 	REQUEST_CREATE, /* as a write, to a file that is made or emptied first */

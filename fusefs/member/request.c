@@ -75,7 +75,8 @@ static int prefetch_file(const struct request *request, struct root *root)
 	int fd = disk->open(root->fd, request->name.text, O_RDONLY);
 
 	if (fd >= 0) {
-		disk->prefetch(fd, request->size, request->offset);
+		(request->type == REQUEST_EVICT ? disk->evict : disk->prefetch)(fd, request->size,
+										request->offset);
 		disk->close(fd);
 	}
 	return 0;
@@ -407,7 +408,7 @@ int64_t request_perform(struct request *request)
 		result = -ENODEV;
 	else if (request->type == REQUEST_READ)
 		result = read_file(request, root);
-	else if (request->type == REQUEST_PREFETCH || request->type == REQUEST_READ_AHEAD)
+	else if (request->type < REQUEST_LIST)
 		result = prefetch_file(request, root);
 	else if (request->type == REQUEST_LIST)
 		result = list_files(request, root);

@@ -192,11 +192,11 @@ void share_account(struct store *store, int64_t run); /* counts what only snapsh
 int64_t trim_uncover(struct store *store, int64_t inode, int64_t offset, int64_t end);
 
 /*
- * prefetch.c. Asks for a range of a file, at once or `ahead` of need, and lowers *end if it has too
- * many extents. Returns the requests, for the caller to free; or NULL.
+ * prefetch.c. Has a range of a file prefetched, read ahead or evicted, and lowers *end if it has
+ * too many extents. Returns the requests, for the caller to free; or NULL.
  */
 struct batch *prefetch(struct store *store, int64_t inode, int64_t offset, int64_t *end,
-		       bool ahead);
+		       enum request_type type);
 
 /* readahead.c. Preparing for a read waits, until the disks have what it needs at hand. */
 struct readahead *readahead_new(void);

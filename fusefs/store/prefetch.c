@@ -15,6 +15,9 @@
 /* Another read may have to wait for a whole request. */
 #define MAX_REQUEST (4 << 20)
 
+/* The ends of a short span may be another stream's too. */
+#define MIN_EVICTED (1 << 20)
+
 /* At first some source bytes of a run; then the same bytes of several fragments of a segment. */
 struct span {
 	int64_t id, start, end;
@@ -95,7 +98,7 @@ static bool find_in_segment(struct store *store, struct span *span)
 }
 
 static struct batch *submit(struct store *store, const struct span spans[], size_t count,
-			    bool ahead)
+			    enum request_type type)
 {
 	unsigned requests = 0;
 
@@ -109,11 +112,11 @@ static struct batch *submit(struct store *store, const struct span spans[], size
 		if (meta_get(store->meta, TABLE_SEGMENT, &segment) < 0)
 			break;
 		for (unsigned i = 0; i < segment.width; i++) {
-			if (!(span->fragments & bit(i)))
+			if (!(span->fragments & bit(i)) ||
+			    (type == REQUEST_EVICT && span->end - span->start < MIN_EVICTED))
 				continue;
 			batch->requests[--requests] =
-				(struct request){ .type = ahead ? REQUEST_READ_AHEAD
-								: REQUEST_PREFETCH,
+				(struct request){ .type = type,
 						  .name = segment_name(segment.id, i),
 						  .offset = (uint64_t)span->start,
 						  .size = (size_t)(span->end - span->start) };
@@ -123,7 +126,8 @@ static struct batch *submit(struct store *store, const struct span spans[], size
 	return batch;
 }
 
-struct batch *prefetch(struct store *store, int64_t inode, int64_t offset, int64_t *end, bool ahead)
+struct batch *prefetch(struct store *store, int64_t inode, int64_t offset, int64_t *end,
+		       enum request_type type)
 {
 	struct span *spans = malloc(MAX_EXTENTS * sizeof(*spans));
 	if (!spans)
@@ -134,7 +138,7 @@ struct batch *prefetch(struct store *store, int64_t inode, int64_t offset, int64
 		if (find_in_segment(store, &spans[i]))
 			spans[count++] = spans[i];
 
-	struct batch *batch = submit(store, spans, join(spans, count), ahead);
+	struct batch *batch = submit(store, spans, join(spans, count), type);
 	free(spans);
 	return batch;
 }

@@ -1,10 +1,12 @@
 /*
  * Reading ahead. A stream is a series of reads of one file, each about where the last one ended.
  *
- * A stream has two windows: the reader is in one while the disks fetch the other. They grow with
- * the stream, until a seek costs a tenth of the time that one takes to read. A reader waits for its
- * window rather than overtake it, so however many streams there are, each has the disks for a whole
- * window at a time.
+ * The reader is in one window while the disks fetch the next. Windows grow with the stream, until a
+ * seek costs a tenth of the time that one takes to read. A reader waits for its window rather than
+ * overtake it, so however many streams there are, each has the disks for a whole window at a time.
+ *
+ * A long stream that has the pool to itself gets more windows, which reach into the next segment.
+ * That sets to work the members that hold only parity in this one.
  */
 #include "fusefs/store/internal.h"
 
@@ -13,6 +15,8 @@
 #define MAX_STREAMS 256
 #define MAX_WINDOW (32 << 20)
 #define MIN_WINDOW (2 << 20)
+#define MAX_WINDOWS 12       /* of one stream */
+#define MAX_LEAD (320 << 20) /* shared among the streams */
 
 /* What must have been read in order: from the start of a file, and from anywhere else. */
 #define PROOF_FROM_START (1 << 20)
@@ -37,12 +41,13 @@ struct window {
 struct stream {
 	int64_t inode, start, end;
 	int64_t bytes, read_at;
-	struct window *current, *next;
+	struct window *windows[MAX_WINDOWS]; /* in order of offset */
+	unsigned count;
 };
 
 struct readahead {
 	struct stream streams[MAX_STREAMS];
-	int64_t budget; /* of the page cache, for all windows */
+	uint64_t budget; /* of the page cache, for all windows */
 };
 
 static void window_release(struct window *window)
@@ -55,8 +60,8 @@ static void window_release(struct window *window)
 
 static void stream_end(struct stream *stream)
 {
-	window_release(stream->current);
-	window_release(stream->next);
+	for (unsigned i = 0; i < stream->count; i++)
+		window_release(stream->windows[i]);
 	*stream = (struct stream){ 0 };
 }
 
@@ -65,7 +70,8 @@ struct readahead *readahead_new(void)
 	struct readahead *readahead = calloc(1, sizeof(*readahead));
 
 	if (readahead)
-		readahead->budget = (int64_t)sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE) / 8;
+		readahead->budget =
+			(uint64_t)sysconf(_SC_PHYS_PAGES) * (uint64_t)sysconf(_SC_PAGESIZE) / 8;
 	return readahead;
 }
 
@@ -78,7 +84,7 @@ void readahead_free(struct readahead *readahead)
 
 static bool continues(const struct stream *stream, const struct stream *read)
 {
-	int64_t slack = stream->next ? MAX_DISORDER
+	int64_t slack = stream->count ? MAX_DISORDER
 			: read->read_at - stream->read_at < DISORDER_MS
 				? DISORDER_READS * read->bytes
 				: 0;
@@ -89,7 +95,7 @@ static bool continues(const struct stream *stream, const struct stream *read)
 /* Random reads each begin a stream, and must not push out those that have proved themselves. */
 static int64_t worth(const struct stream *stream)
 {
-	return stream->read_at + (stream->next ? STREAM_ENDS_AFTER_MS : 0);
+	return stream->read_at + (stream->count ? STREAM_ENDS_AFTER_MS : 0);
 }
 
 /* A read is given as a stream of its own, which it becomes if it continues no other. */
@@ -114,30 +120,62 @@ static struct stream *stream_for(struct readahead *readahead, const struct strea
 	return found;
 }
 
-static int64_t window_size(const struct readahead *readahead, const struct stream *stream)
+/* Counts this one, even if it has no window yet. */
+static uint64_t count_streams(const struct readahead *readahead, const struct stream *stream)
 {
-	int64_t windows = 2, earned = stream->bytes * (stream->start ? 1 : 4);
+	uint64_t count = stream->count == 0;
 
 	for (size_t i = 0; i < MAX_STREAMS; i++)
-		windows += worth(&readahead->streams[i]) > stream->read_at ? 2 : 0;
-	return (int64_t)max_u64(min_u64(min_u64((uint64_t)earned, MAX_WINDOW),
-					(uint64_t)(readahead->budget / windows)),
-				MIN_WINDOW);
+		count += worth(&readahead->streams[i]) > stream->read_at;
+	return max_u64(count, 1);
 }
 
-/* Opens the window after the last. Returns false for lack of memory. */
-static bool advance(struct store *store, struct stream *stream, int64_t offset)
+static int64_t window_size(const struct readahead *readahead, const struct stream *stream)
+{
+	uint64_t earned = (uint64_t)stream->bytes * (stream->start ? 1 : 4);
+	uint64_t share = readahead->budget / count_streams(readahead, stream);
+
+	return (int64_t)max_u64(min_u64(min_u64(earned, MAX_WINDOW), share / 2), MIN_WINDOW);
+}
+
+static bool wants_window(const struct readahead *readahead, const struct stream *stream,
+			 int64_t offset)
+{
+	if (stream->count == 0 || offset >= stream->windows[stream->count - 1]->start)
+		return true;
+
+	uint64_t lead = (uint64_t)(stream->windows[stream->count - 1]->end - offset) + MAX_WINDOW;
+	return stream->count < MAX_WINDOWS && lead <= 2 * (uint64_t)stream->bytes &&
+	       lead <= MAX_LEAD &&
+	       lead * count_streams(readahead, stream) <= min_u64(MAX_LEAD, readahead->budget);
+}
+
+/* The mount has a page cache of its own, so the members need not keep what has been read. */
+static void close_first_window(struct store *store, struct stream *stream)
+{
+	struct window *window = stream->windows[0];
+
+	batch_detach(prefetch(store, stream->inode, window->start, &(int64_t){ window->end },
+			      REQUEST_EVICT));
+	window_release(window);
+	memmove(stream->windows, stream->windows + 1, --stream->count * sizeof(*stream->windows));
+}
+
+/* Returns false for lack of memory. */
+static bool open_window(struct store *store, struct stream *stream, int64_t offset)
 {
 	struct window *window = malloc(sizeof(*window));
 	if (!window)
 		return false;
 
-	int64_t start = stream->next && stream->next->end > offset ? stream->next->end : offset;
+	int64_t start = stream->count && stream->windows[stream->count - 1]->end > offset
+				? stream->windows[stream->count - 1]->end
+				: offset;
 	*window = (struct window){ start, start + window_size(store->readahead, stream), NULL, 1 };
-	window->batch = prefetch(store, stream->inode, start, &window->end, true);
-	window_release(stream->current);
-	stream->current = stream->next;
-	stream->next = window;
+	window->batch = prefetch(store, stream->inode, start, &window->end, REQUEST_READ_AHEAD);
+	if (stream->count == MAX_WINDOWS)
+		close_first_window(store, stream);
+	stream->windows[stream->count++] = window;
 	return true;
 }
 
@@ -157,22 +195,32 @@ static void await(struct store *store, struct batch *batch, const struct waiter 
 static bool follow_stream(struct store *store, int64_t inode, int64_t offset, int64_t end,
 			  const struct waiter *waiter)
 {
-	struct stream read = { inode, offset, end, end - offset, clock_ms(), NULL, NULL };
+	struct stream read = { .inode = inode,
+			       .start = offset,
+			       .end = end,
+			       .bytes = end - offset,
+			       .read_at = clock_ms() };
 	struct stream *stream = stream_for(store->readahead, &read);
 
 	if (stream->bytes < (stream->start ? PROOF : PROOF_FROM_START) ||
 	    stream->bytes == read.bytes)
 		return false;
-	while (!stream->next || offset >= stream->next->start)
-		if (!advance(store, stream, offset))
+	while (wants_window(store->readahead, stream, offset))
+		if (!open_window(store, stream, offset))
 			return false;
+	if (stream->windows[0]->end + MAX_DISORDER <= offset)
+		close_first_window(store, stream);
 
-	struct window *window = stream->current;
-	if (!window || offset < window->start)
-		return true;
-	window->users++;
-	await(store, window->batch, waiter);
-	window_release(window);
+	for (unsigned i = 0; i < stream->count; i++) {
+		struct window *window = stream->windows[i];
+
+		if (offset >= window->start && offset < window->end) {
+			window->users++;
+			await(store, window->batch, waiter);
+			window_release(window);
+			break;
+		}
+	}
 	return true;
 }
 
@@ -194,7 +242,8 @@ static bool any_disk(const struct store *store)
 
 int64_t read_in_advance(struct store *store, int64_t inode, int64_t offset, int64_t end)
 {
-	struct batch *batch = any_disk(store) ? prefetch(store, inode, offset, &end, true) : NULL;
+	struct batch *batch =
+		any_disk(store) ? prefetch(store, inode, offset, &end, REQUEST_READ_AHEAD) : NULL;
 
 	await(store, batch, &(struct waiter){ 0 });
 	batch_free(batch);
@@ -210,7 +259,7 @@ void readahead_prepare(struct store *store, int64_t inode, int64_t offset, size_
 	    (size < LONG_READ && in_one_extent(store, inode, offset, end)))
 		return;
 
-	struct batch *batch = prefetch(store, inode, offset, &end, false);
+	struct batch *batch = prefetch(store, inode, offset, &end, REQUEST_PREFETCH);
 	await(store, batch, waiter);
 	batch_free(batch);
 }

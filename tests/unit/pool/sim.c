@@ -276,6 +276,11 @@ static bool sim_starts_on_device(int fd)
 	return true;
 }
 
+static void sim_evict(int fd, size_t size, uint64_t offset)
+{
+	(void)fd, (void)size, (void)offset;
+}
+
 static void sim_prefetch(int fd, size_t size, uint64_t offset)
 {
 	struct place place;
@@ -355,6 +360,7 @@ const struct disk sim_disk = {
 	.read_device = sim_read_device,
 	.starts_on_device = sim_starts_on_device,
 	.prefetch = sim_prefetch,
+	.evict = sim_evict,
 	.identify = sim_identify,
 	.haste = 10,
 };
