@@ -18,8 +18,9 @@
 #define MAX_WINDOWS 12       /* of one stream */
 #define MAX_LEAD (320 << 20) /* shared among the streams */
 
-/* What must have been read in order: from the start of a file, and from anywhere else. */
-#define PROOF_FROM_START (1 << 20)
+/* What must have been read in order: from the start of a file, and in several reads from elsewhere.
+ */
+#define PROOF_FROM_START (256 << 10)
 #define PROOF (3 << 20)
 
 /* The kernel's own read-ahead sends several requests at once, and any of them may come first. */
@@ -202,8 +203,8 @@ static bool follow_stream(struct store *store, int64_t inode, int64_t offset, in
 			       .read_at = clock_ms() };
 	struct stream *stream = stream_for(store->readahead, &read);
 
-	if (stream->bytes < (stream->start ? PROOF : PROOF_FROM_START) ||
-	    stream->bytes == read.bytes)
+	if (stream->start ? stream->bytes < PROOF || stream->bytes == read.bytes
+			  : stream->bytes < PROOF_FROM_START)
 		return false;
 	while (wants_window(store->readahead, stream, offset))
 		if (!open_window(store, stream, offset))
