@@ -10,6 +10,7 @@
 #include "fusefs/fs/fs.h"
 #include "fusefs/pool/health.h"
 #include "meta/queries.h"
+#include "meta/tombstones.h"
 #include "tests/bench/phantom.h"
 
 #include <err.h>
@@ -22,7 +23,6 @@
 
 #define ROUNDS 7
 #define FLAPS 3
-#define DELETING_MS 10000
 
 enum figure {
 	MOUNT,
@@ -205,11 +205,16 @@ static void write_checkpoint(struct mount *mount)
 	end_phase(mount, WAIT_CHECKPOINT);
 }
 
-static void sweep_and_flap(struct mount *mount)
+static void await_sweep(void)
 {
 	while (!phantom_swept())
 		clock_sleep(10);
 	clock_sleep(1000);
+}
+
+static void sweep_and_flap(struct mount *mount)
+{
+	await_sweep();
 	end_phase(mount, WAIT_SWEEP);
 	clock_sleep(3500);
 	end_phase(mount, WAIT_IDLE);
@@ -227,25 +232,32 @@ static void sweep_and_flap(struct mount *mount)
 	end_phase(mount, WAIT_FLAPS);
 }
 
-static int64_t image_bytes(struct mount *mount)
+static bool is_deleting(struct mount *mount)
 {
-	struct inode image = { .id = IMAGE_INODE };
+	struct meta *meta = store_lock(mount->store);
+	bool deleting = meta_any_tombstone(meta, &(struct tombstone){ 0 }) == 0 ||
+			meta_any_recount(meta, &(struct recount_row){ 0 }) == 0;
 
-	must(meta_get(store_lock(mount->store), TABLE_INODE, &image));
+	must(meta_error(meta));
 	store_unlock(mount->store);
-	return image.stored;
+	return deleting;
 }
 
+/* One thread sweeps and then deletes. */
 static void delete_image(struct mount *mount)
 {
-	int64_t before = image_bytes(mount), began = clock_us();
+	struct inode image;
 
+	await_sweep();
+	must(fs_getattr(mount->fs, IMAGE_INODE, &image));
+	mount->longest_us = 0;
+
+	int64_t began = clock_us();
 	must(fs_setattr(mount->fs, &(struct inode){ .id = IMAGE_INODE }, SET_SIZE));
 	mount->figures[TRUNCATION] = ms_since(began);
-	while (image_bytes(mount) > 0 && ms_since(began) < DELETING_MS)
+	while (is_deleting(mount))
 		clock_sleep(10);
-	mount->figures[DELETION_RATE] =
-		(double)(before - image_bytes(mount)) / IMAGE_EXTENT / ms_since(began);
+	mount->figures[DELETION_RATE] = (double)image.stored / IMAGE_EXTENT / ms_since(began);
 	end_phase(mount, WAIT_DELETION);
 }
 
