@@ -135,6 +135,9 @@ class Rig:
             for disk, copy in zip(disks, copies):
                 cleanup.callback(copy.resume)
                 copy.filesystem, copy.options = disk.filesystem, disk.options
+                if copy.filesystem == 'btrfs':
+                    # The kernel may remember this loop device as a part of some other btrfs.
+                    run('btrfs', 'device', 'scan', '--forget', copy.device, status=None)
                 if copy.filesystem:
                     copy.mount()
             yield copies

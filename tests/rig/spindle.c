@@ -57,6 +57,13 @@ static void wait_while_hung(void)
 	waiting--;
 }
 
+/* For the serving threads, where exit() would wait for the lock that scanf() holds on the input. */
+static _Noreturn void give_up(const char *why)
+{
+	warn("%s", why);
+	_exit(1);
+}
+
 /* A fault of the image is not one that the test asked for, and must not pass for one. */
 static void access_image(const struct request *request, void *bytes)
 {
@@ -72,7 +79,7 @@ static void access_image(const struct request *request, void *bytes)
 		done = !fallocate(image, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset,
 				  length);
 	if (!done)
-		err(1, "the image failed");
+		give_up("the image failed");
 }
 
 static int serve(enum request_kind kind, int64_t offset, int64_t length, void *bytes)
@@ -117,7 +124,7 @@ static void on_read(fuse_req_t call, fuse_ino_t inode, size_t length, off_t offs
 
 	(void)inode, (void)file;
 	if (!bytes)
-		err(1, "no memory for a read");
+		give_up("no memory for a read");
 
 	int error = serve(REQUEST_READ, offset, length, bytes);
 	if (error)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import LACUNA, lacuna, run
+from harness import BUILD, LACUNA, lacuna, run
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 HEADERS = Path('/usr/include')
@@ -197,6 +197,15 @@ class Pool:
         status = json.loads(result.stdout)
         assert result.returncode == {'healthy': 0, 'degraded': 1, 'data-lost': 3}[status['state']]
         return status
+
+    def home_of_nobody(self):
+        """It has a copy of the command and its library, as the build may be out of their reach."""
+        home = self.directory('home')
+        for program in (BUILD / '.libs').glob('*'):
+            if program.name == 'lacuna' or '.so' in program.name:
+                shutil.copy(program, home)
+        os.chown(home, NOBODY, NOBODY)
+        return home
 
     def fragments(self, index):
         return sorted((self.members[index] / 'lacuna.data').iterdir())

@@ -11,7 +11,7 @@ import sys
 
 import pytest
 
-from harness import BUILD, run
+from harness import run
 from pools import HEADERS, KIB, MIB, NOBODY, need_root, noise, snapshot
 
 pytestmark = pytest.mark.sanitize
@@ -204,11 +204,7 @@ def test_members_the_database_and_the_socket_are_closed_to_other_users(pool):
 def test_an_ordinary_user_mounts_through_fusermount3(pool):
     """In a mount namespace of its own, which has a /dev/fuse with Debian's usual mode."""
     need_root()
-    home = pool.directory('home')
-    for program in (BUILD / '.libs').glob('*'):
-        if program.name == 'lacuna' or '.so' in program.name:
-            shutil.copy(program, home)
-    os.chown(home, NOBODY, NOBODY)
+    home = pool.home_of_nobody()
     story = '''
         mkdir a b c mnt && ./lacuna create pool a b c && ./lacuna mount pool mnt || exit
         echo kept >mnt/file; ./lacuna policy mnt/file -k 1; ./lacuna umount mnt || exit

@@ -182,10 +182,12 @@ def test_bad_names_are_refused_and_odd_ones_are_data(pool):
 def test_only_the_owner_makes_or_deletes_snapshots(pool):
     need_root()
     pool.create(3, 2, 1).mount('allow_other').snapshot('create', 'kept')
+    home = pool.home_of_nobody()
     for _ in 'mounted', 'not':
         for action in ('create', 'new'), ('delete', 'kept'):
             refusal = run('setpriv', f'--reuid={NOBODY}', f'--regid={NOBODY}', '--clear-groups',
-                          LACUNA, 'snapshot', action[0], pool.path, action[1], status=2)
+                          home / 'lacuna', 'snapshot', action[0], pool.path, action[1], status=2,
+                          env={**os.environ, 'LD_LIBRARY_PATH': str(home)})
             assert 'Permission denied' in refusal.stderr
         assert names(pool) == ['kept']
         if pool.daemon:

@@ -73,7 +73,10 @@ def test_each_event_is_told_once(pool):
     assert heard(program)[-1]['status'].keys() == pool.status().keys()
     pool.umount()
     events = heard(program)
-    assert [(event['event'], event['status']['state']) for event in events] == [
+    # A commit that was under way as the third disk went has failed, which is news of its own.
+    faults = [(event['status']['read_only'], event['status']['commit_error']) for event in events]
+    assert len(set(faults[3:])) == len(faults[3:])
+    assert [(event['event'], event['status']['state']) for event in events[:4]] == [
         ('job', 'healthy'), ('state', 'degraded'), ('state', 'degraded'),
         ('data-lost', 'data-lost')]
     assert (events[0]['job'], events[0]['error']) == ('scrub', None)

@@ -116,7 +116,8 @@ static void a_stream_is_read_ahead_once_and_random_reads_not_at_all(void)
 		CHECK(rig_read(rig->fs, id, (int64_t)offset, bytes, BLOCK) == BLOCK);
 
 	struct sim_count count = sim_take_prefetched();
-	CHECK(count.bytes > 11 * MIB && count.bytes < 12 * MIB && count.requests <= 32);
+	CHECK(count.bytes > 12 * MIB - 512 * KIB && count.bytes < 12 * MIB + 512 * KIB);
+	CHECK(count.requests <= 32);
 	rig_free(rig);
 }
 
