@@ -89,7 +89,7 @@ def describe(path, times):
     return facts + [os.readlink(path) if stat.S_ISLNK(status.st_mode) else status.st_rdev]
 
 
-def snapshot(root, times=True):
+def tree_of(root, times=True):
     """Everything below a directory: contents, modes, owners, xattrs and modification times."""
     return {os.path.relpath(os.path.join(parent, name), root):
             describe(os.path.join(parent, name), times)

@@ -11,7 +11,7 @@ import subprocess
 import pytest
 
 from harness import LACUNA, run
-from pools import KIB, MIB, noise, snapshot, wait_until, write_synced
+from pools import KIB, MIB, noise, tree_of, wait_until, write_synced
 
 FIRST_RELEASE = os.environ['LACUNA_FIRST_RELEASE']
 
@@ -33,7 +33,7 @@ def fill(pool, small_files):
         pool.remount()
     os.setxattr(pool.mnt / 'large 0', 'user.note', b'kept')
     write_synced(pool.mnt / 'last', noise(KIB))
-    return snapshot(pool.mnt)
+    return tree_of(pool.mnt)
 
 
 def interrupt(pool, job):
@@ -76,7 +76,7 @@ def leave(pool, state):
 
 
 def everything(pool):
-    return [snapshot(member) for member in pool.members]
+    return [tree_of(member) for member in pool.members]
 
 
 @pytest.mark.parametrize('small_files', [10, 1500])
@@ -87,7 +87,7 @@ def test_a_pool_of_the_first_release_is_upgraded_whole(pool, state, with_databas
     sequel = leave(pool, state)
 
     before = everything(pool)
-    assert snapshot(use(pool, LACUNA).mount('ro').mnt) == expected
+    assert tree_of(use(pool, LACUNA).mount('ro').mnt) == expected
     pool.umount()
     assert everything(pool) == before
     if state == 'clean':
@@ -95,14 +95,14 @@ def test_a_pool_of_the_first_release_is_upgraded_whole(pool, state, with_databas
 
     if not with_database:
         use(pool, LACUNA).recover(status=None)
-    assert snapshot(use(pool, LACUNA).mount().mnt) == expected
+    assert tree_of(use(pool, LACUNA).mount().mnt) == expected
     pool.run(*sequel)
     pool.umount()
     assert pool.status()['state'] == 'healthy'
 
     pool.lose(3, 5)
     pool.recover()
-    assert snapshot(pool.mount().mnt) == expected
+    assert tree_of(pool.mount().mnt) == expected
 
 
 @pytest.mark.parametrize('small_files', [10, 1500])
@@ -121,4 +121,4 @@ def test_the_first_release_refuses_an_upgraded_pool_unharmed(pool, database, sma
     for command in [['mount', pool.mnt], ['status'], ['repair'], ['recover', *pool.members]]:
         assert 'later version' in use(pool, FIRST_RELEASE).run(*command, status=2).stderr
     assert everything(pool) == before
-    assert snapshot(use(pool, LACUNA).mount().mnt) == expected
+    assert tree_of(use(pool, LACUNA).mount().mnt) == expected

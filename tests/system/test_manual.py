@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from harness import BUILD, SOURCE, lacuna, run
-from pools import MIB, empty, need_root, noise, snapshot, wait_until
+from pools import MIB, empty, need_root, noise, tree_of, wait_until
 
 
 def commands(page, heading):
@@ -54,19 +54,19 @@ def tank(pool):
     ('runbooks.md', 'Shrink', [], [0, 0]),
 ])
 def test_a_mounted_pool_ends_healthy(tank, page, heading, lost, statuses):
-    before = snapshot(tank.mnt)
+    before = tree_of(tank.mnt)
     tank.lose(*lost)
     assert follow(tank.root, page, heading) == statuses
     tank.run('scrub')
-    assert snapshot(tank.mnt) == before
+    assert tree_of(tank.mnt) == before
 
 
 def test_the_system_disk_died(tank):
-    before = snapshot(tank.mnt)
+    before = tree_of(tank.mnt)
     lacuna('umount', tank.mnt)
     empty(tank.root / 'var')
     assert follow(tank.root, 'runbooks.md', 'The system disk died') == [0, 0, 0]
-    assert snapshot(tank.mnt) == before
+    assert tree_of(tank.mnt) == before
 
 
 def test_more_than_m_disks_died(tank):
@@ -112,14 +112,14 @@ def test_the_pool_is_in_doubt(tank):
 
 
 def test_getting_back_a_deleted_file(tank):
-    before = snapshot(tank.mnt / 'photos/2024')
+    before = tree_of(tank.mnt / 'photos/2024')
     assert follow(tank.root, 'snapshots.md', 'Snapshots and clones') == [0] * 3
     (tank.mnt / 'photos/2024/photo').unlink()
     assert follow(tank.root, 'snapshots.md', 'Getting back a deleted file') == [0] * 3
-    assert snapshot(tank.mnt / 'photos/2024') == before
+    assert tree_of(tank.mnt / 'photos/2024') == before
     shutil.rmtree(tank.mnt / 'photos')
     assert follow(tank.root, 'snapshots.md', 'Rolling back') == [0] * 3
-    assert snapshot(tank.mnt / 'photos/2024') == before
+    assert tree_of(tank.mnt / 'photos/2024') == before
 
 
 def test_loose_fragments(tmp_path):

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from harness import LACUNA, lacuna, run
-from pools import HEADERS, KIB, MIB, noise, snapshot, wait_until, write_synced
+from pools import HEADERS, KIB, MIB, noise, tree_of, wait_until, write_synced
 
 
 def policies(pool):
@@ -67,11 +67,11 @@ def test_a_pools_life_under_fio(pool):
     fields = next(line for line in report.splitlines() if ';life;' in line).split(';')
     assert fields[4] == '0' and int(fields[5]) > 0 and int(fields[46]) > 0, report
 
-    expected = snapshot(pool.mnt)
+    expected = tree_of(pool.mnt)
     pool.umount()
     pool.lose(1, 4, 7)
     pool.recover()
-    assert snapshot(pool.mount().mnt) == expected
+    assert tree_of(pool.mount().mnt) == expected
     assert 'ldpc-triangle 5+3' in lacuna('policy', pool.mnt / 'large').stdout
 
 

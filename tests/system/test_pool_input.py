@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from harness import LACUNA, lacuna, run
-from pools import is_mounted, snapshot, write_synced
+from pools import is_mounted, tree_of, write_synced
 
 pytestmark = pytest.mark.sanitize
 
@@ -39,9 +39,9 @@ def test_create_refuses(tmp_path, arguments, cause):
     (tmp_path / 'link').symlink_to('a')
     (tmp_path / 'file').touch()
     lacuna('create', 'old', 'taken1', 'taken2', cwd=tmp_path)
-    before = snapshot(tmp_path)
+    before = tree_of(tmp_path)
     assert cause in lacuna('create', *arguments.split(), cwd=tmp_path, status=2).stderr
-    assert snapshot(tmp_path) == before
+    assert tree_of(tmp_path) == before
 
 
 @pytest.mark.parametrize('members, policy', [(2, '1+1'), (3, '2+1'), (4, '2+2'), (14, '10+2')])
@@ -56,9 +56,9 @@ def test_create_chooses_k_and_m(pool, members, policy):
 @pytest.mark.parametrize('path', ['nowhere', 'mount point'])
 def test_a_mistyped_pool_creates_nothing(pool, command, path):
     more = [pool.directory('more')] if command in ('mount', 'add', 'remove') else []
-    before = snapshot(pool.root)
+    before = tree_of(pool.root)
     assert 'not a pool' in lacuna(command, path, *more, cwd=pool.root, status=2).stderr
-    assert snapshot(pool.root) == before
+    assert tree_of(pool.root) == before
 
 
 def test_a_daemon_takes_relative_paths_and_refuses_a_second_mount(pool):
@@ -89,7 +89,7 @@ def test_mount_refuses_bad_options_and_mount_points(pool):
 def test_a_read_only_mount_changes_no_member(pool):
     write_synced(pool.create().mount().mnt / 'file', b'data')
     pool.umount()
-    before = [snapshot(member) for member in pool.members]
+    before = [tree_of(member) for member in pool.members]
     assert (pool.mount('ro,nofail,x-systemd.automount').mnt / 'file').read_bytes() == b'data'
     with pytest.raises(OSError, match='Read-only'):
         (pool.mnt / 'file').unlink()
@@ -97,7 +97,7 @@ def test_a_read_only_mount_changes_no_member(pool):
     assert 'read-only' in pool.run('repair', status=2).stderr
     pool.umount()
     pool.run('scrub')
-    assert [snapshot(member) for member in pool.members] == before
+    assert [tree_of(member) for member in pool.members] == before
 
 
 def xxh3(data):
@@ -121,10 +121,10 @@ def test_a_format_from_the_future_is_refused_by_name(pool, part):
         image = path.read_bytes()
         page = image[:60] + (3).to_bytes(4, 'big') + image[64:4088]
         path.write_bytes(page + xxh3(page) + image[4096:])
-    before = path.read_bytes(), [snapshot(member) for member in pool.members]
+    before = path.read_bytes(), [tree_of(member) for member in pool.members]
     for command in ['status'], ['repair'], ['mount', pool.mnt], ['recover', *pool.members]:
         assert 'later version' in pool.run(*command, status=2).stderr
-    assert (path.read_bytes(), [snapshot(member) for member in pool.members]) == before
+    assert (path.read_bytes(), [tree_of(member) for member in pool.members]) == before
 
 
 @pytest.mark.parametrize('label', [b'', b'LACUNAMB', bytes(56), 'fifo', 'link'])

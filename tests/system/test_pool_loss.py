@@ -11,13 +11,13 @@ import time
 import pytest
 
 from harness import CODES, LACUNA, SOURCE, lacuna, run
-from pools import (HEADERS, KIB, MIB, disk_usage, empty, is_mounted, noise, snapshot, wait_until,
+from pools import (HEADERS, KIB, MIB, disk_usage, empty, is_mounted, noise, tree_of, wait_until,
                    write_synced)
 
 
 def survive_two_losses_twice(pool, expected):
     pool.lose(0, 1)
-    assert snapshot(pool.remount().mnt) == expected
+    assert tree_of(pool.remount().mnt) == expected
     assert 'DEGRADED' in pool.run('status', status=1).stdout
     assert not any(pool.members[0].iterdir()) and not any(pool.members[1].iterdir())
 
@@ -28,14 +28,14 @@ def survive_two_losses_twice(pool, expected):
 
     pool.lose(2, 3)
     pool.recover()
-    assert snapshot(pool.mount().mnt) == expected
+    assert tree_of(pool.mount().mnt) == expected
 
 
 def test_the_header_tree_and_a_large_file_survive(pool):
     pool.create().mount()
     run('cp', '-a', HEADERS, pool.mnt)
     pool.umount()
-    headers = snapshot(HEADERS)
+    headers = tree_of(HEADERS)
     live = sum(facts[-2] for facts in headers.values() if len(facts) == 7)
     assert disk_usage(*pool.members) <= 1.1 * 6 / 4 * live
 
@@ -44,14 +44,14 @@ def test_the_header_tree_and_a_large_file_survive(pool):
         for seed in range(30):
             file.write(noise(10 * MIB + 1, seed))
     run('cp', '-a', large, pool.mount().mnt)
-    expected = snapshot(large.parent)
+    expected = tree_of(large.parent)
     expected.update({f'include/{name}': facts for name, facts in headers.items()})
     run('mkdir', pool.root / 'plain/include')
     run('touch', '-r', HEADERS, pool.root / 'plain/include')
     if os.geteuid() != 0:
         for facts in expected.values():
             facts[1:3] = os.geteuid(), os.getegid()
-    expected['include'] = snapshot(pool.root / 'plain')['include']
+    expected['include'] = tree_of(pool.root / 'plain')['include']
     survive_two_losses_twice(pool, expected)
     run('diff', '-r', '--no-dereference', HEADERS / 'linux', pool.mnt / 'include/linux')
 
@@ -63,7 +63,7 @@ def test_every_code_survives_and_is_repaired(pool, code):
     run('tar', '-cf', pool.root / 'tree.tar', '-C', HEADERS, 'asm-generic')
     run('tar', '-xf', pool.root / 'tree.tar', '-C', pool.mnt)
     write_synced(pool.mnt / 'large', noise(9 * MIB + 7))
-    expected = snapshot(pool.mnt)
+    expected = tree_of(pool.mnt)
     assert [data['policy']['code'] for data in pool.status()['data']] == [code]
 
     fragment = pool.fragments(5)[0]
@@ -323,11 +323,11 @@ def test_a_copied_or_foreign_member_is_refused_by_name(pool):
 
     empty(pool.members[1])
     shutil.copytree(other.members[0], pool.members[1], dirs_exist_ok=True)
-    foreign = snapshot(pool.members[1])
+    foreign = tree_of(pool.members[1])
     write_synced(pool.mount().mnt / 'file', b'data')
     assert pool.status()['members'][1]['cause'] == 'holds a member of another pool'
     pool.umount()
-    assert snapshot(pool.members[1]) == foreign
+    assert tree_of(pool.members[1]) == foreign
 
     empty(pool.members[1])
     shutil.copytree(pool.members[0], pool.members[1], dirs_exist_ok=True)

@@ -13,7 +13,7 @@ import shutil
 import pytest
 
 from harness import SEED, lacuna, run
-from pools import KIB, snapshot
+from pools import KIB, tree_of
 
 ROUNDS = int(os.environ.get('LACUNA_MODEL_ROUNDS', '10'))
 LIBC = ctypes.CDLL(None, use_errno=True)
@@ -171,5 +171,5 @@ def test_a_mount_behaves_as_a_plain_directory(pool):
         upset(pool, rng)
         if rng.random() < 0.3:
             roll_back(pool, plain, copies, rng.choice(sorted(os.listdir(copies))))
-        assert snapshot(pool.mount().mnt, times=False) == snapshot(plain, times=False)
-        assert snapshot(pool.mnt / '.snapshots', times=False) == snapshot(copies, times=False)
+        assert tree_of(pool.mount().mnt, times=False) == tree_of(plain, times=False)
+        assert tree_of(pool.mnt / '.snapshots', times=False) == tree_of(copies, times=False)

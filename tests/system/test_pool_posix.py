@@ -12,7 +12,7 @@ import sys
 import pytest
 
 from harness import run
-from pools import HEADERS, KIB, MIB, NOBODY, need_root, noise, snapshot
+from pools import HEADERS, KIB, MIB, NOBODY, need_root, noise, tree_of
 
 pytestmark = pytest.mark.sanitize
 
@@ -240,7 +240,7 @@ def test_git_and_rsync(pool, mnt):
     run(*git, 'checkout', 'HEAD~')
     assert run('rsync', '-rlnci', f'{HEADERS}/linux/', mnt / 'tree').stdout.count('>f') == 0
     run('rsync', '-aHX', f'{mnt}/tree/', pool.root / 'copy')
-    assert snapshot(pool.root / 'copy', times=False) == snapshot(mnt / 'tree', times=False)
+    assert tree_of(pool.root / 'copy', times=False) == tree_of(mnt / 'tree', times=False)
 
 
 @pytest.mark.threads

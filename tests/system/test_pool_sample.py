@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from harness import CODES, SHM, SOURCE, lacuna, run
-from pools import MIB, Pool, snapshot, write_synced
+from pools import MIB, Pool, tree_of, write_synced
 
 ORIGINAL = (SOURCE / 'tests/samples/original').read_bytes()[:3000]
 MOMENT = 1_234_567_890_123_456_789
@@ -99,10 +99,10 @@ def test_the_sample_pool_opens_whole(pool, version, lost, with_database):
     assert ': 0 damaged fragments' in pool.run('scrub', status=1 if lost else 0).stdout
 
     populate(pool.directory('plain'), lambda path, code: None)
-    expected = snapshot(pool.root / 'plain')
+    expected = tree_of(pool.root / 'plain')
     for facts in expected.values():
         facts[1:3] = 0, 0
-    found = snapshot(pool.mount().mnt)
+    found = tree_of(pool.mount().mnt)
     assert {path: found[path] for path in found if not path.startswith('newer')} == expected
     if version == 2:
         check_format_2(pool.mnt)

@@ -11,7 +11,7 @@ import subprocess
 import pytest
 
 from harness import BUILD, LACUNA, lacuna, run
-from pools import MIB, NOBODY, is_mounted, need_root, snapshot, wait_until, write_synced
+from pools import MIB, NOBODY, is_mounted, need_root, tree_of, wait_until, write_synced
 
 pytestmark = pytest.mark.sanitize
 
@@ -135,10 +135,10 @@ def test_a_remount_to_read_only_commits_and_can_be_undone(pool, mnt):
 def test_a_read_only_mount_leaves_the_members_alone_until_it_is_remounted(pool, mnt):
     (mnt / 'file').write_bytes(bytes(MIB))
     remount(pool, 'ro')
-    before = [snapshot(member) for member in pool.members]
+    before = [tree_of(member) for member in pool.members]
     assert 'read-only' in pool.run('rebalance', status=2).stderr
     pool.remount('ro')
-    assert [snapshot(member) for member in pool.members] == before
+    assert [tree_of(member) for member in pool.members] == before
     remount(pool, 'rw')
     write_synced(mnt / 'new', b'kept')
     pool.run('rebalance')

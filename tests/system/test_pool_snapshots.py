@@ -10,8 +10,7 @@ import struct
 import pytest
 
 from harness import BUILD, LACUNA, SOURCE, lacuna, run
-from pools import KIB, MIB, NOBODY, disk_usage, need_root, noise, wait_until, write_synced
-from pools import snapshot as contents
+from pools import KIB, MIB, NOBODY, disk_usage, need_root, noise, tree_of, wait_until, write_synced
 
 # user::rw-, user:1234:r--, group::r--, mask::r--, other::---
 ACL = struct.pack('<I' + 'HHi' * 5, 2, 1, 6, -1, 2, 4, 1234, 4, 4, -1, 16, 4, -1, 32, 0, -1)
@@ -65,25 +64,25 @@ def wreck(root):
 @pytest.mark.threads
 def test_a_snapshot_keeps_everything_through_m_losses_and_recovery(pool):
     plant(pool.create().mount().mnt)
-    before = contents(pool.mnt)
+    before = tree_of(pool.mnt)
     view = pool.mnt / '.snapshots/then'
     assert not view.exists()
     pool.snapshot('create', 'then')
     pool.kill()
     wreck(pool.mount().mnt)
-    assert contents(view) == before and '.snapshots' not in os.listdir(pool.mnt)
+    assert tree_of(view) == before and '.snapshots' not in os.listdir(pool.mnt)
 
     pool.umount()
     pool.lose(1, 4)
     pool.recover()
-    assert contents(pool.mount().mnt / '.snapshots/then') == before
+    assert tree_of(pool.mount().mnt / '.snapshots/then') == before
     assert os.listdir(view.parent) == ['then']
 
 
 def test_ordinary_tools_work_from_a_snapshot_and_tell_it_from_the_present(pool):
     plant(pool.create().mount().mnt)
     (pool.mnt / 'fifo').unlink()
-    before, view = contents(pool.mnt), pool.mnt / '.snapshots/then'
+    before, view = tree_of(pool.mnt), pool.mnt / '.snapshots/then'
     pool.snapshot('create', 'then')
     copies = [pool.directory(name) for name in ('cp', 'rsync', 'tar')]
     run('cp', '-a', f'{view}/.', copies[0])
@@ -91,7 +90,7 @@ def test_ordinary_tools_work_from_a_snapshot_and_tell_it_from_the_present(pool):
     run('bash', '-o', 'pipefail', '-c', 'tar -C "$0" -H posix --acls --xattrs -cS . | '
         'tar -C "$1" --acls --xattrs -xp', view, copies[2])
     for copy in copies:
-        assert contents(copy) == before
+        assert tree_of(copy) == before
         assert (copy / 'small').samefile(copy / 'folder/deep/link')
     run('diff', '-r', view, pool.mnt)
 
@@ -109,7 +108,7 @@ def test_every_change_to_a_snapshot_gives_erofs(pool):
     plant(pool.create(3, 2, 1).mount().mnt)
     pool.snapshot('create', 'then')
     view = pool.mnt / '.snapshots/then'
-    before, file = contents(view), view / 'small'
+    before, file = tree_of(view), view / 'small'
     atime = file.stat().st_atime_ns
     for change in (lambda: file.open('r+b'), lambda: os.truncate(file, 0), file.unlink,
                    lambda: file.chmod(0), lambda: os.utime(file), (view / 'x').touch,
@@ -128,7 +127,7 @@ def test_every_change_to_a_snapshot_gives_erofs(pool):
     for path in file, view, view.parent:
         for options in ['-k', 1, '-m', 2], ['--inherit']:
             assert 'Read-only' in lacuna('policy', path, *options, status=2).stderr
-    assert contents(pool.remount().mnt / '.snapshots/then') == before
+    assert tree_of(pool.remount().mnt / '.snapshots/then') == before
     assert file.stat().st_atime_ns == atime
 
 
@@ -232,20 +231,20 @@ def test_diff_names_what_was_added_removed_changed_and_renamed(pool):
 @pytest.mark.sanitize
 def test_rollback_keeps_the_present_and_later_snapshots(pool):
     plant(pool.create().mount().mnt)
-    first, files = contents(pool.mnt), pool.status()['files']
+    first, files = tree_of(pool.mnt), pool.status()['files']
     pool.snapshot('create', 'first')
     wreck(pool.mnt)
-    second = contents(pool.mnt)
+    second = tree_of(pool.mnt)
     pool.snapshot('create', 'second')
     (pool.mnt / 'last').write_text('last')
-    last = contents(pool.mnt)
+    last = tree_of(pool.mnt)
     assert 'unmount it' in pool.snapshot('rollback', 'first', status=2).stderr
 
     pool.umount()
     assert 'before-rollback-1' in pool.snapshot('rollback', 'first').stdout
     assert listed(pool)[-1]['frees'] == len('last') and pool.status()['files'] == files
-    assert contents(pool.mount().mnt) == first
-    assert [contents(pool.mnt / '.snapshots' / name) for name in names(pool)] == \
+    assert tree_of(pool.mount().mnt) == first
+    assert [tree_of(pool.mnt / '.snapshots' / name) for name in names(pool)] == \
         [first, second, last]
     assert diff(pool, 'first') == [] and ('added', '/folder/large') in diff(pool, 'second')
 
@@ -306,7 +305,7 @@ def test_every_job_covers_a_snapshot_and_keeps_it_shared(pool):
     pool.create(members=7).mount()
     (pool.mnt / 'file').write_bytes(noise(8 * MIB))
     run('cp', pool.mnt / 'file', pool.mnt / 'clone')
-    before = contents(pool.mnt)
+    before = tree_of(pool.mnt)
     pool.snapshot('create', 'then')
     (pool.mnt / 'clone').unlink()
     os.truncate(pool.mnt / 'file', 3 * MIB)
@@ -322,7 +321,7 @@ def test_every_job_covers_a_snapshot_and_keeps_it_shared(pool):
     assert live(pool) == 8 * MIB
     pool.umount()
     pool.lose(1, 2, 3)
-    assert contents(pool.mount().mnt / '.snapshots/then') == before
+    assert tree_of(pool.mount().mnt / '.snapshots/then') == before
 
 
 @pytest.mark.sanitize
