@@ -88,7 +88,9 @@ static int connect_to_files(struct meta *meta)
 	return execute(meta, "PRAGMA locking_mode = EXCLUSIVE");
 }
 
-/* Copying the WAL into the main file takes room before it gives any back, so it is not left late.
+/*
+ * Copying the WAL into the main file takes room before it gives any back, so it is
+ * not left late.
  */
 static bool checkpoint_due(const struct meta *meta)
 {

@@ -8,7 +8,9 @@
 #define TURN_US 2000
 #define PAUSE_NS 20000
 
-/* A mutex goes to whoever asks first, which is never a thread that has yet to wake. So it pauses.
+/*
+ * A mutex goes to whoever asks first, which is never a thread that has yet to
+ * wake. So it pauses.
  */
 void env_yield(struct env *env)
 {

@@ -53,7 +53,9 @@ extern const struct job_kind add_spare_job;   /* directories */
 extern const struct job_kind remove_job;      /* a member, or a spare */
 extern const struct job_kind replace_job;     /* a member, and a directory */
 
-/* Saves the list of the members' paths, with one more that is `joining`, if not NULL. It may wait.
+/*
+ * Saves the list of the members' paths, with one more that is `joining`, if not
+ * NULL. It may wait.
  */
 typedef int roster_saver(void *context, const struct member *joining, struct why *why);
 

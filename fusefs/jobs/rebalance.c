@@ -1,4 +1,6 @@
-/* Rebalancing: recode to the present policies, put files in order, compact, and level the members.
+/*
+ * Rebalancing: recode to the present policies, put files in order, compact, and
+ * level the members.
  */
 #include "fusefs/jobs/internal.h"
 

@@ -69,7 +69,9 @@ static void discount_zeros(struct journal *journal, struct catalog *catalog)
 	}
 }
 
-/* A member that gives no listing is no witness. If it is only silent, it is vetted once it answers.
+/*
+ * A member that gives no listing is no witness. If it is only silent, it is vetted
+ * once it answers.
  */
 int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why)
 {

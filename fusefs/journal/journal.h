@@ -80,7 +80,9 @@ bool journal_needs_record(const struct journal *journal, bool seal);
 /* Says that the next record is likely to be one of many small ones. */
 void journal_expect_more(struct journal *journal);
 
-/* Waits. Makes the first `size` bytes of the unlogged changes durable. A failure makes a roll due.
+/*
+ * Waits. Makes the first `size` bytes of the unlogged changes durable. A failure
+ * makes a roll due.
  */
 int journal_append(struct journal *journal, size_t size);
 

@@ -12,7 +12,9 @@
 #define MAX_NEEDED 48
 #define EARLIEST 16 /* logs below this part of their limit are never worth a checkpoint */
 
-/* A member that has dropped out must be steady for this long, doubled each time, to be taken back.
+/*
+ * A member that has dropped out must be steady for this long, doubled each time,
+ * to be taken back.
  */
 #define PROBATION_MS 15000
 #define MAX_DOUBLINGS 9

@@ -8,7 +8,9 @@
 #include "fusefs/common/id.h"
 #include "fusefs/journal/internal.h"
 
-/* With so many kept, checkpoints are evidently never left to finish, and everybody waits for one.
+/*
+ * With so many kept, checkpoints are evidently never left to finish, and everybody
+ * waits for one.
  */
 #define TOO_MANY_KEPT 200
 

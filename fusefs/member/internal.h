@@ -1,4 +1,6 @@
-/* What a member's files offer one another. Whatever touches its disk runs on its queues' threads.
+/*
+ * What a member's files offer one another. Whatever touches its disk runs on its
+ * queues' threads.
  */
 #ifndef LACUNA_MEMBER_INTERNAL_H
 #define LACUNA_MEMBER_INTERNAL_H

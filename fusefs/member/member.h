@@ -176,7 +176,9 @@ void member_free(struct member *member);
 /* Makes it absent for good; `reason` is a static phrase. */
 void member_refuse(struct member *member, const char *reason);
 
-/* Locks out other readers, in one that was opened only to be read. Returns false if there are any.
+/*
+ * Locks out other readers, in one that was opened only to be read. Returns false
+ * if there are any.
  */
 bool member_claim(struct member *member);
 
@@ -194,7 +196,9 @@ bool member_stalled(const struct member *member, int64_t patience_ms);
 /* Whether it is present, and neither it nor its filesystem has turned read-only. */
 bool member_writable(const struct member *member);
 
-/* Whether its fragments count as protection: it answers, and has not failed since it was checked.
+/*
+ * Whether its fragments count as protection: it answers, and has not failed since
+ * it was checked.
  */
 bool member_reliable(const struct member *member);
 

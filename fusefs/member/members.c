@@ -209,7 +209,9 @@ unsigned members_for_journal(const struct members *members, uint64_t full,
 	return members_suffice(members, count) ? count : choose(members, member_usable, chosen);
 }
 
-/* Slow members, then leaving and full ones, take new data only if it could not keep m without them.
+/*
+ * Slow members, then leaving and full ones, take new data only if it could not
+ * keep m without them.
  */
 unsigned members_for_data(const struct members *members, unsigned m,
 			  struct member *chosen[MAX_MEMBERS])

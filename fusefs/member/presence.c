@@ -11,7 +11,9 @@
 /* So many files must fail before the device has; a bad sector costs only what lies on it. */
 #define DEVICE_TRIES 4
 
-/* Unless someone asks, a device that has failed is tried again after this long, and then doubled.
+/*
+ * Unless someone asks, a device that has failed is tried again after this long,
+ * and then doubled.
  */
 #define FIRST_RETRY_MS 500
 #define LAST_RETRY_MS 16000

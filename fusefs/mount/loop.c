@@ -26,7 +26,9 @@
 /* A program that has been answered tends to ask again this soon, so the receiver stays awake. */
 #define LINGER_US 50
 
-/* Not on a busy machine: there each yield costs a whole time slice, and a sleeper is woken sooner.
+/*
+ * Not on a busy machine: there each yield costs a whole time slice, and a sleeper
+ * is woken sooner.
  */
 #define CROWDED_US 1000
 #define CROWDED_FOR_US 100000

@@ -64,7 +64,9 @@ static int note_change(struct store *store)
 	return 0;
 }
 
-/* Changes must not outrun the journal, or a full pool could never commit the one that empties it.
+/*
+ * Changes must not outrun the journal, or a full pool could never commit the one
+ * that empties it.
  */
 static int await_journal(struct store *store)
 {

@@ -1,7 +1,9 @@
 /* A file's extents: they never overlap, and neighbours that continue each other are one. */
 #include "fusefs/store/internal.h"
 
-/* The work that a punch does at once, in extents. A run costs the next commit as much as several.
+/*
+ * The work that a punch does at once, in extents. A run costs the next commit as
+ * much as several.
  */
 #define PUNCH_BUDGET 2048
 #define MIN_RUN_COST 8

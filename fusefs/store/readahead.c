@@ -18,7 +18,9 @@
 #define MAX_WINDOWS 12       /* of one stream */
 #define MAX_LEAD (320 << 20) /* shared among the streams */
 
-/* What must have been read in order: from the start of a file, and in several reads from elsewhere.
+/*
+ * What must have been read in order: from the start of a file, and in several
+ * reads from elsewhere.
  */
 #define PROOF_FROM_START (256 << 10)
 #define PROOF (3 << 20)

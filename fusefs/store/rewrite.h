@@ -1,4 +1,6 @@
-/* Moving live bytes: reading a whole run, and putting parts of it through the write buffer again.
+/*
+ * Moving live bytes: reading a whole run, and putting parts of it through the
+ * write buffer again.
  */
 #ifndef LACUNA_STORE_REWRITE_H
 #define LACUNA_STORE_REWRITE_H
@@ -11,7 +13,9 @@
 int read_run(struct store *store, const struct run_row *run, struct layout *layout,
 	     struct gather *gather, int64_t patience_ms);
 
-/* Waits. Copies bytes of a run that has been placed. Returns 0 or -errno, also if they have moved.
+/*
+ * Waits. Copies bytes of a run that has been placed. Returns 0 or -errno, also if
+ * they have moved.
  */
 int read_stretch(struct store *store, struct stretch stretch, uint8_t *out);
 
@@ -24,7 +28,9 @@ int64_t read_in_advance(struct store *store, int64_t inode, int64_t offset, int6
 /* Returns 0 if a change has begun and `size` bytes may be appended; or WAITED, or -errno. */
 int writer_await(struct store *store, const struct placement *placement, size_t size);
 
-/* Appends a copy of a stretch's bytes, to which all the extents that referred to them then point.
+/*
+ * Appends a copy of a stretch's bytes, to which all the extents that referred to
+ * them then point.
  */
 void writer_move(struct store *store, const struct placement *placement, struct stretch stretch,
 		 const uint8_t *bytes);

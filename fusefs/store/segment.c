@@ -198,7 +198,9 @@ void segment_set_damage(struct store *store, const struct damage_row *damage)
 		meta_delete(store->meta, TABLE_DAMAGE, damage);
 }
 
-/* Other damage can wait for the next scrub, but a pool that forgot a loss would say it is healthy.
+/*
+ * Other damage can wait for the next scrub, but a pool that forgot a loss would
+ * say it is healthy.
  */
 void segments_record_losses(struct store *store)
 {

@@ -35,7 +35,9 @@ int segment_run_layout(struct store *store, const struct run_row *run, struct la
 /* Within a change: stores the row, whose fragments are in place. */
 void segment_put(struct store *store, const struct segment_row *segment);
 
-/* Counts anew what follows from all segments and policies: each member's use, and the strongest m.
+/*
+ * Counts anew what follows from all segments and policies: each member's use, and
+ * the strongest m.
  */
 void segments_count(struct store *store);
 

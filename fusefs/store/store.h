@@ -137,7 +137,9 @@ int store_write_error(const struct store *store);
 
 /* Watching. */
 
-/* Waits. Measures the members; a refresh also takes in those that have arrived, and logs changes.
+/*
+ * Waits. Measures the members; a refresh also takes in those that have arrived,
+ * and logs changes.
  */
 void store_probe(struct store *store);
 void store_refresh(struct store *store);

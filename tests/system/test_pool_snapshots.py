@@ -10,7 +10,7 @@ import struct
 import pytest
 
 from harness import BUILD, LACUNA, SOURCE, lacuna, run
-from pools import KIB, MIB, NOBODY, disk_usage, need_root, noise, tree_of, tree_of, wait_until, write_synced
+from pools import KIB, MIB, NOBODY, disk_usage, need_root, noise, tree_of, wait_until, write_synced
 # user::rw-, user:1234:r--, group::r--, mask::r--, other::---
 ACL = struct.pack('<I' + 'HHi' * 5, 2, 1, 6, -1, 2, 4, 1234, 4, 4, -1, 16, 4, -1, 32, 0, -1)
 
