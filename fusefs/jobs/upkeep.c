@@ -171,8 +171,8 @@ void jobs_stop_upkeep(struct jobs *jobs)
 {
 	jobs->upkeep_stopped = jobs->stopped = true;
 	pthread_cond_broadcast(&jobs->tick);
-	while (jobs->thread_count > 0)
-		UNLOCKED(jobs->env, pthread_join(jobs->threads[--jobs->thread_count], NULL));
+	for (; jobs->thread_count > 0; jobs->thread_count--)
+		UNLOCKED(jobs->env, pthread_join(jobs->threads[jobs->thread_count - 1], NULL));
 }
 
 int jobs_settle(struct jobs *jobs)
