@@ -100,17 +100,21 @@ static uint64_t lacking(const struct journal *journal, struct catalog *catalog,
 	return members;
 }
 
-/* Whether every member has the marker, and nothing past the last record. */
-static bool ends_neatly(const struct journal *journal, struct catalog *catalog)
+/* Notes who lacks the marker. Returns whether all have it, and nothing past the last record. */
+static bool review_end(struct journal *journal, struct catalog *catalog)
 {
 	const struct catalog_entry *entry = catalog_find(catalog, journal->head.generation_id);
+	bool goes_on = false;
 
-	for (unsigned i = 0; entry && i < MAX_MEMBERS; i++)
-		if (entry->generation.members[i] &&
-		    (catalog_log_goes_on(entry, i, (uint64_t)journal->head.end) ||
-		     !(entry->holders[JOURNAL_MARKER] & bit(i))))
-			return false;
-	return entry;
+	journal->unmarked = 0;
+	for (unsigned i = 0; entry && i < MAX_MEMBERS; i++) {
+		const struct member *member = entry->generation.members[i];
+
+		if (member && !(entry->holders[JOURNAL_MARKER] & bit(i)))
+			journal->unmarked |= bit(member->row.number);
+		goes_on |= member && catalog_log_goes_on(entry, i, (uint64_t)journal->head.end);
+	}
+	return entry && !goes_on && !journal->unmarked;
 }
 
 /*
@@ -159,7 +163,7 @@ int journal_review(struct journal *journal, struct catalog *catalog)
 	if (damaged ||
 	    (journal->restored_from && journal->restored_from != chain->list[needed - 1].id))
 		journal_ask_checkpoints(journal);
-	journal->roll_due = journal->broken || journal->torn || !ends_neatly(journal, catalog) ||
+	journal->roll_due = !review_end(journal, catalog) || journal->broken || journal->torn ||
 			    journal->highest > journal->head.generation;
 	return 0;
 }
@@ -220,6 +224,11 @@ int journal_margin(const struct journal *journal)
 
 		int margin = (int)bit_count(sound) - (int)generation->k;
 		least = margin < least ? margin : least;
+
+		/* A recovery passes over a generation of which it finds no marker. */
+		int markers = (int)bit_count(sound & ~journal->unmarked);
+		if (age == 0 && markers <= least)
+			least = markers > 0 ? markers - 1 : 0;
 	}
 	return least;
 }

@@ -123,6 +123,7 @@ void record_acknowledge(struct journal *journal, const struct record *record, ui
 	journal->head.start = (int64_t)start;
 	journal->head.end = (int64_t)current->size[JOURNAL_LOG];
 	journal->resumed = true;
+	journal->unmarked = 0;
 	journal->sealed = record->size == RECORD_HEADER_SIZE;
 	free(journal->tail.bytes);
 	journal->tail.bytes = NULL;

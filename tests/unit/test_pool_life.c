@@ -382,7 +382,14 @@ static void status_never_overstates_and_its_advice_leads_to_health(void)
 		REQUIRE(live(unit_seed() + i));
 }
 
+/* In this life the power fails when one member alone has the marker of a new generation. */
+static void a_generation_is_only_as_safe_as_its_markers(void)
+{
+	CHECK(live(193));
+}
+
 const struct unit_test unit_tests[] = {
+	TEST(a_generation_is_only_as_safe_as_its_markers),
 	TEST(status_never_overstates_and_its_advice_leads_to_health),
 	{ 0 },
 };
