@@ -277,8 +277,13 @@ static void check_kept(struct life *life, const struct life_file *file)
 
 void life_check(struct life *life)
 {
-	if (life->rotten)
+	/* A scrub that resumes skips what it had checked before the rot. */
+	for (int pass = 0; life->rotten && pass < 2; pass++) {
+		life->rig->said[0] = '\0';
 		RIG_RUN(life->rig, scrub);
+		if (!strstr(life->rig->said, "resuming"))
+			break;
+	}
 
 	const struct health *health = life_health(life);
 	uint64_t chosen = unit_below(&life->random, life->file_count + 1);
@@ -329,9 +334,12 @@ static void type_command(struct life *life, char *command)
 
 void life_follow_advice(struct life *life)
 {
+	const struct health *health = &life->rig->health;
+
 	for (int typed = 0; !life->failed && life_health(life)->verdict != POOL_HEALTHY; typed++) {
-		json_t *advice = advice_for(&life->rig->health,
-					    &(struct service){ .directory = life->rig->directory });
+		json_t *advice =
+			advice_for(health, &(struct service){ .directory = life->rig->directory,
+							      .mountpoint = "MOUNTPOINT" });
 		const char *first =
 			json_string_value(json_object_get(json_array_get(advice, 0), "command"));
 		char command[PATH_MAX];
@@ -339,7 +347,11 @@ void life_follow_advice(struct life *life)
 		snprintf(command, sizeof(command), "%s", first ? first : "");
 		json_decref(advice);
 		if (!command[0] || typed == MAX_ADVICE)
-			life_fail(life, "the advice does not lead to a healthy pool");
+			life_fail(life,
+				  "the advice does not lead to a healthy pool; read-only: %s; "
+				  "commit error: %s",
+				  health->read_only ? health->read_only : "no",
+				  health->commit_error ? health->commit_error : "none");
 		else
 			type_command(life, command);
 		if (!life->failed)
