@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 from harness import LACUNA, run
-from pools import GIB, MIB, Pool, is_mounted, need_root
+from pools import GIB, MIB, Pool, need_root
 from rig import loop
 from rig.disk import SPINDLE, Counts, Disk
 from rig.scratch import mount_tmpfs, scratch
@@ -41,10 +41,11 @@ class Survivor(RigPool):
     """
 
     def program(self):
-        others = [disk.path for disk in self.rig.disks
-                  if disk not in self.disks and is_mounted(disk.path)]
+        others = [disk.path for disk in self.rig.disks if disk not in self.disks]
+        mounts = run('findmnt', '--list', '--noheadings', '-o', 'TARGET').stdout.splitlines()
         steps = [['mount', '--make-private', self.rig.root]]
-        steps += [['umount', '--lazy', '--no-canonicalize', path] for path in others]
+        steps += [['umount', '--lazy', '--no-canonicalize', path]
+                  for path in others for _ in range(mounts.count(str(path)))]
         script = ''.join(f'{shlex.join(map(str, step))} && ' for step in steps) + 'exec "$0" "$@"'
         return ['unshare', '--mount', '--propagation', 'unchanged', 'sh', '-c', script, LACUNA]
 

@@ -73,6 +73,8 @@ class Life:
     def leave(self):
         if len(self.sound()) > 2:
             self.away.add(disk := self.random.choice(self.sound()))
+            # Or the cover would go here too, when a survivor's namespace takes it off.
+            run('mount', '--make-private', disk.path)
             run('mount', '-t', 'tmpfs', '-o', 'size=4k', 'empty', disk.path)
 
     def come_back(self):
