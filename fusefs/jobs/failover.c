@@ -38,18 +38,34 @@ static bool too_many_gone(struct jobs *jobs)
 	return !journal_writable(jobs->journal);
 }
 
+/* The members that one job rebuilds, in one pass over the pool: each on a spare, or one on none. */
+struct rescue {
+	struct member *members[MAX_SPARES], *stand_ins[MAX_SPARES];
+	unsigned count;
+};
+
+static bool is_chosen(const struct rescue *rescue, const struct member *spare)
+{
+	for (unsigned i = 0; i < rescue->count; i++)
+		if (rescue->stand_ins[i] == spare)
+			return true;
+	return false;
+}
+
 /* The one that has begun already, or else the smallest spare that is large enough. */
-static struct member *stand_in_for(struct jobs *jobs, const struct member *member)
+static struct member *stand_in_for(struct jobs *jobs, const struct member *member,
+				   const struct rescue *rescue)
 {
 	struct member *best = members_at(jobs->members, member->row.successor);
 
 	if (member_usable(best))
 		return best;
 	best = NULL;
-	FOR_SPARES(jobs->members, spare)
-	if (member_writable(spare) && !member_silent(spare) &&
-	    spare->free > space_used(jobs->store, member) && (!best || spare->free < best->free))
-		best = spare;
+	FOR_SPARES (jobs->members, spare)
+		if (member_writable(spare) && !member_silent(spare) && !is_chosen(rescue, spare) &&
+		    spare->free > space_used(jobs->store, member) &&
+		    (!best || spare->free < best->free))
+			best = spare;
 	return best;
 }
 
@@ -89,17 +105,19 @@ static int look_again(struct job *job)
 static int replace(struct job *job)
 {
 	int rc = look_again(job);
-	uuid_t id;
 
-	if (rc < 0 || uuid_parse(job->paths[0], id) < 0 ||
-	    !member_missing(members_find(job->jobs->members, id)))
-		return rc;
+	for (unsigned i = 0; rc == 0 && i < job->path_count; i += 2) {
+		const struct member *member = reshape_find_member(job->jobs, job->paths[i]);
+		const struct member *spare = spare_named(job->jobs, job->paths[i + 1]);
 
-	/* Without its label, the path may be only the mount point of the spare's disk. */
-	const struct member *spare = spare_named(job->jobs, job->paths[1]);
-	if (spare && !spare->present)
-		return why_set(&job->why, -ENXIO, "the spare %s has gone too", spare->path);
-	return replace_job.run(job);
+		if (!member_missing(member))
+			return 0;
+
+		/* Without its label, the path may be only the mount point of the spare's disk. */
+		if (spare && !spare->present)
+			return why_set(&job->why, -ENXIO, "the spare %s has gone too", spare->path);
+	}
+	return rc < 0 ? rc : replace_job.run(job);
 }
 
 static int rebuild_on_others(struct job *job)
@@ -116,41 +134,66 @@ static int rebuild_on_others(struct job *job)
 	return job_renew_journal(job, true);
 }
 
-/* Returns 0 if the member needs no more, or else -errno. */
-static int rebuild(struct jobs *jobs, struct member *member, const struct member *stand_in)
+static void conclude(struct jobs *jobs, struct member *member, bool on_spare, int rc)
 {
-	static const struct job_kind on_spare = { "replace", replace, 2, true };
-	static const struct job_kind on_others = { "repair", rebuild_on_others, 0, true };
-	char id[UUID_STR_LEN], *paths[] = { id, stand_in ? stand_in->path : NULL };
-	struct job job = { .paths = paths,
-			   .path_count = stand_in ? 2 : 0,
-			   .automatic = true,
-			   .say = job_log,
-			   .context = jobs->env };
+	if (rc == 0 && members_at(jobs->members, member->row.number) == member &&
+	    member_missing(member) && (on_spare || is_missed(jobs, member)))
+		rc = -EAGAIN;
+	if (rc == 0)
+		env_log(jobs->env, "member %s has been rebuilt", member->path);
 
-	uuid_unparse(member->row.id, id);
-	env_log(jobs->env, "member %s is still missing, and is being rebuilt on %s", member->path,
-		stand_in ? stand_in->path : "the other members");
-
-	int rc = jobs_run(jobs, stand_in ? &on_spare : &on_others, &job);
-	if (rc < 0) {
-		env_log(jobs->env, "%s", job.why.text);
-		return rc;
-	}
-	if (members_at(jobs->members, member->row.number) == member && member_missing(member) &&
-	    (stand_in || is_missed(jobs, member)))
-		return -EAGAIN;
-	env_log(jobs->env, "member %s has been rebuilt", member->path);
-	return 0;
+	/* To be stopped is no failure. */
+	member->failed_at = clock_ms();
+	if (rc == 0)
+		member->rest_ms = 0;
+	else if (rc != -EINTR)
+		member->rest_ms = (int64_t)min_u64(2 * (uint64_t)member->rest_ms + FIRST_PAUSE_MS,
+						   LAST_PAUSE_MS);
 }
 
-/* Returns whether it began a job. */
-static bool consider(struct jobs *jobs, struct member *member)
+static void rebuild(struct jobs *jobs, const struct rescue *rescue)
 {
-	const struct member *stand_in = stand_in_for(jobs, member);
+	static const struct job_kind on_spares = { "replace", replace, 2, true };
+	static const struct job_kind on_others = { "repair", rebuild_on_others, 0, true };
+	char ids[MAX_SPARES][UUID_STR_LEN], *paths[2 * MAX_SPARES];
+	struct job job = {
+		.paths = paths, .automatic = true, .say = job_log, .context = jobs->env
+	};
 
-	if (!stand_in && !is_missed(jobs, member))
-		return false;
+	for (unsigned i = 0; i < rescue->count; i++) {
+		const struct member *stand_in = rescue->stand_ins[i];
+
+		env_log(jobs->env, "member %s is still missing, and is being rebuilt on %s",
+			rescue->members[i]->path, stand_in ? stand_in->path : "the other members");
+		if (!stand_in)
+			continue;
+		uuid_unparse(rescue->members[i]->row.id, ids[i]);
+		paths[job.path_count++] = ids[i];
+		paths[job.path_count++] = stand_in->path;
+	}
+
+	int rc = jobs_run(jobs, job.path_count ? &on_spares : &on_others, &job);
+	if (rc < 0)
+		env_log(jobs->env, "%s", job.why.text);
+	for (unsigned i = 0; i < rescue->count; i++)
+		conclude(jobs, rescue->members[i], job.path_count > 0, rc);
+}
+
+/* Those that have failed before go alone, so that one cannot keep holding up another. */
+static bool may_join(const struct rescue *rescue, const struct member *member,
+		     const struct member *stand_in)
+{
+	return rescue->count == 0 ||
+	       (rescue->count < MAX_SPARES && stand_in && rescue->stand_ins[0] &&
+		member->rest_ms == 0 && rescue->members[0]->rest_ms == 0);
+}
+
+static void consider(struct jobs *jobs, struct member *member, struct rescue *rescue)
+{
+	struct member *stand_in = stand_in_for(jobs, member, rescue);
+
+	if ((!stand_in && !is_missed(jobs, member)) || !may_join(rescue, member, stand_in))
+		return;
 
 	const char *obstacle = too_many_gone(jobs) ? too_many
 			       : stand_in          ? NULL
@@ -159,17 +202,9 @@ static bool consider(struct jobs *jobs, struct member *member)
 		env_log(jobs->env, "member %s is not being rebuilt: %s", member->path, obstacle);
 	member->not_rebuilt = obstacle;
 	if (obstacle)
-		return false;
-
-	/* To be stopped is no failure. */
-	int rc = rebuild(jobs, member, stand_in);
-	member->failed_at = clock_ms();
-	if (rc == 0)
-		member->rest_ms = 0;
-	else if (rc != -EINTR)
-		member->rest_ms = (int64_t)min_u64(2 * (uint64_t)member->rest_ms + FIRST_PAUSE_MS,
-						   LAST_PAUSE_MS);
-	return true;
+		return;
+	rescue->members[rescue->count] = member;
+	rescue->stand_ins[rescue->count++] = stand_in;
 }
 
 /* An attempt that is likely to fail again does not stop a scrub, which may be needed to say why. */
@@ -191,6 +226,7 @@ void failover_hasten(struct jobs *jobs)
 
 static void tick(struct jobs *jobs)
 {
+	struct rescue rescue = { 0 };
 	int64_t now = clock_ms();
 
 	FOR_MEMBERS (jobs->members, member) {
@@ -204,8 +240,10 @@ static void tick(struct jobs *jobs)
 	if (jobs->env->options.read_only || jobs->stopped)
 		return;
 	FOR_MEMBERS (jobs->members, member)
-		if (is_due(jobs, member, now) && consider(jobs, member))
-			return;
+		if (is_due(jobs, member, now))
+			consider(jobs, member, &rescue);
+	if (rescue.count > 0)
+		rebuild(jobs, &rescue);
 }
 
 void *failover_run(void *argument)

@@ -9,9 +9,9 @@ struct member *spare_named(struct jobs *jobs, const char *name)
 	uuid_t id;
 	bool is_id = uuid_parse(name, id) == 0;
 
-	FOR_SPARES(jobs->members, spare)
-	if (is_id ? uuid_compare(spare->row.id, id) == 0 : strcmp(spare->path, name) == 0)
-		return spare;
+	FOR_SPARES (jobs->members, spare)
+		if (is_id ? uuid_compare(spare->row.id, id) == 0 : strcmp(spare->path, name) == 0)
+			return spare;
 	return NULL;
 }
 
@@ -23,9 +23,9 @@ static void forget(struct jobs *jobs, struct member *spare)
 
 void spares_forget_absent(struct jobs *jobs, const char *path)
 {
-	FOR_SPARES(jobs->members, spare)
-	if (!spare->present && strcmp(spare->path, path) == 0)
-		forget(jobs, spare);
+	FOR_SPARES (jobs->members, spare)
+		if (!spare->present && strcmp(spare->path, path) == 0)
+			forget(jobs, spare);
 }
 
 int spare_remove(struct job *job, struct member *spare)
@@ -56,8 +56,8 @@ static int check_paths(struct job *job, const struct paths *paths)
 		rc = enlist_check(jobs->env, jobs->members, paths->path[i], &job->why);
 		count += !spare_named(jobs, paths->path[i]);
 	}
-	FOR_SPARES(jobs->members, spare)
-	count++;
+	FOR_SPARES (jobs->members, spare)
+		count++;
 	if (rc == 0 && count > MAX_SPARES)
 		return why_set(&job->why, -E2BIG, "a pool has at most %d spares", MAX_SPARES);
 	return rc;

@@ -141,11 +141,12 @@ static int check_nesting(const struct members *members, const char *path, struct
 			rc = why_set(why, -EINVAL,
 				     "one of %s and the member %s lies inside the other", path,
 				     member->path);
-	FOR_SPARES(members, spare)
-	if (spare->present && strcmp(path, spare->path) != 0 &&
-	    (path_within(path, spare->path) || path_within(spare->path, path)))
-		rc = why_set(why, -EINVAL, "one of %s and the spare %s lies inside the other", path,
-			     spare->path);
+	FOR_SPARES (members, spare)
+		if (spare->present && strcmp(path, spare->path) != 0 &&
+		    (path_within(path, spare->path) || path_within(spare->path, path)))
+			rc = why_set(why, -EINVAL,
+				     "one of %s and the spare %s lies inside the other", path,
+				     spare->path);
 	return rc;
 }
 
@@ -181,8 +182,7 @@ int enlist_check(struct env *env, const struct members *members, const char *pat
 /* A spare keeps its identity, so that it is still one if it gets no further than this. */
 static bool take_over_spare(struct members *members, const char *path, uint8_t id[16])
 {
-	FOR_SPARES(members, spare)
-	{
+	FOR_SPARES (members, spare) {
 		if (!spare->present || strcmp(spare->path, path) != 0)
 			continue;
 		uuid_copy(id, spare->row.id);

@@ -62,8 +62,7 @@ static void describe_members(struct pool *pool, struct health *health)
 
 static void describe_spares(struct pool *pool, struct health *health)
 {
-	FOR_SPARES(pool->members, spare)
-	{
+	FOR_SPARES (pool->members, spare) {
 		if (health->spare_count == MAX_SPARES)
 			return;
 

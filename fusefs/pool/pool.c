@@ -24,9 +24,9 @@ const char *pool_path_under(struct pool *pool, const char *directory)
 	FOR_MEMBERS (pool->members, member)
 		if (path_within(member->path, directory))
 			path = member->path;
-	FOR_SPARES(pool->members, spare)
-	if (path_within(spare->path, directory))
-		path = spare->path;
+	FOR_SPARES (pool->members, spare)
+		if (path_within(spare->path, directory))
+			path = spare->path;
 	env_unlock(&pool->env);
 	return path;
 }

@@ -163,14 +163,16 @@ def test_spares_are_listed_recovered_and_removed(pool):
     assert pool.status()['spares'] == [] and not os.listdir(first)
 
 
-def test_missing_members_are_rebuilt_on_spares(pool):
+def test_missing_members_are_rebuilt_on_spares_by_one_job(pool):
     unplug(filled(pool, spares=2), 0, 1)
-    pool.mount('repair_after=1s')
+    program = listener(pool)
+    pool.mount(f'repair_after=1s,notify={program}')
     wait_until(lambda: (status := pool.status())['state'] == 'healthy' and not status['job'],
                'both are rebuilt')
     assert (pool.status()['tolerance'], pool.status()['spares']) == (2, [])
     plug_in(pool, 0, 1)
     assert survives(pool, *pool.members[2:4])
+    assert [event['event'] for event in heard(program)].count('job') == 1
 
 
 def test_a_scrub_makes_way_for_a_rebuild(pool):
