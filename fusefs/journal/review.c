@@ -208,27 +208,30 @@ int journal_check(struct journal *journal)
 }
 
 /* The journal of a pool that is not open for writing stays as it is, whoever has gone since. */
+/* By number, the members whose part of a generation can be counted on. */
+static uint64_t sound_members(const struct journal *journal, const struct generation *generation)
+{
+	uint64_t sound = 0;
+
+	for (unsigned i = 0; i < generation->k + generation->m; i++)
+		if (chain_belongs(journal, generation->members[i]) &&
+		    member_reliable(generation->members[i]))
+			sound |= bit(generation->members[i]->row.number);
+	return sound & ~journal_damage(journal);
+}
+
 int journal_margin(const struct journal *journal)
 {
-	uint64_t damaged = journal_damage(journal);
-	int least = MAX_MEMBERS;
+	/* A recovery passes over a generation of which it finds no marker. */
+	uint64_t marked = sound_members(journal, journal->chain.list) & ~journal->unmarked;
+	int least = marked ? (int)bit_count(marked) - 1 : 0;
 
 	for (unsigned age = chain_needed(&journal->chain); age-- > 0;) {
 		const struct generation *generation = &journal->chain.list[age];
-		uint64_t sound = 0;
+		int margin =
+			(int)bit_count(sound_members(journal, generation)) - (int)generation->k;
 
-		for (unsigned i = 0; i < generation->k + generation->m; i++)
-			if (chain_belongs(journal, generation->members[i]) &&
-			    member_reliable(generation->members[i]))
-				sound |= bit(generation->members[i]->row.number) & ~damaged;
-
-		int margin = (int)bit_count(sound) - (int)generation->k;
 		least = margin < least ? margin : least;
-
-		/* A recovery passes over a generation of which it finds no marker. */
-		int markers = (int)bit_count(sound & ~journal->unmarked);
-		if (age == 0 && markers <= least)
-			least = markers > 0 ? markers - 1 : 0;
 	}
 	return least;
 }

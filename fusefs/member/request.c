@@ -408,7 +408,8 @@ int64_t request_perform(struct request *request)
 		result = -ENODEV;
 	else if (request->type == REQUEST_READ)
 		result = read_file(request, root);
-	else if (request->type < REQUEST_LIST)
+	else if (request->type == REQUEST_PREFETCH || request->type == REQUEST_READ_AHEAD ||
+		 request->type == REQUEST_EVICT)
 		result = prefetch_file(request, root);
 	else if (request->type == REQUEST_LIST)
 		result = list_files(request, root);

@@ -149,7 +149,6 @@ static bool wants_window(const struct readahead *readahead, const struct stream 
 
 	uint64_t lead = (uint64_t)(stream->windows[stream->count - 1]->end - offset) + MAX_WINDOW;
 	return stream->count < MAX_WINDOWS && lead <= 2 * (uint64_t)stream->bytes &&
-	       lead <= MAX_LEAD &&
 	       lead * count_streams(readahead, stream) <= min_u64(MAX_LEAD, readahead->budget);
 }
 
