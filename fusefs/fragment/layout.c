@@ -22,44 +22,53 @@ uint64_t layout_reachable(const struct layout *layout)
 	return reachable;
 }
 
-static int submit_to_all(const struct layout *layout, struct batch *batch, enum request_type type,
-			 uint64_t gaps)
+void layout_submit(const struct layout *layout, struct batch *batch, uint64_t gaps)
 {
 	for (unsigned i = 0; i < batch->count; i++) {
-		batch->requests[i].type = type;
 		batch->requests[i].name = layout_name(layout, i);
 		if (!(gaps & bit(i)))
 			batch_submit(batch, i, layout->members[i]);
 	}
-	return batch_finish(batch);
+}
+
+/* Frees the batch, which is submitted only if `rc` shows that it was made whole. */
+static int perform(const struct layout *layout, struct batch *batch, int rc)
+{
+	if (rc == 0) {
+		layout_submit(layout, batch, 0);
+		rc = batch_finish(batch);
+	}
+	batch_free(batch);
+	return rc;
+}
+
+int layout_encode(const struct layout *layout, const uint8_t *source, struct batch **out)
+{
+	const struct run *run = &layout->run;
+	struct batch *batch = *out = batch_new(layout_width(layout));
+	uint8_t *images[MAX_MEMBERS];
+
+	if (!batch)
+		return -ENOMEM;
+	for (unsigned i = 0; i < batch->count; i++) {
+		images[i] = malloc(run_size(run));
+		if (!images[i])
+			return -ENOMEM;
+		batch->requests[i] =
+			(struct request){ .type = run->position ? REQUEST_WRITE : REQUEST_CREATE,
+					  .offset = run->position,
+					  .size = run_size(run),
+					  .bytes = images[i] };
+	}
+	return run_encode(run, layout->stripe, source, images);
 }
 
 int layout_write(const struct layout *layout, const uint8_t *source)
 {
-	return layout_write_around(layout, source, 0);
-}
+	struct batch *batch;
+	int rc = layout_encode(layout, source, &batch);
 
-int layout_write_around(const struct layout *layout, const uint8_t *source, uint64_t gaps)
-{
-	const struct run *run = &layout->run;
-	struct batch *batch = batch_new(layout_width(layout));
-	uint8_t *images[MAX_MEMBERS];
-	int rc = batch ? 0 : -ENOMEM;
-
-	for (unsigned i = 0; rc == 0 && i < batch->count; i++) {
-		images[i] = malloc(run_size(run));
-		batch->requests[i] = (struct request){ .offset = run->position,
-						       .size = run_size(run),
-						       .bytes = images[i] };
-		rc = images[i] ? 0 : -ENOMEM;
-	}
-	if (rc == 0)
-		rc = run_encode(run, layout->stripe, source, images);
-	if (rc == 0)
-		rc = submit_to_all(layout, batch, run->position ? REQUEST_WRITE : REQUEST_CREATE,
-				   gaps);
-	batch_free(batch);
-	return rc;
+	return perform(layout, batch, rc);
 }
 
 int layout_write_zeros(const struct layout *layout, size_t size)
@@ -68,27 +77,21 @@ int layout_write_zeros(const struct layout *layout, size_t size)
 	int rc = batch ? 0 : -ENOMEM;
 
 	for (unsigned i = 0; rc == 0 && i < batch->count; i++) {
-		batch->requests[i] = (struct request){ .offset = layout->run.position,
+		batch->requests[i] = (struct request){ .type = REQUEST_WRITE,
+						       .offset = layout->run.position,
 						       .size = size,
 						       .bytes = calloc(1, size) };
 		rc = batch->requests[i].bytes ? 0 : -ENOMEM;
 	}
-	if (rc == 0)
-		rc = submit_to_all(layout, batch, REQUEST_WRITE, 0);
-	batch_free(batch);
-	return rc;
+	return perform(layout, batch, rc);
 }
 
 int layout_call(const struct layout *layout, enum request_type type)
 {
 	struct batch *batch = batch_new(layout_width(layout));
-	if (!batch)
-		return -ENOMEM;
 
-	for (unsigned i = 0; i < batch->count; i++)
-		batch->requests[i].offset = layout->run.position;
-
-	int rc = submit_to_all(layout, batch, type, 0);
-	batch_free(batch);
-	return rc;
+	for (unsigned i = 0; batch && i < batch->count; i++)
+		batch->requests[i] =
+			(struct request){ .type = type, .offset = layout->run.position };
+	return perform(layout, batch, batch ? 0 : -ENOMEM);
 }

@@ -31,8 +31,12 @@ uint64_t layout_reachable(const struct layout *layout);
 /* Codes the run and writes it to every member, unsynced. Returns the first error. */
 int layout_write(const struct layout *layout, const uint8_t *source);
 
-/* As that, but for the fragments in `gaps`. */
-int layout_write_around(const struct layout *layout, const uint8_t *source, uint64_t gaps);
+/*
+ * The same in steps, to be followed by batch_finish(). The caller frees the batch, even if coding
+ * fails. The fragments in `gaps` are left unwritten.
+ */
+int layout_encode(const struct layout *layout, const uint8_t *source, struct batch **batch);
+void layout_submit(const struct layout *layout, struct batch *batch, uint64_t gaps);
 
 /* Writes zeros to every fragment at the run's position, unsynced. Returns the first error. */
 int layout_write_zeros(const struct layout *layout, size_t size);

@@ -96,7 +96,7 @@ int fs_statfs(struct fs *fs, struct statvfs *status)
 				    .f_frsize = STATFS_UNIT,
 				    .f_blocks = size / STATFS_UNIT,
 				    .f_bfree = free / STATFS_UNIT,
-				    .f_bavail = free / STATFS_UNIT,
+				    .f_bavail = store_promisable(free) / STATFS_UNIT,
 				    .f_files = files + free / BYTES_PER_INODE,
 				    .f_ffree = free / BYTES_PER_INODE,
 				    .f_favail = free / BYTES_PER_INODE,

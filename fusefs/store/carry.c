@@ -13,7 +13,7 @@
 /* More than all buffers can hold, so only a crafted journal has so much. */
 #define MAX_RESTORED (512 << 20)
 
-/* The placer must be idle, and the journal as safe as the runs would be. */
+/* The placers must be idle, and the journal as safe as the runs would be. */
 bool carry_suits(const struct store *store)
 {
 	uint64_t size = 0;

@@ -268,7 +268,7 @@ static int sync_segments(struct store *store)
 			open->closed |= !sound;
 		}
 		rc = open->suspect ? -EAGAIN : rc;
-		if (open->closed && !open->busy && !open->suspect &&
+		if (open->closed && !open_segment_busy(open) && !open->suspect &&
 		    open->synced == open->row.size) {
 			*link = open->next;
 			free(open);

@@ -22,6 +22,7 @@ struct buffer {
 	uint64_t policy_changes; /* the store's, when it was opened */
 	unsigned descents; /* appends that did not follow the one before, by file and offset */
 	bool sealed, in_burst;
+	bool taken;        /* by a placer */
 	int64_t sort_with; /* the first run of its burst, until that has been sorted; or 0 */
 	uint32_t length, capacity;
 	uint32_t carried; /* the first so many bytes are rows of the metadata too */
@@ -52,9 +53,18 @@ struct open_segment {
 	struct placement wanted; /* the row's may be narrower */
 	uint64_t gaps;           /* the fragments that are left unwritten */
 	int64_t synced, syncing; /* bytes of each fragment */
-	bool closed, busy;
+
+	/* From row.size up, runs on their way: they are given a place, submitted and settled in
+	 * turn. */
+	int64_t settled, submitted, end;
+	bool closed;
 	bool suspect; /* the runs past `synced` must be written again */
 };
+
+static inline bool open_segment_busy(const struct open_segment *open)
+{
+	return open->settled < open->end;
+}
 
 /* A fragment file to delete, once the commit that dropped it is durable. */
 struct deletion {
@@ -64,6 +74,8 @@ struct deletion {
 	unsigned index;
 	uint64_t epoch;
 };
+
+#define PLACERS 4
 
 struct store {
 	struct env *env;
@@ -83,10 +95,12 @@ struct store {
 	struct sort *sort; /* that is under way; from malloc */
 	struct open_segment *open_segments;
 	uint64_t rotation; /* of the next segment's members */
-	pthread_t placer;
+	pthread_t placers[PLACERS];
+	unsigned placer_count;
+	bool sorting; /* a placer is, and the others take no buffer meanwhile */
 	pthread_cond_t sealed;
 	bool stopping;
-	int write_error; /* the oldest sealed buffer found no place; a commit tries again */
+	int write_error; /* a sealed buffer found no place; a commit tries again */
 
 	/* Space. */
 	uint64_t used[MAX_MEMBERS];
@@ -139,6 +153,7 @@ bool space_admits_rows(const struct store *store, uint64_t size); /* so many mor
 void space_drop_ballast(struct store *store);                     /* waits */
 
 /* preallocation.c */
+uint64_t preallocation_cost(int64_t bytes);
 void preallocations_count(struct store *store);
 const struct map *preallocations_by_policy(struct store *store); /* keyed by policy_key() */
 bool preallocation_covers(struct store *store, int64_t inode, int64_t offset, int64_t end);
@@ -154,12 +169,6 @@ static inline int64_t policy_key(const struct policy *policy)
 static inline struct policy policy_of_key(int64_t key)
 {
 	return (struct policy){ key >> 16, key >> 8 & 0xff, key & 0xff };
-}
-
-/* With a margin for the padding and the metadata that small writes bring. */
-static inline uint64_t preallocation_cost(int64_t bytes)
-{
-	return (uint64_t)(bytes + bytes / 16);
 }
 
 /* segment.c */
@@ -213,7 +222,7 @@ void lanes_make_room(struct store *store, uint64_t capacity, uint64_t room);  /*
 void lane_note_append(struct store *store, struct buffer *buffer, int64_t inode, int64_t offset);
 void lanes_seal_all(struct store *store);
 void lanes_hurry(struct store *store); /* someone syncs, and is likely to again */
-void lanes_drain(struct store *store); /* waits until little is buffered; only streams pause */
+void lanes_drain(struct store *store); /* waits until little is buffered; light writers go on */
 
 /* sort.c. Waits. Takes a step in sorting the burst that begins with `first`. */
 void sort_step(struct store *store, struct buffer *first);
@@ -232,8 +241,9 @@ void carry_drop(struct store *store, const struct buffer *buffer); /* which has 
 int carry_restore(struct store *store);                            /* when the store opens */
 
 /* placer.c */
-void *placer_run(void *argument);
-struct buffer *placer_next(const struct store *store); /* that it will take, or NULL */
+int placers_start(struct store *store); /* 0 or an errno; even then, they must be stopped */
+void placers_stop(struct store *store); /* waits */
+bool placers_have_work(const struct store *store);
 struct open_segment *placer_find(const struct store *store, int64_t segment);
 unsigned placer_faults(const struct store *store, const struct segment_row *segment);
 

@@ -23,6 +23,9 @@
 #define MAX_SEALED 3 /* in a lane, outside bursts */
 #define HURRY_FOR_MS 1000
 
+/* Sorting takes time by the extent, however short. So many take a few milliseconds. */
+#define FEW_DESCENTS 512
+
 /* NOLINTBEGIN(bugprone-macro-parentheses): this declares `buffer` */
 #define FOR_BUFFERS(store, buffer)                                                                 \
 	for (struct buffer *buffer = (store)->buffers; buffer; buffer = buffer->next)
@@ -31,8 +34,10 @@
 /* Capacities, as that is the memory that buffers take. */
 struct load {
 	uint64_t held, sealed;
-	unsigned queued; /* sealed on their own */
-	unsigned descents;
+	uint64_t waiting;  /* the bytes in those that are sealed */
+	unsigned queued;   /* sealed on their own */
+	unsigned descents; /* in those that are held */
+	unsigned unsorted; /* and in those that are sealed, and still to be sorted */
 };
 
 /* Of one lane, or with NULL of all. */
@@ -44,6 +49,8 @@ static struct load load_of(const struct store *store, const struct placement *la
 		if (lane && !placement_equal(&buffer->placement, lane))
 			continue;
 		*(buffer->sealed ? &load.sealed : &load.held) += buffer->capacity;
+		load.waiting += buffer->sealed ? buffer->length : 0;
+		load.unsorted += buffer->sort_with ? buffer->descents : 0;
 		load.queued += buffer->sealed && !buffer->in_burst;
 		load.descents += buffer->sealed ? 0 : buffer->descents;
 	}
@@ -131,7 +138,8 @@ bool lane_must_wait(const struct store *store, const struct placement *lane)
 {
 	struct load own = load_of(store, lane), all = load_of(store, NULL);
 
-	if (store->lanes.draining && (lane->stream || own.sealed > 0))
+	if (store->lanes.draining &&
+	    (lane->stream || own.waiting >= store->lanes.unit || own.unsorted > FEW_DESCENTS))
 		return true;
 	return own.queued >= MAX_SEALED ||
 	       (all.sealed > 0 && all.held + all.sealed >= MAX_BUFFERED * store->lanes.unit);
@@ -195,15 +203,23 @@ void lanes_hurry(struct store *store)
 	store->lanes.hurry_until = clock_ms() + HURRY_FOR_MS;
 }
 
+static bool drained(const struct store *store)
+{
+	struct load all = load_of(store, NULL);
+
+	return all.sealed <= FEW * store->lanes.unit && all.unsorted <= FEW_DESCENTS;
+}
+
 void lanes_drain(struct store *store)
 {
 	struct load all = load_of(store, NULL);
 
-	if (all.held + all.sealed <= 2 * store->lanes.unit * FEW)
+	if (all.held + all.sealed <= 2 * store->lanes.unit * FEW &&
+	    all.descents + all.unsorted <= 2 * FEW_DESCENTS)
 		return;
 	store->lanes.draining = true;
 	lanes_seal_all(store);
-	while (load_of(store, NULL).sealed > FEW * store->lanes.unit && !store->write_error)
+	while (!drained(store) && !store->write_error)
 		env_wait(store->env);
 	store->lanes.draining = false;
 }

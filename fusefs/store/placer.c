@@ -1,5 +1,8 @@
 /*
- * The thread that codes sealed runs and appends them to segments.
+ * The threads that code sealed runs and append them to segments.
+ *
+ * Several runs are coded at once, while earlier ones are being written. Those of one segment reach
+ * its members, and its row, in order of position; none is recorded behind one that failed.
  *
  * A run stays in memory until every member of its segment has taken it. If one does not, the
  * segment is closed and the run goes to a new one, on other members or in a narrower stripe. Only
@@ -71,9 +74,10 @@ static bool can_extend(const struct store *store, const struct open_segment *ope
 		if ((open->gaps & bit(i)) && member_missing(segment_member(store, &open->row, i)))
 			fit |= bit(open->row.members[i]);
 	for (unsigned i = 0; i < count; i++)
-		if (space_spare(store, members[i], FOR_USERS) >= size)
+		if (space_spare(store, members[i], FOR_USERS) >=
+		    (uint64_t)(open->end - open->row.size) + size)
 			fit |= bit((unsigned)members[i]->row.number);
-	return (uint64_t)open->row.size + size <= space_fragment_limit(store) + 4 * RUN_ALIGNMENT &&
+	return (uint64_t)open->end + size <= space_fragment_limit(store) + 4 * RUN_ALIGNMENT &&
 	       (segment_members(&open->row) & ~fit) == 0 &&
 	       placer_faults(store, &open->row) == open->faults;
 }
@@ -174,6 +178,41 @@ static void note_shortfall(struct store *store, const struct open_segment *open,
 	segments_touch(store, &store->with_gaps, open->row.id);
 }
 
+/*
+ * Waits for its turn. A run that follows a failed one is not written; nor, until they are known to
+ * exist, is anything appended to the files.
+ */
+static int write_run(struct store *store, struct open_segment *open, const struct layout *layout,
+		     const uint8_t *bytes)
+{
+	int64_t position = (int64_t)layout->run.position;
+	struct batch *batch;
+
+	int rc = UNLOCKED(store->env, layout_encode(layout, bytes, &batch));
+	while (open->submitted < position || (position > 0 && open->settled == 0))
+		env_wait(store->env);
+	if (rc == 0 && open->row.size < open->settled)
+		rc = -ECANCELED;
+	if (rc == 0)
+		layout_submit(layout, batch, open->gaps);
+	open->submitted += (int64_t)run_size(&layout->run);
+	env_wake(store->env);
+
+	store_unlock(store);
+	if (rc == 0)
+		rc = batch_finish(batch);
+	batch_free(batch);
+	if (rc < 0 && position == 0)
+		layout_call(layout, REQUEST_UNLINK);
+	store_lock(store);
+
+	while (open->settled < position)
+		env_wait(store->env);
+	open->settled += (int64_t)run_size(&layout->run);
+	env_wake(store->env);
+	return rc == 0 && open->row.size < position ? -ECANCELED : rc;
+}
+
 /* Returns 0, WAITED if a member failed the write and another try may do better, or -errno. */
 static int try_placing(struct store *store, const struct buffer *buffer,
 		       const struct placement *fit)
@@ -194,19 +233,13 @@ static int try_placing(struct store *store, const struct buffer *buffer,
 		rc = choose_segment(store, &buffer->placement, fit, run_size(&layout.run), &open);
 	if (rc != 0)
 		return rc;
-	row.position = open->row.size;
+	row.position = open->end;
 	rc = segment_run_layout_in(store, &open->row, &row, &layout);
 	if (rc < 0)
 		return rc;
 
-	open->busy = true;
-	store_unlock(store);
-	rc = layout_write_around(&layout, buffer->bytes, open->gaps);
-	if (rc < 0 && row.position == 0)
-		layout_call(&layout, REQUEST_UNLINK);
-	store_lock(store);
-	open->busy = false;
-
+	open->end += (int64_t)run_size(&layout.run);
+	rc = write_run(store, open, &layout, buffer->bytes);
 	if (rc == 0) {
 		record_run(store, open, &layout.run);
 		note_shortfall(store, open, buffer);
@@ -250,13 +283,26 @@ static int place(struct store *store, const struct buffer *buffer)
 	return -ENOSPC;
 }
 
-struct buffer *placer_next(const struct store *store)
+bool placers_have_work(const struct store *store)
 {
-	struct buffer *buffer = store->write_error ? NULL : store->buffers;
+	for (const struct buffer *buffer = store->buffers; buffer; buffer = buffer->next)
+		if (buffer->sealed)
+			return !store->write_error;
+	return false;
+}
 
-	while (buffer && !buffer->sealed)
-		buffer = buffer->next;
-	return buffer;
+/* In a pool that is filling up, each run's place depends on what the last one left. */
+static struct buffer *next_to_place(const struct store *store)
+{
+	struct buffer *next = NULL;
+
+	for (struct buffer *buffer = store->buffers; buffer; buffer = buffer->next) {
+		if (buffer->taken && !store->lanes.roomy)
+			return NULL;
+		if (!next && buffer->sealed && !buffer->taken)
+			next = buffer;
+	}
+	return store->write_error || store->sorting ? NULL : next;
 }
 
 static void release(struct store *store, struct buffer *buffer)
@@ -270,27 +316,59 @@ static void release(struct store *store, struct buffer *buffer)
 	free(buffer);
 }
 
-void *placer_run(void *argument)
+static void take(struct store *store, struct buffer *buffer)
+{
+	buffer->taken = true;
+	if (next_to_place(store))
+		pthread_cond_signal(&store->sealed);
+
+	int rc = place(store, buffer);
+	buffer->taken = false;
+	if (rc < 0)
+		store->write_error = rc;
+	else
+		release(store, buffer);
+	env_wake(store->env);
+}
+
+static void *run_placer(void *argument)
 {
 	struct store *store = argument;
 
 	store_lock(store);
 	while (!store->stopping) {
-		struct buffer *buffer = placer_next(store);
+		struct buffer *buffer = next_to_place(store);
 
 		if (!buffer) {
 			pthread_cond_wait(&store->sealed, &store->env->lock);
-			continue;
-		}
-		if (buffer->sort_with) {
+		} else if (buffer->sort_with) {
+			store->sorting = true;
 			sort_step(store, buffer);
-			continue;
+			store->sorting = false;
+			env_wake(store->env);
+		} else {
+			take(store, buffer);
 		}
-		store->write_error = place(store, buffer);
-		if (!store->write_error)
-			release(store, buffer);
-		env_wake(store->env);
 	}
 	store_unlock(store);
 	return NULL;
+}
+
+int placers_start(struct store *store)
+{
+	for (; store->placer_count < PLACERS; store->placer_count++) {
+		int error = pthread_create(&store->placers[store->placer_count], NULL, run_placer,
+					   store);
+		if (error)
+			return error;
+	}
+	return 0;
+}
+
+void placers_stop(struct store *store)
+{
+	store->stopping = true;
+	pthread_cond_broadcast(&store->sealed);
+	for (; store->placer_count > 0; store->placer_count--)
+		UNLOCKED(store->env, pthread_join(store->placers[store->placer_count - 1], NULL));
 }

@@ -7,6 +7,19 @@
  */
 #include "fusefs/store/internal.h"
 
+/* One part in so many is added, for the padding and the metadata that small writes bring. */
+#define MARGIN 16
+
+uint64_t preallocation_cost(int64_t bytes)
+{
+	return (uint64_t)(bytes + bytes / MARGIN);
+}
+
+uint64_t store_promisable(uint64_t free)
+{
+	return free / (MARGIN + 1) * MARGIN;
+}
+
 static int64_t least(int64_t a, int64_t b)
 {
 	return a < b ? a : b;

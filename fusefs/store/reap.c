@@ -97,7 +97,7 @@ int segment_claims(struct store *store, const struct member *member, int64_t id,
 	if (rc == -ENOENT) {
 		const struct open_segment *open = placer_find(store, id);
 
-		return open && open->busy;
+		return open && open_segment_busy(open);
 	}
 	return rc < 0 ? rc
 		      : index < segment.width && segment_member(store, &segment, index) == member;

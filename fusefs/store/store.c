@@ -56,12 +56,9 @@ int store_open(struct store **out, struct env *env, struct members *members,
 	store->rotation = (uint64_t)meta_count(store->meta, COUNTER_RUN, 0);
 	store->readahead = readahead_new();
 
-	int error =
-		store->readahead ? pthread_create(&store->placer, NULL, placer_run, store) : ENOMEM;
+	int error = store->readahead ? placers_start(store) : ENOMEM;
 	if (error) {
-		map_clear(&store->preallocated);
-		readahead_free(store->readahead);
-		free(store);
+		store_free(store);
 		return why_set(why, -error, "cannot start a thread: %s", strerror(error));
 	}
 	if ((error = carry_restore(store)) < 0) {
@@ -102,9 +99,7 @@ void store_free(struct store *store)
 {
 	if (!store)
 		return;
-	store->stopping = true;
-	pthread_cond_signal(&store->sealed);
-	UNLOCKED(store->env, pthread_join(store->placer, NULL));
+	placers_stop(store);
 	journal_on_full(store->journal, NULL, NULL);
 
 	FREE_LIST(store->buffers)

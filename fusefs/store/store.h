@@ -147,6 +147,9 @@ void store_refresh(struct store *store);
 /* Waits. Measures the members, and gives the usable bytes under the root's policy. */
 int store_space(struct store *store, uint64_t *size, uint64_t *free);
 
+/* How much of so many free bytes can be preallocated, as a promise costs more than its size. */
+uint64_t store_promisable(uint64_t free);
+
 struct store_activity {
 	int64_t used_at, changed_at; /* by the filesystem, in clock_ms() */
 	uint64_t churn;              /* writes and deletions so far */

@@ -8,7 +8,9 @@
 #include "fusefs/store/internal.h"
 
 #define EXTENTS_IN_A_STEP 128
-#define CHANGES_IN_A_COMMIT (32 << 10)
+
+/* Each extent of a scattered file dirties a page of an index, and writers wait for the save. */
+#define CHANGES_IN_A_COMMIT (8 << 10)
 
 /* Writers wait while a commit deals with these: runs that have died, and runs to be counted. */
 #define DEAD_RUNS_IN_A_COMMIT 256

@@ -1,6 +1,6 @@
 /*
  * The write buffer. Bytes are appended to a run in memory, and the file's extents point at it at
- * once. lanes.c chooses the run and seals it, and the placer then writes it out.
+ * once. lanes.c chooses the run and seals it, and a placer then writes it out.
  */
 #include "fusefs/store/internal.h"
 
@@ -60,7 +60,7 @@ int writer_await(struct store *store, const struct placement *placement, size_t 
 		return 0;
 
 	/* Bytes count twice while they are being sorted or placed. */
-	if (placement->reservation != FOR_PREALLOCATED || !placer_next(store))
+	if (placement->reservation != FOR_PREALLOCATED || !placers_have_work(store))
 		return -ENOSPC;
 	env_wait(store->env);
 	return WAITED;

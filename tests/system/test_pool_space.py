@@ -40,6 +40,11 @@ def sync_directory(directory):
 
 def free_space(path):
     status = os.statvfs(path)
+    return status.f_bfree * status.f_frsize
+
+
+def available_space(path):
+    status = os.statvfs(path)
     return status.f_bavail * status.f_frsize
 
 
@@ -87,7 +92,7 @@ def test_a_full_pool_can_be_emptied_and_filled_again(pool, size):
 def test_members_of_different_sizes_fill_in_proportion(pool):
     units = [1, 1, 2, 2, 4, 4]
     pool.create(k=2, m=1, sizes=[f'{16 * unit}M' for unit in units]).mount()
-    best, predicted = sum(units) * 16 * MIB * 2 / 3, free_space(pool.mnt)
+    best, predicted = sum(units) * 16 * MIB * 2 / 3, available_space(pool.mnt)
 
     write_synced(pool.mnt / 'half', noise(int(best / 2)))
     assert all(0.4 < member['used'] / member['size'] < 0.6 for member in pool.status()['members'])
@@ -142,9 +147,10 @@ def test_stripes_narrow_as_small_members_fill(pool):
     disks = [pool.disk(f'{size}M') for size in (10, 20, 20, 40, 40, 80)]
     told = lacuna('create', pool.path, *disks).stdout
     assert 'usable size: 8' in told and '40.0 MiB on the largest members cannot be used' in told
-    predicted = free_space(pool.mount().mnt)
+    predicted, available = free_space(pool.mount().mnt), available_space(pool.mnt)
     stored = fill(pool.mnt, MIB // 2)
     assert stored > 0.9 * 90 * MIB and abs(predicted - stored) < 0.05 * stored
+    assert 0.9 * stored < available < stored
     assert (pool.status()['state'], pool.status()['tolerance']) == ('healthy', 2)
 
     for offset in range(0, stored, MIB):
@@ -207,6 +213,13 @@ def test_a_promise_holds_in_the_narrowest_stripes(pool):
     run('fallocate', '-l', 4 * MIB, pool.mnt / 'promised')
     fill_to_the_brim(pool.mnt)
     write_first(pool.remount().mnt / 'promised', 4 * MIB, 4 * KIB, synced=True)
+
+
+def test_all_that_df_calls_available_can_be_promised_and_written(pool):
+    size = available_space(pool.create(k=2, m=1, sizes=['16M'] * 3).mount().mnt)
+    run('fallocate', '-l', size, pool.mnt / 'file')
+    assert available_space(pool.mnt) < 16 * KIB
+    write_first(pool.remount().mnt / 'file', size, 4 * KIB)
 
 
 def test_metadata_does_not_take_what_was_promised(pool):

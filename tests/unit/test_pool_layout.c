@@ -90,6 +90,21 @@ static void writing_goes_on_during_a_sort(void)
 	rig_free(rig);
 }
 
+/* A burst has several runs on their way to one segment, and any may be the first to fail. */
+static void no_run_is_kept_behind_one_that_a_member_refused(void)
+{
+	for (unsigned nth = 1; nth <= 6; nth++) {
+		struct rig *rig = rig_new(7, LACUNA_RS, 4, 2);
+
+		write_shuffled(rig, "file", 2, 8 * MIB);
+		sim_refuse_once(3, nth);
+		CHECK(rig_commit(rig) == 0 && rig_health(rig)->tolerance == 2);
+		CHECK(RIG_RUN(rig, scrub) == 0 && rig_health(rig)->damaged_fragments == 0);
+		CHECK(rig_verify(rig, "file", 2, 8 * MIB) == 0);
+		rig_free(rig);
+	}
+}
+
 static struct rig *pool_with_a_file(void)
 {
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
@@ -191,6 +206,7 @@ const struct unit_test unit_tests[] = {
 	TEST(files_written_at_once_do_not_mix),
 	TEST(random_writes_are_sorted_and_overwritten_ones_dropped),
 	TEST(writing_goes_on_during_a_sort),
+	TEST(no_run_is_kept_behind_one_that_a_member_refused),
 	TEST(a_stream_is_read_ahead_once_and_random_reads_not_at_all),
 	TEST(a_stream_goes_around_a_hung_member),
 	TEST(every_member_holds_data_as_well_as_parity),

@@ -23,6 +23,7 @@ static struct {
 		struct node *root;
 		enum sim_state state;
 		uint64_t size;
+		unsigned refuse_in; /* calls that take room, or 0 */
 	} disks[SIM_DISKS];
 	struct node *files[MAX_FDS];
 	struct sim_count prefetched;
@@ -133,6 +134,8 @@ static int check_room(const struct node *file, uint64_t size)
 {
 	uint64_t room = sim.disks[file->disk].state == SIM_QUOTA ? 0 : unused(file->disk);
 
+	if (sim.disks[file->disk].refuse_in > 0 && --sim.disks[file->disk].refuse_in == 0)
+		return -ENOSPC;
 	return size > round_up(file->now.size, BLOCK) + room ? -ENOSPC : 0;
 }
 
@@ -373,6 +376,7 @@ void sim_reset(uint64_t size)
 	for (unsigned disk = 0; disk < SIM_DISKS; disk++) {
 		sim.disks[disk].root = node_new(disk, "", true);
 		sim.disks[disk].state = SIM_SOUND;
+		sim.disks[disk].refuse_in = 0;
 		sim.disks[disk].size = size;
 	}
 	sim.calls_left = sim.bytes_read = 0;
@@ -393,6 +397,13 @@ void sim_set_size(unsigned disk, uint64_t size)
 {
 	pthread_mutex_lock(&sim.lock);
 	sim.disks[disk].size = size;
+	leave(0);
+}
+
+void sim_refuse_once(unsigned disk, unsigned nth)
+{
+	pthread_mutex_lock(&sim.lock);
+	sim.disks[disk].refuse_in = nth;
 	leave(0);
 }
 

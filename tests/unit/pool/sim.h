@@ -34,6 +34,7 @@ void sim_reset(uint64_t size);
 
 void sim_set_state(unsigned disk, enum sim_state state);
 void sim_set_size(unsigned disk, uint64_t size);
+void sim_refuse_once(unsigned disk, unsigned nth); /* write from now, with ENOSPC */
 void sim_erase(unsigned disk);
 uint64_t sim_used(unsigned disk);
 uint64_t sim_bytes_read(void);
