@@ -218,9 +218,7 @@ uint64_t gather_first_choice(const struct layout *layout, uint64_t wanted)
 
 int gather_begin(struct gather *gather, uint64_t wanted)
 {
-	const struct layout *layout = gather->layout;
-
-	return ask(gather, wanted ? gather_first_choice(layout, wanted) : prompt_fragments(layout));
+	return ask(gather, gather_first_choice(gather->layout, wanted));
 }
 
 int gather_fetch(struct gather *gather, uint64_t wanted)

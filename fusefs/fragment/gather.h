@@ -30,7 +30,7 @@ void gather_stripes(struct gather *gather, const struct layout *layout, uint32_t
 		    uint32_t count);
 void gather_whole(struct gather *gather, const struct layout *layout);
 
-/* Asks for what a fetch of `wanted` will read first, or with 0 a check. Returns 0 or -ENOMEM. */
+/* Asks for what a fetch of `wanted` will read first; with all, a check. Returns 0 or -ENOMEM. */
 int gather_begin(struct gather *gather, uint64_t wanted);
 
 /* Reads and checks every fragment within reach, and decodes nothing. Returns 0 or -ENOMEM. */

@@ -120,7 +120,7 @@ static int64_t check_run(struct jobs *jobs, struct visit *visit, struct findings
 
 static int check_runs(struct job *job, struct findings *findings)
 {
-	struct walk *walk = walk_new(job->jobs, findings->segment.id, 0);
+	struct walk *walk = walk_begin(job->jobs, findings->segment.id, UINT64_MAX);
 	struct visit *visit;
 	int rc = walk ? 0 : -ENOMEM;
 
@@ -132,7 +132,6 @@ static int check_runs(struct job *job, struct findings *findings)
 		else
 			rc = size < 0 ? (int)size : job_step(job, (uint64_t)size);
 	}
-	walk_free(walk);
 	return rc == -ENOENT ? 0 : rc;
 }
 

@@ -29,6 +29,7 @@ struct jobs {
 
 	struct job *job; /* whose turn it is */
 	bool stopped;
+	struct walk *walk; /* its own, or NULL */
 	struct member *draining;
 	uint64_t unchecked; /* the members, by number, that did not answer the last scrub */
 	unsigned surveyed[MAX_MEMBERS],
@@ -87,11 +88,18 @@ struct visit {
 	uint64_t deletions; /* the store's, before that */
 };
 
-/* `wanted` is as for gather_begin(). A visit lasts until the next call; -ENOENT is the end. */
-struct walk *walk_new(struct jobs *jobs, int64_t segment, uint64_t wanted);
+/*
+ * For the job whose turn it is. `wanted` is as for gather_begin(); without memory, this gives NULL.
+ * A visit lasts until the next call, and -ENOENT is the end.
+ */
+struct walk *walk_begin(struct jobs *jobs, int64_t segment, uint64_t wanted);
 int walk_next(struct walk *walk, struct visit **visit);
 void walk_repeat(struct walk *walk); /* the last visit, from the start */
-void walk_free(struct walk *walk);   /* accepts NULL */
+
+/* A hint: the first segment after this one, of which fragments are wanted, will be walked next. */
+typedef uint64_t walk_chooser(const void *context, const struct segment_row *segment);
+void walk_expect(struct jobs *jobs, int64_t after, walk_chooser *choose, const void *context);
+void walk_forget(struct jobs *jobs); /* all that was hinted, or read ahead */
 
 /* check.c. Returns the damaged fragments or -errno; and in *heard, those that were read at all. */
 int check_segment(struct job *job, int64_t segment, uint64_t *heard);

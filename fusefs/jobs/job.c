@@ -87,6 +87,7 @@ int job_end(struct job *job, int rc)
 		rc = why_set(&job->why, -EIO,
 			     "%s failed, as the pool has stopped (%s); open the pool again",
 			     job->name, meta_failure(jobs->meta));
+	walk_forget(jobs);
 	jobs->job = NULL;
 	jobs->draining = NULL;
 	jobs->recoding = false;

@@ -123,13 +123,12 @@ static int copy_run(struct rebuild *rebuild, struct gather *gather)
 
 static int copy_runs(struct rebuild *rebuild)
 {
-	struct walk *walk = walk_new(rebuild->job->jobs, rebuild->segment.id, rebuild->wanted);
+	struct walk *walk = walk_begin(rebuild->job->jobs, rebuild->segment.id, rebuild->wanted);
 	struct visit *visit;
 	int rc = walk ? 0 : -ENOMEM, found = 0;
 
 	while (rc == 0 && (found = walk_next(walk, &visit)) == 0)
 		rc = copy_run(rebuild, &visit->gather);
-	walk_free(walk);
 	return rc < 0 || found == -ENOENT ? rc : found;
 }
 

@@ -68,12 +68,44 @@ int repair_and_check(struct job *job, int64_t id)
 	return rc < 0 ? rc : rebuilt;
 }
 
-static int weigh(struct jobs *jobs, const struct segment_row *segment, const struct mender *mender,
-		 uint64_t *cost)
+/* The segments that can lose so many more members. */
+struct round {
+	struct jobs *jobs;
+	const struct mender *mender;
+	unsigned margin;
+};
+
+static unsigned margin_of(struct jobs *jobs, const struct segment_row *segment)
 {
 	int margin = segment_margin(jobs->store, segment);
-	*cost = (uint64_t)segment->size * bit_count(mender->fragments(jobs, segment));
-	return margin < 0 ? 0 : margin;
+
+	return margin < 0 ? 0 : (unsigned)margin;
+}
+
+static uint64_t to_mend_in(const void *context, const struct segment_row *segment)
+{
+	const struct round *round = context;
+
+	return margin_of(round->jobs, segment) == round->margin
+		       ? round->mender->fragments(round->jobs, segment)
+		       : 0;
+}
+
+/* Returns a bit for each margin that has segments to mend. */
+static uint64_t plan_rounds(struct job *job, const struct mender *mender)
+{
+	struct segment_row segment = { 0 };
+	uint64_t total = 0, margins = 0;
+
+	while (job_next_segment(job, &segment) == 0) {
+		uint64_t cost =
+			(uint64_t)segment.size * bit_count(mender->fragments(job->jobs, &segment));
+
+		margins |= cost ? bit(margin_of(job->jobs, &segment)) : 0;
+		total += cost;
+	}
+	job_plan(job, 0, total);
+	return margins;
 }
 
 /*
@@ -83,23 +115,16 @@ static int weigh(struct jobs *jobs, const struct segment_row *segment, const str
  */
 int repair_by_margin(struct job *job, const struct mender *mender)
 {
-	struct segment_row segment = { 0 };
-	uint64_t total = 0, margins = 0, cost;
+	uint64_t margins = plan_rounds(job, mender);
 	int failure = 0, mended = 0;
 
-	while (job_next_segment(job, &segment) == 0) {
-		int margin = weigh(job->jobs, &segment, mender, &cost);
-
-		margins |= cost ? bit((unsigned)margin) : 0;
-		total += cost;
-	}
-	job_plan(job, 0, total);
-
-	for (int margin = 0; margin < MAX_MEMBERS; margin++) {
-		for (segment.id = 0;
-		     (margins & bit(margin)) && job_next_segment(job, &segment) == 0;) {
-			if (weigh(job->jobs, &segment, mender, &cost) != margin || cost == 0)
+	for (struct round round = { job->jobs, mender, 0 }; round.margin < MAX_MEMBERS;
+	     round.margin++) {
+		for (struct segment_row segment = { 0 };
+		     (margins & bit(round.margin)) && job_next_segment(job, &segment) == 0;) {
+			if (!to_mend_in(&round, &segment))
 				continue;
+			walk_expect(job->jobs, segment.id, to_mend_in, &round);
 
 			int rc = mender->mend(job, segment.id);
 			if (rc == -EINTR || rc == -ENXIO)
@@ -107,6 +132,7 @@ int repair_by_margin(struct job *job, const struct mender *mender)
 			failure = failure < 0 || rc >= 0 ? failure : rc;
 			mended += rc > 0 ? rc : 0;
 		}
+		walk_forget(job->jobs);
 	}
 	return failure < 0 ? failure : mended;
 }

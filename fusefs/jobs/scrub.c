@@ -89,14 +89,24 @@ static bool is_due(const struct pass *pass, const struct segment_row *segment)
 	       bit_count(segment_missing(store, segment)) > segment->policy.m;
 }
 
+static uint64_t all_if_due(const void *pass, const struct segment_row *segment)
+{
+	return is_due(pass, segment) ? UINT64_MAX : 0;
+}
+
 static int first_round(struct pass *pass)
 {
 	struct segment_row segment = { 0 };
 	int rc;
 
-	while ((rc = job_next_segment(pass->job, &segment)) == 0)
-		if (is_due(pass, &segment) && (rc = check(pass, &segment)) < 0)
+	while ((rc = job_next_segment(pass->job, &segment)) == 0) {
+		if (!is_due(pass, &segment))
+			continue;
+		walk_expect(pass->job->jobs, segment.id, all_if_due, pass);
+		if ((rc = check(pass, &segment)) < 0)
 			return rc;
+	}
+	walk_forget(pass->job->jobs);
 	return rc == -ENOENT ? 0 : rc;
 }
 

@@ -1,32 +1,43 @@
-/* Going through a segment's runs, with the next few already asked for, so that no disk idles. */
+/*
+ * Going through a segment's runs, with the next few already asked for, so that no disk idles.
+ * Towards its end, those are the first runs of the segment that the job expects to do next.
+ */
 #include "fusefs/jobs/internal.h"
 
 /* The disks pause at different moments, so each needs enough work to outlast the others' pauses. */
 #define MAX_VISITS 32
-#define MAX_ASKED (96 << 20)
+#define MAX_ASKED (192 << 20)
 
 /* While the pool is in use, as users' reads queue behind these. */
 #define MIN_VISITS 3
 
+#define MAX_PASSED_OVER 16 /* segments, in looking for the next */
+
+struct cursor {
+	int64_t segment; /* or 0 */
+	int64_t position;
+	uint64_t wanted;
+};
+
 struct walk {
 	struct jobs *jobs;
-	int64_t segment, position; /* of the next run to ask for */
-	uint64_t wanted;
+	struct cursor current, expected;
+	struct cursor asking; /* at the next run to ask for, of either */
 	struct visit visits[MAX_VISITS];
 	unsigned first, count;
 	bool lent; /* the first, to the caller */
 };
 
-struct walk *walk_new(struct jobs *jobs, int64_t segment, uint64_t wanted)
+static struct walk *walk_of(struct jobs *jobs)
 {
-	struct walk *walk = calloc(1, sizeof(*walk));
+	if (!jobs->walk && (jobs->walk = calloc(1, sizeof(*jobs->walk))))
+		jobs->walk->jobs = jobs;
+	return jobs->walk;
+}
 
-	if (walk) {
-		walk->jobs = jobs;
-		walk->segment = segment;
-		walk->wanted = wanted;
-	}
-	return walk;
+static bool first_is_in(const struct walk *walk, int64_t segment)
+{
+	return walk->count > 0 && walk->visits[walk->first].layout.run.segment == (uint64_t)segment;
 }
 
 static void drop_first(struct walk *walk)
@@ -37,22 +48,68 @@ static void drop_first(struct walk *walk)
 	walk->lent = false;
 }
 
+static void start_at(struct walk *walk, struct cursor cursor)
+{
+	while (walk->count > 0)
+		drop_first(walk);
+	walk->asking = cursor;
+}
+
+void walk_expect(struct jobs *jobs, int64_t after, walk_chooser *choose, const void *context)
+{
+	struct segment_row segment = { .id = after };
+	struct walk *walk = walk_of(jobs);
+	uint64_t wanted = 0;
+
+	for (int passed = 0; !wanted && passed < MAX_PASSED_OVER &&
+			     meta_next_segment(jobs->meta, segment.id, &segment) == 0;
+	     passed++)
+		wanted = choose(context, &segment);
+
+	/* One that is open may yet grow, or lose runs. */
+	if (walk)
+		walk->expected = (struct cursor){
+			wanted && !segment_is_open(jobs->store, segment.id) ? segment.id : 0, 0,
+			wanted
+		};
+}
+
+struct walk *walk_begin(struct jobs *jobs, int64_t segment, uint64_t wanted)
+{
+	struct walk *walk = walk_of(jobs);
+	if (!walk)
+		return NULL;
+
+	/* What was read for the last walk is not for this one, even of the same segment. */
+	bool begun = walk->asking.segment == segment && walk->current.segment != segment;
+	while (begun && first_is_in(walk, walk->current.segment))
+		drop_first(walk);
+
+	walk->current = (struct cursor){ segment, 0, wanted };
+	if (!begun)
+		start_at(walk, walk->current);
+	walk->asking.wanted = wanted;
+	if (walk->expected.segment == segment)
+		walk->expected.segment = 0;
+	return walk;
+}
+
 static int ask_next(struct walk *walk)
 {
 	struct visit *visit = &walk->visits[(walk->first + walk->count) % MAX_VISITS];
 	struct jobs *jobs = walk->jobs;
 	struct run_row run;
 
-	int rc = meta_run_from(jobs->meta, walk->segment, walk->position, &run);
+	int rc = meta_run_from(jobs->meta, walk->asking.segment, walk->asking.position, &run);
 	if (rc == 0)
 		rc = segment_run_layout(jobs->store, &run, &visit->layout);
 	if (rc != 0)
 		return rc;
-	walk->position = run.position + 1;
+	walk->asking.position = run.position + 1;
 	walk->count++;
 	visit->deletions = jobs->activity->deletions;
 	gather_whole(&visit->gather, &visit->layout);
-	return UNLOCKED(jobs->env, gather_begin(&visit->gather, walk->wanted));
+	return UNLOCKED(jobs->env, gather_begin(&visit->gather, walk->asking.wanted));
 }
 
 static bool wants_more(const struct walk *walk)
@@ -68,16 +125,31 @@ static bool wants_more(const struct walk *walk)
 	       (walk->count < MAX_VISITS && asked < MAX_ASKED && !jobs_hold_up_users(walk->jobs));
 }
 
+/* Trouble with the expected segment is left for its own walk to meet again. */
+static int ask_ahead(struct walk *walk)
+{
+	while (wants_more(walk)) {
+		int rc = ask_next(walk);
+
+		if (rc == 0)
+			continue;
+		if (walk->asking.segment != walk->current.segment)
+			break;
+		if (rc != -ENOENT || !walk->expected.segment)
+			return rc == -ENOENT ? 0 : rc;
+		walk->asking = walk->expected;
+	}
+	return 0;
+}
+
 int walk_next(struct walk *walk, struct visit **visit)
 {
-	int rc = 0;
-
 	if (walk->lent)
 		drop_first(walk);
-	while (rc == 0 && wants_more(walk))
-		rc = ask_next(walk);
-	if (rc < 0 && (rc != -ENOENT || walk->count == 0))
-		return rc;
+
+	int rc = ask_ahead(walk);
+	if (rc < 0 || !first_is_in(walk, walk->current.segment))
+		return rc < 0 ? rc : -ENOENT;
 	*visit = &walk->visits[walk->first];
 	walk->lent = true;
 	return 0;
@@ -85,14 +157,14 @@ int walk_next(struct walk *walk, struct visit **visit)
 
 void walk_repeat(struct walk *walk)
 {
-	walk->position = (int64_t)walk->visits[walk->first].layout.run.position;
-	while (walk->count > 0)
-		drop_first(walk);
+	walk->current.position = (int64_t)walk->visits[walk->first].layout.run.position;
+	start_at(walk, walk->current);
 }
 
-void walk_free(struct walk *walk)
+void walk_forget(struct jobs *jobs)
 {
-	while (walk && walk->count > 0)
-		drop_first(walk);
-	free(walk);
+	if (jobs->walk)
+		start_at(jobs->walk, (struct cursor){ 0 });
+	free(jobs->walk);
+	jobs->walk = NULL;
 }

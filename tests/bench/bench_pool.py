@@ -10,6 +10,7 @@ The peers run with glibc told to keep freed memory, as Lacuna tells it itself. "
 without that.
 """
 import argparse
+import mmap
 import os
 import random
 import shutil
@@ -51,6 +52,12 @@ class Peer:
     def remount(self):
         self.clean_up()
         return self.mount()
+
+
+def warm_memory(size):
+    """A host takes back what its guest frees, and is slow to hand it out again. That is no cost of
+    either contender, so memory is touched and freed just before each is timed."""
+    mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
 
 def timed(work, *arguments):
@@ -158,6 +165,7 @@ def measure(options, contenders, archive):
                     continue
                 with tempfile.TemporaryDirectory(dir=options.directory) as root:
                     fs = make(Path(root)).mount()
+                    warm_memory(6 * LARGE)
                     try:
                         for work, value in ROWS[row](fs, archive):
                             samples[work][name].append(value)

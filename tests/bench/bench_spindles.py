@@ -20,6 +20,7 @@ from pathlib import Path
 import pytest
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'system'))
+from bench_pool import warm_memory  # noqa: E402
 from harness import run  # noqa: E402
 from pools import GIB, HEADERS, KIB, MIB, is_mounted  # noqa: E402
 from rig.disk import Counts  # noqa: E402
@@ -185,6 +186,7 @@ def one_round(contender, options):
             fs.chill()
             assert is_mounted(fs.mnt)
             set_timed(rig, True)
+            warm_memory(int(4 * GIB * options.scale))
             before, began = [disk.counts() for disk in rig.disks], time.perf_counter()
             figures = ROWS[name][0](fs, options) or {}
             seconds = time.perf_counter() - began
