@@ -58,6 +58,7 @@ union any_row {
 };
 
 #define STATEMENT_SLOTS 509
+#define RECENT_INODES 61
 
 struct meta {
 	sqlite3 *db;
@@ -76,6 +77,9 @@ struct meta {
 		const char *sql;
 		sqlite3_stmt *statement;
 	} statements[STATEMENT_SLOTS];
+
+	/* By id. A request reads its inodes several times, and the next request often does too. */
+	struct inode recent[RECENT_INODES];
 
 	/* Counters change with nearly every operation, so they become rows once a commit. */
 	int64_t counters[COUNTER_END];

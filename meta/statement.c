@@ -194,11 +194,37 @@ int statement_get(struct meta *meta, const char *sql, enum table table, void *ro
 	return rc;
 }
 
+static struct inode *recent_slot(struct meta *meta, const struct inode *inode)
+{
+	return &meta->recent[(uint64_t)inode->id % RECENT_INODES];
+}
+
+static void remember(struct meta *meta, const struct inode *inode, bool exists)
+{
+	struct inode *slot = recent_slot(meta, inode);
+
+	*slot = exists ? *inode : (struct inode){ 0 };
+	slot->life.died = slot->preallocated = 0;
+}
+
+static int get_inode(struct meta *meta, struct inode *inode)
+{
+	if (inode->id != 0 && recent_slot(meta, inode)->id == inode->id) {
+		*inode = *recent_slot(meta, inode);
+		return meta_error(meta);
+	}
+
+	int rc = statement_get(meta, tables[TABLE_INODE].get, TABLE_INODE, inode);
+	remember(meta, inode, rc == 0);
+	return rc;
+}
+
 int meta_get(struct meta *meta, enum table table, void *row)
 {
 	if (tables[table].past && in_snapshot(*(int64_t *)row))
 		return view_get(meta, table, row);
-	return statement_get(meta, tables[table].get, table, row);
+	return table == TABLE_INODE ? get_inode(meta, row)
+				    : statement_get(meta, tables[table].get, table, row);
 }
 
 void statement_write(struct meta *meta, enum table table, const void *row, bool put)
@@ -212,6 +238,8 @@ void statement_write(struct meta *meta, enum table table, const void *row, bool 
 		bound(meta, put ? tables[table].put : tables[table].delete, table, row);
 	statement_step(meta, statement);
 	statement_end(statement);
+	if (table == TABLE_INODE)
+		remember(meta, row, put);
 	meta->unsaved = true;
 	meta->no_tombstones &= table != TABLE_TOMBSTONE;
 

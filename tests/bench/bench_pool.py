@@ -151,6 +151,8 @@ def losses(pool, archive):
 
 ROWS = {row.__name__: row for row in (large, tree, small, two_clients, losses)}
 
+WARMED = {'large': 3 * LARGE, 'two_clients': 6 * LARGE, 'losses': 3 * LARGE}
+
 # passthrough_ll keeps a descriptor for every inode, and would run out in the tree.
 RUNS_IN = {'mergerfs': ('large', 'tree', 'small', 'two_clients'), 'untuned': ('large',),
            'passthrough': ('large', 'small', 'two_clients')}
@@ -165,7 +167,7 @@ def measure(options, contenders, archive):
                     continue
                 with tempfile.TemporaryDirectory(dir=options.directory) as root:
                     fs = make(Path(root)).mount()
-                    warm_memory(6 * LARGE)
+                    warm_memory(WARMED.get(row, LARGE))
                     try:
                         for work, value in ROWS[row](fs, archive):
                             samples[work][name].append(value)

@@ -21,6 +21,7 @@ from harness import SHM, run  # noqa: E402
 from pools import GIB, MIB, Pool, write_synced  # noqa: E402
 
 IN_A_DIRECTORY = 1000
+IN_A_TURN = 100
 SNAPSHOTS = 1000
 ROUNDS = 11
 
@@ -136,10 +137,18 @@ def read(files):
             assert file.read(200) == bytes(100)
 
 
-def use_the_present(pool, turn):
-    """New files go in an old directory, and reading moves the atimes of old ones."""
-    old = paths(pool.remount(), turn)
-    return timed(write, [f'{path} too' for path in old]), timed(look_up, old), timed(read, old)
+def create(files):
+    write(f'{path} too' for path in files)
+
+
+def use_the_present(pools, turn):
+    """New files go in an old directory, and reading moves the atimes of old ones. The pools take
+    turns every few milliseconds, as the machine's speed drifts by more than they differ."""
+    old = [paths(pool.remount(), turn) for pool in pools]
+    for work in create, look_up, read:
+        turns = [[timed(work, files[first:first + IN_A_TURN]) for files in old]
+                 for first in range(0, IN_A_DIRECTORY, IN_A_TURN)]
+        yield [sum(seconds) for seconds in zip(*turns)]
 
 
 def count(options):
@@ -152,8 +161,10 @@ def count(options):
                 write([paths(pool, group)[number] for group in range(0, rounds, 3)])
             commit(pools[0])
             ask(pools[1], 'create', str(number))
+        works = zip(*(list(use_the_present(pools, turn)) for turn in range(rounds)))
         show(('Milliseconds for 1,000 files, with snapshots', 'none', f'{SNAPSHOTS:,}'),
-             ['create', 'look up', 'read'], in_turns(use_the_present, pools, rounds))
+             ['create', 'look up', 'read'],
+             [map(statistics.median, zip(*samples)) for samples in works])
 
 
 def clone(options):

@@ -186,7 +186,7 @@ def one_round(contender, options):
             fs.chill()
             assert is_mounted(fs.mnt)
             set_timed(rig, True)
-            warm_memory(int(4 * GIB * options.scale))
+            warm_memory(int(3 * GIB * options.scale))
             before, began = [disk.counts() for disk in rig.disks], time.perf_counter()
             figures = ROWS[name][0](fs, options) or {}
             seconds = time.perf_counter() - began
