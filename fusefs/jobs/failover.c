@@ -12,6 +12,9 @@
 
 #define TICK_MS 200
 
+/* Disks that fail together are noticed up to this far apart, and the first waits for the last. */
+#define TOGETHER_MS 2000
+
 /* The pause after an attempt that leaves the member as it was; it doubles. */
 #define FIRST_PAUSE_MS 10000
 #define LAST_PAUSE_MS ((uint64_t)24 * 60 * 60 * 1000)
@@ -110,8 +113,9 @@ static int replace(struct job *job)
 		const struct member *member = reshape_find_member(job->jobs, job->paths[i]);
 		const struct member *spare = spare_named(job->jobs, job->paths[i + 1]);
 
+		/* It has just returned. Any others are chosen anew. */
 		if (!member_missing(member))
-			return 0;
+			return job->path_count > 2 ? -EINTR : 0;
 
 		/* Without its label, the path may be only the mount point of the spare's disk. */
 		if (spare && !spare->present)
@@ -136,10 +140,11 @@ static int rebuild_on_others(struct job *job)
 
 static void conclude(struct jobs *jobs, struct member *member, bool on_spare, int rc)
 {
-	if (rc == 0 && members_at(jobs->members, member->row.number) == member &&
-	    member_missing(member) && (on_spare || is_missed(jobs, member)))
+	bool listed = members_at(jobs->members, member->row.number) == member;
+
+	if (rc == 0 && listed && member_missing(member) && (on_spare || is_missed(jobs, member)))
 		rc = -EAGAIN;
-	if (rc == 0)
+	if (rc == 0 && (!listed || member_missing(member)))
 		env_log(jobs->env, "member %s has been rebuilt", member->path);
 
 	/* To be stopped is no failure. */
@@ -239,6 +244,10 @@ static void tick(struct jobs *jobs)
 	}
 	if (jobs->env->options.read_only || jobs->stopped)
 		return;
+	FOR_MEMBERS (jobs->members, member)
+		if (member->rest_ms == 0 && !is_due(jobs, member, now) &&
+		    is_due(jobs, member, now + TOGETHER_MS))
+			return;
 	FOR_MEMBERS (jobs->members, member)
 		if (is_due(jobs, member, now))
 			consider(jobs, member, &rescue);

@@ -34,8 +34,9 @@ static uint64_t choose_targets(struct jobs *jobs, const struct segment_row *segm
 /* Moves out all that can still be read, so that only the loss itself is left. */
 int repair_salvage(struct job *job, int64_t segment)
 {
-	int rc = compact_rewrite(job, segment, REWRITE_ALL);
+	walk_forget(job->jobs); /* the write buffer needs its memory */
 
+	int rc = compact_rewrite(job, segment, REWRITE_ALL);
 	return rc < 0 ? rc : store_commit_and_reap(job->jobs->store);
 }
 

@@ -214,6 +214,7 @@ int scrub_all(struct job *job, enum scan id)
 		rc = scrub_journal(&pass);
 	if (rc == 0)
 		conclude(&pass, faults);
+	store_save(job->jobs->store);
 	return rc;
 }
 

@@ -158,6 +158,18 @@ static int64_t bits_lost(fuse_req_t request, fuse_ino_t id, struct inode *old)
 	return lost && !S_ISDIR(old->mode) ? lost : 0;
 }
 
+/*
+ * Ahead of a write that should clear either bit, the kernel sends a change of no field at all. It
+ * sends the same for chown(-1, -1), and checks no permission for it.
+ */
+static bool may_clear_unasked(fuse_req_t request, const struct inode *inode)
+{
+	uid_t caller = fuse_req_ctx(request)->uid;
+
+	return caller == 0 || caller == inode->uid ||
+	       openings_allow_writing(&mount_of(request)->openings, inode->id);
+}
+
 static struct instant instant_of(struct timespec time, bool now)
 {
 	return (struct instant){ time.tv_sec, now ? UTIME_NOW : time.tv_nsec };
@@ -182,11 +194,13 @@ void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *status, int chos
 			  (chosen & FUSE_SET_ATTR_ATIME ? SET_ATIME : 0) |
 			  (chosen & FUSE_SET_ATTR_MTIME ? SET_MTIME : 0);
 
-	/* Before a write that should clear either bit, the kernel sends a change of no field at
-	 * all. */
 	bool only_times = fields != 0 && (fields & ~(SET_ATIME | SET_MTIME)) == 0;
 	struct inode old;
 	int64_t lost = only_times ? 0 : bits_lost(request, id, &old);
+	if (lost && fields == 0 && !may_clear_unasked(request, &old)) {
+		fuse_reply_err(request, EPERM);
+		return;
+	}
 	if (lost) {
 		inode.mode = (fields & SET_MODE ? inode.mode : old.mode) & ~lost;
 		fields |= SET_MODE;

@@ -137,7 +137,7 @@ static int await_end(struct daemon *daemon)
 	while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended)
 		sigwait(&daemon->signals, &number);
 	if (!daemon->loop_ended)
-		mappings_flush(&daemon->mount.mappings, daemon->mount.session);
+		openings_flush_mappings(&daemon->mount.openings, daemon->mount.session);
 	return 0;
 }
 
@@ -154,7 +154,7 @@ static void flush_mappings(void *context)
 
 	pthread_mutex_lock(&daemon->flushing);
 	if (daemon->serving)
-		mappings_flush(&daemon->mount.mappings, daemon->mount.session);
+		openings_flush_mappings(&daemon->mount.openings, daemon->mount.session);
 	pthread_mutex_unlock(&daemon->flushing);
 }
 
@@ -200,7 +200,7 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 	}
 	if (daemon->mount.session)
 		fuse_session_destroy(daemon->mount.session);
-	map_clear(&daemon->mount.mappings.openings);
+	openings_clear(&daemon->mount.openings);
 	map_clear(&daemon->mount.listings.ends);
 	return rc;
 }
@@ -278,7 +278,7 @@ static int run_pool(struct daemon *daemon, struct why *why)
 int daemon_run(const struct daemon_options *options, struct why *why)
 {
 	struct daemon daemon = { .options = options,
-				 .mount.mappings.lock = PTHREAD_MUTEX_INITIALIZER,
+				 .mount.openings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .mount.listings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .remounting = PTHREAD_MUTEX_INITIALIZER,
 				 .flushing = PTHREAD_MUTEX_INITIALIZER,

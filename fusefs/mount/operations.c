@@ -21,9 +21,7 @@
 static int count_opening(struct mount *mount, int64_t id, const struct fuse_file_info *file,
 			 int step)
 {
-	bool mappable = file && (file->flags & O_ACCMODE) == O_RDWR;
-
-	return mappable ? mappings_count(&mount->mappings, id, step) : 0;
+	return file ? openings_count(&mount->openings, id, file->flags, step) : 0;
 }
 
 /*
@@ -32,7 +30,7 @@ static int count_opening(struct mount *mount, int64_t id, const struct fuse_file
  */
 bool holes_in_doubt(struct mount *mount, int64_t id)
 {
-	return mappings_possible(&mount->mappings, id) && fs_exposed(mount->fs, id);
+	return openings_allow_mapping(&mount->openings, id) && fs_exposed(mount->fs, id);
 }
 
 /*
@@ -175,7 +173,7 @@ static void on_tmpfile(fuse_req_t request, fuse_ino_t parent, mode_t mode,
 
 /*
  * A shared mapping could change any byte of an append-only file, and the kernel makes none of a
- * file that is open for direct I/O. But nor does it then clear setuid and setgid.
+ * file that is open for direct I/O. But nor does it then take away privileges.
  */
 static int follow_inode_flags(struct fs *fs, int64_t id, struct fuse_file_info *file)
 {
@@ -190,7 +188,9 @@ static int follow_inode_flags(struct fs *fs, int64_t id, struct fuse_file_info *
 	if ((inode.flags & FS_IMMUTABLE_FL) || !(file->flags & O_APPEND))
 		return -EPERM;
 	file->direct_io = (file->flags & O_ACCMODE) == O_RDWR;
-	return file->direct_io && (inode.mode & (S_ISUID | S_ISGID)) ? -EPERM : 0;
+	bool privileged = (inode.mode & (S_ISUID | S_ISGID)) ||
+			  fs_getxattr(fs, id, "security.capability", NULL, 0) >= 0;
+	return file->direct_io && privileged ? -EPERM : 0;
 }
 
 static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)

@@ -4,7 +4,7 @@
 
 #include "fusefs/fs/fs.h"
 #include "fusefs/mount/loop.h"
-#include "fusefs/mount/mappings.h"
+#include "fusefs/mount/openings.h"
 
 #include <stdatomic.h>
 
@@ -18,7 +18,7 @@ struct mount {
 	struct fs *fs;
 	struct fuse_session *session;
 	struct loop *loop;
-	struct mappings mappings;
+	struct openings openings;
 	struct listings listings;
 	atomic_bool strict_atime;
 };

@@ -70,13 +70,29 @@ static bool any_below_strongest(struct store *store)
 	return least < members_strongest(store->members);
 }
 
+/* A buffer's policy may be older than its files', or that of the segment that its bytes left. */
+static bool any_weak_buffer(struct store *store)
+{
+	for (const struct buffer *buffer = store->buffers; buffer; buffer = buffer->next) {
+		struct demand demand = { 0 };
+
+		if (buffer->placement.policy.m < members_strongest(store->members))
+			add_run(store, buffer->run, &demand);
+		if (buffer->placement.policy.m < demand.m)
+			return true;
+	}
+	return false;
+}
+
 bool store_below_policy(struct store *store)
 {
 	struct segment_row segment = { .id = store->weak_segment };
 	uint64_t due = store->audit_due;
 
-	if (store->audited == due || !any_below_strongest(store))
+	if (store->audited == due)
 		return false;
+	if (!any_below_strongest(store))
+		return any_weak_buffer(store);
 	if (meta_get(store->meta, TABLE_SEGMENT, &segment) == 0 && is_weak(store, &segment))
 		return true;
 	for (segment.id = 0; meta_next_segment(store->meta, segment.id, &segment) == 0;
@@ -86,8 +102,15 @@ bool store_below_policy(struct store *store)
 			return true;
 		}
 	}
+	if (any_weak_buffer(store))
+		return true;
 	store->audited = due;
 	return false;
+}
+
+void audit_note_move(struct store *store)
+{
+	store->audit_due += store->audited != store->audit_due;
 }
 
 void audit_record(struct store *store)

@@ -250,6 +250,9 @@ unsigned placer_faults(const struct store *store, const struct segment_row *segm
 /* audit.c: some data may now ask for more than it has. */
 void audit_policies(struct store *store);
 
+/* Bytes are moving, perhaps to where an audit that is under way has looked already. */
+void audit_note_move(struct store *store);
+
 /* Ahead of a commit: spares the next mount an audit, or makes sure that it has one. */
 void audit_record(struct store *store);
 

@@ -12,6 +12,7 @@
 #include "fusefs/store/internal.h"
 
 #define MAX_OPEN_SEGMENTS 32 /* one for each policy in use */
+#define MAX_TAKEN (24 << 20) /* bytes of runs, whose images take more memory than they do */
 
 struct open_segment *placer_find(const struct store *store, int64_t segment)
 {
@@ -295,13 +296,15 @@ bool placers_have_work(const struct store *store)
 static struct buffer *next_to_place(const struct store *store)
 {
 	struct buffer *next = NULL;
+	uint64_t taken = 0;
 
 	for (struct buffer *buffer = store->buffers; buffer; buffer = buffer->next) {
-		if (buffer->taken && !store->lanes.roomy)
-			return NULL;
+		taken += buffer->taken ? buffer->capacity : 0;
 		if (!next && buffer->sealed && !buffer->taken)
 			next = buffer;
 	}
+	if (taken > (store->lanes.roomy ? MAX_TAKEN : 0))
+		return NULL;
 	return store->write_error || store->sorting ? NULL : next;
 }
 

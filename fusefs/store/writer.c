@@ -103,6 +103,7 @@ static struct stretch append(struct store *store, const struct placement *placem
 void writer_move(struct store *store, const struct placement *placement, struct stretch stretch,
 		 const uint8_t *bytes)
 {
+	audit_note_move(store);
 	while (stretch.length > 0) {
 		struct stretch to = append(store, placement, 0, 0, bytes, (size_t)stretch.length);
 

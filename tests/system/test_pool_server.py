@@ -17,6 +17,7 @@ pytestmark = pytest.mark.sanitize
 
 libc = ctypes.CDLL(None, use_errno=True)
 AT_FDCWD, RENAME_WHITEOUT = -100, 4
+CAPABILITY = struct.pack('<5I', 0x2000000, 1 << 13, 0, 0, 0)
 
 
 def checked(result):
@@ -294,6 +295,11 @@ def test_an_append_only_file_cannot_be_changed_through_a_descriptor(mnt):
     with open(mnt / 'file', 'a+b') as file:
         assert not succeeds(mmap.mmap, file.fileno(), 4)
 
+    run('chattr', '-a', mnt / 'file')
+    os.setxattr(mnt / 'file', 'security.capability', CAPABILITY)
+    run('chattr', '+a', mnt / 'file')
+    assert not succeeds(open, mnt / 'file', 'a+b')
+
 
 def test_a_file_without_a_name_can_be_given_one(pool, mnt):
     if not built_with('TMPFILE'):
@@ -327,6 +333,16 @@ def test_a_change_of_contents_takes_privileges_away(pool, command, user, left):
     assert stat.S_IMODE(file.stat().st_mode) == left
 
 
+def test_a_stranger_cannot_take_privileges_away(pool):
+    need_root()
+    file = pool.create(3, 2, 1).mount('allow_other').mnt / 'file'
+    file.touch()
+    file.chmod(0o6755)
+    chown = subprocess.run(['/usr/bin/python3', '-c', 'import os; os.chown("file", -1, -1)'],
+                           cwd=file.parent, user=NOBODY, group=NOBODY, capture_output=True)
+    assert b'PermissionError' in chown.stderr and stat.S_IMODE(file.stat().st_mode) == 0o6755
+
+
 def test_chown_clears_setuid_and_a_write_clears_capabilities(mnt):
     need_root()
     file = mnt / 'file'
@@ -337,6 +353,6 @@ def test_chown_clears_setuid_and_a_write_clears_capabilities(mnt):
         assert stat.S_IMODE(file.stat().st_mode) == 0o755
     with open(file, 'ab', buffering=0) as opened:
         opened.write(b'first')
-        os.setxattr(file, 'security.capability', struct.pack('<5I', 0x2000000, 1 << 13, 0, 0, 0))
+        os.setxattr(file, 'security.capability', CAPABILITY)
         opened.write(b'second')
     assert 'security.capability' not in os.listxattr(file)

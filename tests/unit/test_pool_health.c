@@ -251,6 +251,29 @@ static void a_link_asks_for_its_policy_and_takes_none_away(void)
 	rig_free(rig);
 }
 
+/* Asking while the bytes are in no segment must not settle the question for good. */
+static void bytes_in_the_journal_can_be_below_their_policy(void)
+{
+	struct rig *rig = pool_with_a_file(6, 4, 2);
+	struct inode safe, file;
+
+	REQUIRE(fs_make(rig->fs, ROOT_INODE, "safe", &(struct making){ .mode = S_IFDIR }, &safe) ==
+		0);
+	set_policy(rig, safe.id, 3, 3);
+	REQUIRE(RIG_RUN(rig, repair) == 0 && rig_write(rig, "new", 2, 0, KIB) == 0);
+	REQUIRE(fs_link(rig->fs, rig_file(rig, "new"), safe.id, "new", &file) == 0);
+	CHECK(rig_health(rig)->below_policy && fs_sync(rig->fs) == 0);
+
+	sim_cut_after(1);
+	rig_close(rig);
+	sim_restart(true, &rig->random);
+	REQUIRE(rig_open(rig) == 0);
+	CHECK(rig_health(rig)->below_policy);
+	CHECK(RIG_RUN(rig, repair) == 0 && !rig_health(rig)->below_policy);
+	CHECK(rig_verify(rig, "new", 2, KIB) == 0);
+	rig_free(rig);
+}
+
 static bool stop_near_the_end(void *context, uint64_t done, uint64_t total)
 {
 	(void)context;
@@ -450,6 +473,7 @@ const struct unit_test unit_tests[] = {
 	TEST(a_replacement_that_leaves_no_majority_leaves_nothing_to_commit),
 	TEST(a_removal_counts_the_room_that_narrower_stripes_take),
 	TEST(a_link_asks_for_its_policy_and_takes_none_away),
+	TEST(bytes_in_the_journal_can_be_below_their_policy),
 	TEST(a_resumed_scrub_covers_what_was_written_since),
 	TEST(a_known_loss_outlasts_the_pool_directory_until_its_file_is_deleted),
 	TEST(a_member_at_its_quota_is_named_and_gone_around),
