@@ -45,8 +45,16 @@ static void serve_other_successors(struct jobs *jobs, const struct segment_row *
 	}
 }
 
+static bool any_failed(struct member *const targets[MAX_MEMBERS])
+{
+	for (unsigned i = 0; i < MAX_MEMBERS; i++)
+		if (targets[i] && !member_usable(targets[i]))
+			return true;
+	return false;
+}
+
 /* A segment that is as wide as the pool has nowhere to put the fragment, and is recoded. */
-static int drain_segment(struct job *job, int64_t id)
+static int try_draining(struct job *job, int64_t id)
 {
 	struct jobs *jobs = job->jobs;
 	struct segment_row segment = { .id = id };
@@ -70,7 +78,17 @@ static int drain_segment(struct job *job, int64_t id)
 		rc = placed ? rebuild_fragments(job, id, targets) : -ENODATA;
 	if (rc < 0 && rc != -EINTR && check_successor(job, jobs->draining) < 0)
 		return -ENXIO;
+	if (rc < 0 && rc != -EINTR && any_failed(targets))
+		return -EAGAIN;
 	return rc == -ENODATA ? repair_salvage(job, id) : rc;
+}
+
+/* The death of one target must not cost the others their fragments. */
+static int drain_segment(struct job *job, int64_t id)
+{
+	int rc = try_draining(job, id);
+
+	return rc == -EAGAIN ? try_draining(job, id) : rc;
 }
 
 /* Returns 0, or -EAGAIN if some segment, finished or being written, still names it. */

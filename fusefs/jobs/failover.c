@@ -28,13 +28,35 @@ static bool is_missed(struct jobs *jobs, const struct member *member)
 	return member_missing(member) && space_used(jobs->store, member) > 0;
 }
 
+struct survey {
+	const struct store *store;
+	bool out_of_reach; /* some data is */
+};
+
+static void note_reach(void *context, const struct segment_row *sum,
+		       const struct damage_row *damage, uint64_t count)
+{
+	struct survey *survey = context;
+
+	(void)damage, (void)count;
+	survey->out_of_reach |= bit_count(segment_absent(survey->store, sum)) > sum->policy.m;
+}
+
+/*
+ * A member that is being replaced went earlier, and shares its place in the stripes with its
+ * successor. So it counts only if some data is out of reach.
+ */
 static bool too_many_gone(struct jobs *jobs)
 {
+	struct survey survey = { jobs->store, false };
 	struct policy_row row = { 0 };
 	int64_t gone = 0;
 
+	meta_census(jobs->meta, note_reach, &survey);
 	FOR_MEMBERS (jobs->members, member)
-		gone += is_missed(jobs, member) || (member->present && member_silent(member));
+		if (!member->row.leaving || survey.out_of_reach)
+			gone += is_missed(jobs, member) ||
+				(member->present && member_silent(member));
 	while (meta_next_policy(jobs->meta, row.inode, &row) == 0)
 		if (gone > row.policy.m)
 			return true;

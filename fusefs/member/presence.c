@@ -213,13 +213,15 @@ struct root *root_reach(struct member *member)
  */
 static const char *adopt(struct member *member, struct root *root)
 {
-	member->contested = member->disk->lock(root->fd, member->only_read) == -EWOULDBLOCK;
-	if (member->contested)
-		return "is in use through another pool directory";
-
 	int rc = member->disk->identify(root->fd, &root->identity);
 	if (rc == 0)
 		rc = root_ask_device(member, root);
+
+	/* Only then, as requests that are failing on a dead disk still hold our own lock. */
+	member->contested =
+		rc == 0 && member->disk->lock(root->fd, member->only_read) == -EWOULDBLOCK;
+	if (member->contested)
+		return "is in use through another pool directory";
 	if (rc < 0)
 		return label_problem(rc);
 

@@ -12,7 +12,7 @@
 
 struct store;
 
-/* Starts the placer's thread. The members and the journal must outlive the store. */
+/* Starts the placers' threads. The members and the journal must outlive the store. */
 int store_open(struct store **out, struct env *env, struct members *members,
 	       struct journal *journal, struct why *why);
 

@@ -63,6 +63,7 @@ def test_a_dead_disk_is_missing_and_can_be_unmounted_and_returns_by_itself(mirro
     mirror.disks[0].die()
     status = mirror.status()
     assert (status['tolerance'], status['members'][0]['state']) == (0, 'missing')
+    assert 'cannot be read' in status['members'][0]['cause']
     wait_until(lambda: run('umount', mirror.members[0], status=None).returncode == 0,
                'the dead disk is let go')
     write_synced(mirror.mnt / 'other', DATA)

@@ -175,6 +175,25 @@ def test_missing_members_are_rebuilt_on_spares_by_one_job(pool):
     assert [event['event'] for event in heard(program)].count('job') == 1
 
 
+def test_a_spare_that_dies_part_way_does_not_end_the_rebuilding(pool):
+    first, second = filled(pool, spares=2, members=3, k=2, m=1).spares
+    for number in range(3):
+        write_synced(pool.mount().mnt / f'more {number}', DATA)
+        pool.umount()
+    unplug(pool, 0)
+    with subprocess.Popen([*pool.mount('repair_after=never').program(), 'replace', pool.path,
+                           pool.members[0], first, '--rate', '1M']) as job:
+        wait_until(lambda: any(member['path'] == str(first) and member['used']
+                               for member in pool.status()['members']), 'it has a fragment')
+        job.send_signal(signal.SIGINT)
+    pool.umount()
+    first.rename(f'{first} away')
+    assert pool.mount('repair_after=1s').status()['tolerance'] == 0
+    wait_until(lambda: (status := pool.status())['tolerance'] == 1 and not status['job'],
+               'the other spare has it all')
+    assert survives(pool, pool.members[1])
+
+
 def test_a_scrub_makes_way_for_a_rebuild(pool):
     filled(pool, spares=1).mount('repair_after=0s')
     with subprocess.Popen([*pool.program(), 'scrub', pool.path, '--rate', '1K'], text=True,
