@@ -54,8 +54,7 @@ struct open_segment {
 	uint64_t gaps;           /* the fragments that are left unwritten */
 	int64_t synced, syncing; /* bytes of each fragment */
 
-	/* From row.size up, runs on their way: they are given a place, submitted and settled in
-	 * turn. */
+	/* How far runs have been recorded or given up, sent to the members, and given a place. */
 	int64_t settled, submitted, end;
 	bool closed;
 	bool suspect; /* the runs past `synced` must be written again */

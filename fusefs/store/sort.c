@@ -65,7 +65,7 @@ static void list_parts(struct store *store, struct sort *sort, int64_t run)
 	}
 }
 
-/* Waits. Returns NULL if the burst is to be placed as it is. No placer frees its buffers. */
+/* Waits. Returns NULL if the burst is to be placed as it is. None of it is freed meanwhile. */
 static struct sort *begin(struct store *store, const struct buffer *first)
 {
 	struct sort *sort = malloc(sizeof(*sort));
