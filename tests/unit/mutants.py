@@ -26,7 +26,8 @@ FAULTS = {
     'a file follows the weakest of its links':
         ('../meta/queries.c', r'a->m > b->m', '(b->m == 0 || a->m < b->m)'),
     'repair leaves data below its policy':
-        ('jobs/repair.c', r'store_below_policy\(store\) \? 0 : -ENOENT', '-ENOENT'),
+        ('jobs/repair.c', r'store_below_policy\(store\) \? compact_make_way\(job\) : -ENOENT',
+         '-ENOENT'),
 }
 
 

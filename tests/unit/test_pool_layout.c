@@ -91,7 +91,7 @@ static void writing_goes_on_during_a_sort(void)
 }
 
 /* A burst has several runs on their way to one segment, and any may be the first to fail. */
-static void no_run_is_kept_behind_one_that_a_member_refused(void)
+static void a_write_refused_within_a_burst_costs_no_data_or_parity(void)
 {
 	for (unsigned nth = 1; nth <= 6; nth++) {
 		struct rig *rig = rig_new(7, LACUNA_RS, 4, 2);
@@ -206,7 +206,7 @@ const struct unit_test unit_tests[] = {
 	TEST(files_written_at_once_do_not_mix),
 	TEST(random_writes_are_sorted_and_overwritten_ones_dropped),
 	TEST(writing_goes_on_during_a_sort),
-	TEST(no_run_is_kept_behind_one_that_a_member_refused),
+	TEST(a_write_refused_within_a_burst_costs_no_data_or_parity),
 	TEST(a_stream_is_read_ahead_once_and_random_reads_not_at_all),
 	TEST(a_stream_goes_around_a_hung_member),
 	TEST(every_member_holds_data_as_well_as_parity),
