@@ -207,7 +207,6 @@ int journal_check(struct journal *journal)
 	return 0;
 }
 
-/* The journal of a pool that is not open for writing stays as it is, whoever has gone since. */
 /* By number, the members whose part of a generation can be counted on. */
 static uint64_t sound_members(const struct journal *journal, const struct generation *generation)
 {
@@ -220,6 +219,7 @@ static uint64_t sound_members(const struct journal *journal, const struct genera
 	return sound & ~journal_damage(journal);
 }
 
+/* The journal of a pool that is not open for writing stays as it is, whoever has gone since. */
 int journal_margin(const struct journal *journal)
 {
 	/* A recovery passes over a generation of which it finds no marker. */

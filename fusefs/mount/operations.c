@@ -171,6 +171,12 @@ static void on_tmpfile(fuse_req_t request, fuse_ino_t parent, mode_t mode,
 }
 #endif
 
+static bool is_privileged(struct fs *fs, const struct inode *inode)
+{
+	return (inode->mode & (S_ISUID | S_ISGID)) ||
+	       fs_getxattr(fs, inode->id, "security.capability", NULL, 0) >= 0;
+}
+
 /*
  * A shared mapping could change any byte of an append-only file, and the kernel makes none of a
  * file that is open for direct I/O. But nor does it then take away privileges.
@@ -188,9 +194,7 @@ static int follow_inode_flags(struct fs *fs, int64_t id, struct fuse_file_info *
 	if ((inode.flags & FS_IMMUTABLE_FL) || !(file->flags & O_APPEND))
 		return -EPERM;
 	file->direct_io = (file->flags & O_ACCMODE) == O_RDWR;
-	bool privileged = (inode.mode & (S_ISUID | S_ISGID)) ||
-			  fs_getxattr(fs, id, "security.capability", NULL, 0) >= 0;
-	return file->direct_io && privileged ? -EPERM : 0;
+	return file->direct_io && is_privileged(fs, &inode) ? -EPERM : 0;
 }
 
 static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)

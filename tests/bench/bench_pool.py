@@ -167,8 +167,8 @@ def measure(options, contenders, archive):
                     continue
                 with tempfile.TemporaryDirectory(dir=options.directory) as root:
                     fs = make(Path(root)).mount()
-                    warm_memory(WARMED.get(row, LARGE))
                     try:
+                        warm_memory(WARMED.get(row, LARGE))
                         for work, value in ROWS[row](fs, archive):
                             samples[work][name].append(value)
                     finally:

@@ -230,14 +230,21 @@ static void a_removal_counts_the_room_that_narrower_stripes_take(void)
 	rig_free(rig);
 }
 
-static void a_link_asks_for_its_policy_and_takes_none_away(void)
+static struct inode make_safe_directory(struct rig *rig)
 {
-	struct rig *rig = pool_with_a_file(6, 5, 1);
-	struct inode safe, file;
+	struct inode safe;
 
 	REQUIRE(fs_make(rig->fs, ROOT_INODE, "safe", &(struct making){ .mode = S_IFDIR }, &safe) ==
 		0);
 	set_policy(rig, safe.id, 3, 3);
+	return safe;
+}
+
+static void a_link_asks_for_its_policy_and_takes_none_away(void)
+{
+	struct rig *rig = pool_with_a_file(6, 5, 1);
+	struct inode safe = make_safe_directory(rig), file;
+
 	CHECK(is_healthy(rig, 1));
 	REQUIRE(fs_link(rig->fs, rig_file(rig, "old"), safe.id, "old", &file) == 0);
 	CHECK(rig_health(rig)->verdict == POOL_DEGRADED && rig->health.below_policy);
@@ -255,11 +262,8 @@ static void a_link_asks_for_its_policy_and_takes_none_away(void)
 static void bytes_in_the_journal_can_be_below_their_policy(void)
 {
 	struct rig *rig = pool_with_a_file(6, 4, 2);
-	struct inode safe, file;
+	struct inode safe = make_safe_directory(rig), file;
 
-	REQUIRE(fs_make(rig->fs, ROOT_INODE, "safe", &(struct making){ .mode = S_IFDIR }, &safe) ==
-		0);
-	set_policy(rig, safe.id, 3, 3);
 	REQUIRE(RIG_RUN(rig, repair) == 0 && rig_write(rig, "new", 2, 0, KIB) == 0);
 	REQUIRE(fs_link(rig->fs, rig_file(rig, "new"), safe.id, "new", &file) == 0);
 	CHECK(rig_health(rig)->below_policy && fs_sync(rig->fs) == 0);
