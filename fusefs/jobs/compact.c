@@ -297,8 +297,6 @@ void compact_reclaim(void *context, int64_t inode, size_t size)
 	store_probe(jobs->store);
 	uint64_t churn = jobs->activity->churn;
 	bool futile = churn == jobs->churn_reclaimed;
-	if (journal_database_full(jobs->journal))
-		store_save(jobs->store);
 
 	for (size_t i = 0; !futile && i < ARRAY_SIZE(percents); i++)
 		compact_pass(&job, percents[i], inode, size);

@@ -299,9 +299,11 @@ void store_save(struct store *store)
 		save(store);
 }
 
+/* Writers are refused until a save shows that the database's disk has room again. */
 static bool save_overdue(const struct store *store)
 {
-	return store->save_asked || meta_retained(store->meta) > COMMIT_BYTES ||
+	return store->save_asked || journal_database_full(store->journal) ||
+	       meta_retained(store->meta) > COMMIT_BYTES ||
 	       (meta_retained(store->meta) > 0 &&
 		clock_ms() - journal_saved_at(store->journal) > SAVE_BY_MS);
 }

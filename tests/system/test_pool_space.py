@@ -107,9 +107,12 @@ def test_when_the_databases_disk_fills_up_files_can_still_be_read_and_deleted(po
     write_synced(pool.remount().mnt / 'deleted', noise(8 * MIB))
     subprocess.run(['cp', '/dev/zero', system / 'filler'], stderr=subprocess.DEVNULL)
 
+    # Without the syncs, more could get in before the first save than even the emptied disk holds.
     with pytest.raises(OSError, match='No space'):
         for count in range(10**6):
             (pool.mnt / str(count)).mkdir()
+            if count % 100 == 0:
+                sync_directory(pool.mnt)
     (pool.mnt / 'deleted').unlink()
     sync_directory(pool.mnt)
     wait_until(lambda: disk_usage(*pool.members) < 9 * MIB, 'the space is back')
