@@ -107,7 +107,7 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 	if (fs_frozen(fs, id))
 		rc = -EROFS;
 	else if (kind == FALLOC_FL_PUNCH_HOLE)
-		rc = store_begin_change(fs->store, CHANGE_SHRINK);
+		rc = store_begin_punch(fs->store, id, offset, offset + length);
 	else
 		rc = store_begin_preallocation(fs->store, id, offset, offset + length, kind != 0);
 	if (rc == 0)

@@ -104,6 +104,16 @@ static int leave_behind(struct fs *fs, int64_t parent, const char *name,
 	return 0;
 }
 
+static bool lengthens(struct fs *fs, const char *name, int64_t new_parent, const char *new_name)
+{
+	struct entry entry;
+
+	if (strlen(new_name) <= strlen(name))
+		return false;
+	store_lock(fs->store);
+	return fs_end(fs, entry_get(fs, new_parent, new_name, &entry)) == -ENOENT;
+}
+
 int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t new_parent,
 		      const char *new_name, unsigned flags, const struct making *making)
 {
@@ -112,7 +122,8 @@ int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t n
 	if (flags != 0 && flags != RENAME_NOREPLACE && (flags != RENAME_EXCHANGE || making))
 		return -EINVAL;
 
-	int rc = fs_begin(fs, making ? CHANGE_GROW : CHANGE_SHRINK,
+	bool grows = making || lengthens(fs, name, new_parent, new_name);
+	int rc = fs_begin(fs, grows ? CHANGE_GROW : CHANGE_SHRINK,
 			  in_snapshot(parent) ? parent : new_parent);
 	if (rc == 0)
 		rc = side_get(fs, parent, name, &from);

@@ -30,10 +30,18 @@ void xattr_delete_all(struct fs *fs, int64_t id)
 		meta_delete(fs->meta, TABLE_XATTR, &fs->xattr);
 }
 
-ssize_t fs_getxattr(struct fs *fs, int64_t id, const char *name, void *value, size_t size)
+/* A file whose snapshot has been deleted must not pass for one without ACLs. */
+static int begin_reading(struct fs *fs, int64_t id)
 {
 	store_lock(fs->store);
-	int rc = xattr_get(fs, id, name);
+	return in_snapshot(id) ? inode_get(fs, id, &(struct inode){ 0 }) : 0;
+}
+
+ssize_t fs_getxattr(struct fs *fs, int64_t id, const char *name, void *value, size_t size)
+{
+	int rc = begin_reading(fs, id);
+	if (rc == 0)
+		rc = xattr_get(fs, id, name);
 	if (rc == 0 && size > 0 && size < (size_t)fs->xattr.size)
 		rc = -ERANGE;
 	if (rc == 0 && size > 0)
@@ -61,8 +69,9 @@ static ssize_t list_names(struct fs *fs, int64_t id, bool privileged, char *name
 
 ssize_t fs_listxattr(struct fs *fs, int64_t id, bool privileged, char *names, size_t size)
 {
-	store_lock(fs->store);
-	return fs_end(fs, list_names(fs, id, privileged, names, size));
+	int rc = begin_reading(fs, id);
+
+	return fs_end(fs, rc < 0 ? rc : list_names(fs, id, privileged, names, size));
 }
 
 static bool is_acl(const char *name)

@@ -238,6 +238,10 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 	/* Recoding writes to those that can be written, however many are listed. */
 	uint64_t room = space_depth(sizes, staying, width) * width;
 	int rc = count_needed(job, member, usable + (extra != NULL), &needed);
+
+	/* A promise of space holds up nothing that a failed or failing disk calls for. */
+	if (!extra && member_usable(member))
+		needed += space_promised(jobs->store);
 	if (rc == 0 && room < needed)
 		return why_set(&job->why, -ENOSPC,
 			       "without %s the members could hold %s, and they must hold %s; add a "

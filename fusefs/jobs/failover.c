@@ -77,7 +77,16 @@ static bool is_chosen(const struct rescue *rescue, const struct member *spare)
 	return false;
 }
 
-/* The one that has begun already, or else the smallest spare that is large enough. */
+/* The smallest that is about as large as some member; and failing that, the largest. */
+static bool suits_better(struct jobs *jobs, const struct member *spare, const struct member *other)
+{
+	uint64_t ample = members_least_size(jobs->members) / 8 * 7;
+
+	return min_u64(spare->free, other->free) >= ample ? spare->free < other->free
+							  : spare->free > other->free;
+}
+
+/* The one that has begun already, or else a spare with room for what the member holds. */
 static struct member *stand_in_for(struct jobs *jobs, const struct member *member,
 				   const struct rescue *rescue)
 {
@@ -89,7 +98,7 @@ static struct member *stand_in_for(struct jobs *jobs, const struct member *membe
 	FOR_SPARES (jobs->members, spare)
 		if (member_writable(spare) && !member_silent(spare) && !is_chosen(rescue, spare) &&
 		    spare->free > space_used(jobs->store, member) &&
-		    (!best || spare->free < best->free))
+		    (!best || suits_better(jobs, spare, best)))
 			best = spare;
 	return best;
 }

@@ -187,6 +187,19 @@ static json_t *remount(const struct remounter *remounter, const json_t *request)
 	return json_pack("{sb}", "result", true);
 }
 
+/* Without a receipt, a client would take our death for a refusal, and make the change again. */
+static json_t *serve(struct client *client, const json_t *request, enum service_kind kind)
+{
+	if (kind == SERVICE_CHANGE) {
+		json_t *receipt = json_object();
+
+		tell_client(client, receipt);
+		json_decref(receipt);
+	}
+	return service_answer(client->control->service, request,
+			      &(struct audience){ tell_client, client_gone, client });
+}
+
 /* A command that holds the pool for one job closes it after that job, so it takes on no other. */
 static json_t *answer(struct client *client, const json_t *request)
 {
@@ -204,8 +217,7 @@ static json_t *answer(struct client *client, const json_t *request)
 	if (strcmp(command, CONTROL_REMOUNT) == 0 && client->control->remounter.remount)
 		return remount(&client->control->remounter, request);
 	if (!service->sole_job || service_kind(command) == SERVICE_QUESTION)
-		return service_answer(service, request,
-				      &(struct audience){ tell_client, client_gone, client });
+		return serve(client, request, service_kind(command));
 
 	why_set(&why, -EBUSY, JOB_CONFLICT, command, service->sole_job);
 	return json_pack("{so}", "error", json_text(why.text));

@@ -1,7 +1,7 @@
 /*
  * The control socket in the pool directory, served by whichever process holds the pool. A
  * connection carries one request and its answers, each a line of JSON; see service.h. A client
- * stops its job by closing its sending side.
+ * stops its job by closing its sending side. A change is first acknowledged by an empty event.
  */
 #ifndef LACUNA_MOUNT_CONTROL_H
 #define LACUNA_MOUNT_CONTROL_H

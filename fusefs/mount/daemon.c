@@ -136,9 +136,9 @@ static int await_end(struct daemon *daemon)
 	options->serving(options->env.context);
 	while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended)
 		sigwait(&daemon->signals, &number);
-	if (!daemon->loop_ended)
-		openings_flush_mappings(&daemon->mount.openings, daemon->mount.session);
-	return 0;
+	return daemon->loop_ended
+		       ? 0
+		       : openings_flush_mappings(&daemon->mount.openings, daemon->mount.session);
 }
 
 static void set_serving(struct daemon *daemon, bool serving)
@@ -148,14 +148,16 @@ static void set_serving(struct daemon *daemon, bool serving)
 	pthread_mutex_unlock(&daemon->flushing);
 }
 
-static void flush_mappings(void *context)
+static int flush_mappings(void *context)
 {
 	struct daemon *daemon = context;
+	int rc = 0;
 
 	pthread_mutex_lock(&daemon->flushing);
 	if (daemon->serving)
-		openings_flush_mappings(&daemon->mount.openings, daemon->mount.session);
+		rc = openings_flush_mappings(&daemon->mount.openings, daemon->mount.session);
 	pthread_mutex_unlock(&daemon->flushing);
+	return rc;
 }
 
 static int serve(struct daemon *daemon, struct why *why)

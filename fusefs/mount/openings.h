@@ -21,7 +21,7 @@ void openings_clear(struct openings *openings);
 bool openings_allow_writing(struct openings *openings, int64_t inode);
 bool openings_allow_mapping(struct openings *openings, int64_t inode);
 
-/* Has the kernel write out the mapped pages that were changed. The session must be served. */
-void openings_flush_mappings(struct openings *openings, struct fuse_session *session);
+/* Has the kernel write out changed mapped pages, to a session that is served. 0 or -errno. */
+int openings_flush_mappings(struct openings *openings, struct fuse_session *session);
 
 #endif

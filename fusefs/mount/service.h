@@ -20,7 +20,7 @@ struct service {
 	const char *sole_job;   /* the one for which a command opened the pool, or NULL */
 
 	/* Has the kernel hand over what was written to shared mappings. It may be NULL. */
-	void (*flush_mappings)(void *context);
+	int (*flush_mappings)(void *context);
 	void *context;
 };
 

@@ -28,10 +28,9 @@ static int do_create(struct call *call)
 	const struct service *service = call->service;
 	struct snapshot_row taken;
 
-	if (service->flush_mappings)
-		service->flush_mappings(service->context);
-
-	int rc = pool_snapshot(service->pool, call->names[0], &taken, call->why);
+	int rc = service->flush_mappings ? service->flush_mappings(service->context) : 0;
+	if (rc == 0)
+		rc = pool_snapshot(service->pool, call->names[0], &taken, call->why);
 	return rc < 0 ? rc : describe_taken(call, &taken);
 }
 

@@ -25,6 +25,9 @@ int pool_open(struct pool **out, const char *path, const struct env_options *opt
 int pool_recover(struct pool **out, const char *path, char *const directories[], unsigned count,
 		 const struct env_options *options, struct why *why);
 
+/* Whether it is certain that no process has the pool open. */
+bool pool_is_unclaimed(const char *path);
+
 /* Commits and frees. An error means that changes since the last commit are lost. */
 int pool_close(struct pool *pool, struct why *why);
 

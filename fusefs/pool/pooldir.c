@@ -55,3 +55,16 @@ int pooldir_claim(struct pool *pool, const char *path, struct why *why)
 			       path);
 	return why_set(why, -error, "cannot lock %s: %s", path, strerror(error));
 }
+
+bool pool_is_unclaimed(const char *path)
+{
+	char lock[PATH_MAX + sizeof(LOCK_NAME)];
+
+	snprintf(lock, sizeof(lock), "%s/" LOCK_NAME, path);
+
+	int fd = open(lock, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
+	bool unclaimed = fd >= 0 && flock(fd, LOCK_SH | LOCK_NB) == 0;
+	if (fd >= 0)
+		close(fd);
+	return unclaimed;
+}

@@ -96,6 +96,23 @@ static int64_t punch_or_bury(struct store *store, int64_t inode, int64_t offset,
 	return change;
 }
 
+static bool lies_inside(int64_t offset, int64_t end, int64_t start, int64_t length)
+{
+	return start < offset && end < start + length;
+}
+
+int store_begin_punch(struct store *store, int64_t inode, int64_t offset, int64_t end)
+{
+	struct extent data;
+	struct preallocation range;
+	bool cuts = (meta_extent_from(store->meta, inode, offset, &data) == 0 &&
+		     lies_inside(offset, end, data.offset, data.length)) ||
+		    (meta_preallocation_from(store->meta, inode, offset, &range) == 0 &&
+		     lies_inside(offset, end, range.offset, range.length));
+
+	return store_begin_change(store, cuts ? CHANGE_GROW : CHANGE_SHRINK);
+}
+
 int64_t store_punch(struct store *store, int64_t inode, int64_t offset, int64_t end)
 {
 	int64_t change = punch_or_bury(store, inode, offset, end);

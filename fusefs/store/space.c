@@ -302,6 +302,21 @@ static uint64_t unpromised(struct store *store, uint64_t room)
 	return share < 1 ? room - (uint64_t)((double)room * share) : 0;
 }
 
+uint64_t space_promised(struct store *store)
+{
+	const struct map *promises = preallocations_by_policy(store);
+	uint64_t total = 0;
+	int64_t key;
+
+	for (size_t cursor = 0; map_next(promises, &cursor, &key);) {
+		struct policy policy = policy_of_key(key);
+
+		total += preallocation_cost(map_get(promises, key)) / (uint64_t)policy.k *
+			 (uint64_t)(policy.k + policy.m);
+	}
+	return total;
+}
+
 uint64_t space_room(struct store *store, const struct placement *placement)
 {
 	uint64_t room = capacity(store, placement, false).usable;

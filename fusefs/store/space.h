@@ -60,6 +60,9 @@ int64_t space_parity(const struct store *store, const struct placement *wanted);
 /* Whether so few members have room to spare that a stripe of this policy may have to narrow. */
 bool space_is_tight(const struct store *store, const struct policy *policy);
 
+/* What the members would hold between them of all that has been promised to files. */
+uint64_t space_promised(struct store *store);
+
 /* What can be written so, beyond all that is buffered. */
 uint64_t space_room(struct store *store, const struct placement *placement);
 

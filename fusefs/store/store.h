@@ -34,7 +34,7 @@ void store_unlock(struct store *store);
 
 enum change {
 	CHANGE_GROW,   /* refused when the pool is full */
-	CHANGE_SHRINK, /* always has room */
+	CHANGE_SHRINK, /* always has room, so repeating it must not make the rows grow and grow */
 	CHANGE_LAZY,   /* its loss would be no error, so it never waits: -EAGAIN during a commit */
 	CHANGE_UPKEEP, /* as shrinking, by the pool itself, which does not count as being in use */
 };
@@ -53,6 +53,9 @@ int store_begin_write(struct store *store, int64_t inode, int64_t offset, size_t
 
 /* Waits. The same for store_clone() into this range, which may have been promised its room. */
 int store_begin_clone(struct store *store, int64_t inode, int64_t offset, int64_t end);
+
+/* Waits. The same for store_punch(), which needs room only if it cuts a row in two. */
+int store_begin_punch(struct store *store, int64_t inode, int64_t offset, int64_t end);
 
 /* Each returns the change in the file's stored bytes; failures show in meta_error(). */
 int64_t store_write(struct store *store, int64_t inode, int64_t offset, const uint8_t *bytes,

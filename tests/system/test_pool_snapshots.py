@@ -1,16 +1,22 @@
 """Snapshots and clones, through the command and a real mount."""
+import contextlib
 import errno
 import json
 import mmap
 import os
 import re
 import shutil
+import signal
 import struct
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 from harness import BUILD, LACUNA, SOURCE, lacuna, run
 from pools import KIB, MIB, NOBODY, disk_usage, need_root, noise, tree_of, wait_until, write_synced
+
 # user::rw-, user:1234:r--, group::r--, mask::r--, other::---
 ACL = struct.pack('<I' + 'HHi' * 5, 2, 1, 6, -1, 2, 4, 1234, 4, 4, -1, 16, 4, -1, 32, 0, -1)
 
@@ -139,6 +145,48 @@ def test_a_snapshot_has_what_was_stored_through_a_mapping(pool):
     assert (pool.mnt / '.snapshots/then/file').read_bytes()[:6] == b'before'
 
 
+def is_flushing(daemon):
+    """The thread that does so has only the FUSE device open, and waits uninterruptibly."""
+    with contextlib.suppress(OSError):
+        return any(len(os.listdir(task / 'fd')) == 1 and ') D ' in (task / 'stat').read_text()
+                   for task in Path(f'/proc/{daemon.pid}/task').iterdir())
+
+
+DIRTY_A_MAPPING = """
+import mmap, sys
+with open(sys.argv[1], 'r+b') as file, mmap.mmap(file.fileno(), 0) as mapping:
+    mapping.write(b'x' * len(mapping))
+    print(flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_a_daemon_killed_while_it_flushes_a_mapping_fails_the_snapshot_and_lets_go(rig):
+    pool = rig.pool(3, 2, 1).mount()
+    write_synced(pool.mnt / 'file', bytes(32 * MIB))
+    user = subprocess.Popen([sys.executable, '-c', DIRTY_A_MAPPING, pool.mnt / 'file'],
+                            stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    try:
+        user.stdout.readline()
+        with contextlib.ExitStack() as thaw:
+            for disk in pool.disks:
+                run('fsfreeze', '--freeze', disk.path)
+                thaw.callback(run, 'fsfreeze', '--unfreeze', disk.path)
+            create = subprocess.Popen([LACUNA, 'snapshot', 'create', pool.path, 'cut short'])
+            wait_until(lambda: is_flushing(pool.daemon), 'it flushes', 100)
+            pool.daemon.kill()
+        assert create.wait(100) == 2
+        lacuna('mount', pool.path, pool.mnt)
+        pool.reap(-signal.SIGKILL)
+    except BaseException:
+        run('umount', '--force', '--lazy', '--no-canonicalize', pool.mnt, status=None)
+        raise
+    finally:
+        user.kill()
+        user.communicate()
+    assert names(pool) == [] and (pool.mnt / 'file').stat().st_size == 32 * MIB
+
+
 def test_an_open_file_in_a_deleted_snapshot_gives_no_other_bytes(pool):
     (pool.create(3, 2, 1).mount().mnt / 'file').write_bytes(noise(MIB))
     pool.snapshot('create', 'name')
@@ -147,8 +195,10 @@ def test_an_open_file_in_a_deleted_snapshot_gives_no_other_bytes(pool):
         pool.snapshot('delete', 'name')
         assert not (pool.mnt / '.snapshots/name').exists()
         pool.snapshot('create', 'name')
-        with pytest.raises(OSError, match='Stale'):
-            file.read()
+        for use in (file.read, lambda: os.listxattr(file.fileno()),
+                    lambda: os.getxattr(file.fileno(), 'user.note')):
+            with pytest.raises(OSError, match='Stale'):
+                use()
     assert (pool.mnt / '.snapshots/name/file').read_bytes() == noise(MIB, 1)
 
 

@@ -234,6 +234,14 @@ def test_metadata_does_not_take_what_was_promised(pool):
     write_first(pool.remount().mnt / 'file', 12 * MIB, 64 * KIB)
 
 
+def test_a_member_does_not_leave_with_what_was_promised(pool):
+    run('fallocate', '-l', 22 * MIB, pool.create(k=2, m=1, sizes=['12M'] * 4).mount().mnt / 'file')
+    assert 'they must hold' in pool.run('remove', pool.members[3], status=2).stderr
+    os.truncate(pool.mnt / 'file', 16 * MIB)
+    pool.run('remove', pool.members[3])
+    write_first(pool.mnt / 'file', 16 * MIB, 64 * KIB)
+
+
 def test_a_copy_may_use_what_was_promised(pool):
     write_synced(pool.create(k=2, m=1, sizes=['12M'] * 3).mount().mnt / 'source', noise(MIB))
     run('fallocate', '-l', 8 * MIB, pool.mnt / 'copy')

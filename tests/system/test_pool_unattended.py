@@ -225,6 +225,15 @@ def test_without_a_spare_the_others_take_over_until_the_disk_returns(pool):
     assert pool.status()['tolerance'] == 2 and survives(pool, *pool.members[1:3])
 
 
+@pytest.mark.parametrize('sizes, chosen', [(['8M', '64M', '32M'], 2), (['8M', '16M'], 1)])
+def test_the_spare_that_suits_best_is_chosen(pool, sizes, chosen):
+    filled(pool, sizes=['32M'] * 6).lose(0)
+    spares = [pool.directory(f'spare of {size}', size) for size in sizes]
+    pool.run('add', *spares, '--spare', status=1)
+    logged(pool.mount('repair_after=0s'), 'has been rebuilt')
+    assert str(spares[chosen]) in [member['path'] for member in pool.status()['members']]
+
+
 def test_the_others_are_not_filled_up(pool):
     pool.create(k=2, m=1, sizes=['16M'] * 4).mount()
     write_synced(pool.mnt / 'file', bytes(pool.status()['size'] * 72 // 100))

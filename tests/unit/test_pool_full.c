@@ -1,7 +1,10 @@
 /* A full pool can be emptied, however much metadata it has and whatever is done to that first. */
 #include "tests/unit/pool/rig.h"
 
+#include <fcntl.h>
+
 #define FILES 6000
+#define PUNCH (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE)
 
 struct name {
 	char text[64];
@@ -99,6 +102,40 @@ static void changes_without_end_do_not_fill_the_journal(void)
 	rig_free(rig);
 }
 
+static void holes_do_not_fill_the_journal(void)
+{
+	struct rig *rig = small_pool();
+	int rc = 0;
+
+	fill(rig, 0);
+	for (int64_t offset = 1; rc == 0 && offset < (int64_t)(8 * MIB); offset += 32)
+		rc = fs_fallocate(rig->fs, rig_file(rig, "large"), PUNCH, offset, 1);
+	CHECK(rc == -ENOSPC && fs_sync(rig->fs) == 0);
+	CHECK(fs_fallocate(rig->fs, rig_file(rig, "large"), PUNCH, MIB, 4 * MIB) == 0);
+	check_room_comes_back(rig);
+	rig_free(rig);
+}
+
+static void longer_names_do_not_fill_the_journal(void)
+{
+	struct rig *rig = pool_of_small_files();
+	char longer[NAME_MAX + 1];
+	int rc = 0;
+
+	fill(rig, FILES);
+	for (unsigned i = 0; rc == 0 && i < FILES; i++) {
+		snprintf(longer, sizeof(longer), "%0*u", NAME_MAX, i);
+		rc = fs_rename(rig->fs, ROOT_INODE, name_of(i).text, ROOT_INODE, longer, 0);
+	}
+	CHECK(rc == -ENOSPC && fs_sync(rig->fs) == 0);
+
+	/* A shorter name needs no room, and nor does one that is there already. */
+	CHECK(fs_rename(rig->fs, ROOT_INODE, name_of(FILES - 1).text, ROOT_INODE, "short", 0) == 0);
+	CHECK(fs_rename(rig->fs, ROOT_INODE, "short", ROOT_INODE, name_of(FILES - 2).text, 0) == 0);
+	check_room_comes_back(rig);
+	rig_free(rig);
+}
+
 static void room_is_held_back_for_rows_that_no_checkpoint_has_yet(void)
 {
 	struct rig *rig = small_pool();
@@ -146,6 +183,8 @@ static void a_rollback_that_could_not_end_does_not_begin(void)
 
 const struct unit_test unit_tests[] = {
 	TEST(changes_without_end_do_not_fill_the_journal),
+	TEST(holes_do_not_fill_the_journal),
+	TEST(longer_names_do_not_fill_the_journal),
 	TEST(room_is_held_back_for_rows_that_no_checkpoint_has_yet),
 	TEST(a_snapshot_gets_no_copies_that_would_keep_it_from_being_deleted),
 	TEST(a_rollback_that_could_not_end_does_not_begin),

@@ -65,7 +65,7 @@ static enum exit_status hear_farewell(int socket, const char *pool)
 static enum exit_status unmount(char *mountpoint, const char *pool)
 {
 	int socket = await_close(pool), daemon = socket >= 0 ? watch_peer(socket) : -1;
-	enum exit_status status = mount_detach(mountpoint, false);
+	enum exit_status status = mount_detach(pool, mountpoint, false);
 	bool detached = status == EXIT_WELL;
 
 	if (detached && socket >= 0)

@@ -59,7 +59,7 @@ static void show_event(void *request, const json_t *event)
 		progress_clear();
 		puts(line);
 		fflush(stdout);
-	} else {
+	} else if (json_object_get(event, "total")) {
 		progress_show(command_of(request),
 			      (uint64_t)json_integer_value(json_object_get(event, "done")),
 			      (uint64_t)json_integer_value(json_object_get(event, "total")));

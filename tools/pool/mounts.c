@@ -38,10 +38,28 @@ static enum exit_status detach_as_user(char *mountpoint, bool lazily)
 	return EXIT_WELL;
 }
 
-enum exit_status mount_detach(char *mountpoint, bool lazily)
+static bool is_mounted_at(const char *pool, const char *mountpoint)
 {
-	for (int tries = 0; umount2(mountpoint, UMOUNT_NOFOLLOW | (lazily ? MNT_DETACH : 0)) < 0;
-	     tries++) {
+	char *occupant = pool_mounted_at(mountpoint);
+	bool there = occupant && strcmp(occupant, pool) == 0;
+
+	free(occupant);
+	return there;
+}
+
+/* A daemon holds its pool from before it mounts until after it unmounts, hence the order. */
+static bool has_lost_its_daemon(const char *pool, const char *mountpoint)
+{
+	return pool_is_unclaimed(pool) && is_mounted_at(pool, mountpoint);
+}
+
+/* A killed daemon can leave a thread behind, and then only force ends the kernel's wait for it. */
+enum exit_status mount_detach(const char *pool, char *mountpoint, bool lazily)
+{
+	int flags = UMOUNT_NOFOLLOW | (lazily ? MNT_DETACH : 0) |
+		    (has_lost_its_daemon(pool, mountpoint) ? MNT_FORCE : 0);
+
+	for (int tries = 0; umount2(mountpoint, flags) < 0; tries++) {
 		if (errno == EPERM)
 			return detach_as_user(mountpoint, lazily);
 		if (errno != EBUSY)
@@ -92,9 +110,10 @@ static enum exit_status outwait(const char *pool, char *mountpoint, int64_t wait
 {
 	enum holder holder = holder_of(pool);
 
-	if (holder == HOLDER_SILENT && is_dead(mountpoint)) {
+	if (holder == HOLDER_SILENT &&
+	    (has_lost_its_daemon(pool, mountpoint) || is_dead(mountpoint))) {
 		cli_warn("clearing the dead mount of %s at %s", pool, mountpoint);
-		return mount_detach(mountpoint, true);
+		return mount_detach(pool, mountpoint, true);
 	}
 	if (waited >= (holder == HOLDER_LEAVING ? LEAVING_MS : STAYING_MS))
 		return cli_fail("%s is already mounted at %s; run 'lacuna umount' first", pool,
@@ -147,11 +166,7 @@ static enum exit_status tell_kernel(const char *mountpoint, unsigned long flags)
 /* The daemon takes writes for as long as the kernel may send any. */
 enum exit_status mount_change(const char *pool, const char *mountpoint, unsigned long flags)
 {
-	char *occupant = pool_mounted_at(mountpoint);
-	bool there = occupant && strcmp(occupant, pool) == 0;
-
-	free(occupant);
-	if (!there)
+	if (!is_mounted_at(pool, mountpoint))
 		return cli_fail("%s is not mounted at %s", pool, mountpoint);
 	if (geteuid() != 0)
 		return cli_fail("only root can remount %s; unmount it, and mount it again",

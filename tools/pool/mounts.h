@@ -4,8 +4,8 @@
 
 #include "tools/cli/cli.h"
 
-/* Takes a mount away; `lazily`, even while it is in use. */
-enum exit_status mount_detach(char *mountpoint, bool lazily);
+/* Takes a pool's mount away; `lazily`, even while it is in use. */
+enum exit_status mount_detach(const char *pool, char *mountpoint, bool lazily);
 
 /*
  * Readies a mount point for a pool: clears a mount whose daemon has died, and waits for one that
