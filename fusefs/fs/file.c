@@ -5,6 +5,9 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+/* So many are walked through before others get a turn. */
+#define EXTENTS_IN_A_TURN 512
+
 int file_get(struct fs *fs, int64_t id, struct inode *inode)
 {
 	int rc = inode_get(fs, id, inode);
@@ -91,10 +94,53 @@ static bool splits_full_page(const struct inode *inode, int64_t edge)
 	return edge % page != 0 && edge - edge % page + page <= inode->size;
 }
 
-int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length)
+static int allocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t end)
 {
 	int kind = mode & ~FALLOC_FL_KEEP_SIZE;
 	struct inode inode;
+
+	if (fs_frozen(fs, id))
+		return -EROFS;
+
+	int rc = kind == FALLOC_FL_PUNCH_HOLE
+			 ? store_begin_punch(fs->store, id, offset, end)
+			 : store_begin_preallocation(fs->store, id, offset, end, kind != 0);
+	if (rc == 0)
+		rc = file_get(fs, id, &inode);
+	if (rc == 0)
+		rc = file_check_flags(&inode, kind != 0);
+	if (rc == 0 && kind != 0 &&
+	    (splits_full_page(&inode, offset) || splits_full_page(&inode, end)))
+		rc = map_set(&fs->exposed, id, 1);
+	if (rc != 0)
+		return rc;
+
+	if (kind != 0)
+		inode.stored += store_punch(fs->store, id, offset, end);
+	if (kind != FALLOC_FL_PUNCH_HOLE)
+		store_preallocate(fs->store, id, offset, end);
+	if (!(mode & FALLOC_FL_KEEP_SIZE) && end > inode.size)
+		inode.size = end;
+	inode_put_modified(fs, &inode);
+	return 0;
+}
+
+static int64_t end_of_turn(struct fs *fs, int64_t id, int64_t offset, int64_t end)
+{
+	struct extent extent;
+
+	for (int count = 0; count < EXTENTS_IN_A_TURN; count++) {
+		if (meta_extent_within(fs->meta, id, offset, end, &extent) < 0)
+			return end;
+		offset = extent.offset + extent.length;
+	}
+	return offset < end ? offset : end;
+}
+
+/* A fragmented file is promised its holes in parts, so after ENOSPC it may have some of them. */
+int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t length)
+{
+	int kind = mode & ~FALLOC_FL_KEEP_SIZE;
 
 	if (kind != 0 && kind != FALLOC_FL_PUNCH_HOLE && kind != FALLOC_FL_ZERO_RANGE)
 		return -EOPNOTSUPP;
@@ -104,27 +150,11 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 		return rc;
 
 	store_lock(fs->store);
-	if (fs_frozen(fs, id))
-		rc = -EROFS;
-	else if (kind == FALLOC_FL_PUNCH_HOLE)
-		rc = store_begin_punch(fs->store, id, offset, offset + length);
-	else
-		rc = store_begin_preallocation(fs->store, id, offset, offset + length, kind != 0);
-	if (rc == 0)
-		rc = file_get(fs, id, &inode);
-	if (rc == 0)
-		rc = file_check_flags(&inode, kind != 0);
-	if (rc == 0 && kind != 0 &&
-	    (splits_full_page(&inode, offset) || splits_full_page(&inode, offset + length)))
-		rc = map_set(&fs->exposed, id, 1);
-	if (rc == 0) {
-		if (kind != 0)
-			inode.stored += store_punch(fs->store, id, offset, offset + length);
-		if (kind != FALLOC_FL_PUNCH_HOLE)
-			store_preallocate(fs->store, id, offset, offset + length);
-		if (!(mode & FALLOC_FL_KEEP_SIZE) && offset + length > inode.size)
-			inode.size = offset + length;
-		inode_put_modified(fs, &inode);
+	for (int64_t end = offset + length, next; rc == 0 && offset < end; offset = next) {
+		next = kind == 0 ? end_of_turn(fs, id, offset, end) : end;
+		rc = allocate(fs, id, mode, offset, next);
+		if (next < end)
+			store_yield(fs->store);
 	}
 	return fs_end_change(fs, rc);
 }
@@ -155,9 +185,16 @@ static int64_t seek(struct fs *fs, int64_t id, int64_t offset, int whence)
 	}
 	if (inode.stored == inode.size)
 		return inode.size;
-	while (meta_extent_within(fs->meta, id, offset, offset + 1, &extent) == 0)
+	for (uint64_t count = 1; meta_extent_within(fs->meta, id, offset, offset + 1, &extent) == 0;
+	     count++) {
 		offset = extent.offset + extent.length;
-	return offset;
+		if (count % EXTENTS_IN_A_TURN == 0)
+			store_yield(fs->store);
+	}
+
+	/* If its snapshot was deleted meanwhile, the rest would have passed for a hole. */
+	rc = inode_get(fs, id, &inode);
+	return rc < 0 ? rc : offset;
 }
 
 int64_t fs_seek(struct fs *fs, int64_t id, int64_t offset, int whence)

@@ -45,16 +45,8 @@ static void serve_other_successors(struct jobs *jobs, const struct segment_row *
 	}
 }
 
-static bool any_failed(struct member *const targets[MAX_MEMBERS])
-{
-	for (unsigned i = 0; i < MAX_MEMBERS; i++)
-		if (targets[i] && !member_usable(targets[i]))
-			return true;
-	return false;
-}
-
-/* A segment that is as wide as the pool has nowhere to put the fragment, and is recoded. */
-static int try_draining(struct job *job, int64_t id)
+/* Returns -ENODATA if the segment must be recoded, as when it is as wide as the pool. */
+static int try_draining(struct job *job, int64_t id, bool alone)
 {
 	struct jobs *jobs = job->jobs;
 	struct segment_row segment = { .id = id };
@@ -70,7 +62,7 @@ static int try_draining(struct job *job, int64_t id)
 		taken |= placed ? bit(targets[i]->row.number) : 0;
 	}
 
-	if (placed)
+	if (placed && !alone)
 		serve_other_successors(jobs, &segment, taken, targets);
 
 	int rc = check_successor(job, jobs->draining);
@@ -78,17 +70,17 @@ static int try_draining(struct job *job, int64_t id)
 		rc = placed ? rebuild_fragments(job, id, targets) : -ENODATA;
 	if (rc < 0 && rc != -EINTR && check_successor(job, jobs->draining) < 0)
 		return -ENXIO;
-	if (rc < 0 && rc != -EINTR && any_failed(targets))
-		return -EAGAIN;
-	return rc == -ENODATA ? repair_salvage(job, id) : rc;
+	return rc;
 }
 
-/* The death of one target must not cost the others their fragments. */
+/* A target that dies or fills must not cost the others their fragments. */
 static int drain_segment(struct job *job, int64_t id)
 {
-	int rc = try_draining(job, id);
+	int rc = try_draining(job, id, false);
 
-	return rc == -EAGAIN ? try_draining(job, id) : rc;
+	if (rc < 0 && rc != -EINTR && rc != -ENXIO && rc != -ENODATA)
+		rc = try_draining(job, id, true);
+	return rc == -ENODATA ? repair_salvage(job, id) : rc;
 }
 
 /* Returns 0, or -EAGAIN if some segment, finished or being written, still names it. */
@@ -154,7 +146,7 @@ int drain(struct job *job, struct member *member)
 
 	if (member->present &&
 	    UNLOCKED(job->jobs->env, member_call(member, REQUEST_ERASE, "", 0)) < 0)
-		job_say(job, "%s could not be emptied; its files are of no more use", member->path);
+		job_say(job, NOT_EMPTIED, member->path);
 	member_refuse(member, "is no longer a member");
 	return job->jobs->save_roster(job->jobs->context, NULL, &job->why);
 }

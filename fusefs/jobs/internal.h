@@ -127,6 +127,7 @@ int repair_salvage(struct job *job, int64_t segment);
 struct member *reshape_find_member(struct jobs *jobs, const char *name);
 
 /* drain.c */
+#define NOT_EMPTIED "%s could not be emptied; its files are of no more use"
 int drain_check_fit(struct job *job, const struct member *member, const uint64_t *extra);
 int drain(struct job *job, struct member *member);
 

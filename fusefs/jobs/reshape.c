@@ -140,7 +140,9 @@ static int erase_former_member(struct job *job, const char *name)
 	int rc = job_require_writable(job);
 	if (rc == 0)
 		rc = job_renew_journal(job, true);
-	return rc < 0 ? rc : enlist_erase(job->jobs->env, name);
+	if (rc == 0 && enlist_erase(job->jobs->env, name) < 0)
+		job_say(job, NOT_EMPTIED, name);
+	return rc;
 }
 
 static int remove_member(struct job *job)
@@ -212,6 +214,23 @@ static int appoint(struct job *job, struct member *member, const char *path)
 	return rc < 0 ? rc : store_commit_and_reap(job->jobs->store);
 }
 
+/* One pair that fails does not keep the others waiting. Returns the first error. */
+static int drain_all(struct job *job, struct member *const members[], size_t count)
+{
+	struct why first = { 0 };
+	int failure = 0, rc = 0;
+
+	for (size_t i = 0; rc != -EINTR && i < count; i++) {
+		rc = members[i] ? drain(job, members[i]) : 0;
+		if (failure == 0) {
+			failure = rc;
+			first = job->why;
+		}
+	}
+	job->why = first;
+	return failure;
+}
+
 /* Every successor joins before anything moves, so that one pass over the data serves them all. */
 static int replace_all(struct job *job, const struct paths *successors)
 {
@@ -228,10 +247,7 @@ static int replace_all(struct job *job, const struct paths *successors)
 	for (size_t i = 0; rc == 0 && i < successors->count; i++)
 		rc = members[i] ? appoint(job, members[i], successors->path[i])
 				: erase_former_member(job, job->paths[2 * i]);
-	for (size_t i = 0; rc == 0 && i < successors->count; i++)
-		if (members[i])
-			rc = drain(job, members[i]);
-	return rc;
+	return rc < 0 ? rc : drain_all(job, members, successors->count);
 }
 
 /* Replacing is how a pool without a majority gets one again, so it need not begin with one. */

@@ -3,6 +3,9 @@
 
 #define EXTENTS_IN_A_STEP 256
 
+/* Each of those may displace a thousand others. */
+#define CHANGES_IN_A_STEP (8 << 10)
+
 /* What is known to be lost, or out of reach, is read, so that the copy fails as any other would. */
 static bool protects(struct store *store, int64_t id, const struct policy *wanted)
 {
@@ -24,12 +27,15 @@ struct cloned store_clone(struct store *store, const struct range *from, int64_t
 			  int64_t offset)
 {
 	int64_t end = from->offset + from->length, shift = offset - from->offset, at = from->offset;
+	size_t most_changes = meta_unlogged(store->meta) + CHANGES_IN_A_STEP;
 	struct cloned cloned = { 0 };
 	struct policy_row policy;
 
 	if (meta_policy_of(store->meta, inode, &policy) < 0)
 		return cloned;
-	for (int step = 0; step < EXTENTS_IN_A_STEP && at < end && !cloned.to_copy; step++) {
+	for (int step = 0; step < EXTENTS_IN_A_STEP && at < end && !cloned.to_copy &&
+			   meta_unlogged(store->meta) < most_changes;
+	     step++) {
 		struct extent extent;
 
 		if (meta_extent_within(store->meta, from->inode, at, end, &extent) < 0)

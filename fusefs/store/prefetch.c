@@ -6,8 +6,9 @@
  */
 #include "fusefs/store/internal.h"
 
-/* Planning holds the lock. */
+/* Planning holds the lock. Between a snapshot's extents lie any number of other snapshots'. */
 #define MAX_EXTENTS 4096
+#define MAX_SNAPSHOT_MS 20
 
 /* A disk passes over this much in far less time than it takes to seek. */
 #define MAX_GAP (256 << 10)
@@ -57,6 +58,7 @@ static size_t join(struct span spans[], size_t count)
 static size_t find_in_runs(struct store *store, int64_t inode, int64_t offset, int64_t *end,
 			   struct span spans[MAX_EXTENTS])
 {
+	int64_t until = clock_ms() + MAX_SNAPSHOT_MS;
 	struct extent extent;
 	size_t count = 0;
 
@@ -67,7 +69,7 @@ static size_t find_in_runs(struct store *store, int64_t inode, int64_t offset, i
 		offset =
 			extent.offset + extent.length < *end ? extent.offset + extent.length : *end;
 		spans[count++] = (struct span){ extent.run, from - origin, offset - origin, 0 };
-		if (count == MAX_EXTENTS)
+		if (count == MAX_EXTENTS || (in_snapshot(inode) && clock_ms() > until))
 			*end = offset;
 	}
 	return count;

@@ -19,6 +19,11 @@ void store_unlock(struct store *store)
 	env_unlock(store->env);
 }
 
+void store_yield(struct store *store)
+{
+	env_yield(store->env);
+}
+
 const struct store_activity *store_activity(const struct store *store)
 {
 	return &store->activity;

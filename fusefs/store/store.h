@@ -29,6 +29,7 @@ void store_on_full(struct store *store, store_reclaimer *reclaim, void *context)
 /* The pool's lock, for the filesystem, which keeps its rows in the same metadata. */
 struct meta *store_lock(struct store *store);
 void store_unlock(struct store *store);
+void store_yield(struct store *store); /* waits, only to let others in */
 
 /* Changing. */
 

@@ -213,6 +213,41 @@ static void two_dead_members_are_replaced_in_one_pass(void)
 	rig_free(rig);
 }
 
+struct mishap {
+	unsigned disk;
+	enum sim_state state;
+};
+
+static bool spoil_new_disk(void *context, uint64_t done, uint64_t total)
+{
+	const struct mishap *mishap = ((struct rig *)context)->owner;
+
+	if (done > total / 4)
+		sim_set_state(mishap->disk, mishap->state);
+	return true;
+}
+
+static void a_new_disk_that_fails_does_not_stop_the_other(void)
+{
+	for (unsigned i = 0; i < 4; i++) {
+		struct mishap mishap = { 6 + i % 2, i / 2 ? SIM_QUOTA : SIM_AWAY };
+		struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+
+		CHECK(rig_write(rig, "file", 1, 0, 16 * MIB) == 0 && fs_sync(rig->fs) == 0);
+		sim_erase(1);
+		sim_erase(4);
+		rig->owner = &mishap;
+		rig->job.progress = spoil_new_disk;
+		CHECK(RIG_RUN(rig, replace, rig->disks[1], rig->disks[6], rig->disks[4],
+			      rig->disks[7]) == -ENXIO);
+		CHECK(strstr(rig->job.why.text, rig->disks[mishap.disk]));
+		CHECK(rig_health(rig)->tolerance == 1);
+		sim_erase(0);
+		CHECK(rig_verify(rig, "file", 1, 16 * MIB) == 0);
+		rig_free(rig);
+	}
+}
+
 static void twenty_policies_at_once_fill_their_segments(void)
 {
 	struct rig *rig = rig_new(8, LACUNA_RS, 4, 2);
@@ -451,6 +486,7 @@ const struct unit_test unit_tests[] = {
 	TEST(a_stronger_policy_waits_for_metadata_that_is_as_strong),
 	TEST(weak_data_is_remembered_and_so_is_its_absence),
 	TEST(two_dead_members_are_replaced_in_one_pass),
+	TEST(a_new_disk_that_fails_does_not_stop_the_other),
 	TEST(twenty_policies_at_once_fill_their_segments),
 	TEST(a_fragmented_file_goes_in_small_commits_that_survive_a_crash),
 	TEST(buried_extents_are_holes_to_all_but_earlier_snapshots),
