@@ -1,6 +1,5 @@
 /* Inodes: their attributes, and how long they live. */
 #include "fusefs/fs/internal.h"
-#include "fusefs/store/space.h"
 
 #define RELATIME_SECONDS (24 * 60 * 60)
 
@@ -27,7 +26,7 @@ int inode_get_unprotected(struct fs *fs, int64_t id, struct inode *inode)
 
 int inode_check_room(struct fs *fs, const struct inode *inode)
 {
-	return space_is_low(fs->store) && meta_inode_is_kept(fs->meta, inode) ? -ENOSPC : 0;
+	return meta_inode_is_kept(fs->meta, inode) ? store_check_room(fs->store) : 0;
 }
 
 void inode_put_changed(struct fs *fs, struct inode *inode)

@@ -8,7 +8,7 @@
 #define MAX_VISITS 32
 #define MAX_ASKED (96 << 20) /* which may still be held when the write buffer has filled */
 
-/* While the pool is in use, as users' reads queue behind these. */
+/* While the pool is in use, as users' reads queue behind these; and for a job with a rate. */
 #define MIN_VISITS 3
 
 #define MAX_PASSED_OVER 16 /* segments, in looking for the next */
@@ -122,7 +122,8 @@ static bool wants_more(const struct walk *walk)
 		asked += run_size(&gather->layout->run) * bit_count(gather->asked);
 	}
 	return walk->count < MIN_VISITS ||
-	       (walk->count < MAX_VISITS && asked < MAX_ASKED && !jobs_hold_up_users(walk->jobs));
+	       (walk->count < MAX_VISITS && asked < MAX_ASKED && !walk->jobs->job->rate &&
+		!jobs_hold_up_users(walk->jobs));
 }
 
 /* Trouble with the expected segment is left for its own walk to meet again. */

@@ -47,6 +47,9 @@ enum change {
  */
 int store_begin_change(struct store *store, enum change change);
 
+/* For a change that has begun, and turns out to add a row after all. Returns 0 or -errno. */
+int store_check_room(struct store *store);
+
 #define MAX_WRITE (1 << 20)
 
 /* Waits. As store_begin_change(), and makes room for one store_write() of up to MAX_WRITE. */

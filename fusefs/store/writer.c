@@ -176,6 +176,11 @@ static int find_room(struct store *store, const struct need *need, size_t *size)
 	return space_room(store, &placement) >= cost ? 0 : -ENOSPC;
 }
 
+int store_check_room(struct store *store)
+{
+	return find_room(store, &(struct need){ .inode = ROOT_INODE }, &(size_t){ 0 });
+}
+
 /* Out of room, a writer first has the pool give back whatever it can. */
 static int await_room(struct store *store, enum change change, struct need need)
 {

@@ -1,4 +1,5 @@
 """Space comes back unasked, a full pool can be emptied, and members fill in proportion."""
+import contextlib
 import errno
 import os
 import random
@@ -232,6 +233,21 @@ def test_metadata_does_not_take_what_was_promised(pool):
         for number in range(20000):
             os.symlink(targets.randbytes(1500).hex(), pool.mnt / f'link {number}')
     write_first(pool.remount().mnt / 'file', 12 * MIB, 64 * KIB)
+
+
+def test_renames_and_a_snapshots_copies_do_not_take_what_was_promised(pool):
+    pool.create(k=2, m=1, sizes=['32M'] * 3).mount()
+    paths = [pool.mnt / f'{number:0100}' for number in range(4000)]
+    for path in paths:
+        path.touch()
+    run('fallocate', '-l', 16 * MIB, pool.mnt / 'file')
+    pool.snapshot('create', 'then')
+    fill_to_the_brim(pool.mnt)
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.chmod(0o600)
+            path.rename(f'{path}{"x" * 150}')
+    write_first(pool.mnt / 'file', 16 * MIB, 64 * KIB)
 
 
 def test_a_member_does_not_leave_with_what_was_promised(pool):
