@@ -6,7 +6,7 @@
 
 /* The disks pause at different moments, so each needs enough work to outlast the others' pauses. */
 #define MAX_VISITS 32
-#define MAX_ASKED (96 << 20) /* which may still be held when the write buffer has filled */
+#define MAX_ASKED (128 << 20) /* which may still be held when the write buffer has filled */
 
 /* While the pool is in use, as users' reads queue behind these; and for a job with a rate. */
 #define MIN_VISITS 3
