@@ -168,18 +168,28 @@ int view_next_xattr(struct meta *meta, struct xattr_row *xattr)
 	return first_seen(meta, xattr->inode, TABLE_XATTR, xattr, statement);
 }
 
-/* A snapshot's extents do not overlap, so only the last to begin can hold the byte. */
+/*
+ * A snapshot's extents do not overlap, so only the last to begin can hold the byte. The nearest
+ * past ones are tried first, as the present may have cut that one's range into thousands.
+ */
 static int extent_holding(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent)
 {
+	const int64_t *parameters = PARAMETERS(bare_inode(inode), offset, offset - MAX_EXTENT);
+
 	int rc = first_seen(meta, inode, TABLE_EXTENT, extent,
 			    query(meta,
-				  "SELECT 0, * FROM extent"
-				  " WHERE inode = ?1 AND offset <= ?2 AND offset > ?3 UNION ALL"
-				  " SELECT * FROM past_extent INDEXED BY past_extent_by_key"
-				  " WHERE inode = ?1 AND offset <= ?2 AND offset > ?3"
-				  " ORDER BY offset DESC",
-				  PARAMETERS(bare_inode(inode), offset, offset - MAX_EXTENT)));
-
+				  "SELECT * FROM past_extent INDEXED BY past_extent_by_key"
+				  " WHERE inode = ? AND offset <= ? ORDER BY offset DESC LIMIT 16",
+				  parameters));
+	if (rc == -ENOENT || (rc == 0 && extent->offset + extent->length <= offset))
+		rc = first_seen(meta, inode, TABLE_EXTENT, extent,
+				query(meta,
+				      "SELECT 0, * FROM extent"
+				      " WHERE inode = ?1 AND offset <= ?2 AND offset > ?3 UNION ALL"
+				      " SELECT * FROM past_extent INDEXED BY past_extent_by_key"
+				      " WHERE inode = ?1 AND offset <= ?2 AND offset > ?3"
+				      " ORDER BY offset DESC",
+				      parameters));
 	return rc == 0 && extent->offset + extent->length <= offset ? -ENOENT : rc;
 }
 

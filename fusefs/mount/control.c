@@ -187,10 +187,9 @@ static json_t *remount(const struct remounter *remounter, const json_t *request)
 	return json_pack("{sb}", "result", true);
 }
 
-/* Without a receipt, a client would take our death for a refusal, and make the change again. */
-static json_t *serve(struct client *client, const json_t *request, enum service_kind kind)
+static json_t *serve(struct client *client, const json_t *request)
 {
-	if (kind == SERVICE_CHANGE) {
+	if (json_is_true(json_object_get(request, CONTROL_RECEIPT))) {
 		json_t *receipt = json_object();
 
 		tell_client(client, receipt);
@@ -217,7 +216,7 @@ static json_t *answer(struct client *client, const json_t *request)
 	if (strcmp(command, CONTROL_REMOUNT) == 0 && client->control->remounter.remount)
 		return remount(&client->control->remounter, request);
 	if (!service->sole_job || service_kind(command) == SERVICE_QUESTION)
-		return serve(client, request, service_kind(command));
+		return serve(client, request);
 
 	why_set(&why, -EBUSY, JOB_CONFLICT, command, service->sole_job);
 	return json_pack("{so}", "error", json_text(why.text));

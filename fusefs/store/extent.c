@@ -9,6 +9,9 @@
 #define MIN_RUN_COST 8
 #define MAX_RUN_COST 64
 
+/* Giving back so many promised bytes frees more than one more row takes. */
+#define PAYS_FOR_A_ROW 4096
+
 struct extent extent_part(struct extent extent, int64_t from, int64_t to)
 {
 	extent.skip += from - extent.offset;
@@ -107,7 +110,8 @@ int store_begin_punch(struct store *store, int64_t inode, int64_t offset, int64_
 	struct preallocation range;
 	bool cuts = (meta_extent_from(store->meta, inode, offset, &data) == 0 &&
 		     lies_inside(offset, end, data.offset, data.length)) ||
-		    (meta_preallocation_from(store->meta, inode, offset, &range) == 0 &&
+		    (end - offset < PAYS_FOR_A_ROW &&
+		     meta_preallocation_from(store->meta, inode, offset, &range) == 0 &&
 		     lies_inside(offset, end, range.offset, range.length));
 
 	return store_begin_change(store, cuts ? CHANGE_GROW : CHANGE_SHRINK);

@@ -58,7 +58,7 @@ int store_begin_write(struct store *store, int64_t inode, int64_t offset, size_t
 /* Waits. The same for store_clone() into this range, which may have been promised its room. */
 int store_begin_clone(struct store *store, int64_t inode, int64_t offset, int64_t end);
 
-/* Waits. The same for store_punch(), which needs room only if it cuts a row in two. */
+/* Waits. The same for store_punch(), which needs room only if it may take more than it frees. */
 int store_begin_punch(struct store *store, int64_t inode, int64_t offset, int64_t end);
 
 /* Each returns the change in the file's stored bytes; failures show in meta_error(). */

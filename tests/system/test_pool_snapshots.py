@@ -162,7 +162,8 @@ with open(sys.argv[1], 'r+b') as file, mmap.mmap(file.fileno(), 0) as mapping:
 
 
 def test_a_daemon_killed_while_it_flushes_a_mapping_fails_the_snapshot_and_lets_go(rig):
-    pool = rig.pool(3, 2, 1).mount()
+    """So small a pool buffers only a few runs, and the flush must wait for the frozen disks."""
+    pool = rig.pool(3, 2, 1, size=128 * MIB).mount()
     write_synced(pool.mnt / 'file', bytes(32 * MIB))
     user = subprocess.Popen([sys.executable, '-c', DIRTY_A_MAPPING, pool.mnt / 'file'],
                             stdin=subprocess.PIPE, stdout=subprocess.PIPE)

@@ -105,10 +105,31 @@ static void a_hole_in_a_snapshot_costs_the_same_in_a_larger_file(void)
 	sqlite3_reset_auto_extension();
 }
 
+static void a_snapshot_is_read_without_a_walk_over_later_writes(void)
+{
+	REQUIRE(sqlite3_auto_extension((void (*)(void))watch_database) == SQLITE_OK);
+
+	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
+	struct snapshot_row snapshot;
+	uint8_t byte, expected;
+
+	CHECK(rig_write(rig, "image", 1, 0, 8 * KIB) == 0);
+	REQUIRE(pool_snapshot(rig->pool, "whole", &snapshot, &rig->why) == 0);
+	int64_t id = inode_in(snapshot.id, scatter(rig, 4000, 2));
+
+	hundreds_of_steps = 0;
+	rig_pattern(1, 7998, &expected, 1);
+	CHECK(rig_read(rig->fs, id, 7998, &byte, 1) == 1 && byte == expected);
+	CHECK(hundreds_of_steps < 40);
+	rig_free(rig);
+	sqlite3_reset_auto_extension();
+}
+
 const struct unit_test unit_tests[] = {
 	TEST(a_clone_displaces_few_extents_at_a_time),
 	TEST(every_hole_among_many_extents_is_promised),
 	TEST(the_hole_behind_many_extents_is_found),
 	TEST(a_hole_in_a_snapshot_costs_the_same_in_a_larger_file),
+	TEST(a_snapshot_is_read_without_a_walk_over_later_writes),
 	{ 0 },
 };

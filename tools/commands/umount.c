@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <poll.h>
 #include <stdlib.h>
+#include <sys/mount.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -65,7 +66,8 @@ static enum exit_status hear_farewell(int socket, const char *pool)
 static enum exit_status unmount(char *mountpoint, const char *pool)
 {
 	int socket = await_close(pool), daemon = socket >= 0 ? watch_peer(socket) : -1;
-	enum exit_status status = mount_detach(pool, mountpoint, false);
+	bool hung = socket < 0 && mount_examine(pool, mountpoint) == MOUNT_HUNG;
+	enum exit_status status = mount_detach(mountpoint, hung ? MNT_FORCE : 0);
 	bool detached = status == EXIT_WELL;
 
 	if (detached && socket >= 0)

@@ -148,6 +148,10 @@ static json_t *reach(const char *pool, json_t *request)
 
 	options.hush_members = true; /* the verdict at the end names those that are missing */
 	options.read_only = service_kind(command_of(request)) != SERVICE_CHANGE;
+
+	/* If the holder dies during a change, making it anew on the last commit would hide that. */
+	if (json_object_set_new(request, CONTROL_RECEIPT, json_boolean(!options.read_only)) < 0)
+		return NULL;
 	for (int tries = 0; !cli_interrupted(); tries++) {
 		int socket = control_connect(pool);
 		json_t *reply = socket >= 0 ? ask_holder(socket, request) : NULL;

@@ -6,6 +6,7 @@
 #include "tools/pool/paths.h"
 
 #include <errno.h>
+#include <signal.h>
 #include <spawn.h>
 #include <stdlib.h>
 #include <string.h>
@@ -16,6 +17,7 @@
 
 #define MAX_REPLY (64 << 10)
 #define RETRY_MS 20
+#define ANSWER_MS 2000
 
 /* Even a look at a mount's root makes it busy for a moment. */
 #define BUSY_RETRIES 5
@@ -38,30 +40,11 @@ static enum exit_status detach_as_user(char *mountpoint, bool lazily)
 	return EXIT_WELL;
 }
 
-static bool is_mounted_at(const char *pool, const char *mountpoint)
+enum exit_status mount_detach(char *mountpoint, int flags)
 {
-	char *occupant = pool_mounted_at(mountpoint);
-	bool there = occupant && strcmp(occupant, pool) == 0;
-
-	free(occupant);
-	return there;
-}
-
-/* A daemon holds its pool from before it mounts until after it unmounts, hence the order. */
-static bool has_lost_its_daemon(const char *pool, const char *mountpoint)
-{
-	return pool_is_unclaimed(pool) && is_mounted_at(pool, mountpoint);
-}
-
-/* A killed daemon can leave a thread behind, and then only force ends the kernel's wait for it. */
-enum exit_status mount_detach(const char *pool, char *mountpoint, bool lazily)
-{
-	int flags = UMOUNT_NOFOLLOW | (lazily ? MNT_DETACH : 0) |
-		    (has_lost_its_daemon(pool, mountpoint) ? MNT_FORCE : 0);
-
-	for (int tries = 0; umount2(mountpoint, flags) < 0; tries++) {
+	for (int tries = 0; umount2(mountpoint, UMOUNT_NOFOLLOW | flags) < 0; tries++) {
 		if (errno == EPERM)
-			return detach_as_user(mountpoint, lazily);
+			return detach_as_user(mountpoint, flags & MNT_DETACH);
 		if (errno != EBUSY)
 			return cli_fail("cannot unmount %s: %s", mountpoint, strerror(errno));
 		if (tries == BUSY_RETRIES)
@@ -105,15 +88,41 @@ static bool is_dead(const char *mountpoint)
 	return statvfs(mountpoint, &status) < 0 && (errno == ENOTCONN || errno == ECONNABORTED);
 }
 
+static bool ends_soon(pid_t child, int *status)
+{
+	for (int64_t until = clock_ms() + ANSWER_MS; waitpid(child, status, WNOHANG) == 0;) {
+		if (clock_ms() > until)
+			return false;
+		clock_sleep(1);
+	}
+	return true;
+}
+
+/* A child asks, as only a fatal signal ends the wait for an answer. */
+enum mount_state mount_examine(const char *pool, const char *mountpoint)
+{
+	pid_t child = fork();
+	int status = 0;
+
+	if (child == 0)
+		_exit(is_dead(mountpoint));
+	if (child < 0 || ends_soon(child, &status))
+		return WIFEXITED(status) && WEXITSTATUS(status) ? MOUNT_DEAD : MOUNT_ALIVE;
+	kill(child, SIGKILL);
+	ends_soon(child, &status);
+	return pool_is_unclaimed(pool) ? MOUNT_HUNG : MOUNT_ALIVE;
+}
+
 /* Clears a mount that is in the way, or waits a little for it to go, or gives up. */
 static enum exit_status outwait(const char *pool, char *mountpoint, int64_t waited)
 {
 	enum holder holder = holder_of(pool);
+	enum mount_state state =
+		holder == HOLDER_SILENT ? mount_examine(pool, mountpoint) : MOUNT_ALIVE;
 
-	if (holder == HOLDER_SILENT &&
-	    (has_lost_its_daemon(pool, mountpoint) || is_dead(mountpoint))) {
+	if (state != MOUNT_ALIVE) {
 		cli_warn("clearing the dead mount of %s at %s", pool, mountpoint);
-		return mount_detach(pool, mountpoint, true);
+		return mount_detach(mountpoint, MNT_DETACH | (state == MOUNT_HUNG ? MNT_FORCE : 0));
 	}
 	if (waited >= (holder == HOLDER_LEAVING ? LEAVING_MS : STAYING_MS))
 		return cli_fail("%s is already mounted at %s; run 'lacuna umount' first", pool,
@@ -166,7 +175,11 @@ static enum exit_status tell_kernel(const char *mountpoint, unsigned long flags)
 /* The daemon takes writes for as long as the kernel may send any. */
 enum exit_status mount_change(const char *pool, const char *mountpoint, unsigned long flags)
 {
-	if (!is_mounted_at(pool, mountpoint))
+	char *occupant = pool_mounted_at(mountpoint);
+	bool there = occupant && strcmp(occupant, pool) == 0;
+
+	free(occupant);
+	if (!there)
 		return cli_fail("%s is not mounted at %s", pool, mountpoint);
 	if (geteuid() != 0)
 		return cli_fail("only root can remount %s; unmount it, and mount it again",

@@ -4,8 +4,17 @@
 
 #include "tools/cli/cli.h"
 
-/* Takes a pool's mount away; `lazily`, even while it is in use. */
-enum exit_status mount_detach(const char *pool, char *mountpoint, bool lazily);
+/* Takes a mount away, with these flags of umount2(2). */
+enum exit_status mount_detach(char *mountpoint, int flags);
+
+enum mount_state {
+	MOUNT_ALIVE, /* or it may be */
+	MOUNT_DEAD,
+	MOUNT_HUNG, /* its daemon was killed but left a thread behind, which only MNT_FORCE ends */
+};
+
+/* For a mount whose daemon does not answer at its socket. It may take a few seconds. */
+enum mount_state mount_examine(const char *pool, const char *mountpoint);
 
 /*
  * Readies a mount point for a pool: clears a mount whose daemon has died, and waits for one that
