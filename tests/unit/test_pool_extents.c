@@ -45,7 +45,8 @@ static void every_hole_among_many_extents_is_promised(void)
 	int64_t id = scatter(rig, 3000, 10);
 	struct inode inode;
 
-	CHECK(fs_fallocate(rig->fs, id, 0, 0, 40000) == 0 && fs_getattr(rig->fs, id, &inode) == 0);
+	CHECK(fs_fallocate(rig->fs, id, 0, 0, 40000) == 0);
+	CHECK(fs_getattr(rig->fs, id, &inode) == 0);
 	CHECK(inode.size == 40000 && inode.stored == 3000 && inode.preallocated == 37000);
 	rig_free(rig);
 }
