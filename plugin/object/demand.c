@@ -26,6 +26,11 @@ static struct demand add_shape(struct total *total, const struct lacuna_oti *oti
 	struct block_cost cost = block_cost(&code);
 	uint64_t source = (uint64_t)code.k * code.symbol_size;
 
+	/* A block with only one ESI is whole after its first packet, so it is never left open. */
+	if (code.n == 1) {
+		cost.scratch_memory += cost.decoder_memory;
+		cost.decoder_memory = 0;
+	}
 	add(total, 1,
 	    (struct demand){ cost.codec_memory + shape_memory(&code, oti->group_size),
 			     cost.codec_work });

@@ -368,6 +368,7 @@ static void the_object_decoders_memory_figure_is_true_and_tight(void)
 		{ 129, 1000000, 1400, 170, 255, 1, 8, 0, 0, false },
 		{ 255, 20000, 1, 2, 2, 1, 8, 0, 0, false },
 		{ 255, 20000, 1, 1000, 1000, 1, 8, 0, 0, false },
+		{ LACUNA_ID_NORM_RS_8, 20000, 7, 1, 1, 1, 8, 0, 0, false },
 	};
 	uint64_t state = unit_seed();
 
