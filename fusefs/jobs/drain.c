@@ -45,7 +45,23 @@ static void serve_other_successors(struct jobs *jobs, const struct segment_row *
 	}
 }
 
-/* Returns -ENODATA if the segment must be recoded, as when it is as wide as the pool. */
+static bool any_failed(struct member *const targets[MAX_MEMBERS])
+{
+	for (unsigned i = 0; i < MAX_MEMBERS; i++)
+		if (targets[i] && !member_usable(targets[i]))
+			return true;
+	return false;
+}
+
+static bool serves_others(struct member *const targets[MAX_MEMBERS], uint64_t leaving)
+{
+	for (unsigned i = 0; i < MAX_MEMBERS; i++)
+		if (targets[i] && !(leaving & bit(i)))
+			return true;
+	return false;
+}
+
+/* A segment that is as wide as the pool has nowhere to put the fragment, and is recoded. */
 static int try_draining(struct job *job, int64_t id, bool alone)
 {
 	struct jobs *jobs = job->jobs;
@@ -70,7 +86,10 @@ static int try_draining(struct job *job, int64_t id, bool alone)
 		rc = placed ? rebuild_fragments(job, id, targets) : -ENODATA;
 	if (rc < 0 && rc != -EINTR && check_successor(job, jobs->draining) < 0)
 		return -ENXIO;
-	return rc;
+	if (rc < 0 && rc != -EINTR &&
+	    (any_failed(targets) || (rc != -ENODATA && serves_others(targets, leaving))))
+		return -EAGAIN;
+	return rc == -ENODATA ? repair_salvage(job, id) : rc;
 }
 
 /* A target that dies or fills must not cost the others their fragments. */
@@ -78,9 +97,7 @@ static int drain_segment(struct job *job, int64_t id)
 {
 	int rc = try_draining(job, id, false);
 
-	if (rc < 0 && rc != -EINTR && rc != -ENXIO && rc != -ENODATA)
-		rc = try_draining(job, id, true);
-	return rc == -ENODATA ? repair_salvage(job, id) : rc;
+	return rc == -EAGAIN ? try_draining(job, id, true) : rc;
 }
 
 /* Returns 0, or -EAGAIN if some segment, finished or being written, still names it. */
