@@ -214,6 +214,17 @@ static int write_run(struct store *store, struct open_segment *open, const struc
 	return rc == 0 && open->row.size < position ? -ECANCELED : rc;
 }
 
+/*
+ * What the journal carries is no safer there than on the same members in a run. Refusing it would
+ * hold up every commit, even the one that replaces a missing member.
+ */
+static bool too_weak(const struct store *store, const struct buffer *buffer,
+		     const struct placement *fit)
+{
+	return space_parity(store, fit) < buffer->placement.policy.m &&
+	       !store->env->options.degraded && buffer->carried == 0;
+}
+
 /* Returns 0, WAITED if a member failed the write and another try may do better, or -errno. */
 static int try_placing(struct store *store, const struct buffer *buffer,
 		       const struct placement *fit)
@@ -225,8 +236,7 @@ static int try_placing(struct store *store, const struct buffer *buffer,
 	struct layout layout;
 
 	int rc = commit_refusal(store);
-	if (rc == 0 && space_parity(store, fit) < buffer->placement.policy.m &&
-	    !store->env->options.degraded)
+	if (rc == 0 && too_weak(store, buffer, fit))
 		rc = -EROFS;
 	if (rc == 0)
 		rc = segment_run_layout_in(store, &sketch, &row, &layout);
