@@ -6,6 +6,7 @@ import mmap
 import os
 import re
 import shutil
+import select
 import signal
 import struct
 import subprocess
@@ -155,6 +156,8 @@ def is_flushing(daemon):
 DIRTY_A_MAPPING = """
 import mmap, sys
 with open(sys.argv[1], 'r+b') as file, mmap.mmap(file.fileno(), 0) as mapping:
+    print(flush=True)
+    sys.stdin.readline()
     mapping.write(b'x' * len(mapping))
     print(flush=True)
     sys.stdin.read()
@@ -162,7 +165,11 @@ with open(sys.argv[1], 'r+b') as file, mmap.mmap(file.fileno(), 0) as mapping:
 
 
 def test_a_daemon_killed_while_it_flushes_a_mapping_fails_the_snapshot_and_lets_go(rig):
-    """So small a pool buffers only a few runs, and the flush must wait for the frozen disks."""
+    """So small a pool buffers only a few runs, and the flush must wait for the frozen disks.
+
+    They freeze before a page is dirty, as the kernel may write back at any moment. If it does, the
+    stores may have to wait too, and never end.
+    """
     pool = rig.pool(3, 2, 1, size=128 * MIB).mount()
     write_synced(pool.mnt / 'file', bytes(32 * MIB))
     user = subprocess.Popen([sys.executable, '-c', DIRTY_A_MAPPING, pool.mnt / 'file'],
@@ -173,6 +180,8 @@ def test_a_daemon_killed_while_it_flushes_a_mapping_fails_the_snapshot_and_lets_
             for disk in pool.disks:
                 run('fsfreeze', '--freeze', disk.path)
                 thaw.callback(run, 'fsfreeze', '--unfreeze', disk.path)
+            os.write(user.stdin.fileno(), b'\n')
+            select.select([user.stdout], [], [], 5)
             create = subprocess.Popen([LACUNA, 'snapshot', 'create', pool.path, 'cut short'])
             wait_until(lambda: is_flushing(pool.daemon), 'it flushes', 100)
             pool.daemon.kill()
