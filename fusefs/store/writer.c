@@ -218,7 +218,6 @@ int store_begin_write(struct store *store, int64_t inode, int64_t offset, size_t
 
 int store_begin_clone(struct store *store, int64_t inode, int64_t offset, int64_t end)
 {
-	env_yield(store->env);
 	return await_room(store, CHANGE_GROW, (struct need){ NEED_CLONE, inode, offset, end });
 }
 
