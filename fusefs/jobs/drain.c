@@ -27,10 +27,15 @@ static uint64_t leaving_fragments(struct jobs *jobs, const struct segment_row *s
 	return fragments;
 }
 
-/* The stripes have to be read in any case, so other members' successors get their share too. */
-static void serve_other_successors(struct jobs *jobs, const struct segment_row *segment,
+/*
+ * The stripes have to be read in any case, so other members' successors get their share too.
+ * Returns whether any does.
+ */
+static bool serve_other_successors(struct jobs *jobs, const struct segment_row *segment,
 				   uint64_t taken, struct member *targets[MAX_MEMBERS])
 {
+	bool any = false;
+
 	for (unsigned i = 0; i < segment->width; i++) {
 		const struct member *member = segment_member(jobs->store, segment, i);
 
@@ -41,22 +46,16 @@ static void serve_other_successors(struct jobs *jobs, const struct segment_row *
 		if (target && target->row.number == member->row.successor) {
 			targets[i] = target;
 			taken |= bit(target->row.number);
+			any = true;
 		}
 	}
+	return any;
 }
 
 static bool any_failed(struct member *const targets[MAX_MEMBERS])
 {
 	for (unsigned i = 0; i < MAX_MEMBERS; i++)
 		if (targets[i] && !member_usable(targets[i]))
-			return true;
-	return false;
-}
-
-static bool serves_others(struct member *const targets[MAX_MEMBERS], uint64_t leaving)
-{
-	for (unsigned i = 0; i < MAX_MEMBERS; i++)
-		if (targets[i] && !(leaving & bit(i)))
 			return true;
 	return false;
 }
@@ -78,16 +77,13 @@ static int try_draining(struct job *job, int64_t id, bool alone)
 		taken |= placed ? bit(targets[i]->row.number) : 0;
 	}
 
-	if (placed && !alone)
-		serve_other_successors(jobs, &segment, taken, targets);
-
+	bool shared = placed && !alone && serve_other_successors(jobs, &segment, taken, targets);
 	int rc = check_successor(job, jobs->draining);
 	if (rc == 0)
 		rc = placed ? rebuild_fragments(job, id, targets) : -ENODATA;
 	if (rc < 0 && rc != -EINTR && check_successor(job, jobs->draining) < 0)
 		return -ENXIO;
-	if (rc < 0 && rc != -EINTR &&
-	    (any_failed(targets) || (rc != -ENODATA && serves_others(targets, leaving))))
+	if (rc < 0 && rc != -EINTR && (any_failed(targets) || (rc != -ENODATA && shared)))
 		return -EAGAIN;
 	return rc == -ENODATA ? repair_salvage(job, id) : rc;
 }
@@ -208,8 +204,10 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 	uint64_t sizes[MAX_MEMBERS + 1], needed;
 	unsigned staying = 0, usable = 0;
 	int64_t strongest;
-	struct policy widest = widest_policy(jobs->meta, &strongest);
 
+	members_retry_full(jobs->members);
+
+	struct policy widest = widest_policy(jobs->meta, &strongest);
 	FOR_MEMBERS (jobs->members, other) {
 		if (other == member || other->row.leaving)
 			continue;

@@ -286,6 +286,16 @@ void members_check(struct members *members)
 	submit_and_wait(members, REQUEST_CHECK, check_due, SILENT_MS);
 }
 
+static bool refuses(struct member *member)
+{
+	return member->refusing_since && member_usable(member) && !member_silent(member);
+}
+
+void members_retry_full(struct members *members)
+{
+	submit_and_wait(members, REQUEST_RETRY, refuses, HUNG_MS);
+}
+
 static bool has_failed(struct member *member)
 {
 	return member->present && !member_silent(member) &&

@@ -76,6 +76,7 @@ void members_check(struct members *members);
 
 /* Waits. Has the members that failed or refused a write show that they take one. */
 void members_retry(struct members *members);
+void members_retry_full(struct members *members); /* only those that refused for lack of room */
 
 /* Waits. Mends the labels that need it, or with `all`, whatever any usable member lacks. */
 void members_furnish(struct members *members, bool all);

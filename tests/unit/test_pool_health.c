@@ -211,6 +211,39 @@ static void a_replacement_that_leaves_no_majority_leaves_nothing_to_commit(void)
 	rig_free(rig);
 }
 
+static void bytes_that_the_journal_carries_hold_up_no_replacement(void)
+{
+	for (unsigned k = 1; k <= 3; k++) {
+		struct rig *rig = rig_new(k + 3, LACUNA_RS, k, 3);
+
+		for (unsigned disk = 0; disk < k + 3; disk++)
+			sim_set_size(disk, 1024 * MIB); /* a tight pool carries nothing */
+		rig_reopen(rig);
+		CHECK(rig_write(rig, "small", 1, 0, KIB) == 0 && fs_sync(rig->fs) == 0);
+		set_states(0, 3, SIM_AWAY);
+		for (unsigned disk = 0; disk < 3; disk++)
+			CHECK(RIG_RUN(rig, replace, rig->disks[disk], rig->disks[k + 3 + disk]) ==
+			      0);
+		CHECK(rig_health(rig)->tolerance < 3);
+		CHECK(RIG_RUN(rig, repair) == 0 && is_healthy(rig, 3));
+		CHECK(rig_close(rig) == 0 && rig_open(rig) == 0 &&
+		      rig_verify(rig, "small", 1, KIB) == 0);
+		rig_free(rig);
+	}
+}
+
+static void a_removal_tries_members_that_had_reached_a_quota(void)
+{
+	struct rig *rig = pool_with_a_file(6, 3, 2);
+
+	sim_set_state(0, SIM_QUOTA);
+	CHECK(rig_write(rig, "new", 2, 0, SIZE) == 0 && rig_commit(rig) == 0);
+	CHECK(RIG_RUN(rig, remove, rig->disks[5]) == -ENOSPC);
+	sim_set_state(0, SIM_SOUND);
+	CHECK(RIG_RUN(rig, remove, rig->disks[5]) == 0 && is_healthy(rig, 2));
+	rig_free(rig);
+}
+
 static struct rig *small_pool(void)
 {
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
@@ -475,6 +508,8 @@ const struct unit_test unit_tests[] = {
 	TEST(a_scrub_says_when_missing_members_may_bring_files_back),
 	TEST(a_file_all_of_whose_members_are_gone_is_named),
 	TEST(a_replacement_that_leaves_no_majority_leaves_nothing_to_commit),
+	TEST(bytes_that_the_journal_carries_hold_up_no_replacement),
+	TEST(a_removal_tries_members_that_had_reached_a_quota),
 	TEST(a_removal_counts_the_room_that_narrower_stripes_take),
 	TEST(a_link_asks_for_its_policy_and_takes_none_away),
 	TEST(bytes_in_the_journal_can_be_below_their_policy),
