@@ -1,5 +1,5 @@
 /*
- * Moving all data off a member that is leaving, a segment a commit. It is dropped only when no
+ * Moving all data off a member that is leaving, segment by segment. It is dropped only when no
  * segment names it. If it has a successor, nothing moves unless that can be written.
  */
 #include "fusefs/jobs/internal.h"

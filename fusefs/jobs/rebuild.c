@@ -179,7 +179,16 @@ static int adopt_fragments(struct rebuild *rebuild)
 		segment_set_damage(jobs->store, &damage);
 		segment_put(jobs->store, segment);
 	}
-	return rc == 0 || rc == -ENOENT ? store_commit_and_reap(jobs->store) : rc;
+	return rc == -ENOENT ? 0 : rc;
+}
+
+static bool replaces_any(const struct rebuild *rebuild)
+{
+	for (unsigned i = 0; i < rebuild->segment.width; i++)
+		if (rebuild->targets[i] &&
+		    rebuild->targets[i]->row.number == rebuild->segment.members[i])
+			return true;
+	return false;
 }
 
 /* A name that its filesystem cannot replace, as with an unreadable inode, has to be given up. */
@@ -201,7 +210,11 @@ static int settle_segment(struct jobs *jobs, struct segment_row *segment)
 	return rc < 0 ? rc : meta_get(jobs->meta, TABLE_SEGMENT, segment);
 }
 
-/* Returns 0, -ENODATA if the segment can only be rewritten, or another -errno. */
+/*
+ * Returns 0, -ENODATA if the segment can only be rewritten, or another -errno. Until the next
+ * commit, a fragment that has moved is in both places; the caller must commit before it moves
+ * again.
+ */
 int rebuild_fragments(struct job *job, int64_t segment, struct member *const targets[])
 {
 	struct rebuild rebuild = { .job = job, .segment.id = segment, .targets = targets };
@@ -225,8 +238,9 @@ int rebuild_fragments(struct job *job, int64_t segment, struct member *const tar
 	if (rc == 0 && member_faults(targets, width) != faults)
 		rc = -EIO;
 
-	/* The runs that were skipped as dead must be so in the journal too. */
-	if (rc == 0)
+	/* Before the old fragment goes, the runs that were skipped must be dead in the journal too.
+	 */
+	if (rc == 0 && replaces_any(&rebuild))
 		rc = store_commit(job->jobs->store);
 	if (rc == 0)
 		rc = install(&rebuild);
