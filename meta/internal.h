@@ -81,6 +81,10 @@ struct meta {
 	/* By id. A request reads its inodes several times, and the next request often does too. */
 	struct inode recent[RECENT_INODES];
 
+	/* The root's, if it is the only one, as is usual; known since the last was put. Or zeros.
+	 */
+	struct policy_row sole_policy;
+
 	/* Counters change with nearly every operation, so they become rows once a commit. */
 	int64_t counters[COUNTER_END];
 	unsigned changed_counters;

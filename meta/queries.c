@@ -272,14 +272,25 @@ bool policy_stronger(const struct policy *a, const struct policy *b)
 	return a->m != b->m ? a->m > b->m : a->k < b->k;
 }
 
+static bool has_one_policy(struct meta *meta)
+{
+	struct policy_row row;
+
+	if (!meta->sole_policy.inode && meta_next_policy(meta, ROOT_INODE, &row) < 0 &&
+	    policy_above(meta, ROOT_INODE, &row) == 0)
+		meta->sole_policy = row;
+	return meta->sole_policy.inode != 0;
+}
+
 int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy)
 {
 	struct entry entry = { .inode = inode };
 	struct policy_row offered;
 
-	/* Most pools have only the root's, and need no walk. */
-	if (!in_snapshot(inode) && meta_next_policy(meta, ROOT_INODE, policy) < 0)
-		return policy_above(meta, ROOT_INODE, policy);
+	if (!in_snapshot(inode) && has_one_policy(meta)) {
+		*policy = meta->sole_policy;
+		return meta_error(meta);
+	}
 
 	policy->inode = inode;
 	if (meta_get(meta, TABLE_POLICY, policy) == 0)

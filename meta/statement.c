@@ -240,6 +240,8 @@ void statement_write(struct meta *meta, enum table table, const void *row, bool 
 	statement_end(statement);
 	if (table == TABLE_INODE)
 		remember(meta, row, put);
+	if (table == TABLE_POLICY)
+		meta->sole_policy = (struct policy_row){ 0 };
 	meta->unsaved = true;
 	meta->no_tombstones &= table != TABLE_TOMBSTONE;
 
