@@ -148,6 +148,7 @@ uint32_t space_run_capacity(const struct store *store, const struct placement *w
 int space_place(const struct store *store, uint64_t size, unsigned gaps,
 		struct segment_row *segment);
 void space_measure(struct store *store);
+bool space_is_stale(const struct store *store); /* too much so for a new run, or a promise */
 bool space_admits_rows(const struct store *store, uint64_t size); /* so many more bytes of them */
 void space_drop_ballast(struct store *store);                     /* waits */
 
@@ -230,6 +231,8 @@ void sort_step(struct store *store, struct buffer *first);
 struct buffer *writer_open_buffer(struct store *store, const struct placement *placement,
 				  int64_t run, uint32_t capacity);
 const struct buffer *writer_find(const struct store *store, int64_t run);
+int writer_placement(struct store *store, int64_t inode, bool promised,
+		     struct placement *placement);
 int writer_flush(struct store *store); /* waits */
 
 /* carry.c */

@@ -6,6 +6,7 @@
 #define MAX_FRAGMENT_LIMIT (64 << 20)
 #define MIN_BALLAST (24 << 10)
 #define MAX_EXTRA_BALLAST (8 << 20)
+#define FRESH_MS 100
 
 uint64_t space_used(const struct store *store, const struct member *member)
 {
@@ -428,6 +429,11 @@ void space_measure(struct store *store)
 	store->space_low = running_low(store, FOR_USERS);
 	store->max_lag = log_allowance(store);
 	store->max_unlogged = store->max_lag * max_u64(journal_usage(store->journal).k, 1);
+}
+
+bool space_is_stale(const struct store *store)
+{
+	return clock_ms() - store->measured_at > FRESH_MS;
 }
 
 bool space_is_low(const struct store *store)

@@ -4,9 +4,6 @@
  */
 #include "fusefs/store/internal.h"
 
-/* Free space is measured again for a new run, unless that was done this recently. */
-#define FRESH_MS 100
-
 const struct buffer *writer_find(const struct store *store, int64_t run)
 {
 	const struct buffer *buffer = store->buffers;
@@ -52,7 +49,7 @@ int writer_await(struct store *store, const struct placement *placement, size_t 
 		env_wait(store->env);
 		return WAITED;
 	}
-	if (clock_ms() - store->measured_at > FRESH_MS) {
+	if (space_is_stale(store)) {
 		store_probe(store);
 		return WAITED;
 	}
@@ -125,120 +122,24 @@ int writer_flush(struct store *store)
 	return store->write_error;
 }
 
-/* What a change needs room for, beside its metadata. */
-struct need {
-	enum {
-		NEED_NOTHING,
-		NEED_WRITE,
-		NEED_CLONE,
-		NEED_HOLES,
-		NEED_RANGE
-	} kind;
-	int64_t inode, offset, end;
-};
-
-static int placement_of(struct store *store, const struct need *write, struct placement *placement)
+int writer_placement(struct store *store, int64_t inode, bool promised, struct placement *placement)
 {
 	struct policy_row policy = { 0 };
-	int rc = meta_policy_of(store->meta, write->inode, &policy);
-	bool promised = (write->kind == NEED_WRITE || write->kind == NEED_CLONE) &&
-			preallocation_covers(store, write->inode, write->offset, write->end);
+	int rc = meta_policy_of(store->meta, inode, &policy);
 
 	*placement = (struct placement){ policy.policy, promised ? FOR_PREALLOCATED : FOR_USERS, 0,
-					 lanes_stream_of(store, write->inode) };
+					 lanes_stream_of(store, inode) };
 	return rc;
-}
-
-/* Returns 0, WAITED or -errno, and in *size the bytes that it looked for. */
-static int find_room(struct store *store, const struct need *need, size_t *size)
-{
-	struct placement placement;
-	bool only_metadata = need->kind == NEED_NOTHING || need->kind == NEED_CLONE;
-
-	if (only_metadata && store->preallocated.count == 0)
-		return store->space_low ? -ENOSPC : 0;
-
-	int rc = placement_of(store, need, &placement);
-	if (rc < 0)
-		return rc;
-	if (space_is_low_for(store, placement.reservation))
-		return -ENOSPC;
-
-	/* Metadata must not grow into what has been promised, either. */
-	if (only_metadata)
-		return space_room(store, &placement) > 0 ? 0 : -ENOSPC;
-	if (need->kind == NEED_WRITE)
-		return writer_await(store, &placement, *size = (size_t)(need->end - need->offset));
-
-	uint64_t cost = preallocation_cost(preallocation_lack(store, need->inode, need->offset,
-							      need->end, need->kind == NEED_RANGE));
-	*size = min_u64(cost, SIZE_MAX);
-	return space_room(store, &placement) >= cost ? 0 : -ENOSPC;
-}
-
-int store_check_room(struct store *store)
-{
-	return find_room(store, &(struct need){ .inode = ROOT_INODE }, &(size_t){ 0 });
-}
-
-/* Out of room, a writer first has the pool give back whatever it can. */
-static int await_room(struct store *store, enum change change, struct need need)
-{
-	store->activity.used_at = store->activity.changed_at = clock_ms();
-	for (bool reclaimed = false;;) {
-		int rc = commit_await_thaw(store, change);
-		size_t size = 0;
-
-		if (rc == 0 && change == CHANGE_GROW)
-			rc = journal_database_full(store->journal) ? -ENOSPC
-								   : find_room(store, &need, &size);
-		if (rc == -ENOSPC && !reclaimed && store->reclaim) {
-			store->reclaim(store->context, need.inode, size);
-			reclaimed = true;
-		} else if (rc != WAITED) {
-			return rc;
-		}
-	}
-}
-
-int store_begin_change(struct store *store, enum change change)
-{
-	if (change == CHANGE_LAZY)
-		return commit_begin_lazily(store);
-	if (change == CHANGE_UPKEEP)
-		return commit_begin_change(store, change);
-	return await_room(store, change, (struct need){ .inode = ROOT_INODE });
-}
-
-int store_begin_write(struct store *store, int64_t inode, int64_t offset, size_t size)
-{
-	return await_room(store, CHANGE_GROW,
-			  (struct need){ NEED_WRITE, inode, offset, offset + (int64_t)size });
-}
-
-int store_begin_clone(struct store *store, int64_t inode, int64_t offset, int64_t end)
-{
-	return await_room(store, CHANGE_GROW, (struct need){ NEED_CLONE, inode, offset, end });
-}
-
-int store_begin_preallocation(struct store *store, int64_t inode, int64_t offset, int64_t end,
-			      bool ignore_data)
-{
-	if (clock_ms() - store->measured_at > FRESH_MS)
-		store_probe(store);
-	return await_room(
-		store, CHANGE_GROW,
-		(struct need){ ignore_data ? NEED_RANGE : NEED_HOLES, inode, offset, end });
 }
 
 int64_t store_write(struct store *store, int64_t inode, int64_t offset, const uint8_t *bytes,
 		    size_t size)
 {
-	struct need write = { NEED_WRITE, inode, offset, offset + (int64_t)size };
+	bool promised = preallocation_covers(store, inode, offset, offset + (int64_t)size);
 	struct placement placement;
 
 	store->activity.churn++;
-	if (placement_of(store, &write, &placement) < 0)
+	if (writer_placement(store, inode, promised, &placement) < 0)
 		return 0;
 
 	int64_t change = 0;
