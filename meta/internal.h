@@ -81,8 +81,7 @@ struct meta {
 	/* By id. A request reads its inodes several times, and the next request often does too. */
 	struct inode recent[RECENT_INODES];
 
-	/* The root's, if it is the only one, as is usual; known since the last was put. Or zeros.
-	 */
+	/* The root's policy, once it is known to be the only one; otherwise zeros. */
 	struct policy_row sole_policy;
 
 	/* Counters change with nearly every operation, so they become rows once a commit. */

@@ -119,6 +119,7 @@ struct mender {
 };
 int repair_by_margin(struct job *job, const struct mender *mender);
 int repair_known(struct job *job);
+int repair_segment(struct job *job, int64_t id);
 int repair_and_check(struct job *job, int64_t id);
 int repair_salvage(struct job *job, int64_t segment);
 

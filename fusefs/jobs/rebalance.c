@@ -89,8 +89,6 @@ static int level(struct job *job)
 		bool moves = choose_moves(job->jobs, &segment, targets);
 
 		rc = moves ? rebuild_fragments(job, segment.id, targets) : job_step(job, 0);
-		if (rc == 0 && moves)
-			rc = store_commit_and_reap(job->jobs->store);
 		if (rc < 0 && rc != -ENODATA)
 			break;
 	}

@@ -9,6 +9,8 @@
 
 #include <stdio.h>
 
+#define COMMIT_EVERY_MS 10000
+
 struct rebuild {
 	struct job *job;
 	struct segment_row segment;
@@ -159,6 +161,8 @@ static int adopt_fragments(struct rebuild *rebuild)
 	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
 	if (rc == 0)
 		rc = meta_get(jobs->meta, TABLE_SEGMENT, segment);
+	if (rc == 0)
+		former_note(jobs->store, segment);
 	for (unsigned i = 0; i < segment->width; i++) {
 		if (!rebuild->targets[i])
 			continue;
@@ -182,15 +186,6 @@ static int adopt_fragments(struct rebuild *rebuild)
 	return rc == -ENOENT ? 0 : rc;
 }
 
-static bool replaces_any(const struct rebuild *rebuild)
-{
-	for (unsigned i = 0; i < rebuild->segment.width; i++)
-		if (rebuild->targets[i] &&
-		    rebuild->targets[i]->row.number == rebuild->segment.members[i])
-			return true;
-	return false;
-}
-
 /* A name that its filesystem cannot replace, as with an unreadable inode, has to be given up. */
 static int install(struct rebuild *rebuild)
 {
@@ -199,6 +194,25 @@ static int install(struct rebuild *rebuild)
 	return rc == -EIO || rc == -EUCLEAN || rc == -ESTALE || rc == -EBADMSG || rc == -EISDIR
 		       ? -ENODATA
 		       : rc;
+}
+
+/*
+ * A commit waits behind all that is being read ahead, while a new disk idles. So a replacement
+ * makes few. It overwrites nothing that the journal names, and after a crash it writes the same
+ * files again, where any other job might choose other members and leave these to take up room.
+ */
+static bool commit_can_wait(const struct rebuild *rebuild)
+{
+	const struct jobs *jobs = rebuild->job->jobs;
+
+	for (unsigned i = 0; i < rebuild->segment.width; i++) {
+		const struct member *holder = segment_member(jobs->store, &rebuild->segment, i);
+
+		if (rebuild->targets[i] &&
+		    (!holder || holder->row.successor != rebuild->targets[i]->row.number))
+			return false;
+	}
+	return jobs->draining && clock_ms() - jobs->activity->committed_at < COMMIT_EVERY_MS;
 }
 
 /* Once closed and committed, a segment gains no more runs and no write to it is under way. */
@@ -210,11 +224,7 @@ static int settle_segment(struct jobs *jobs, struct segment_row *segment)
 	return rc < 0 ? rc : meta_get(jobs->meta, TABLE_SEGMENT, segment);
 }
 
-/*
- * Returns 0, -ENODATA if the segment can only be rewritten, or another -errno. Until the next
- * commit, a fragment that has moved is in both places; the caller must commit before it moves
- * again.
- */
+/* Returns 0, -ENODATA if the segment can only be rewritten, or another -errno. */
 int rebuild_fragments(struct job *job, int64_t segment, struct member *const targets[])
 {
 	struct rebuild rebuild = { .job = job, .segment.id = segment, .targets = targets };
@@ -238,16 +248,17 @@ int rebuild_fragments(struct job *job, int64_t segment, struct member *const tar
 	if (rc == 0 && member_faults(targets, width) != faults)
 		rc = -EIO;
 
-	/* Before the old fragment goes, the runs that were skipped must be dead in the journal too.
-	 */
-	if (rc == 0 && replaces_any(&rebuild))
+	/* The runs that were skipped as dead must be so in the journal too. */
+	bool commits = !commit_can_wait(&rebuild);
+	if (rc == 0 && commits)
 		rc = store_commit(job->jobs->store);
 	if (rc == 0)
 		rc = install(&rebuild);
-	if (rc == 0)
-		return adopt_fragments(&rebuild);
-
-	finish_writing(&rebuild);
-	call(&rebuild, REQUEST_UNLINK);
-	return rc;
+	if (rc < 0) {
+		finish_writing(&rebuild);
+		call(&rebuild, REQUEST_UNLINK);
+		return rc;
+	}
+	rc = adopt_fragments(&rebuild);
+	return rc == 0 && commits ? store_commit_and_reap(job->jobs->store) : rc;
 }

@@ -6,9 +6,6 @@
 
 #include <inttypes.h>
 
-/* A commit waits for all that the members are reading ahead, and the target idles meanwhile. */
-#define COMMIT_EVERY_MS 10000
-
 /* Damaged fragments stay on their member if it can be written; the rest go where there is room. */
 static uint64_t choose_targets(struct jobs *jobs, const struct segment_row *segment,
 			       bool move_missing, struct member *targets[MAX_MEMBERS])
@@ -44,7 +41,7 @@ int repair_salvage(struct job *job, int64_t segment)
 }
 
 /* With more than m of its members away, a segment waits for them. Returns fragments rebuilt. */
-static int repair_segment(struct job *job, int64_t id)
+int repair_segment(struct job *job, int64_t id)
 {
 	struct jobs *jobs = job->jobs;
 	struct segment_row segment = { .id = id };
@@ -67,10 +64,8 @@ static int repair_segment(struct job *job, int64_t id)
 int repair_and_check(struct job *job, int64_t id)
 {
 	int rebuilt = repair_segment(job, id);
-	int rc = rebuilt > 0 ? store_commit_and_reap(job->jobs->store) : 0;
+	int rc = rebuilt > 0 ? check_segment(job, id, &(uint64_t){ 0 }) : 0;
 
-	if (rebuilt > 0 && rc == 0)
-		rc = check_segment(job, id, &(uint64_t){ 0 });
 	return rc < 0 ? rc : rebuilt;
 }
 
@@ -79,7 +74,6 @@ struct round {
 	struct jobs *jobs;
 	const struct mender *mender;
 	unsigned margin;
-	int mended, failure; /* in this round and those before */
 };
 
 static unsigned margin_of(struct jobs *jobs, const struct segment_row *segment)
@@ -115,53 +109,33 @@ static uint64_t plan_rounds(struct job *job, const struct mender *mender)
 	return margins;
 }
 
-/* Otherwise one segment that fails does not keep the others waiting. */
-static bool is_final(int rc)
-{
-	return rc == -EINTR || rc == -ENXIO;
-}
-
-static void note_result(struct round *round, int rc)
-{
-	if (rc >= 0)
-		round->mended += rc;
-	else if (round->failure == 0 || is_final(rc))
-		round->failure = rc;
-}
-
-static void mend_round(struct job *job, struct round *round)
-{
-	struct segment_row segment = { 0 };
-	int64_t committed_at = clock_ms();
-
-	while (!is_final(round->failure) && job_next_segment(job, &segment) == 0) {
-		if (!to_mend_in(round, &segment))
-			continue;
-		walk_expect(job->jobs, segment.id, to_mend_in, round);
-		note_result(round, round->mender->mend(job, segment.id));
-		if (!is_final(round->failure) && clock_ms() - committed_at > COMMIT_EVERY_MS) {
-			note_result(round, store_commit_and_reap(job->jobs->store));
-			committed_at = clock_ms();
-		}
-	}
-	walk_forget(job->jobs);
-	if (!is_final(round->failure))
-		note_result(round, store_commit_and_reap(job->jobs->store));
-}
-
 /*
- * Mends each segment that has fragments to mend, those that can lose the fewest members first.
- * Returns the sum of the results, or the first error.
+ * Mends each segment that has fragments to mend, those that can lose the fewest members first. One
+ * that fails does not keep the others waiting, unless with -ENXIO. Returns the sum of the results,
+ * or the first error.
  */
 int repair_by_margin(struct job *job, const struct mender *mender)
 {
 	uint64_t margins = plan_rounds(job, mender);
-	struct round round = { .jobs = job->jobs, .mender = mender };
+	int failure = 0, mended = 0;
 
-	for (; !is_final(round.failure) && round.margin < MAX_MEMBERS; round.margin++)
-		if (margins & bit(round.margin))
-			mend_round(job, &round);
-	return round.failure < 0 ? round.failure : round.mended;
+	for (struct round round = { job->jobs, mender, 0 }; round.margin < MAX_MEMBERS;
+	     round.margin++) {
+		for (struct segment_row segment = { 0 };
+		     (margins & bit(round.margin)) && job_next_segment(job, &segment) == 0;) {
+			if (!to_mend_in(&round, &segment))
+				continue;
+			walk_expect(job->jobs, segment.id, to_mend_in, &round);
+
+			int rc = mender->mend(job, segment.id);
+			if (rc == -EINTR || rc == -ENXIO)
+				return rc;
+			failure = failure < 0 || rc >= 0 ? failure : rc;
+			mended += rc > 0 ? rc : 0;
+		}
+		walk_forget(job->jobs);
+	}
+	return failure < 0 ? failure : mended;
 }
 
 static uint64_t bad_fragments(struct jobs *jobs, const struct segment_row *segment)

@@ -99,6 +99,11 @@ struct finding {
 	int margin; /* the least so far */
 };
 
+static void note_margin(struct finding *finding, int margin)
+{
+	finding->margin = margin < finding->margin ? margin : finding->margin;
+}
+
 static void describe_segments(void *context, const struct segment_row *sum,
 			      const struct damage_row *damage, uint64_t count)
 {
@@ -106,7 +111,6 @@ static void describe_segments(void *context, const struct segment_row *sum,
 	struct health *health = finding->health;
 	struct store *store = finding->pool->store;
 	uint64_t absent = segment_absent(store, sum);
-	int margin = segment_margin_with(store, sum, (uint64_t)damage->fragments);
 
 	for (unsigned i = 0; i < sum->width; i++)
 		if ((uint64_t)damage->fragments & ~absent & bit(i))
@@ -116,7 +120,7 @@ static void describe_segments(void *context, const struct segment_row *sum,
 	    bit_count(segment_missing(store, sum) | (uint64_t)damage->gone) > sum->policy.m)
 		health->lost_segments += count;
 	count_under_policy(health, sum, count);
-	finding->margin = margin < finding->margin ? margin : finding->margin;
+	note_margin(finding, segment_margin_with(store, sum, (uint64_t)damage->fragments));
 }
 
 static void describe_carried(void *health, const struct segment_row *sum)
@@ -146,11 +150,8 @@ static void describe_data(struct pool *pool, struct health *health)
 	health->below_policy |= journal_parity(pool->journal) < health->strongest;
 	meta_census(journal_meta(pool->journal), describe_segments, &finding);
 	carry_visit(pool->store, describe_carried, health);
-
-	/* After a crash the pool would depend on fragments that these rows no longer name. */
-	health->tolerance = finding.margin > 0 && !store_ahead_of_members(pool->store)
-				    ? (unsigned)finding.margin
-				    : 0;
+	note_margin(&finding, formers_margin(pool->store));
+	health->tolerance = finding.margin > 0 ? (unsigned)finding.margin : 0;
 	for (unsigned i = 0; i < health->member_count; i++)
 		health->damaged_fragments += health->members[i].damaged_fragments;
 }

@@ -352,7 +352,8 @@ static int attempt(struct store *store, bool for_sync)
 	store->activity.durable = store->epoch;
 	store->flushed = carry ? store->flushed : store->epoch;
 	store->kept = whole ? store->epoch : store->kept;
-	store->committed_at = clock_ms();
+	store->activity.committed_at = clock_ms();
+	formers_forget_durable(store);
 	return hold || clock_ms() - journal_saved_at(store->journal) > SAVE_AFTER_MS ? save(store)
 										     : 0;
 }
@@ -447,13 +448,4 @@ int store_advance_checkpoint(struct store *store)
 		return rc;
 	rc = store_commit(store);
 	return rc < 0 ? rc : 1;
-}
-
-bool store_ahead_of_members(const struct store *store)
-{
-	for (const struct deletion *deletion = store->deletions; store->commit_error && deletion;
-	     deletion = deletion->next)
-		if (deletion->epoch > store->activity.durable)
-			return true;
-	return false;
 }

@@ -74,6 +74,14 @@ struct deletion {
 	uint64_t epoch;
 };
 
+/* A segment as it was before it was moved or dropped, by a commit that is not yet durable. */
+struct former {
+	struct former *next;
+	struct segment_row row;
+	uint64_t damaged; /* fragments */
+	uint64_t epoch;
+};
+
 #define PLACERS 4
 
 struct store {
@@ -120,7 +128,7 @@ struct store {
 	uint64_t epoch; /* the last that was closed; activity.durable is the last that succeeded */
 	uint64_t owed;  /* the epoch that holds the last change that anyone would miss */
 	uint64_t flushed; /* the last that succeeded, and left nothing in the buffers */
-	int64_t dirty_since, lazy_since, committed_at;
+	int64_t dirty_since, lazy_since;
 	int commit_error;
 	bool seal_asked;
 	bool save_asked; /* as few changes may have touched many pages */
@@ -129,6 +137,7 @@ struct store {
 		kept; /* as owed and durable: users' changes, and commits with a majority */
 	struct map touched_runs, touched_segments; /* whose live bytes need counting again */
 	struct deletion *deletions;
+	struct former *formers;
 
 	/* Reporting. */
 	struct map to_heal, with_gaps;
@@ -176,6 +185,9 @@ void segments_record_losses(struct store *store); /* as a commit closes its epoc
 void segment_delete(struct store *store, const struct segment_row *segment);
 int segment_run_layout_in(struct store *store, const struct segment_row *segment,
 			  const struct run_row *run, struct layout *layout);
+
+/* former.c */
+void formers_forget_durable(struct store *store);
 
 /* reap.c */
 void segments_touch(struct store *store, struct map *touched, int64_t id);

@@ -30,6 +30,7 @@ void segment_put(struct store *store, const struct segment_row *segment)
 
 void segment_delete(struct store *store, const struct segment_row *segment)
 {
+	former_note(store, segment);
 	charge(store, segment, -1);
 	segment_set_damage(store, &(struct damage_row){ .segment = segment->id });
 	meta_delete(store->meta, TABLE_CHECKED, &(struct checked_row){ .segment = segment->id });

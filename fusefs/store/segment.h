@@ -29,6 +29,12 @@ int segment_margin(struct store *store, const struct segment_row *segment);
 /* As that, if these fragments are the damaged ones. */
 int segment_margin_with(const struct store *store, const struct segment_row *segment, uint64_t bad);
 
+/* Within a change, before a segment is moved or dropped: keeps what a crash would bring back. */
+void former_note(struct store *store, const struct segment_row *segment);
+
+/* The least margin among those, or MAX_MEMBERS. */
+int formers_margin(const struct store *store);
+
 /* Where a run is. Returns 0, -ENOMEM, or -EIO if its rows make no sense. */
 int segment_run_layout(struct store *store, const struct run_row *run, struct layout *layout);
 

@@ -110,6 +110,7 @@ void store_free(struct store *store)
 	FREE_LIST(store->buffers)
 	FREE_LIST(store->open_segments)
 	FREE_LIST(store->deletions)
+	FREE_LIST(store->formers)
 	free(store->sort);
 	readahead_free(store->readahead);
 	stripes_free(&store->stripes);
@@ -184,7 +185,7 @@ static bool commit_due(struct store *store, bool refreshed)
 static bool seal_due(const struct store *store)
 {
 	return journal_writable(store->journal) && journal_needs_record(store->journal, true) &&
-	       !store->dirty_since && clock_ms() - store->committed_at >= SEAL_AFTER_MS;
+	       !store->dirty_since && clock_ms() - store->activity.committed_at >= SEAL_AFTER_MS;
 }
 
 static void announce_failure(struct store *store)

@@ -136,9 +136,6 @@ void store_save(struct store *store);
 /* Waits. Commits if that is due. Call it often, with `refreshed` after each store_refresh(). */
 void store_tick(struct store *store, bool refreshed);
 
-/* Whether the metadata has left fragments behind, in changes that have failed to commit. */
-bool store_ahead_of_members(const struct store *store);
-
 /* 0, or why writes are not reaching the members. It lasts until they do. */
 int store_write_error(const struct store *store);
 
@@ -161,6 +158,7 @@ struct store_activity {
 	int64_t used_at, changed_at; /* by the filesystem, in clock_ms() */
 	uint64_t churn;              /* writes and deletions so far */
 	uint64_t durable;            /* grows with each commit */
+	int64_t committed_at;        /* when it last did */
 	uint64_t deletions;          /* of fragments so far, which a failed read must rule out */
 };
 

@@ -211,25 +211,69 @@ static void a_replacement_that_leaves_no_majority_leaves_nothing_to_commit(void)
 	rig_free(rig);
 }
 
-static void bytes_that_the_journal_carries_hold_up_no_replacement(void)
+/* Backwards, so that the buffer is sorted before it is placed. */
+static void replace_over_a_buffer(unsigned k, size_t blocks, bool synced)
+{
+	struct rig *rig = rig_new(k + 3, LACUNA_RS, k, 3);
+	size_t block = 16 * KIB;
+
+	for (unsigned disk = 0; disk < k + 3; disk++)
+		sim_set_size(disk, 1024 * MIB); /* in a tight pool the journal carries nothing */
+	rig_reopen(rig);
+	for (size_t i = blocks; i-- > 0;)
+		CHECK(rig_write(rig, "file", 1, i * block, block) == 0 &&
+		      (!synced || fs_sync(rig->fs) == 0));
+	set_states(0, 3, SIM_AWAY);
+	for (unsigned disk = 0; disk < 3; disk++)
+		CHECK(RIG_RUN(rig, replace, rig->disks[disk], rig->disks[k + 3 + disk]) == 0);
+	CHECK(rig_health(rig)->below_policy && rig->health.tolerance < 3);
+	CHECK(RIG_RUN(rig, repair) == 0 && is_healthy(rig, 3));
+	rig_reopen(rig);
+	CHECK(rig_verify(rig, "file", 1, blocks * block) == 0);
+	rig_free(rig);
+}
+
+static void buffered_bytes_hold_up_no_replacement(void)
 {
 	for (unsigned k = 1; k <= 3; k++) {
-		struct rig *rig = rig_new(k + 3, LACUNA_RS, k, 3);
-
-		for (unsigned disk = 0; disk < k + 3; disk++)
-			sim_set_size(disk, 1024 * MIB); /* a tight pool carries nothing */
-		rig_reopen(rig);
-		CHECK(rig_write(rig, "small", 1, 0, KIB) == 0 && fs_sync(rig->fs) == 0);
-		set_states(0, 3, SIM_AWAY);
-		for (unsigned disk = 0; disk < 3; disk++)
-			CHECK(RIG_RUN(rig, replace, rig->disks[disk], rig->disks[k + 3 + disk]) ==
-			      0);
-		CHECK(rig_health(rig)->tolerance < 3);
-		CHECK(RIG_RUN(rig, repair) == 0 && is_healthy(rig, 3));
-		CHECK(rig_close(rig) == 0 && rig_open(rig) == 0 &&
-		      rig_verify(rig, "small", 1, KIB) == 0);
-		rig_free(rig);
+		replace_over_a_buffer(k, 1, true);
+		replace_over_a_buffer(k, 40, true);
+		replace_over_a_buffer(k, 40, false);
 	}
+}
+
+static bool cut_power_late(void *context, uint64_t done, uint64_t total)
+{
+	if (done < total / 2 || sim_is_cut())
+		return true;
+	rig_health(context);
+	sim_cut_after(0);
+	return false;
+}
+
+/* The weakest segment moves first, and the rest could lose a member all along. */
+static void a_move_adds_no_tolerance_before_it_is_committed(void)
+{
+	struct rig *rig = rig_new(4, LACUNA_RS, 3, 1);
+
+	CHECK(rig_write(rig, "weak", 1, 0, KIB) == 0 && rig_commit(rig) == 0);
+	set_policy(rig, ROOT_INODE, 2, 2);
+	CHECK(rig_write(rig, "strong", 2, 0, 4 * MIB) == 0 && rig_commit(rig) == 0);
+	sim_erase(0);
+	rig->job.progress = cut_power_late;
+	CHECK(RIG_RUN(rig, replace, rig->disks[0], rig->disks[4]) == -EINTR);
+
+	unsigned claimed = rig->health.tolerance;
+	rig_close(rig);
+	sim_restart(true, &rig->random);
+	REQUIRE(rig_open(rig) == 0);
+	CHECK(rig_health(rig)->tolerance >= claimed);
+
+	rig->job.progress = NULL;
+	CHECK(RIG_RUN(rig, replace, rig->disks[0], rig->disks[4]) == 0);
+	sim_erase(1);
+	CHECK(rig_verify(rig, "weak", 1, KIB) == 0 && rig_verify(rig, "strong", 2, 4 * MIB) == 0);
+	rig_free(rig);
 }
 
 static void a_removal_tries_members_that_had_reached_a_quota(void)
@@ -508,7 +552,8 @@ const struct unit_test unit_tests[] = {
 	TEST(a_scrub_says_when_missing_members_may_bring_files_back),
 	TEST(a_file_all_of_whose_members_are_gone_is_named),
 	TEST(a_replacement_that_leaves_no_majority_leaves_nothing_to_commit),
-	TEST(bytes_that_the_journal_carries_hold_up_no_replacement),
+	TEST(buffered_bytes_hold_up_no_replacement),
+	TEST(a_move_adds_no_tolerance_before_it_is_committed),
 	TEST(a_removal_tries_members_that_had_reached_a_quota),
 	TEST(a_removal_counts_the_room_that_narrower_stripes_take),
 	TEST(a_link_asks_for_its_policy_and_takes_none_away),
