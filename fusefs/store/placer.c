@@ -215,14 +215,14 @@ static int write_run(struct store *store, struct open_segment *open, const struc
 }
 
 /*
- * What the journal carries is no safer there than on the same members in a run. Refusing it would
- * hold up every commit, even the one that replaces a missing member.
+ * A job that forces a commit on too few members has to place what was accepted before they went,
+ * or none could be replaced. That is copied to each that is left, and status shows the shortfall.
  */
 static bool too_weak(const struct store *store, const struct buffer *buffer,
 		     const struct placement *fit)
 {
 	return space_parity(store, fit) < buffer->placement.policy.m &&
-	       !store->env->options.degraded && buffer->carried == 0;
+	       !store->env->options.degraded && !members_refusal(store->members);
 }
 
 /* Returns 0, WAITED if a member failed the write and another try may do better, or -errno. */
