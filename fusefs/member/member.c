@@ -10,7 +10,7 @@
 #include <string.h>
 
 #define POLL_MS 50
-#define MAX_PASSES 16 /* of the oldest read, by others that lie in the head's way */
+#define MAX_PASSES 16 /* of the oldest request, by reads */
 #define STOP_PATIENCE_MS 2000
 #define MAX_OVERTAKING 16
 
@@ -85,15 +85,25 @@ static bool comes_first(const struct queue *queue, const struct request *a, cons
 	return a_behind != b_behind ? b_behind : compare_place(a, &b->name, b->offset) < 0;
 }
 
-/* Reads are served in order of place, but none passes a request of another kind. */
+/* A read often finds its bytes in the cache, where the caller's own prefetch has put them. */
+static bool overtakes(const struct queue *queue, const struct request *a, const struct request *b)
+{
+	return a->type == REQUEST_READ && (b->type == REQUEST_PREFETCH || comes_first(queue, a, b));
+}
+
+static bool may_be_overtaken(const struct request *request)
+{
+	return request->type == REQUEST_READ || request->type == REQUEST_PREFETCH;
+}
+
+/* Reads are served in order of place and before prefetches, but pass no other kind of request. */
 static struct request *take_next(struct queue *queue)
 {
 	struct request **best = &queue->first;
 
 	for (struct request **link = best;
-	     *link && (*link)->type == REQUEST_READ && queue->passes < MAX_PASSES;
-	     link = &(*link)->next)
-		if (comes_first(queue, *link, *best))
+	     *link && may_be_overtaken(*link) && queue->passes < MAX_PASSES; link = &(*link)->next)
+		if (overtakes(queue, *link, *best))
 			best = link;
 
 	struct request *request = *best;
