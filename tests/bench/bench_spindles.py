@@ -32,10 +32,10 @@ SPACE = 12 * GIB
 
 
 class Lacuna:
-    def __init__(self, rig):
-        self.pool = rig.pool(DISKS, 4, 2, size=DISK_SIZE).mount('noatime')
+    def __init__(self, rig, options):
+        self.pool = rig.pool(DISKS, 4, 2, size=DISK_SIZE, options=options.ext4).mount('noatime')
         self.disks = list(self.pool.disks)
-        self.spare = rig.disk(size=DISK_SIZE)
+        self.spare = rig.disk(size=DISK_SIZE, options=options.ext4)
         self.mnt = self.pool.mnt
 
     def chill(self):
@@ -52,7 +52,7 @@ class Lacuna:
 class Btrfs:
     """It is mounted on the path of its first disk, where the rig will find it to unmount."""
 
-    def __init__(self, rig):
+    def __init__(self, rig, options):
         self.disks = [rig.disk(None, DISK_SIZE) for _ in range(DISKS)]
         self.mnt = self.disks[0].path
         run('mkfs.btrfs', '-q', '-d', 'raid6', '-m', 'raid1c3', *(d.device for d in self.disks))
@@ -178,7 +178,7 @@ IDEAL_SECONDS = {'scrub': lambda row: row['bytes_read'] / DISKS / DISK_RATE,
 
 def one_round(contender, options):
     with Rig(SPACE, mount=mount_image) as rig:
-        fs = CONTENDERS[contender](rig)
+        fs = CONTENDERS[contender](rig, options)
         for name in options.rows:
             if contender != 'lacuna' and name in WITHOUT_PEER:
                 continue
@@ -251,6 +251,7 @@ def parse_arguments():
     parser.add_argument('--scale', type=float, default=1, help='shrink the work: 0.001 to 1')
     parser.add_argument('--only', choices=CONTENDERS)
     parser.add_argument('--all', action='store_true', help='also the rows after "replace"')
+    parser.add_argument('--ext4', default='', metavar='OPTIONS', help='for mounting the members')
     parser.add_argument('--json', action='store_true')
     parser.add_argument('rows', nargs='*', metavar='ROW', help=', '.join(ROWS))
     options = parser.parse_args()
