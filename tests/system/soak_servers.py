@@ -143,7 +143,8 @@ def test_a_client_keeps_its_handle_across_a_restart(tank):
             cleanup.callback(client.kill)
             first = client.stdout.read(MIB)
         tank.umount()
-        tank.directory('takes the device number', '1M')
+        assert any(tank.directory(f'takes the least free device number {attempt}', '1M')
+                   .stat().st_dev >= device for attempt in range(100))
         assert tank.mount('allow_other').mnt.stat().st_dev != device
         with ganesha(tank):
             await_export(tank, 3)
