@@ -59,6 +59,11 @@ struct family {
 	 * returns -EDQUOT if it cannot.
 	 */
 	int (*solve)(struct lacuna_decoder *decoder, struct budget *budget);
+	/*
+	 * Of a solved block: a repair symbol that it holds and did not need, or NULL. Only a family
+	 * whose senders disagree on its matrix has this.
+	 */
+	const uint8_t *(*spare)(const struct lacuna_decoder *decoder, uint32_t *esi);
 
 	struct block_cost (*cost)(const struct lacuna_params *params);
 };

@@ -3,6 +3,10 @@
  *
  * Under ID 129 each packet gives its block's k, so where a block lies is known only once all before
  * it are. Every block therefore gets a buffer of its own, when its first packet arrives.
+ *
+ * Nothing on the wire says which Reed-Solomon matrix a sender uses, and any k symbols decode to
+ * something. So each block is checked against one spare symbol, which took no part in decoding it.
+ * One block could not vouch for the others: a block of zeros, for one, suits every matrix.
  */
 #include "plugin/block/codec.h"
 #include "plugin/common/bytes.h"
@@ -15,9 +19,14 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* The default limit on work, in steps: about a second, and then in proportion to the object. */
+#define BASE_WORK (1U << 30)
+#define WORK_PER_BYTE 256
+
 struct block {
 	uint8_t *source;                /* NULL until a packet arrives */
 	struct lacuna_decoder *decoder; /* NULL again once it is solved */
+	bool *used; /* by ESI, what it was solved from; only while it waits for a spare symbol */
 	uint32_t k;
 };
 
@@ -31,7 +40,9 @@ struct lacuna_object_decoder {
 	uint64_t claimed;                /* the sources in those */
 	uint64_t end;                    /* the highest number of those blocks, plus one */
 	const char *refusal;             /* of the last packet */
-	uint8_t symbol[];                /* room to bring one into the codec's form */
+	bool repaired;                   /* some source was decoded from repair symbols */
+	bool contradicted;               /* some spare symbol disagreed with its block */
+	uint8_t symbols[]; /* room to bring one into the codec's form, and to encode another */
 };
 
 static uint64_t most_blocks(const struct lacuna_oti *oti)
@@ -43,7 +54,7 @@ static uint64_t most_blocks(const struct lacuna_oti *oti)
 static struct demand whole_demand(const struct lacuna_oti *oti)
 {
 	struct demand demand = demand_of(oti);
-	uint64_t own = heap_size(sizeof(struct lacuna_object_decoder) + oti->symbol_size) +
+	uint64_t own = heap_size(sizeof(struct lacuna_object_decoder) + 2 * oti->symbol_size) +
 		       heap_size((most_blocks(oti) + 1) * sizeof(struct block));
 
 	demand.memory = add_capped(demand.memory, own);
@@ -74,7 +85,7 @@ int lacuna_object_decoder_new_limited(struct lacuna_object_decoder **decoder,
 	if (demand.work > work_limit)
 		return -EDQUOT;
 
-	struct lacuna_object_decoder *made = calloc(1, sizeof(*made) + oti->symbol_size);
+	struct lacuna_object_decoder *made = calloc(1, sizeof(*made) + 2 * oti->symbol_size);
 	struct block *blocks = calloc(most_blocks(oti) + 1, sizeof(*blocks));
 	if (!made || !blocks) {
 		free(made);
@@ -93,7 +104,9 @@ int lacuna_object_decoder_new_limited(struct lacuna_object_decoder **decoder,
 int lacuna_object_decoder_new(struct lacuna_object_decoder **decoder, const struct lacuna_oti *oti,
 			      size_t memory_limit)
 {
-	return lacuna_object_decoder_new_limited(decoder, oti, memory_limit, UINT64_MAX);
+	uint64_t work_limit = add_capped(BASE_WORK, times_capped(WORK_PER_BYTE, oti->length));
+
+	return lacuna_object_decoder_new_limited(decoder, oti, memory_limit, work_limit);
 }
 
 void lacuna_object_decoder_free(struct lacuna_object_decoder *decoder)
@@ -103,6 +116,7 @@ void lacuna_object_decoder_free(struct lacuna_object_decoder *decoder)
 	for (uint64_t sbn = 0; sbn < decoder->end; sbn++) {
 		lacuna_decoder_free(decoder->blocks[sbn].decoder);
 		free(decoder->blocks[sbn].source);
+		free(decoder->blocks[sbn].used);
 	}
 	shape_free_all(decoder->shapes);
 	free(decoder->blocks);
@@ -196,7 +210,7 @@ static int open_block(struct lacuna_object_decoder *decoder, const struct shape 
 		      const struct lacuna_payload_id *id)
 {
 	size_t size = decoder->oti.symbol_size;
-	struct block block = { reallocarray(NULL, shape->k, size), NULL, id->k };
+	struct block block = { reallocarray(NULL, shape->k, size), .k = id->k };
 
 	if (!block.source || lacuna_decoder_new(&block.decoder, shape->codec, block.source) < 0 ||
 	    add_absent_sources(&block, shape, size) < 0) {
@@ -220,25 +234,83 @@ static const uint8_t *restore(struct lacuna_object_decoder *decoder, const uint8
 
 	if (size == whole && !swaps)
 		return bytes;
-	memcpy(decoder->symbol, bytes, size);
-	memset(decoder->symbol + size, 0, whole - size);
+	memcpy(decoder->symbols, bytes, size);
+	memset(decoder->symbols + size, 0, whole - size);
 	if (swaps)
-		swap_byte_pairs(decoder->symbol, whole);
-	return decoder->symbol;
+		swap_byte_pairs(decoder->symbols, whole);
+	return decoder->symbols;
 }
 
-static int add_symbols(struct lacuna_object_decoder *decoder, struct block *block,
-		       const struct contents *contents, const uint8_t *bytes)
+/* Compares a spare symbol with what its solved block says it should be. Returns 0 or -ENOMEM. */
+static int check_block(struct lacuna_object_decoder *decoder, const struct lacuna_codec *codec,
+		       struct block *block, uint32_t esi, const uint8_t *spare)
+{
+	size_t size = decoder->oti.symbol_size;
+	uint8_t *expected = decoder->symbols + size;
+
+	if (esi < codec->params.k)
+		expected = block->source + esi * size;
+	else if (lacuna_codec_encode_one(codec, block->source, esi, expected) < 0)
+		return -ENOMEM;
+	decoder->contradicted |= memcmp(expected, spare, size) != 0;
+	free(block->used);
+	block->used = NULL;
+	return 0;
+}
+
+/*
+ * Rizzo's points from the second on are the RFC's divided by a, so symbols other than source 0 suit
+ * both matrices. That source is therefore compared even if the block has had its check.
+ */
+static bool is_wanted_as_spare(const struct lacuna_object_decoder *decoder,
+			       const struct block *block, uint32_t esi)
+{
+	return block->used ? !block->used[esi] : esi == 0 && scheme_is_rs(decoder->oti.encoding_id);
+}
+
+/* Sources that arrived as they are do not depend on the matrix. */
+static bool is_in_doubt(const struct lacuna_object_decoder *decoder)
+{
+	return decoder->contradicted && decoder->repaired;
+}
+
+static int add_symbols(struct lacuna_object_decoder *decoder, const struct shape *shape,
+		       struct block *block, const struct contents *contents, const uint8_t *bytes)
 {
 	for (unsigned i = 0; i < contents->count; i++) {
-		size_t size = contents->esis[i] == contents->short_esi ? contents->short_size
-								       : decoder->oti.symbol_size;
+		uint32_t esi = contents->esis[i];
+		size_t size = esi == contents->short_esi ? contents->short_size
+							 : decoder->oti.symbol_size;
+		int rc = 0;
 
-		if (lacuna_decoder_add(block->decoder, contents->esis[i],
-				       restore(decoder, bytes, size)) < 0)
+		if (block->decoder)
+			rc = lacuna_decoder_add(block->decoder, esi, restore(decoder, bytes, size));
+		else if (block->source && is_wanted_as_spare(decoder, block, esi))
+			rc = check_block(decoder, shape->codec, block, esi,
+					 restore(decoder, bytes, size));
+		if (rc < 0)
 			return -ENOMEM;
 		bytes += size;
 	}
+	return 0;
+}
+
+/* Checks a block that has just been solved, or else keeps what a later check will need. */
+static int begin_check(struct lacuna_object_decoder *decoder, struct block *block)
+{
+	struct lacuna_decoder *solved = block->decoder;
+	const struct lacuna_codec *codec = solved->codec;
+	uint32_t esi;
+
+	if (!codec->family->spare || codec->params.n == codec->params.k)
+		return 0;
+	decoder->repaired |= memchr(solved->known, false, codec->params.k) != NULL;
+
+	const uint8_t *spare = codec->family->spare(solved, &esi);
+	if (spare)
+		return check_block(decoder, codec, block, esi, spare);
+	block->used = solved->known;
+	solved->known = NULL;
 	return 0;
 }
 
@@ -246,12 +318,12 @@ static int solve_block(struct lacuna_object_decoder *decoder, struct block *bloc
 {
 	int rc = block_solve(block->decoder, &decoder->budget);
 
+	if (rc == 0)
+		rc = begin_check(decoder, block);
 	if (rc < 0)
 		return rc;
 	lacuna_decoder_free(block->decoder);
 	block->decoder = NULL;
-	if (scheme_swaps_bytes(&decoder->oti))
-		swap_byte_pairs(block->source, (size_t)block->k * decoder->oti.symbol_size);
 	return 0;
 }
 
@@ -263,6 +335,9 @@ static int refuse(struct lacuna_object_decoder *decoder, const char *refusal)
 
 const char *lacuna_object_decoder_refusal(const struct lacuna_object_decoder *decoder)
 {
+	if (is_in_doubt(decoder))
+		return "a spare symbol contradicts its block: the sender uses another Reed-Solomon "
+		       "matrix, or a packet was damaged";
 	return decoder->refusal;
 }
 
@@ -290,14 +365,14 @@ int lacuna_object_decoder_add(struct lacuna_object_decoder *decoder, const uint8
 		return refuse(decoder, "the packet does not hold whole symbols of one group");
 	if (!block->source && open_block(decoder, shape, &id) < 0)
 		return -ENOMEM;
-	if (!block->decoder)
-		return 0;
 
 	struct lacuna_progress before = progress_of(block);
-	int rc = add_symbols(decoder, block, &contents, packet + header);
-	if (rc == 0)
+	int rc = add_symbols(decoder, shape, block, &contents, packet + header);
+	if (rc == 0 && block->decoder)
 		rc = solve_block(decoder, block);
 	note_progress(decoder, block, before);
+	if (is_in_doubt(decoder))
+		return -EBADMSG;
 	return rc == -ENOMEM ? rc : 0;
 }
 
@@ -310,6 +385,8 @@ int lacuna_object_decoder_solve(struct lacuna_object_decoder *decoder, uint32_t 
 {
 	if (sbn >= most_blocks(&decoder->oti))
 		return -EINVAL;
+	if (is_in_doubt(decoder))
+		return -EBADMSG;
 
 	struct block *block = &decoder->blocks[sbn];
 	if (!block->decoder)
@@ -323,7 +400,7 @@ int lacuna_object_decoder_solve(struct lacuna_object_decoder *decoder, uint32_t 
 	int rc = solve_block(decoder, block);
 	decoder->budget.effort = effort;
 	note_progress(decoder, block, before);
-	return rc;
+	return is_in_doubt(decoder) ? -EBADMSG : rc;
 }
 
 /* If k varies, another block must follow the last one seen unless the gaps can hold the rest. */
@@ -389,10 +466,23 @@ int lacuna_object_decoder_missing(const struct lacuna_object_decoder *decoder, u
 	return (int)count;
 }
 
+/* Copies the first bytes of a block, which is in the codec's byte order. */
+static void copy_out(const struct lacuna_oti *oti, uint8_t *to, const uint8_t *source, size_t size)
+{
+	memcpy(to, source, size);
+	if (!scheme_swaps_bytes(oti))
+		return;
+	swap_byte_pairs(to, size - size % 2);
+	if (size % 2)
+		to[size - 1] = source[size];
+}
+
 int lacuna_object_decoder_read(const struct lacuna_object_decoder *decoder, void *object)
 {
 	uint64_t offset = 0;
 
+	if (is_in_doubt(decoder))
+		return -EBADMSG;
 	if (decoder->claimed < decoder->progress.sources ||
 	    decoder->progress.decoded < decoder->end)
 		return -EAGAIN;
@@ -400,7 +490,7 @@ int lacuna_object_decoder_read(const struct lacuna_object_decoder *decoder, void
 		size_t size = min_u64((uint64_t)block->k * decoder->oti.symbol_size,
 				      decoder->oti.length - offset);
 
-		memcpy((uint8_t *)object + offset, block->source, size);
+		copy_out(&decoder->oti, (uint8_t *)object + offset, block->source, size);
 		offset += size;
 	}
 	return 0;

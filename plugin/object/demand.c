@@ -8,6 +8,9 @@
 #include "plugin/object/shape.h"
 #include "plugin/wire/scheme.h"
 
+/* The steps that it takes to work out one source's weight in a spare symbol. */
+#define CHECK_WORK 4
+
 struct total {
 	struct demand lasting;
 	uint64_t scratch;
@@ -25,6 +28,10 @@ static struct demand add_shape(struct total *total, const struct lacuna_oti *oti
 	struct lacuna_params code = scheme_code_params(oti, scheme_receiver_params(oti, k));
 	struct block_cost cost = block_cost(&code);
 	uint64_t source = (uint64_t)code.k * code.symbol_size;
+
+	/* Reed-Solomon passes over a block once more, to check it against a spare symbol. */
+	if (scheme_is_rs(oti->encoding_id))
+		cost.solve_work += code.k * (CHECK_WORK + pass_work(code.symbol_size));
 
 	/* A block with only one ESI is whole after its first packet, so it is never left open. */
 	if (code.n == 1) {

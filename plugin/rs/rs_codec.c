@@ -25,9 +25,15 @@ struct rs_decoder {
 };
 
 /* No block needs more than k repair symbols. */
-static uint32_t most_kept(const struct lacuna_params *params)
+static uint32_t most_lost(const struct lacuna_params *params)
 {
 	return min_u64(params->k, params->n - params->k);
+}
+
+/* One more is kept as a spare. */
+static uint32_t most_kept(const struct lacuna_params *params)
+{
+	return min_u64(params->k + 1, params->n - params->k);
 }
 
 /* A decoding whose inputs lie among the first `span` ESIs. */
@@ -45,7 +51,7 @@ static struct rs_shape decoding(const struct lacuna_params *params, uint32_t los
 static size_t method_memory(const struct lacuna_params *params)
 {
 	const struct gf_kernels *kernels = gf_chosen_kernels();
-	uint32_t lost = most_kept(params);
+	uint32_t lost = most_lost(params);
 
 	return max_u64(rs_plan(decoding(params, lost, params->k + lost), kernels, SIZE_MAX).memory,
 		       rs_plan(decoding(params, lost, params->n), kernels, SIZE_MAX).memory);
@@ -64,7 +70,7 @@ static int init(struct lacuna_codec *base)
 	const struct lacuna_params *params = &base->params;
 
 	codec->method_memory = method_memory(params);
-	codec->solve_work = solve_work(params, most_kept(params));
+	codec->solve_work = solve_work(params, most_lost(params));
 	if (gf_field_init(&codec->field, params->field_bits) < 0)
 		return -ENOMEM;
 	return rs_init(&codec->code, &codec->field, params->code == LACUNA_RS_RIZZO, params->k,
@@ -132,7 +138,7 @@ static int add(struct lacuna_decoder *base, uint32_t esi, const uint8_t *symbol)
 	struct rs_decoder *decoder = (struct rs_decoder *)base;
 	const struct lacuna_params *params = &base->codec->params;
 
-	if (esi >= params->k && base->count < params->k) {
+	if (esi >= params->k && base->sources + decoder->kept <= params->k) {
 		memcpy(decoder->repair + decoder->kept * params->symbol_size, symbol,
 		       params->symbol_size);
 		decoder->esis[decoder->kept++] = esi;
@@ -187,9 +193,20 @@ static int solve(struct lacuna_decoder *base, struct budget *budget)
 	return rc;
 }
 
+static const uint8_t *spare(const struct lacuna_decoder *base, uint32_t *esi)
+{
+	const struct rs_decoder *decoder = (const struct rs_decoder *)base;
+	const struct lacuna_params *params = &base->codec->params;
+
+	if (base->count <= params->k)
+		return NULL;
+	*esi = decoder->esis[decoder->kept - 1];
+	return decoder->repair + (decoder->kept - 1) * params->symbol_size;
+}
+
 static struct block_cost cost(const struct lacuna_params *params)
 {
-	uint64_t k = params->k, lost = most_kept(params);
+	uint64_t k = params->k, lost = most_lost(params), kept = most_kept(params);
 	uint64_t field = gf_field_memory(params->field_bits);
 	/* These follow one another. The first is for qsort(), which may take a copy. */
 	uint64_t steps = max_u64(
@@ -200,8 +217,8 @@ static struct block_cost cost(const struct lacuna_params *params)
 		/* The field's tables are three allocations, one of them aligned. */
 		.codec_memory =
 			field + 3 * (heap_overhead(field) + 64) + heap_size(rs_memory(params->n)),
-		.decoder_memory = heap_size(lost * params->symbol_size + 1) +
-				  heap_size((lost + 1) * sizeof(uint32_t)),
+		.decoder_memory = heap_size(kept * params->symbol_size + 1) +
+				  heap_size((kept + 1) * sizeof(uint32_t)),
 		.scratch_memory = heap_size((k + lost) * sizeof(struct rs_symbol)) + steps,
 		.codec_work = field + 12 * params->n,
 		.solve_work = solve_work(params, lost),
@@ -218,5 +235,6 @@ const struct family rs_family = {
 	.release_decoder = release_decoder,
 	.add = add,
 	.solve = solve,
+	.spare = spare,
 	.cost = cost,
 };

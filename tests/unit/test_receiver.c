@@ -237,6 +237,98 @@ static void limits_below_the_figures_are_refused(void)
 	      lacuna_object_decoder_work(&invalid) == UINT64_MAX);
 }
 
+static int new_by_default(struct lacuna_oti oti)
+{
+	struct lacuna_object_decoder *decoder;
+	int rc = lacuna_object_decoder_new(&decoder, &oti, SIZE_MAX);
+
+	lacuna_object_decoder_free(decoder);
+	return rc;
+}
+
+static void work_is_limited_by_the_objects_size_by_default(void)
+{
+	static const struct lacuna_oti usual[] = {
+		{ 5, 50000000000, 1400, 170, 255, 1, 8, 0, 0, false },
+		{ 129, 500000000, 1400, 170, 255, 1, 8, 0, 0, false },
+		{ 2, 5000000000, 1400, 32767, 65534, 1, 16, 0, 0, false },
+		{ 2, 500000000, 16, 32767, 65534, 1, 16, 0, 0, false },
+		{ 3, 5000000000, 1400, 524288, 786432, 1, 0, 5, 1, false },
+		{ 255, 280000000, 1400, 2000, 3000, 1, 8, 0, 1, false },
+		{ LACUNA_ID_NORM_RS, 1, 1400, 4000, 8000, 1, 16, 0, 0, false },
+	};
+
+	for (size_t i = 0; i < ARRAY_SIZE(usual); i++)
+		CHECK(new_by_default(usual[i]) == 0);
+	CHECK(new_by_default((struct lacuna_oti){ 255, 400000, 1, 4000, 8000, 1, 8, 0, 1,
+						  false }) == -EDQUOT);
+}
+
+/* Two blocks of 5+5, from a sender with Rizzo's matrix. The first is all zeros. */
+static struct link new_mismatched_link(void)
+{
+	struct lacuna_oti oti = { 5, 80, 8, 5, 10, 1, 8, 0, 0, false };
+	struct link link = new_link(oti, SIZE_MAX, UINT64_MAX);
+
+	oti.rizzo = true;
+	memset(link.object, 0, 40);
+	lacuna_object_encoder_free(link.encoder);
+	REQUIRE(lacuna_object_encoder_new(&link.encoder, &oti, link.object) == 0);
+	return link;
+}
+
+/* Sends the packets that the digits name, and returns the answer to the last. */
+static int offer(const struct link *link, uint32_t sbn, const char *indexes)
+{
+	uint8_t packet[64];
+	int rc = 0;
+
+	for (; *indexes; indexes++) {
+		int size = lacuna_object_encoder_write(link->encoder, sbn, *indexes - '0', packet,
+						       sizeof(packet));
+
+		REQUIRE(rc == 0 && size > 0);
+		rc = lacuna_object_decoder_add(link->decoder, packet, size);
+	}
+	return rc;
+}
+
+static void close_doubted_link(const struct link *link)
+{
+	CHECK(lacuna_object_decoder_read(link->decoder, link->object) == -EBADMSG);
+	CHECK(strstr(lacuna_object_decoder_refusal(link->decoder), "matrix"));
+	lacuna_object_encoder_free(link->encoder);
+	lacuna_object_decoder_free(link->decoder);
+	free(link->object);
+}
+
+/* The spare is a repair symbol or a source, and may follow repeats, which prove nothing. */
+static void one_spare_symbol_exposes_another_matrix(void)
+{
+	static const char *const orders[] = { "012356", "012564", "01235516", "567890", "9876540" };
+
+	for (size_t i = 0; i < 2 * ARRAY_SIZE(orders); i++) {
+		struct link link = new_mismatched_link();
+		bool defer = i % 2;
+
+		CHECK(offer(&link, 0, "0456789") == 0);
+		lacuna_object_decoder_defer(link.decoder, defer);
+		CHECK(offer(&link, 1, orders[i / 2]) == (defer ? 0 : -EBADMSG));
+		CHECK(lacuna_object_decoder_solve(link.decoder, 1) == -EBADMSG);
+		close_doubted_link(&link);
+	}
+}
+
+static void another_matrix_does_no_harm_until_a_source_is_lost(void)
+{
+	struct link whole = new_mismatched_link(), lossy = new_mismatched_link();
+
+	CHECK(offer(&whole, 1, "0123456789") == 0 && offer(&whole, 0, "0123456789") == 0);
+	close_link(&whole);
+	CHECK(offer(&lossy, 1, "0123456789") == 0 && offer(&lossy, 0, "12345") == -EBADMSG);
+	close_doubted_link(&lossy);
+}
+
 static void a_refused_packet_has_a_reason(void)
 {
 	static const struct {
@@ -269,6 +361,9 @@ const struct unit_test unit_tests[] = {
 	TEST(ldpc_trades_work_for_packets),
 	TEST(an_elimination_beyond_either_limit_waits_for_packets),
 	TEST(limits_below_the_figures_are_refused),
+	TEST(work_is_limited_by_the_objects_size_by_default),
+	TEST(one_spare_symbol_exposes_another_matrix),
+	TEST(another_matrix_does_no_harm_until_a_source_is_lost),
 	TEST(a_refused_packet_has_a_reason),
 	{ 0 },
 };

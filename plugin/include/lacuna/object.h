@@ -71,7 +71,7 @@ int lacuna_object_decoder_new_limited(struct lacuna_object_decoder **decoder,
 				      const struct lacuna_oti *oti, size_t memory_limit,
 				      uint64_t work_limit);
 
-/* The same, with no limit on work. */
+/* The same, with a limit on work of 2^30 steps and 256 more for each byte of the object. */
 int lacuna_object_decoder_new(struct lacuna_object_decoder **decoder, const struct lacuna_oti *oti,
 			      size_t memory_limit);
 
@@ -81,11 +81,16 @@ void lacuna_object_decoder_free(struct lacuna_object_decoder *decoder);
 /*
  * Takes an untrusted packet; repeats are ignored. Returns 0, -EBADMSG if the object cannot have
  * such a packet, or -ENOMEM. The decoder stays usable after either.
+ *
+ * Each Reed-Solomon block is checked against the first symbol that it did not need, whether that
+ * comes before it is decoded or after. A mismatch means that the sender uses another matrix, or
+ * that a packet was damaged. Once there is one, and any source has been decoded from repair
+ * symbols, the object is in doubt for good: adding, solving and reading all return -EBADMSG.
  */
 int lacuna_object_decoder_add(struct lacuna_object_decoder *decoder, const uint8_t *packet,
 			      size_t size);
 
-/* A static sentence that says why the last packet got -EBADMSG, or NULL if it did not. */
+/* A static sentence: why the object is in doubt, or why the last packet got -EBADMSG. Or NULL. */
 const char *lacuna_object_decoder_refusal(const struct lacuna_object_decoder *decoder);
 
 /*
@@ -98,8 +103,8 @@ void lacuna_object_decoder_defer(struct lacuna_object_decoder *decoder, bool def
 
 /*
  * Decodes a block now, if it is not decoded. Returns 0, -EAGAIN if it needs more packets, -EDQUOT
- * if it needs more packets to keep within the limits, -EINVAL if there is no such block, or
- * -ENOMEM.
+ * if it needs more packets to keep within the limits, -EINVAL if there is no such block,
+ * -EBADMSG if the object is in doubt, or -ENOMEM.
  */
 int lacuna_object_decoder_solve(struct lacuna_object_decoder *decoder, uint32_t sbn);
 
@@ -135,7 +140,10 @@ int lacuna_object_decoder_block(const struct lacuna_object_decoder *decoder, uin
 int lacuna_object_decoder_missing(const struct lacuna_object_decoder *decoder, uint32_t sbn,
 				  uint32_t first, uint32_t esis[], size_t capacity);
 
-/* Copies out the object's oti->length bytes. Returns 0, or -EAGAIN until it has been decoded. */
+/*
+ * Copies out the object's oti->length bytes. Returns 0, -EAGAIN until it has been decoded, or
+ * -EBADMSG if it is in doubt.
+ */
 int lacuna_object_decoder_read(const struct lacuna_object_decoder *decoder, void *object);
 
 #ifdef __cplusplus
