@@ -43,6 +43,7 @@ endif
 include plugin/codec.am
 include plugin/backend.am
 include tools/files.am
+include tools/swift.am
 include fusefs/pool.am
 include install.am
 

@@ -32,6 +32,8 @@ AC_SUBST([WARN_CFLAGS])
 LACUNA_NEED_MODULE([XXHASH], [libxxhash >= 0.8], [libxxhash-dev])
 LACUNA_NEED_MODULE([JANSSON], [jansson], [libjansson-dev])
 LACUNA_NEED_MODULE([UUID], [uuid], [uuid-dev])
+LACUNA_NEED_MODULE([SQLITE], [sqlite3 >= 3.37], [libsqlite3-dev])
+LACUNA_NEED_MODULE([CRYPTO], [libcrypto >= 3.0], [libssl-dev])
 AC_CHECK_LIB([xxhash], [XXH3_64bits_withSeed_dispatch],
 	[AC_DEFINE([HAVE_XXH3_DISPATCH], [1], [libxxhash picks its kernel at run time.])])
 
@@ -40,10 +42,9 @@ LACUNA_BACKEND
 LACUNA_INSTALL
 
 AC_ARG_ENABLE([fuse],
-	[AS_HELP_STRING([--disable-fuse], [leave out pools, and with them FUSE and SQLite])])
+	[AS_HELP_STRING([--disable-fuse], [leave out pools, and with them FUSE])])
 AS_IF([test "$enable_fuse" != no], [
 	LACUNA_NEED_MODULE([FUSE], [fuse3 >= 3.12], [libfuse3-dev], [--disable-fuse])
-	LACUNA_NEED_MODULE([SQLITE], [sqlite3 >= 3.37], [libsqlite3-dev], [--disable-fuse])
 	saved_CPPFLAGS=$CPPFLAGS
 	CPPFLAGS="$CPPFLAGS $FUSE_CFLAGS -DFUSE_USE_VERSION=312"
 	AC_CHECK_MEMBERS([struct fuse_lowlevel_ops.tmpfile, struct fuse_lowlevel_ops.statx], [], [],

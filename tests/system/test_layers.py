@@ -7,6 +7,8 @@ from harness import SOURCE, run
 @pytest.mark.parametrize('path, line, complaint', [
     ('fusefs/fs/a.c', '#include "meta/meta.h"', None),
     ('meta/a.c', 'sqlite3_exec(db, "SELECT 1");', None),
+    ('tools/container/a.c', 'sqlite3_exec(db, "SELECT 1");', None),
+    ('tools/container/a.c', '#include "meta/meta.h"', 'container may not include meta'),
     ('fusefs/mount/a.c', '#include <fuse_lowlevel.h>', None),
     ('fusefs/store/a.c', '#include "fusefs/fs/fs.h"', 'store may not include fs'),
     ('fusefs/journal/a.c', '#include "fusefs/store/store.h"', 'journal may not include store'),
