@@ -40,7 +40,7 @@ static bool is_to_move(const struct rewriting *rewriting, const struct placement
 {
 	const struct segment_row *segment = &rewriting->segment;
 	struct store *store = rewriting->jobs->store;
-	int64_t has = segment_parity(segment), gets = space_parity(store, wanted);
+	int64_t has = segment_parity(store, segment), gets = space_parity(store, wanted);
 	struct placement fit = space_fit(store, wanted);
 
 	if (gets < has && gets < wanted->policy.m)
@@ -242,7 +242,7 @@ static int compact_pass(struct job *job, int percent, int64_t inode, size_t size
 		while (jobs->compacting)
 			env_wait(jobs->env);
 		if (job->background && jobs->recoding &&
-		    segment_parity(&segment) < members_strongest(jobs->members))
+		    segment_parity(jobs->store, &segment) < members_strongest(jobs->members))
 			continue;
 		jobs->compacting = true;
 		rc = compact_rewrite(job, segment.id, REWRITE_WASTE);

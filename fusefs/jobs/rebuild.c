@@ -6,6 +6,7 @@
  * read and written; dead ones leave holes.
  */
 #include "fusefs/jobs/internal.h"
+#include "fusefs/member/topology.h"
 
 #include <stdio.h>
 
@@ -32,7 +33,10 @@ static struct member *better_target(struct jobs *jobs, struct member *best, stru
 	return member;
 }
 
-/* Where a fragment of `source` can go: its successor, or else the emptiest member not `taken`. */
+/*
+ * Where a fragment of `source` can go: its successor, or else the emptiest member that is not
+ * `taken`, and shares no device with the segment's other fragments.
+ */
 struct member *rebuild_target(struct jobs *jobs, const struct segment_row *segment, uint64_t taken,
 			      const struct member *source)
 {
@@ -43,6 +47,9 @@ struct member *rebuild_target(struct jobs *jobs, const struct segment_row *segme
 				     segment, taken);
 	if (best)
 		return best;
+	if (members_keep_apart(jobs->members, (unsigned)segment->policy.m))
+		taken |= topology_widen(jobs->members,
+					taken & ~(source ? bit(source->row.number) : 0));
 	FOR_MEMBERS (jobs->members, member)
 		best = better_target(jobs, best, member, segment, taken);
 	return best;

@@ -168,7 +168,7 @@ static int strengthen(struct job *job)
 	int rc = store_below_policy(store) ? compact_make_way(job) : -ENOENT;
 
 	while (rc == 0 && (rc = job_next_segment(job, &segment)) == 0) {
-		if (segment_parity(&segment) >= members_strongest(job->jobs->members))
+		if (segment_parity(store, &segment) >= members_strongest(job->jobs->members))
 			continue;
 		job_plan(job, 0, (uint64_t)segment.live);
 		rc = compact_rewrite(job, segment.id, REWRITE_WEAK);

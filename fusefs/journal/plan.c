@@ -6,6 +6,7 @@
  * one follows sooner if they are about to take the room that it needs.
  */
 #include "fusefs/journal/internal.h"
+#include "fusefs/member/topology.h"
 
 #define MIN_LOG_LIMIT (64 << 10)
 #define MAX_LOG_LIMIT (4 << 20)
@@ -87,6 +88,20 @@ static bool on_probation(const struct journal *journal, const struct member *mem
 	       clock_ms() - seen->unsteady_at < (int64_t)PROBATION_MS << seen->lapses;
 }
 
+/* A device may hold several of the members, and its failure then takes as many fragments. */
+static unsigned parity_for(const struct members *members, struct member *const chosen[],
+			   unsigned width)
+{
+	unsigned m = members_strongest(members);
+	uint64_t set = 0;
+
+	for (unsigned i = 0; i < width; i++)
+		set |= bit(chosen[i]->row.number);
+	return (unsigned)min_u64(
+		topology_count(members, set) > m ? topology_worst_loss(members, set, m) : m,
+		width - 1);
+}
+
 /* Small metadata follows the members at no cost, so it need be shy of none. */
 void plan_generation(const struct journal *journal, struct generation *generation)
 {
@@ -102,7 +117,7 @@ void plan_generation(const struct journal *journal, struct generation *generatio
 		generation->members[width++] = generation->members[0];
 	if (width == 0)
 		return;
-	generation->m = (unsigned)min_u64(members_strongest(journal->members), width - 1);
+	generation->m = parity_for(journal->members, generation->members, width);
 	generation->k = width - generation->m;
 }
 

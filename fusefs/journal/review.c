@@ -1,6 +1,7 @@
 /* Judging the journal on the members: what is damaged, and how much more it can lose. */
 #include "fusefs/journal/catalog.h"
 #include "fusefs/journal/internal.h"
+#include "fusefs/member/topology.h"
 
 static uint64_t noted_damage(const struct journal *journal)
 {
@@ -224,12 +225,12 @@ int journal_margin(const struct journal *journal)
 {
 	/* A recovery passes over a generation of which it finds no marker. */
 	uint64_t marked = sound_members(journal, journal->chain.list) & ~journal->unmarked;
-	int least = marked ? (int)bit_count(marked) - 1 : 0;
+	int least = marked ? topology_margin(journal->members, marked, 1) : 0;
 
 	for (unsigned age = chain_needed(&journal->chain); age-- > 0;) {
 		const struct generation *generation = &journal->chain.list[age];
-		int margin =
-			(int)bit_count(sound_members(journal, generation)) - (int)generation->k;
+		int margin = topology_margin(journal->members, sound_members(journal, generation),
+					     generation->k);
 
 		least = margin < least ? margin : least;
 	}

@@ -2,6 +2,7 @@
 
 #include "fusefs/common/bits.h"
 #include "fusefs/common/clock.h"
+#include "fusefs/member/topology.h"
 #include "plugin/common/bytes.h"
 
 #include <errno.h>
@@ -49,6 +50,13 @@ struct member *members_next(const struct members *members, const struct member *
 		if (members->seats[i])
 			return members->seats[i];
 	return NULL;
+}
+
+struct member *members_next_in(const struct members *members, uint64_t set,
+			       const struct member *after)
+{
+	set &= ~bits_below(after ? (unsigned)after->row.number + 1 : 0);
+	return set ? members->seats[bit_lowest(set)] : NULL;
 }
 
 struct member *members_next_spare(const struct members *members, const struct member *after)
@@ -209,18 +217,37 @@ unsigned members_for_journal(const struct members *members, uint64_t full,
 	return members_suffice(members, count) ? count : choose(members, member_usable, chosen);
 }
 
+static uint64_t set_of(const struct members *members, bool (*fit)(const struct member *))
+{
+	uint64_t set = 0;
+
+	FOR_MEMBERS (members, member)
+		set |= fit(member) ? bit(member->row.number) : 0;
+	return set;
+}
+
+bool members_keep_apart(const struct members *members, unsigned m)
+{
+	return topology_count(members, set_of(members, staying)) > m;
+}
+
 /*
  * Slow members, then leaving and full ones, take new data only if it could not
  * keep m without them.
  */
-unsigned members_for_data(const struct members *members, unsigned m,
-			  struct member *chosen[MAX_MEMBERS])
+unsigned members_for_data(const struct members *members, unsigned m, uint64_t groups[MAX_MEMBERS])
 {
-	unsigned count = choose(members, suits_data, chosen);
+	uint64_t set = set_of(members, suits_data);
+	unsigned count = topology_split(members, set, groups);
 
 	if (count <= m)
-		count = choose(members, staying, chosen);
-	return count > m ? count : choose(members, member_usable, chosen);
+		count = topology_split(members, set_of(members, staying), groups);
+	if (count > m)
+		return count;
+
+	if (bit_count(set) <= m)
+		set = set_of(members, staying);
+	return bit_split(bit_count(set) > m ? set : set_of(members, member_usable), groups);
 }
 
 static void submit_and_wait(struct members *members, enum request_type type,

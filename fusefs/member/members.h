@@ -111,11 +111,29 @@ bool members_paused(const struct members *members);
 void members_force(struct members *members, bool forced);
 bool members_allow_commit(const struct members *members);
 
-/* These fill in the members to write to, and return their count. `full` are avoided, by number. */
+/* Fills in the members to write to, and returns their count. `full` are avoided, by number. */
 unsigned members_for_journal(const struct members *members, uint64_t full,
 			     struct member *chosen[MAX_MEMBERS]);
-unsigned members_for_data(const struct members *members, unsigned m,
-			  struct member *chosen[MAX_MEMBERS]);
+
+/*
+ * Whether more than m devices take new data. Only then can a stripe outlast any m of them, by
+ * having one fragment on each. With fewer it has one on each member, and the status shows the cost.
+ */
+bool members_keep_apart(const struct members *members, unsigned m);
+
+/*
+ * Fills in the members that take new data, as masks by number, and returns the count of masks. A
+ * stripe has at most one fragment in each: they are devices, or failing that, single members.
+ */
+unsigned members_for_data(const struct members *members, unsigned m, uint64_t groups[MAX_MEMBERS]);
+
+/* NOLINTBEGIN(bugprone-macro-parentheses): this declares `each` */
+#define FOR_MEMBERS_IN(members, set, each)                                                         \
+	for (struct member *each = members_next_in(members, set, NULL); (each);                    \
+	     (each) = members_next_in(members, set, each))
+/* NOLINTEND(bugprone-macro-parentheses) */
+struct member *members_next_in(const struct members *members, uint64_t set,
+			       const struct member *after);
 
 /* Members on one filesystem split its space: a member's free bytes, and the least size of any. */
 uint64_t members_free_space(const struct members *members, const struct member *member);

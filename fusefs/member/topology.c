@@ -2,8 +2,9 @@
  * Which filesystem and which disk a directory is on. st_dev says neither: each btrfs subvolume has
  * its own, and so has each partition of a disk. What sysfs cannot tell stays as st_dev has it.
  */
-#include "fusefs/member/disk.h"
+#include "fusefs/member/topology.h"
 
+#include "fusefs/common/bits.h"
 #include "plugin/common/bytes.h"
 
 #include <errno.h>
@@ -86,4 +87,109 @@ int system_identify(int directory, struct disk_identity *identity)
 					    .device = whole_disk(device),
 					    .in_memory = filesystem.f_type == TMPFS_MAGIC };
 	return 0;
+}
+
+/* Splits a set by device, whether or not the pool is a trial. */
+static unsigned split(const struct members *members, uint64_t set, uint64_t devices[MAX_MEMBERS])
+{
+	uint64_t numbers[MAX_MEMBERS];
+	unsigned count = 0;
+
+	for (; set; set &= set - 1) {
+		const struct member *member = members_at(members, bit_lowest(set));
+		uint64_t number = member && member->present ? member->device : 0;
+		unsigned i = 0;
+
+		while (i < count && (!number || numbers[i] != number))
+			i++;
+		if (i == count) {
+			numbers[count] = number;
+			devices[count++] = 0;
+		}
+		devices[i] |= bit(bit_lowest(set));
+	}
+	return count;
+}
+
+static uint64_t present(const struct members *members)
+{
+	uint64_t set = 0;
+
+	FOR_MEMBERS (members, member)
+		set |= member->present ? bit(member->row.number) : 0;
+	return set;
+}
+
+bool topology_is_trial(const struct members *members)
+{
+	uint64_t set = present(members), devices[MAX_MEMBERS];
+
+	return bit_count(set) > 1 && split(members, set, devices) == 1;
+}
+
+bool topology_is_uneven(const struct members *members)
+{
+	uint64_t set = present(members);
+
+	return topology_count(members, set) < bit_count(set);
+}
+
+unsigned topology_split(const struct members *members, uint64_t set, uint64_t devices[MAX_MEMBERS])
+{
+	unsigned count = split(members, set, devices);
+
+	return count < bit_count(set) && topology_is_trial(members) ? bit_split(set, devices)
+								    : count;
+}
+
+unsigned topology_count(const struct members *members, uint64_t set)
+{
+	uint64_t devices[MAX_MEMBERS];
+
+	return topology_split(members, set, devices);
+}
+
+uint64_t topology_widen(const struct members *members, uint64_t set)
+{
+	uint64_t devices[MAX_MEMBERS];
+
+	for (unsigned i = topology_split(members, present(members), devices); i-- > 0;)
+		set |= devices[i] & set ? devices[i] : 0;
+	return set;
+}
+
+/* Takes the device with the most members out of the list, and returns how many it had. */
+static unsigned fail_largest(uint64_t devices[], unsigned count)
+{
+	uint64_t *largest = devices;
+
+	for (unsigned i = 1; i < count; i++)
+		largest = bit_count(devices[i]) > bit_count(*largest) ? &devices[i] : largest;
+
+	unsigned lost = bit_count(*largest);
+	*largest = 0;
+	return lost;
+}
+
+unsigned topology_worst_loss(const struct members *members, uint64_t set, unsigned failures)
+{
+	uint64_t devices[MAX_MEMBERS];
+	unsigned count = topology_split(members, set, devices), lost = 0;
+
+	for (unsigned i = 0; i < failures && i < count; i++)
+		lost += fail_largest(devices, count);
+	return lost;
+}
+
+int topology_margin(const struct members *members, uint64_t set, unsigned needed)
+{
+	uint64_t devices[MAX_MEMBERS];
+	unsigned count = topology_split(members, set, devices), failures = 0;
+	int spare = (int)bit_count(set) - (int)needed;
+
+	if (spare < 0 || count == bit_count(set))
+		return spare;
+	while (failures < count && (spare -= (int)fail_largest(devices, count)) >= 0)
+		failures++;
+	return (int)failures;
 }

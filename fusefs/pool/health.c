@@ -1,6 +1,7 @@
 #include "fusefs/pool/health.h"
 
 #include "fusefs/fragment/stripes.h"
+#include "fusefs/member/topology.h"
 #include "fusefs/pool/internal.h"
 #include "fusefs/store/segment.h"
 #include "fusefs/store/space.h"
@@ -235,6 +236,7 @@ int pool_health(struct pool *pool, bool wake, struct health *health)
 	health->doubt = journal_doubt(pool->journal);
 	health->commit_error = error ? strerror(-error) : NULL;
 	health->files = (uint64_t)meta_count(meta, COUNTER_FILES, 0);
+	health->one_device = topology_is_trial(pool->members);
 	describe_members(pool, health);
 	describe_spares(pool, health);
 	describe_data(pool, health);

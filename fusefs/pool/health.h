@@ -44,7 +44,8 @@ enum verdict {
 struct health {
 	uint8_t id[16];
 	enum verdict verdict;
-	unsigned tolerance;    /* how many more members may be lost right now, whichever they are */
+	unsigned tolerance;    /* how many more devices may be lost right now, whichever they are */
+	bool one_device;       /* it holds every member, so the tolerance counts members instead */
 	struct policy policy;  /* the root's */
 	const char *read_only; /* why a mount could not write, or NULL */
 	const char *doubt;     /* why the metadata may not be the newest, or NULL */

@@ -4,6 +4,7 @@
  * Finding out means a walk, so it is done only after something that could have opened a gap, and
  * stops at the first weak segment, which then answers the question for as long as it stays weak.
  */
+#include "fusefs/member/topology.h"
 #include "fusefs/store/internal.h"
 
 /* A large size, so that the ratio of what is stored to what is held comes out exact enough. */
@@ -49,25 +50,32 @@ static bool is_weak(struct store *store, const struct segment_row *segment)
 {
 	struct demand demand;
 
-	return segment_parity(segment) < members_strongest(store->members) &&
-	       segment_demand(store, segment, &demand) == 0 && segment_parity(segment) < demand.m;
+	return segment_parity(store, segment) < members_strongest(store->members) &&
+	       segment_demand(store, segment, &demand) == 0 &&
+	       segment_parity(store, segment) < demand.m;
 }
+
+struct parity_search {
+	const struct store *store;
+	int64_t least;
+};
 
 static void note_least_parity(void *context, const struct segment_row *sum,
 			      const struct damage_row *damage, uint64_t count)
 {
-	int64_t *least = context;
+	struct parity_search *search = context;
+	int64_t parity = segment_parity(search->store, sum);
 
 	(void)damage, (void)count;
-	*least = segment_parity(sum) < *least ? segment_parity(sum) : *least;
+	search->least = parity < search->least ? parity : search->least;
 }
 
 static bool any_below_strongest(struct store *store)
 {
-	int64_t least = MAX_MEMBERS;
+	struct parity_search search = { store, MAX_MEMBERS };
 
-	meta_census(store->meta, note_least_parity, &least);
-	return least < members_strongest(store->members);
+	meta_census(store->meta, note_least_parity, &search);
+	return search.least < members_strongest(store->members);
 }
 
 /* A buffer's policy may be older than its files', or that of the segment that its bytes left. */
@@ -89,7 +97,8 @@ bool store_below_policy(struct store *store)
 	struct segment_row segment = { .id = store->weak_segment };
 	uint64_t due = store->audit_due;
 
-	if (store->audited == due)
+	/* Members can come to share a device without any change to the pool. */
+	if (store->audited == due && !topology_is_uneven(store->members))
 		return false;
 	if (!any_below_strongest(store))
 		return any_weak_buffer(store);

@@ -19,7 +19,8 @@ static bool protects(struct store *store, int64_t id, const struct policy *wante
 
 	struct segment_row segment = { .id = run.segment };
 	return meta_get(store->meta, TABLE_SEGMENT, &segment) == 0 &&
-	       segment_parity(&segment) >= wanted->m && !segment_damage(store, segment.id).lost &&
+	       segment_parity(store, &segment) >= wanted->m &&
+	       !segment_damage(store, segment.id).lost &&
 	       bit_count(segment_absent(store, &segment)) <= segment.policy.m;
 }
 

@@ -67,17 +67,19 @@ unsigned placer_faults(const struct store *store, const struct segment_row *segm
 
 static bool can_extend(const struct store *store, const struct open_segment *open, uint64_t size)
 {
-	struct member *members[MAX_MEMBERS];
-	unsigned count = members_for_data(store->members, (unsigned)open->row.policy.m, members);
-	uint64_t fit = 0;
+	uint64_t groups[MAX_MEMBERS], fit = 0;
+	unsigned count = members_for_data(store->members, (unsigned)open->row.policy.m, groups);
 
 	for (unsigned i = 0; i < open->row.width; i++)
 		if ((open->gaps & bit(i)) && member_missing(segment_member(store, &open->row, i)))
 			fit |= bit(open->row.members[i]);
 	for (unsigned i = 0; i < count; i++)
-		if (space_spare(store, members[i], FOR_USERS) >=
-		    (uint64_t)(open->end - open->row.size) + size)
-			fit |= bit((unsigned)members[i]->row.number);
+		FOR_MEMBERS_IN (store->members, groups[i] & segment_members(&open->row), member)
+			if (space_spare(store, member, FOR_USERS) >=
+			    (uint64_t)(open->end - open->row.size) + size) {
+				fit |= bit((unsigned)member->row.number);
+				break; /* a second fragment on this device ends the segment */
+			}
 	return (uint64_t)open->end + size <= space_fragment_limit(store) + 4 * RUN_ALIGNMENT &&
 	       (segment_members(&open->row) & ~fit) == 0 &&
 	       placer_faults(store, &open->row) == open->faults;
@@ -167,7 +169,7 @@ static void note_shortfall(struct store *store, const struct open_segment *open,
 			   const struct buffer *buffer)
 {
 	if (buffer->policy_changes != store->policy_changes ||
-	    segment_parity(&open->row) < buffer->placement.policy.m)
+	    segment_parity(store, &open->row) < buffer->placement.policy.m)
 		store->audit_due++;
 	if (!open->gaps)
 		return;

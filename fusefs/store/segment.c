@@ -1,5 +1,6 @@
 #include "fusefs/store/segment.h"
 
+#include "fusefs/member/topology.h"
 #include "fusefs/store/internal.h"
 
 #include <inttypes.h>
@@ -152,9 +153,15 @@ uint64_t segment_missing(const struct store *store, const struct segment_row *se
 	return missing;
 }
 
-int64_t segment_parity(const struct segment_row *segment)
+int64_t segment_parity(const struct store *store, const struct segment_row *segment)
 {
-	return segment->policy.m - (segment->width - bit_count(segment_members(segment)));
+	uint64_t members = segment_members(segment);
+	int64_t parity = bit_count(members) - segment->policy.k;
+	int margin = topology_margin(store->members, members, (unsigned)segment->policy.k);
+
+	return margin < parity && members_keep_apart(store->members, (unsigned)segment->policy.m)
+		       ? margin
+		       : parity;
 }
 
 int segment_margin(struct store *store, const struct segment_row *segment)
@@ -165,12 +172,15 @@ int segment_margin(struct store *store, const struct segment_row *segment)
 
 int segment_margin_with(const struct store *store, const struct segment_row *segment, uint64_t bad)
 {
+	uint64_t sound = 0;
+
 	for (unsigned i = 0; i < segment->width; i++) {
 		const struct member *member = segment_member(store, segment, i);
 
-		bad |= member && member_reliable(member) ? 0 : bit(i);
+		if (!(bad & bit(i)) && member && member_reliable(member))
+			sound |= bit(segment->members[i]);
 	}
-	return (int)segment_parity(segment) - (int)bit_count(bad);
+	return topology_margin(store->members, sound, (unsigned)segment->policy.k);
 }
 
 struct damage_row segment_damage(struct store *store, int64_t segment)

@@ -20,10 +20,13 @@ uint64_t segment_absent(const struct store *store, const struct segment_row *seg
 /* Those of them that are not merely slow to answer for the first time. */
 uint64_t segment_missing(const struct store *store, const struct segment_row *segment);
 
-/* How many members it could lose if it were whole: its m, unless one holds two fragments. */
-int64_t segment_parity(const struct segment_row *segment);
+/*
+ * How many devices it could lose if it were whole: its m, unless one holds two fragments. In a pool
+ * with too few devices to keep the fragments apart, this counts members instead.
+ */
+int64_t segment_parity(const struct store *store, const struct segment_row *segment);
 
-/* How many more it can surely lose. Any damage, or an unreliable member, counts as a loss. */
+/* How many more devices it can surely lose. Damage, or an unreliable member, counts as a loss. */
 int segment_margin(struct store *store, const struct segment_row *segment);
 
 /* As that, if these fragments are the damaged ones. */

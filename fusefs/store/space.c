@@ -134,8 +134,8 @@ bool placement_equal(const struct placement *a, const struct placement *b)
 
 struct placement space_fit(const struct store *store, const struct placement *wanted)
 {
-	struct member *members[MAX_MEMBERS];
-	unsigned count = members_for_data(store->members, (unsigned)wanted->policy.m, members),
+	uint64_t groups[MAX_MEMBERS];
+	unsigned count = members_for_data(store->members, (unsigned)wanted->policy.m, groups),
 		 gaps = 0;
 
 	FOR_MEMBERS (store->members, member)
@@ -148,9 +148,9 @@ struct placement space_fit(const struct store *store, const struct placement *wa
 /* A last member holds both fragments of its stripes. */
 int64_t space_parity(const struct store *store, const struct placement *wanted)
 {
-	struct member *members[MAX_MEMBERS];
+	uint64_t groups[MAX_MEMBERS];
 
-	return members_for_data(store->members, (unsigned)wanted->policy.m, members) > 1
+	return members_for_data(store->members, (unsigned)wanted->policy.m, groups) > 1
 		       ? space_fit(store, wanted).policy.m
 		       : 0;
 }
@@ -162,15 +162,20 @@ static int descending(const void *a, const void *b)
 	return (first < second) - (first > second);
 }
 
-/* What the members for data can spare, the most first. Returns their count. */
+/* What each device for data can spare on any one member, the most first. Returns their count. */
 static unsigned rank_spare(const struct store *store, int64_t m, enum reservation reservation,
 			   int64_t spare[MAX_MEMBERS])
 {
-	struct member *members[MAX_MEMBERS];
-	unsigned count = members_for_data(store->members, (unsigned)m, members);
+	uint64_t groups[MAX_MEMBERS];
+	unsigned count = members_for_data(store->members, (unsigned)m, groups);
 
-	for (unsigned i = 0; i < count; i++)
-		spare[i] = (int64_t)space_spare(store, members[i], reservation);
+	for (unsigned i = 0; i < count; i++) {
+		uint64_t most = 0;
+
+		FOR_MEMBERS_IN (store->members, groups[i], member)
+			most = max_u64(most, space_spare(store, member, reservation));
+		spare[i] = (int64_t)most;
+	}
 	qsort(spare, count, sizeof(*spare), descending);
 	return count;
 }
@@ -266,16 +271,17 @@ static struct capacity fill_up(struct store *store, const struct placement *fit,
 static struct capacity capacity(struct store *store, const struct placement *wanted, bool with_used)
 {
 	struct placement fit = space_fit(store, wanted);
-	struct member *members[MAX_MEMBERS];
-	uint64_t sizes[MAX_MEMBERS], held_back = reserve(store, wanted->reservation);
-	unsigned count = members_for_data(store->members, (unsigned)wanted->policy.m, members);
+	uint64_t groups[MAX_MEMBERS], sizes[MAX_MEMBERS] = { 0 };
+	uint64_t held_back = reserve(store, wanted->reservation);
+	unsigned count = members_for_data(store->members, (unsigned)wanted->policy.m, groups);
 
 	if (wanted->reservation == FOR_USERS && store->preallocated.count > 0 && !with_used)
 		held_back += reserve_to_come(store);
 	for (unsigned i = 0; i < count; i++)
-		sizes[i] = less(members_free_space(store->members, members[i]) +
-					(with_used ? space_used(store, members[i]) : 0),
-				held_back);
+		FOR_MEMBERS_IN (store->members, groups[i], member)
+			sizes[i] += less(members_free_space(store->members, member) +
+						 (with_used ? space_used(store, member) : 0),
+					 held_back);
 	if (count == 1)
 		return (struct capacity){ space_payload(store, &fit.policy, sizes[0] / 2), 0 };
 	return fill_up(store, &fit, sizes, count);
@@ -349,22 +355,40 @@ int store_space(struct store *store, uint64_t *size, uint64_t *free)
 	return space_usable(store, size, free);
 }
 
+/* The emptiest member of a group that has `size` bytes free, or NULL; and how full it would be. */
+static struct member *emptiest_in(const struct store *store, uint64_t group, uint64_t size,
+				  double *least)
+{
+	struct member *best = NULL;
+
+	FOR_MEMBERS_IN (store->members, group, member) {
+		/* One that would dip into its reserve comes after all that would not. */
+		double fill = space_fill(store, member, (int64_t)size) +
+			      (double)less(size, space_spare(store, member, FOR_USERS)) +
+			      (double)less(size, space_spare(store, member, FOR_PREALLOCATED));
+
+		if (member->free >= size && (!best || fill < *least)) {
+			best = member;
+			*least = fill;
+		}
+	}
+	return best;
+}
+
 /*
- * Gives a segment the emptiest members that have `size` bytes free, so all fill in proportion.
- * The last `gaps` fragments go to missing members.
+ * Gives a segment the emptiest members that have `size` bytes free, one on a device, so all fill in
+ * proportion. The last `gaps` fragments go to missing members.
  */
 int space_place(const struct store *store, uint64_t size, unsigned gaps,
 		struct segment_row *segment)
 {
 	struct member *members[MAX_MEMBERS];
-	unsigned count = members_for_data(store->members, (unsigned)segment->policy.m, members);
-	double fills[MAX_MEMBERS];
+	uint64_t groups[MAX_MEMBERS];
+	unsigned count = members_for_data(store->members, (unsigned)segment->policy.m, groups);
+	double fills[MAX_MEMBERS] = { 0 };
 
-	/* One that would dip into its reserve comes after all that would not. */
 	for (unsigned i = 0; i < count; i++)
-		fills[i] = space_fill(store, members[i], (int64_t)size) +
-			   (double)less(size, space_spare(store, members[i], FOR_USERS)) +
-			   (double)less(size, space_spare(store, members[i], FOR_PREALLOCATED));
+		members[i] = emptiest_in(store, groups[i], size, &fills[i]);
 
 	segment->width = segment->policy.k + segment->policy.m;
 	int64_t held = segment->width;
@@ -376,8 +400,7 @@ int space_place(const struct store *store, uint64_t size, unsigned gaps,
 		int best = -1;
 
 		for (unsigned i = 0; i < count; i++)
-			if (members[i] && members[i]->free >= size &&
-			    (best < 0 || fills[i] < fills[best]))
+			if (members[i] && (best < 0 || fills[i] < fills[best]))
 				best = (int)i;
 		if (best < 0)
 			return count > 0 ? -ENOSPC : -EROFS;

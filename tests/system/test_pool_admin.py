@@ -223,7 +223,7 @@ def test_the_fields_of_status_json_stay(pool):
     job.terminate()
     job.wait()
     assert field_names([running, pool.status()]) == set('''
-        pool id mountpoint state tolerance read_only commit_error files size free
+        pool id mountpoint state tolerance one_device read_only commit_error files size free
         damaged_fragments lost_segments policy.code policy.k policy.m
         doubt below_policy directory_full members.unchecked
         snapshots.count snapshots.held snapshots.fill_pool

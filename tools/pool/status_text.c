@@ -53,6 +53,10 @@ static void print_verdict(const json_t *status)
 
 	if (verdict == EXIT_LOST)
 		puts("some data cannot be read from the members that are present.");
+	else if (json_is_true(json_object_get(status, "one_device")))
+		printf("one disk holds it all, and its failure loses everything; of the "
+		       "directories on it, %llu%s can be lost.\n",
+		       tolerance, verdict == EXIT_WELL ? "" : " more");
 	else if (tolerance == 0)
 		puts("no data is known to be lost, but no more members can be spared.");
 	else
