@@ -1,10 +1,14 @@
 /*
- * Codes one of Swift's segments as k+m backend fragments, and back. liberasurecode's ops and the
- * Python driver both work through here, which is why their fragments are the same.
+ * Codes one of Swift's segments as k+m backend fragments, and back, for our own ec_types and for
+ * five stock ones. liberasurecode's calls, the Python driver and the lacuna command all work
+ * through here, which is why their fragments are the same.
  *
- * Nothing is returned unless the digests of the k data blocks match the stripe's tag, and every
- * payload that the result rests on has matched its digest or is proved right by that. Errors are
- * liberasurecode's codes or ENOMEM, negated. Threads may share a coder.
+ * Every fragment that a coder encodes has a stamp (see format.h). If any of the fragments that it
+ * is offered has one, the result is right or an error. Those that a stock backend wrote have none.
+ * From such fragments alone, the result is checked against all the spare ones that are offered;
+ * with exactly k, it is not checked.
+ *
+ * Errors are liberasurecode's codes or ENOMEM, negated. Threads may share a coder.
  */
 #ifndef LACUNA_BACKEND_CODER_H
 #define LACUNA_BACKEND_CODER_H
@@ -14,10 +18,15 @@
 #include <lacuna/stripe.h>
 
 struct backend_type {
-	ec_backend_id_t id;
-	enum lacuna_code code;
 	const char *name; /* the ec_type */
+	ec_backend_id_t id;
+	uint32_t version; /* the header's backend_version */
+	enum lacuna_code code;
+	enum lacuna_stock_code stock; /* 0 for our own ec_types */
 };
+
+/* Every ec_type that a coder takes. The last entry has no name. */
+extern const struct backend_type backend_types[];
 
 struct coder {
 	const struct backend_type *type;
@@ -35,27 +44,29 @@ struct sizes {
 };
 
 /* A fragment offered for decoding. The caller sets the first two fields. */
-struct candidate {
+struct offer {
 	const uint8_t *bytes;
 	size_t size;
 	enum {
-		REJECTED,
-		PLAUSIBLE, /* its payload has not been read yet */
-		INTACT,
+		OFFER_REJECTED,
+		OFFER_PLAUSIBLE, /* its payload has not been read yet */
+		OFFER_INTACT,    /* its payload matches its checksum, or it has none */
 	} state;
-	size_t length;
-	struct trailer trailer;
+	bool stamped;
+	size_t length;      /* of its segment */
+	struct stamp stamp; /* without one, only the index is set */
 };
 
-/* The stripe that a set of candidates stands for. */
+/* The stripe that a set of offers stands for. */
 struct election {
-	struct candidate *candidates;
+	struct offer *offers;
 	size_t count;
 	struct sizes sizes;
+	bool tagged; /* whether any of its fragments has a stamp, and so gives the tag */
 	uint64_t tag;
 };
 
-/* NULL if the id is not one of ours. */
+/* NULL if a coder does not take the id. */
 const struct backend_type *backend_type(ec_backend_id_t id);
 
 /* NULL, or the reason why coder_open() would fail with EBACKENDNOTSUPP or EINVALIDPARAMS. */
@@ -73,23 +84,36 @@ int coder_encode(const struct coder *coder, const struct sizes *sizes, const uin
 /* As lacuna_backend_check(). */
 int coder_check(const struct coder *coder, const uint8_t *fragment, size_t size);
 
-/* The same for the first fragment of an archive, or for a header with nothing after it. */
+/*
+ * The same for the first fragment of an archive, or for a header with nothing after it. Of a
+ * fragment with no checksum it asks only an intact header, as the stock backends do.
+ */
 int coder_check_first(const struct coder *coder, const uint8_t *archive, size_t size);
 
 /*
- * Finds the stripe with the most indexes among the candidates, and rejects all others. Fails with
- * EINSUFFFRAGS if that is fewer than k, and with EBADHEADER in a tie.
+ * Finds the stripe with the most indexes among the offers, and rejects all others. A fragment
+ * without a stamp counts for every stripe of its length. Fails with EINSUFFFRAGS if the most is
+ * fewer than k, and with EBADHEADER in a tie.
  */
-int coder_elect(const struct coder *coder, struct candidate *candidates, size_t count,
+int coder_elect(const struct coder *coder, struct offer *offers, size_t count,
 		struct election *election);
 
-/* An intact fragment of the elected stripe with that index, or NULL. */
-const struct candidate *coder_pick(const struct election *election, unsigned index);
+/* An intact fragment of the elected stripe with that index, or NULL. One with a stamp goes first.
+ */
+const struct offer *coder_pick(const struct coder *coder, const struct election *election,
+			       unsigned index);
 
-/* Writes the segment, padded to k whole blocks. */
+/*
+ * Writes the segment, padded to k whole blocks. Fails with EINSUFFFRAGS if the intact fragments do
+ * not determine it, and with EBADCHKSUM if it does not match the tag or the spare fragments.
+ */
 int coder_decode(const struct coder *coder, const struct election *election, uint8_t *segment);
 
-/* Writes the whole of fragment i wherever wanted[i], of k+m entries, is not NULL. */
+/*
+ * Writes the whole of fragment i wherever wanted[i], of k+m entries, is not NULL, and fails in the
+ * same ways. The fragments get stamps only if the election is tagged, since a stamp on unchecked
+ * bytes would vouch for any damage in them.
+ */
 int coder_rebuild(const struct coder *coder, const struct election *election,
 		  uint8_t *const wanted[]);
 

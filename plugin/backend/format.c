@@ -18,6 +18,21 @@ enum {
 	AT_CHECKSUM = 24,
 };
 
+/* Offsets of a stamp in the header's 32 bytes for checksums. The rest after the CRC-32 are zeros.
+ */
+enum {
+	IN_HEADER_MARK = 4,
+	IN_HEADER_K = 8,
+	IN_HEADER_M = 10,
+	IN_HEADER_TAG = 16,
+	IN_HEADER_DIGEST = 24,
+};
+
+/* "LCN" and the version of the stamp. */
+#define STAMP_MARK 0x4c434e01U
+
+#define FIRST_WITH_HEADER_CRC 0x010200U
+
 /* liberasurecode exports its legacy CRC, but its main header does not declare it. */
 int liberasurecode_crc32_alt(int crc, const void *bytes, size_t size);
 
@@ -34,16 +49,36 @@ static bool legacy_crc_wanted(void)
 	return flag && *flag && strcmp(flag, "0") != 0;
 }
 
+static bool header_has_crc(const fragment_header_t *header, bool legacy)
+{
+	return header->metadata_chksum == crc(&header->meta, sizeof(header->meta), legacy);
+}
+
 bool header_is_legacy(const fragment_header_t *header)
 {
-	return header->metadata_chksum != crc(&header->meta, sizeof(header->meta), false);
+	return !header_has_crc(header, false) && header_has_crc(header, true);
+}
+
+/* Lacuna wrote no such header, so in one of its own an early version can only be damage. */
+static bool predates_crc(const fragment_header_t *header)
+{
+	struct stamp stamp;
+
+	return header->libec_version < FIRST_WITH_HEADER_CRC &&
+	       header->meta.backend_id < LACUNA_BACKEND_RS &&
+	       !header_stamp_parse(&header->meta, &stamp);
 }
 
 bool header_intact(const fragment_header_t *header)
 {
 	return header->magic == LIBERASURECODE_FRAG_HEADER_MAGIC && header->libec_version != 0 &&
-	       (!header_is_legacy(header) ||
-		header->metadata_chksum == crc(&header->meta, sizeof(header->meta), true));
+	       (header_has_crc(header, false) || header_has_crc(header, true) ||
+		predates_crc(header));
+}
+
+bool header_in_other_byte_order(const fragment_header_t *header)
+{
+	return header->magic == __builtin_bswap32(LIBERASURECODE_FRAG_HEADER_MAGIC);
 }
 
 void header_write(uint8_t *fragment, const fragment_metadata_t *meta)
@@ -66,20 +101,56 @@ uint64_t header_fragment_size(const fragment_header_t *header)
 	return (uint64_t)HEADER_SIZE + header->meta.size + header->meta.frag_backend_metadata_size;
 }
 
-void trailer_write(const struct trailer *trailer, uint8_t bytes[TRAILER_SIZE])
+bool block_matches_crc(const uint8_t *fragment)
 {
-	store_be(bytes + AT_BACKEND, 2, trailer->backend);
-	store_be(bytes + AT_K, 2, trailer->k);
-	store_be(bytes + AT_M, 2, trailer->m);
-	store_be(bytes + AT_INDEX, 2, trailer->index);
-	store_be(bytes + AT_TAG, CHECKSUM_SIZE, trailer->tag);
-	store_be(bytes + AT_DIGEST, CHECKSUM_SIZE, trailer->digest);
+	const uint8_t *block = fragment + HEADER_SIZE;
+	fragment_metadata_t meta;
+
+	memcpy(&meta, fragment, sizeof(meta));
+	return meta.chksum_type != CHKSUM_CRC32 || meta.chksum[0] == crc(block, meta.size, false) ||
+	       meta.chksum[0] == crc(block, meta.size, true);
+}
+
+void header_stamp_write(const struct stamp *stamp, fragment_metadata_t *meta)
+{
+	uint8_t *room = (uint8_t *)meta + offsetof(fragment_metadata_t, chksum);
+
+	store_be(room + IN_HEADER_MARK, 4, STAMP_MARK);
+	store_be(room + IN_HEADER_K, 2, stamp->k);
+	store_be(room + IN_HEADER_M, 2, stamp->m);
+	store_be(room + IN_HEADER_TAG, CHECKSUM_SIZE, stamp->tag);
+	store_be(room + IN_HEADER_DIGEST, CHECKSUM_SIZE, stamp->digest);
+}
+
+bool header_stamp_parse(const fragment_metadata_t *meta, struct stamp *stamp)
+{
+	const uint8_t *room = (const uint8_t *)meta + offsetof(fragment_metadata_t, chksum);
+
+	*stamp = (struct stamp){
+		.backend = meta->backend_id,
+		.k = (unsigned)load_be(room + IN_HEADER_K, 2),
+		.m = (unsigned)load_be(room + IN_HEADER_M, 2),
+		.index = meta->idx,
+		.tag = load_be(room + IN_HEADER_TAG, CHECKSUM_SIZE),
+		.digest = load_be(room + IN_HEADER_DIGEST, CHECKSUM_SIZE),
+	};
+	return load_be(room + IN_HEADER_MARK, 4) == STAMP_MARK;
+}
+
+void trailer_write(const struct stamp *stamp, uint8_t bytes[TRAILER_SIZE])
+{
+	store_be(bytes + AT_BACKEND, 2, stamp->backend);
+	store_be(bytes + AT_K, 2, stamp->k);
+	store_be(bytes + AT_M, 2, stamp->m);
+	store_be(bytes + AT_INDEX, 2, stamp->index);
+	store_be(bytes + AT_TAG, CHECKSUM_SIZE, stamp->tag);
+	store_be(bytes + AT_DIGEST, CHECKSUM_SIZE, stamp->digest);
 	store_be(bytes + AT_CHECKSUM, CHECKSUM_SIZE, checksum(bytes, AT_CHECKSUM, 0));
 }
 
-bool trailer_parse(const uint8_t bytes[TRAILER_SIZE], struct trailer *trailer)
+bool trailer_parse(const uint8_t bytes[TRAILER_SIZE], struct stamp *stamp)
 {
-	*trailer = (struct trailer){
+	*stamp = (struct stamp){
 		.backend = (unsigned)load_be(bytes + AT_BACKEND, 2),
 		.k = (unsigned)load_be(bytes + AT_K, 2),
 		.m = (unsigned)load_be(bytes + AT_M, 2),

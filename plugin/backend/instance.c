@@ -139,21 +139,20 @@ static int choose(const struct coder *coder, char *const *fragments, int count, 
 	if (count <= 0)
 		return -EINSUFFFRAGS;
 
-	struct candidate *candidates = calloc((size_t)count, sizeof(*candidates));
-	if (!candidates)
+	struct offer *offers = calloc((size_t)count, sizeof(*offers));
+	if (!offers)
 		return -ENOMEM;
 	for (int i = 0; i < count; i++)
-		candidates[i] =
-			(struct candidate){ .bytes = (uint8_t *)fragments[i], .size = size };
+		offers[i] = (struct offer){ .bytes = (uint8_t *)fragments[i], .size = size };
 
-	int rc = coder_elect(coder, candidates, (size_t)count, &election);
+	int rc = coder_elect(coder, offers, (size_t)count, &election);
 	for (unsigned i = 0; rc == 0 && i < coder->k + coder->m; i++) {
-		const struct candidate *picked = coder_pick(&election, i);
+		const struct offer *picked = coder_pick(coder, &election, i);
 
 		if (picked)
-			chosen[found++] = fragments[picked - candidates];
+			chosen[found++] = fragments[picked - offers];
 	}
-	free(candidates);
+	free(offers);
 	if (rc < 0)
 		return rc;
 	return found >= (int)coder->k ? found : -EINSUFFFRAGS;
@@ -177,16 +176,21 @@ int lacuna_backend_sift(int desc, char **fragments, int count, uint64_t size)
 	return found;
 }
 
+static bool is_ours(ec_backend_id_t id)
+{
+	return backend_type(id) && !backend_type(id)->stock;
+}
+
 int liberasurecode_backend_available(const ec_backend_id_t backend_id)
 {
-	if (!backend_type(backend_id))
+	if (!is_ours(backend_id))
 		return stock.available(backend_id);
 	return LAYOUT_MATCHES(liberasurecode_get_version()) && stock.available(EC_BACKEND_NULL);
 }
 
 int liberasurecode_instance_create(const ec_backend_id_t id, struct ec_args *args)
 {
-	if (backend_type(id))
+	if (is_ours(id))
 		return lacuna_backend_create(id, args);
 
 	pthread_mutex_lock(&instances);

@@ -13,7 +13,7 @@
 struct call {
 	uint8_t *fragments[EC_MAX_FRAGMENTS];
 	bool missing[EC_MAX_FRAGMENTS];
-	struct candidate candidates[EC_MAX_FRAGMENTS];
+	struct offer offers[EC_MAX_FRAGMENTS];
 	struct election election;
 };
 
@@ -52,17 +52,17 @@ static int begin_call(const struct coder *coder, char **data, char **parity, con
 	find_fragments(coder, data, parity, call->fragments);
 	for (unsigned i = 0; i < coder->k + coder->m; i++)
 		if (!call->missing[i])
-			call->candidates[count++] = (struct candidate){
+			call->offers[count++] = (struct offer){
 				.bytes = call->fragments[i],
 				.size = block_sizes(coder, block).fragment,
 			};
 
-	int rc = coder_elect(coder, call->candidates, count, &call->election);
+	int rc = coder_elect(coder, call->offers, count, &call->election);
 	if (rc < 0)
 		return rc;
 
 	/* The front end has taken the segment's length from the first fragment. */
-	const fragment_header_t *first = (const fragment_header_t *)call->candidates[0].bytes;
+	const fragment_header_t *first = (const fragment_header_t *)call->offers[0].bytes;
 	return first->meta.orig_data_size == call->election.sizes.length ? 0 : -EBADHEADER;
 }
 
@@ -94,7 +94,7 @@ static int decode(void *desc, char **data, char **parity, int *missing, int bloc
 	for (unsigned i = 0; i < coder->k; i++) {
 		if (call.missing[i])
 			wanted[i] = call.fragments[i];
-		else if (!coder_pick(&call.election, i))
+		else if (!coder_pick(coder, &call.election, i))
 			return -EBADCHKSUM;
 	}
 	return coder_rebuild(coder, &call.election, wanted);

@@ -56,15 +56,19 @@ static void derive_byte_map(const struct gf_field *field, gf_element weight, str
 	*map = map_of(images);
 }
 
-static void derive_word_maps(const struct gf_field *field, gf_element weight, struct gf_map *maps)
+static void derive_word_maps(const struct gf_field *field, gf_element weight, bool little_endian,
+			     struct gf_map *maps)
 {
 	uint8_t high[16] = { 0 }, low[16] = { 0 };
 
 	for (unsigned bit = 0; bit < field->bits; bit++) {
 		gf_element image = gf_times(field, weight, 1U << bit);
+		unsigned from = little_endian ? bit ^ 8 : bit;
 
-		high[bit] = (uint8_t)(image >> 8);
-		low[bit] = (uint8_t)image;
+		if (little_endian)
+			image = __builtin_bswap16(image);
+		high[from] = (uint8_t)(image >> 8);
+		low[from] = (uint8_t)image;
 	}
 	maps[GF_HIGH_TO_HIGH] = map_of(high + 8);
 	maps[GF_LOW_TO_HIGH] = map_of(high);
@@ -98,14 +102,14 @@ static void add_word_maps(struct gf_word_table *table, size_t to, size_t from,
 	}
 }
 
-static void fill_word_table(struct gf_field *field)
+static void fill_word_table(struct gf_field *field, bool little_endian)
 {
 	memset(field->words, 0, sizeof(*field->words));
 	for (unsigned bit = 0; bit < field->bits; bit++) {
 		size_t zero = bit / 8 * 256, count = 1U << bit % 8;
 		struct gf_map maps[GF_WORD_MAPS];
 
-		derive_word_maps(field, 1U << bit, maps);
+		derive_word_maps(field, 1U << bit, little_endian, maps);
 		for (size_t rest = zero; rest < zero + count; rest++)
 			add_word_maps(field->words, rest + count, rest, maps);
 	}
@@ -142,8 +146,13 @@ int gf_field_init(struct gf_field *field, unsigned bits)
 	if (field->maps)
 		fill_byte_maps(field);
 	else
-		fill_word_table(field);
+		fill_word_table(field, false);
 	return 0;
+}
+
+void gf_field_swap_bytes(struct gf_field *field)
+{
+	fill_word_table(field, true);
 }
 
 void gf_field_release(struct gf_field *field)

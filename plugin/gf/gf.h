@@ -34,6 +34,9 @@ struct gf_field {
 int gf_field_init(struct gf_field *field, unsigned bits);
 void gf_field_release(struct gf_field *field);
 
+/* Makes gf_multiply() take the words of a new GF(2^16) as little-endian. */
+void gf_field_swap_bytes(struct gf_field *field);
+
 /* What gf_field_init() allocates. */
 size_t gf_field_memory(unsigned bits);
 

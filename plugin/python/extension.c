@@ -17,7 +17,7 @@ struct coder_object {
 /* Fragments lent by Python, and the stripe that they stand for. */
 struct loan {
 	Py_buffer *views;
-	struct candidate *candidates;
+	struct offer *offers;
 	size_t count;
 	struct election election;
 };
@@ -65,8 +65,8 @@ static bool begin_loan(struct loan *loan, const struct coder *coder, PyObject *f
 	size_t count = (size_t)PyTuple_GET_SIZE(fragments);
 
 	*loan = (struct loan){ .views = PyMem_Calloc(count, sizeof(*loan->views)),
-			       .candidates = PyMem_Calloc(count, sizeof(*loan->candidates)) };
-	if (!loan->views || !loan->candidates) {
+			       .offers = PyMem_Calloc(count, sizeof(*loan->offers)) };
+	if (!loan->views || !loan->offers) {
 		fail(-ENOMEM);
 		return false;
 	}
@@ -77,11 +77,11 @@ static bool begin_loan(struct loan *loan, const struct coder *coder, PyObject *f
 
 		if (PyObject_GetBuffer(fragment, view, PyBUF_SIMPLE) < 0)
 			return false;
-		loan->candidates[loan->count] =
-			(struct candidate){ .bytes = view->buf, .size = (size_t)view->len };
+		loan->offers[loan->count] =
+			(struct offer){ .bytes = view->buf, .size = (size_t)view->len };
 	}
 
-	int rc = coder_elect(coder, loan->candidates, count, &loan->election);
+	int rc = coder_elect(coder, loan->offers, count, &loan->election);
 	if (rc < 0)
 		fail(rc);
 	return rc == 0;
@@ -92,7 +92,7 @@ static void end_loan(struct loan *loan)
 	for (size_t i = 0; i < loan->count; i++)
 		PyBuffer_Release(&loan->views[i]);
 	PyMem_Free(loan->views);
-	PyMem_Free(loan->candidates);
+	PyMem_Free(loan->offers);
 }
 
 /* Unwritten bytes for a fragment, and where to write them. */

@@ -1,6 +1,6 @@
 /*
  * Stripes of Reed-Solomon and RLNC. A fragment is one symbol, and the code is an m x k matrix over
- * GF(2^8) that makes parity from data.
+ * GF(2^8), or for two stock codes GF(2^16), that makes parity from data.
  *
  * A plan is a matrix of the same size that makes the m fragments outside a basis from the k in it.
  * It comes from the first by exchanges: solving a present parity fragment's equation for a lost
@@ -31,6 +31,10 @@ static int fill_weights(struct dense_coder *coder, const struct stripe_shape *sh
 	unsigned k = shape->k, m = shape->m;
 	struct rs_code code;
 
+	if (shape->stock) {
+		stock_weights(shape, &coder->field, coder->weights);
+		return 0;
+	}
 	if (shape->code == LACUNA_RLNC) {
 		struct tinymt generator = tinymt_seeded(shape->seed);
 
@@ -63,10 +67,13 @@ static int create(void **self, const struct stripe_shape *shape)
 		return -ENOMEM;
 	coder->k = shape->k;
 	coder->m = shape->m;
-	if (gf_field_init(&coder->field, 8) < 0 || fill_weights(coder, shape) < 0) {
+	if (gf_field_init(&coder->field, stripe_field_bits(shape)) < 0 ||
+	    fill_weights(coder, shape) < 0) {
 		destroy(coder);
 		return -ENOMEM;
 	}
+	if (coder->field.bits == 16 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__)
+		gf_field_swap_bytes(&coder->field);
 	*self = coder;
 	return 0;
 }
@@ -165,3 +172,6 @@ static int decode(const void *self, const void *prepared, const uint8_t *const p
 }
 
 const struct striper dense_striper = { 1, 1, create, destroy, encode, make_plan, free, decode };
+const struct striper dense_word_striper = {
+	2, 2, create, destroy, encode, make_plan, free, decode
+};

@@ -51,7 +51,7 @@ static bool print_table(const char *name, enum lacuna_code code, unsigned max_k)
 	for (unsigned k = STRIPE_TABLE_MIN_K; k <= max_k; k++) {
 		printf("\t[%2u] = {", k);
 		for (unsigned m = 1; m <= STRIPE_TABLE_MAX_M; m++) {
-			struct stripe_shape shape = { code, k, m, 1 };
+			struct stripe_shape shape = { code, k, m, .seed = 1 };
 			int rc;
 
 			while ((rc = try_seed(&shape)) == -ENODATA)

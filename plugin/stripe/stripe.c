@@ -32,26 +32,44 @@ const char *lacuna_stripe_refusal(enum lacuna_code code, unsigned k, unsigned m)
 	return NULL;
 }
 
-int lacuna_stripe_new(struct lacuna_stripe **stripe, enum lacuna_code code, unsigned k, unsigned m)
+static int new_stripe(struct lacuna_stripe **stripe, struct stripe_shape shape)
 {
+	const struct striper *striper =
+		stripe_field_bits(&shape) == 16 ? &dense_word_striper : striper_of(shape.code);
+
 	*stripe = NULL;
-	if (lacuna_stripe_refusal(code, k, m))
+	if (lacuna_stripe_refusal(shape.code, shape.k, shape.m))
 		return -EINVAL;
 
 	struct lacuna_stripe *made = calloc(1, sizeof(*made));
-	if (!made || plan_cache_init(&made->plans, striper_of(code)->free_plan) < 0) {
+	if (!made || plan_cache_init(&made->plans, striper->free_plan) < 0) {
 		free(made);
 		return -ENOMEM;
 	}
-	made->shape = (struct stripe_shape){ code, k, m, stripe_seed(code, k, m) };
-	made->striper = striper_of(code);
+	made->shape = shape;
+	made->shape.seed = stripe_seed(shape.code, shape.k, shape.m);
+	made->striper = striper;
 
-	int rc = made->striper->create(&made->coder, &made->shape);
+	int rc = striper->create(&made->coder, &made->shape);
 	if (rc < 0)
 		lacuna_stripe_free(made);
 	else
 		*stripe = made;
 	return rc;
+}
+
+int lacuna_stripe_new(struct lacuna_stripe **stripe, enum lacuna_code code, unsigned k, unsigned m)
+{
+	return new_stripe(stripe, (struct stripe_shape){ .code = code, .k = k, .m = m });
+}
+
+int lacuna_stripe_new_stock(struct lacuna_stripe **stripe, enum lacuna_stock_code code, unsigned k,
+			    unsigned m)
+{
+	*stripe = NULL;
+	if (code < LACUNA_STOCK_LIBERASURECODE_RS_VAND || code > LACUNA_STOCK_ISA_L_RS_VAND_INV)
+		return -EINVAL;
+	return new_stripe(stripe, (struct stripe_shape){ LACUNA_RS, k, m, .stock = code });
 }
 
 void lacuna_stripe_free(struct lacuna_stripe *stripe)
@@ -163,7 +181,7 @@ int lacuna_stripe_oti(const struct lacuna_stripe *stripe, size_t size, uint32_t 
 	const struct striper *striper = stripe->striper;
 	bool ldpc = code_is_ldpc(shape->code);
 
-	if (!is_whole(stripe, size) || size / striper->data_symbols > UINT16_MAX)
+	if (shape->stock || !is_whole(stripe, size) || size / striper->data_symbols > UINT16_MAX)
 		return -EINVAL;
 
 	struct lacuna_oti object = {

@@ -6,6 +6,7 @@
 #define LACUNA_STRIPE_STRIPE_H
 
 #include "plugin/block/codec.h"
+#include "plugin/gf/gf.h"
 #include "plugin/stripe/plans.h"
 
 #include <lacuna/stripe.h>
@@ -29,6 +30,7 @@ struct stripe_shape {
 	enum lacuna_code code;
 	unsigned k, m;
 	uint32_t seed;
+	enum lacuna_stock_code stock; /* 0, or the matrix that takes the place of LACUNA_RS's */
 };
 
 /* `coder` is what create() made. Calls come with valid arguments and a size above zero. */
@@ -46,7 +48,16 @@ struct striper {
 		      uint8_t *const wanted[], size_t size);
 };
 
-extern const struct striper dense_striper, sparse_striper;
+extern const struct striper dense_striper, dense_word_striper, sparse_striper;
+
+/* The size of the elements of a dense code's field. */
+static inline unsigned stripe_field_bits(const struct stripe_shape *shape)
+{
+	bool words = shape->stock == LACUNA_STOCK_LIBERASURECODE_RS_VAND ||
+		     shape->stock == LACUNA_STOCK_JERASURE_RS_VAND;
+
+	return words ? 16 : 8;
+}
 
 static inline const struct striper *striper_of(enum lacuna_code code)
 {
@@ -55,5 +66,9 @@ static inline const struct striper *striper_of(enum lacuna_code code)
 
 /* The frozen seed of a geometry, or 0 if the table has none. */
 uint32_t stripe_seed(enum lacuna_code code, unsigned k, unsigned m);
+
+/* Writes the m x k weights that make a stock code's parity. */
+void stock_weights(const struct stripe_shape *shape, const struct gf_field *field,
+		   gf_element *weights);
 
 #endif

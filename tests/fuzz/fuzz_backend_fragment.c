@@ -19,17 +19,17 @@ enum edit {
 	EDITS,
 };
 
-static void edit(const struct sizes *sizes, uint8_t *fragment, struct candidate *candidate,
-		 enum edit kind, size_t at, uint8_t value)
+static void edit(const struct sizes *sizes, uint8_t *fragment, struct offer *offer, enum edit kind,
+		 size_t at, uint8_t value)
 {
 	uint8_t *end = fragment + HEADER_SIZE + sizes->payload;
 	fragment_metadata_t meta;
-	struct trailer trailer;
+	struct stamp trailer;
 
 	if (kind == CHANGE_BYTE) {
 		fragment[at % sizes->fragment] = value;
 	} else if (kind == CUT_SHORT) {
-		candidate->size = at % sizes->fragment;
+		offer->size = at % sizes->fragment;
 	} else if (kind == RESEAL_HEADER) {
 		memcpy(&meta, fragment, sizeof(meta));
 		meta.chksum_type = CHKSUM_NONE;
@@ -61,7 +61,7 @@ static void check_results(const struct coder *coder, const struct election *elec
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	static struct coder coders[2];
-	struct candidate candidates[WIDTH];
+	struct offer offers[WIDTH];
 	uint8_t segment[LENGTH], *fragments[WIDTH];
 	struct election election;
 
@@ -77,14 +77,14 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	for (size_t i = 0; i < WIDTH; i++) {
 		fragments[i] = malloc(sizes.fragment);
 		insist(fragments[i]);
-		candidates[i] = (struct candidate){ .bytes = fragments[i], .size = sizes.fragment };
+		offers[i] = (struct offer){ .bytes = fragments[i], .size = sizes.fragment };
 	}
 	insist(coder_encode(coder, &sizes, segment, fragments) == 0);
 
 	for (; size >= 4; data += 4, size -= 4)
-		edit(&sizes, fragments[data[0] % WIDTH], &candidates[data[0] % WIDTH],
+		edit(&sizes, fragments[data[0] % WIDTH], &offers[data[0] % WIDTH],
 		     data[0] / WIDTH % EDITS, load_be(data + 1, 2), data[3]);
-	if (coder_elect(coder, candidates, WIDTH, &election) == 0)
+	if (coder_elect(coder, offers, WIDTH, &election) == 0)
 		check_results(coder, &election, segment);
 	for (size_t i = 0; i < WIDTH; i++)
 		free(fragments[i]);

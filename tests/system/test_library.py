@@ -37,6 +37,9 @@ ADDED_IN_1_1 = {
     'object_decoder_': 'block defer memory missing new_limited progress refusal solve work',
     'rlnc_': 'acknowledge parse_refusal report seen',
 }
+ADDED_IN_1_2 = {
+    'stripe_': 'new_stock',
+}
 
 
 def need(program):
@@ -46,7 +49,7 @@ def need(program):
 
 
 def test_exactly_the_public_api_is_exported():
-    nodes = {'LACUNA_1': EXPORTS, 'LACUNA_1.1': ADDED_IN_1_1}
+    nodes = {'LACUNA_1': EXPORTS, 'LACUNA_1.1': ADDED_IN_1_1, 'LACUNA_1.2': ADDED_IN_1_2}
     names = {f'lacuna_{group}{name}': node for node, groups in nodes.items()
              for group in groups for name in groups[group].split()}
     table = run('nm', '--dynamic', '--defined-only', LIBRARY).stdout.splitlines()

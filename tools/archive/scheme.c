@@ -116,7 +116,7 @@ bool archive_geometry(const struct input *input, unsigned *k, unsigned *m)
 {
 	fragment_header_t header;
 	uint8_t bytes[TRAILER_SIZE];
-	struct trailer trailer;
+	struct stamp trailer;
 
 	for (uint64_t end = 0; archive_header(input, end, &header);) {
 		end += header_fragment_size(&header);

@@ -266,7 +266,7 @@ static enum exit_status settle(const struct object *object, const struct segment
 static void mark_other_stripes(const struct segment *segment, const struct witnesses *witnesses)
 {
 	size_t at = header_fragment_size(&segment->header) - TRAILER_SIZE;
-	struct trailer first = { 0 }, other = { 0 };
+	struct stamp first = { 0 }, other = { 0 };
 
 	trailer_parse(witnesses->archives[0]->fragment + at, &first);
 	for (size_t i = 1; i < witnesses->count; i++)

@@ -31,6 +31,24 @@ const char *lacuna_stripe_refusal(enum lacuna_code code, unsigned k, unsigned m)
 /* Returns 0, -EINVAL if lacuna_stripe_refusal() has a reason, or -ENOMEM. */
 int lacuna_stripe_new(struct lacuna_stripe **stripe, enum lacuna_code code, unsigned k, unsigned m);
 
+/* The Reed-Solomon codes of other libraries, by their ec_types in liberasurecode. */
+enum lacuna_stock_code {
+	LACUNA_STOCK_LIBERASURECODE_RS_VAND = 1,
+	LACUNA_STOCK_JERASURE_RS_VAND = 2, /* with its default w of 16 */
+	LACUNA_STOCK_ISA_L_RS_VAND = 3,
+	LACUNA_STOCK_ISA_L_RS_CAUCHY = 4,
+	LACUNA_STOCK_ISA_L_RS_VAND_INV = 5,
+};
+
+/*
+ * Makes a stripe whose parity equals that library's, for the k and m that LACUNA_RS offers. As in
+ * those libraries, the first two codes work on 16-bit words in the machine's byte order, and
+ * ISA-L's Vandermonde matrix cannot decode some losses when m is above 3. A stock stripe has no
+ * OTI. Returns 0, -EINVAL or -ENOMEM.
+ */
+int lacuna_stripe_new_stock(struct lacuna_stripe **stripe, enum lacuna_stock_code code, unsigned k,
+			    unsigned m);
+
 /* Accepts NULL. */
 void lacuna_stripe_free(struct lacuna_stripe *stripe);
 
@@ -47,7 +65,7 @@ int lacuna_stripe_encode(struct lacuna_stripe *stripe, const uint8_t *const data
  * Rebuilds fragments, data or parity. Both arrays have k+m entries: present[i] is fragment i, or
  * NULL if it is lost; wanted[i] receives fragment i, or is NULL. Present fragments are only read;
  * one that is also wanted is copied. The handle remembers how it solved the latest 64 losses.
- * Returns 0, -ENODATA if fewer than k are present, -EINVAL or -ENOMEM.
+ * Returns 0, -ENODATA if the present fragments are too few, -EINVAL or -ENOMEM.
  */
 int lacuna_stripe_decode(struct lacuna_stripe *stripe, const uint8_t *const present[],
 			 uint8_t *const wanted[], size_t size);
