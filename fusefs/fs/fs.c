@@ -75,6 +75,14 @@ void fs_close(struct fs *fs)
 	free(fs);
 }
 
+void fs_retry_orphans(struct fs *fs)
+{
+	store_lock(fs->store);
+	if (fs->orphans_left)
+		inode_delete_orphans(fs);
+	store_unlock(fs->store);
+}
+
 void fs_configure(struct fs *fs, const struct fs_options *options)
 {
 	store_lock(fs->store);

@@ -32,6 +32,9 @@ struct fs_options {
 int fs_open(struct fs **fs, struct store *store, const struct fs_options *options);
 void fs_close(struct fs *fs);
 
+/* Deletes the inodes that lost their last reference while the pool could not be written. */
+void fs_retry_orphans(struct fs *fs);
+
 /* Changes the options, for the calls that follow. */
 void fs_configure(struct fs *fs, const struct fs_options *options);
 

@@ -99,7 +99,7 @@ void inode_unlink(struct fs *fs, struct inode *inode)
 		inode_put_changed(fs, inode);
 }
 
-/* If the pool cannot be written now, the orphan stays for a later mount. */
+/* If the pool cannot be written now, the orphan stays for fs_retry_orphans(). */
 static int delete_if_orphan(struct fs *fs, int64_t id)
 {
 	struct inode inode;
@@ -108,6 +108,7 @@ static int delete_if_orphan(struct fs *fs, int64_t id)
 	if (rc == 0 && inode_get(fs, id, &inode) == 0 && inode.links == 0 &&
 	    map_get(&fs->references, id) == 0)
 		inode_delete(fs, &inode);
+	fs->orphans_left |= rc != 0;
 	return rc;
 }
 
@@ -115,6 +116,7 @@ void inode_delete_orphans(struct fs *fs)
 {
 	struct inode inode = { 0 };
 
+	fs->orphans_left = false;
 	while (meta_next_orphan(fs->meta, inode.id, &inode) == 0 &&
 	       delete_if_orphan(fs, inode.id) == 0)
 		continue;

@@ -19,6 +19,7 @@ struct fs {
 	struct fs_options options;
 	struct map references;  /* by inode */
 	struct map exposed;     /* those of them for which fs_exposed() holds */
+	bool orphans_left;      /* some inode is due to be deleted, and could not be */
 	struct xattr_row xattr; /* too large for a stack, so shared under the lock */
 };
 

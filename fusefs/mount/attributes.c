@@ -3,6 +3,7 @@
 #include "plugin/common/bytes.h"
 
 #include <errno.h>
+#include <linux/capability.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/sysmacros.h>
@@ -128,34 +129,26 @@ void on_statx(fuse_req_t request, fuse_ino_t id, int flags, int mask, struct fus
 }
 #endif
 
-static bool in_group(fuse_req_t request, int64_t group)
+/* The rule for where the kernel gives no verdict on setgid. */
+static bool loses_setgid(fuse_req_t request, const struct inode *inode)
 {
-	gid_t *groups = malloc(NGROUPS_MAX * sizeof(*groups));
-	int count = groups ? fuse_req_getgroups(request, NGROUPS_MAX, groups) : 0;
-	bool found = fuse_req_ctx(request)->gid == group;
-
-	for (int i = 0; i < count && i < NGROUPS_MAX; i++)
-		found |= groups[i] == group;
-	free(groups);
-	return found;
+	return (inode->mode & S_ISGID) && !caller_in_group(request, inode->gid) &&
+	       !caller_is_capable(request, CAP_FSETID, inode);
 }
 
-/* Only root and the file's group may keep setgid through a change. The kernel leaves this to us. */
-static bool loses_setgid(fuse_req_t request, fuse_ino_t id, struct inode *inode)
+/*
+ * The bits that a change of owner or contents takes away. Setgid without group execute grants
+ * nothing, and is lost only to those outside the group.
+ */
+static int64_t bits_lost(fuse_req_t request, const struct inode *old)
 {
-	return fuse_req_ctx(request)->uid != 0 &&
-	       fs_getattr(fs_of(request), (int64_t)id, inode) == 0 && (inode->mode & S_ISGID) &&
-	       !in_group(request, inode->gid);
-}
+	if (S_ISDIR(old->mode))
+		return 0;
 
-/* Setgid without group execute grants nothing, and is lost only to those outside the group. */
-static int64_t bits_lost(fuse_req_t request, fuse_ino_t id, struct inode *old)
-{
-	int64_t lost = loses_setgid(request, id, old) ? S_ISGID : 0;
-
-	if (privileges_to_clear() && fs_getattr(fs_of(request), (int64_t)id, old) == 0)
+	int64_t lost = loses_setgid(request, old) ? S_ISGID : 0;
+	if (privileges_to_clear())
 		lost |= old->mode & (old->mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
-	return lost && !S_ISDIR(old->mode) ? lost : 0;
+	return lost;
 }
 
 /*
@@ -164,10 +157,62 @@ static int64_t bits_lost(fuse_req_t request, fuse_ino_t id, struct inode *old)
  */
 static bool may_clear_unasked(fuse_req_t request, const struct inode *inode)
 {
-	uid_t caller = fuse_req_ctx(request)->uid;
+	return fuse_req_ctx(request)->uid == inode->uid ||
+	       openings_allow_writing(&mount_of(request)->openings, inode->id) ||
+	       caller_is_capable(request, CAP_FOWNER, inode);
+}
 
-	return caller == 0 || caller == inode->uid ||
-	       openings_allow_writing(&mount_of(request)->openings, inode->id);
+struct setting {
+	fuse_req_t request;
+	struct inode inode;
+	unsigned fields;
+};
+
+/* The kernel has already judged the mode that chmod gives. Returns 0 or -errno. */
+static int clear_privileges(struct setting *setting)
+{
+	unsigned fields = setting->fields;
+	struct inode old;
+
+	if (fields != 0 && !(fields & (SET_UID | SET_GID | SET_SIZE)))
+		return 0;
+
+	int rc = fs_getattr(fs_of(setting->request), setting->inode.id, &old);
+	int64_t lost = rc == 0 ? bits_lost(setting->request, &old) : 0;
+	if (!lost)
+		return rc;
+	if (fields == 0 && !may_clear_unasked(setting->request, &old))
+		return -EPERM;
+	setting->inode.mode = (fields & SET_MODE ? setting->inode.mode : old.mode) & ~lost;
+	setting->fields |= SET_MODE;
+	return 0;
+}
+
+/* Answers the request: with `rc`, if that is an error already. */
+static void apply(struct setting *setting, int rc)
+{
+	if (rc == 0)
+		rc = fs_setattr(fs_of(setting->request), &setting->inode, setting->fields);
+	reply_attributes(setting->request, finish_change(setting->request, rc), &setting->inode);
+}
+
+static void apply_and_free(void *setting, int rc)
+{
+	apply(setting, rc);
+	free(setting);
+}
+
+/* A mapped page moves the mtime when it is written back, which would undo a time that was set. */
+static void apply_after_mapped_writes(struct setting *setting)
+{
+	struct setting *copy = malloc(sizeof(*copy));
+
+	if (!copy) {
+		apply(setting, -ENOMEM);
+		return;
+	}
+	*copy = *setting;
+	cache_flush_then(mount_of(copy->request), copy->inode.id, apply_and_free, copy);
 }
 
 static struct instant instant_of(struct timespec time, bool now)
@@ -194,30 +239,31 @@ void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *status, int chos
 			  (chosen & FUSE_SET_ATTR_ATIME ? SET_ATIME : 0) |
 			  (chosen & FUSE_SET_ATTR_MTIME ? SET_MTIME : 0);
 
-	bool only_times = fields != 0 && (fields & ~(SET_ATIME | SET_MTIME)) == 0;
-	struct inode old;
-	int64_t lost = only_times ? 0 : bits_lost(request, id, &old);
-	if (lost && fields == 0 && !may_clear_unasked(request, &old)) {
-		fuse_reply_err(request, EPERM);
-		return;
-	}
-	if (lost) {
-		inode.mode = (fields & SET_MODE ? inode.mode : old.mode) & ~lost;
-		fields |= SET_MODE;
-	}
+	struct setting setting = { request, inode, fields };
+	bool sets_time = (fields & SET_MTIME) && !(chosen & FUSE_SET_ATTR_MTIME_NOW);
+
+	/* While it changes the size, the kernel holds back the file's pages. */
+	int rc = clear_privileges(&setting);
+	if (rc == 0 && sets_time && !(fields & SET_SIZE) &&
+	    openings_allow_mapping(&mount_of(request)->openings, inode.id))
+		apply_after_mapped_writes(&setting);
+	else
+		apply(&setting, rc);
 	(void)file;
-	reply_attributes(request, fs_setattr(fs_of(request), &inode, fields), &inode);
 }
 
 void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
 		 size_t size, int flags)
 {
+	struct mount *mount = mount_of(request);
 	struct inode inode;
 
-	if (strcmp(name, ACL_ACCESS) == 0 && loses_setgid(request, id, &inode))
+	if (strcmp(name, ACL_ACCESS) != 0)
+		flags &= ~XATTR_DROP_SETGID;
+	else if (!mount->kernel_judges_acls && fs_getattr(mount->fs, (int64_t)id, &inode) == 0 &&
+		 loses_setgid(request, &inode))
 		flags |= XATTR_DROP_SETGID;
-	fuse_reply_err(request,
-		       -fs_setxattr(fs_of(request), (int64_t)id, name, value, size, flags));
+	reply_change(request, fs_setxattr(mount->fs, (int64_t)id, name, value, size, flags));
 }
 
 static void reply_xattr(fuse_req_t request, char *bytes, size_t size, ssize_t count)
@@ -238,9 +284,18 @@ void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t siz
 		    value ? fs_getxattr(fs_of(request), (int64_t)id, name, value, size) : -ENOMEM);
 }
 
+/* Few files have such xattrs, so the caller is seldom looked up. */
+static bool shows_trusted(fuse_req_t request, int64_t id)
+{
+	ssize_t all = fs_listxattr(fs_of(request), id, true, NULL, 0);
+
+	return all > 0 && all != fs_listxattr(fs_of(request), id, false, NULL, 0) &&
+	       caller_is_capable(request, CAP_SYS_ADMIN, NULL);
+}
+
 void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
 {
-	bool privileged = fuse_req_ctx(request)->uid == 0;
+	bool privileged = shows_trusted(request, (int64_t)id);
 	char *names = malloc(size + 1);
 
 	reply_xattr(request, names, size,
@@ -250,5 +305,5 @@ void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
 
 void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name)
 {
-	fuse_reply_err(request, -fs_removexattr(fs_of(request), (int64_t)id, name));
+	reply_change(request, fs_removexattr(fs_of(request), (int64_t)id, name));
 }

@@ -20,6 +20,10 @@ static inline struct fs *fs_of(fuse_req_t request)
 bool holes_in_doubt(struct mount *mount, int64_t id);
 void reply_bytes(fuse_req_t request, char *bytes, ssize_t count);
 
+/* Takes the result of a change to names or attributes, and returns the one to answer with. */
+int finish_change(fuse_req_t request, int rc);
+void reply_change(fuse_req_t request, int rc);
+
 /* attributes.c */
 struct fuse_entry_param entry_of(const struct inode *inode);
 void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file);
@@ -32,9 +36,15 @@ void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t siz
 void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size);
 void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name);
 
-/* privileges.c: for the reply to INIT; and whether the SETATTR being served clears setuid. */
-void privileges_negotiate(struct fuse_conn_info *connection);
+/* privileges.c: whether the SETATTR being served clears setuid. */
 bool privileges_to_clear(void);
+
+/* caller.c */
+bool caller_in_group(fuse_req_t request, int64_t group);
+bool caller_is_nfs_server(fuse_req_t request);
+
+/* A container's capabilities count for an inode whose owner and group it has, and not for NULL. */
+bool caller_is_capable(fuse_req_t request, int capability, const struct inode *inode);
 
 /* ioctl.c */
 void on_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *argument,

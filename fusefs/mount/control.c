@@ -200,6 +200,14 @@ static json_t *serve(struct client *client, const json_t *request)
 }
 
 /* A command that holds the pool for one job closes it after that job, so it takes on no other. */
+/* An unmount drops the mapped pages that an older kernel has queued and not yet sent. */
+static json_t *prepare_for_unmount(const struct service *service)
+{
+	if (service->flush_mappings)
+		service->flush_mappings(service->context);
+	return json_object();
+}
+
 static json_t *answer(struct client *client, const json_t *request)
 {
 	const struct service *service = client->control->service;
@@ -210,7 +218,7 @@ static json_t *answer(struct client *client, const json_t *request)
 		return NULL;
 	client->awaits_close = strcmp(command, CONTROL_AWAIT_CLOSE) == 0;
 	if (client->awaits_close)
-		return json_object();
+		return prepare_for_unmount(service);
 	if (strcmp(command, CONTROL_IS_CLOSING) == 0)
 		return json_pack("{sb}", "result", client->close_awaited);
 	if (strcmp(command, CONTROL_REMOUNT) == 0 && client->control->remounter.remount)

@@ -5,8 +5,11 @@
 #include "fusefs/mount/loop.h"
 #include "fusefs/mount/notify.h"
 #include "fusefs/mount/operations.h"
+#include "plugin/common/bytes.h"
 
 #include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -18,6 +21,8 @@
 
 /* Long enough to keep every member busy, and to cover whole stripes. */
 #define READ_AHEAD_KIB 4096
+
+#define ORPHANS_EVERY_SECONDS 1
 
 #define SIGNAL_LOOP_ENDED SIGUSR1
 
@@ -31,8 +36,9 @@ struct daemon {
 	pthread_t waiter;
 	atomic_bool loop_ended;
 	pthread_mutex_t remounting;
-	pthread_mutex_t flushing; /* keeps `serving` as it is */
-	bool serving;
+	unsigned long flags; /* as the last remount left them */
+	uint64_t mount_id;   /* these two tell our mount from any other at its path */
+	dev_t device;
 };
 
 static void say(const struct daemon *daemon, const char *what, const char *detail)
@@ -58,13 +64,19 @@ static void on_job_ended(void *daemon, const char *name, const char *error)
 	notifier_job_ended(((struct daemon *)daemon)->notifier, name, error);
 }
 
-/* Every later thread inherits the mask, so that only sigwait() sees these. */
+/*
+ * Every later thread inherits the mask, so that only await_end() sees these. It would see one that
+ * is ignored as well, as SIGHUP is under nohup, so such a signal is left out.
+ */
 static void take_signals(sigset_t *signals)
 {
+	static const int endings[] = { SIGTERM, SIGINT, SIGHUP };
+	struct sigaction action;
+
 	sigemptyset(signals);
-	sigaddset(signals, SIGTERM);
-	sigaddset(signals, SIGINT);
-	sigaddset(signals, SIGHUP);
+	for (size_t i = 0; i < ARRAY_SIZE(endings); i++)
+		if (sigaction(endings[i], NULL, &action) < 0 || action.sa_handler != SIG_IGN)
+			sigaddset(signals, endings[i]);
 	sigaddset(signals, SIGNAL_LOOP_ENDED);
 	pthread_sigmask(SIG_BLOCK, signals, NULL);
 	sigaction(SIGPIPE, &(struct sigaction){ .sa_handler = SIG_IGN }, NULL);
@@ -119,59 +131,111 @@ static void widen_read_ahead(dev_t device)
 	}
 }
 
+/* libfuse cannot pass these on, and a remount keeps only what the kernel's table shows. */
+static void show_atime_flags(const struct daemon *daemon)
+{
+	const struct daemon_options *options = daemon->options;
+
+	if (geteuid() == 0 && (options->flags & (MS_STRICTATIME | MS_NODIRATIME)) &&
+	    mount(NULL, options->mountpoint, NULL, options->flags | MS_REMOUNT | MS_BIND, NULL) < 0)
+		say(daemon, "a remount will forget strictatime and nodiratime: ", strerror(errno));
+}
+
+/* It asks for no attribute, as the mount is not served yet. Returns 0 or -errno. */
+static int identify_mount(struct daemon *daemon)
+{
+	struct statx root;
+
+	if (statx(AT_FDCWD, daemon->options->mountpoint, AT_STATX_DONT_SYNC, 0, &root) < 0)
+		return -errno;
+	daemon->mount_id = root.stx_mnt_id;
+	daemon->device = makedev(root.stx_dev_major, root.stx_dev_minor);
+	return 0;
+}
+
+/*
+ * libfuse would unmount whatever is at the old path by now, unless its descriptor reports an error.
+ * So it is left with one that does: a pipe that nobody reads.
+ */
+static void end_session(struct fuse_session *session)
+{
+	int ends[2];
+
+	if (pipe2(ends, O_CLOEXEC) < 0)
+		return;
+	close(ends[0]);
+	if (dup3(ends[1], fuse_session_fd(session), O_CLOEXEC) >= 0)
+		fuse_session_unmount(session);
+	close(ends[1]);
+}
+
+/* Once the kernel has ended the session, the mount's id and device may be another's. */
+static void unmount(struct daemon *daemon)
+{
+	struct pollfd device = { .fd = fuse_session_fd(daemon->mount.session) };
+	bool connected = poll(&device, 1, 0) == 0;
+
+	end_session(daemon->mount.session);
+	if (connected)
+		daemon->options->unmount(daemon->mount_id, daemon->device);
+}
+
 /* Returns 0, once the mount has gone or a signal has come, or -errno. */
 static int await_end(struct daemon *daemon)
 {
 	const struct daemon_options *options = daemon->options;
-	int number = SIGNAL_LOOP_ENDED;
-	struct stat root;
+	const struct timespec pause = { .tv_sec = ORPHANS_EVERY_SECONDS };
 
-	if (stat(options->mountpoint, &root) < 0)
+	if (stat(options->mountpoint, &(struct stat){ 0 }) < 0)
 		return -errno;
-	widen_read_ahead(root.st_dev);
+	widen_read_ahead(daemon->device);
 
 	int rc = notifier_start(daemon->notifier, &daemon->service);
 	if (rc < 0)
 		return rc;
 	options->serving(options->env.context);
-	while (number == SIGNAL_LOOP_ENDED && !daemon->loop_ended)
-		sigwait(&daemon->signals, &number);
-	return daemon->loop_ended
-		       ? 0
-		       : openings_flush_mappings(&daemon->mount.openings, daemon->mount.session);
+	while (!daemon->loop_ended) {
+		int number = sigtimedwait(&daemon->signals, NULL, &pause);
+
+		if (number > 0 && number != SIGNAL_LOOP_ENDED) {
+			rc = cache_flush_mappings(&daemon->mount);
+			break;
+		}
+		fs_retry_orphans(daemon->mount.fs);
+	}
+	return daemon->loop_ended ? 0 : rc;
 }
 
-static void set_serving(struct daemon *daemon, bool serving)
-{
-	pthread_mutex_lock(&daemon->flushing);
-	daemon->serving = serving;
-	pthread_mutex_unlock(&daemon->flushing);
-}
-
+/* A snapshot follows this, and should not hold what only waits to be deleted. */
 static int flush_mappings(void *context)
 {
 	struct daemon *daemon = context;
-	int rc = 0;
 
-	pthread_mutex_lock(&daemon->flushing);
-	if (daemon->serving)
-		rc = openings_flush_mappings(&daemon->mount.openings, daemon->mount.session);
-	pthread_mutex_unlock(&daemon->flushing);
-	return rc;
+	fs_retry_orphans(daemon->mount.fs);
+	return cache_flush_mappings(&daemon->mount);
 }
 
 static int serve(struct daemon *daemon, struct why *why)
 {
-	int rc = privileges_prepare(daemon->mount.session);
+	struct mount *mount = &daemon->mount;
+	int rc = identify_mount(daemon);
 
-	if (rc == 0)
-		rc = loop_start(&daemon->mount.loop, daemon->mount.session, on_loop_ended, daemon);
 	if (rc == 0) {
-		set_serving(daemon, true);
+		show_atime_flags(daemon);
+		rc = privileges_prepare(mount->session);
+	}
+	if (rc == 0) {
+		cache_open(&mount->cache);
+		rc = loop_start(&mount->loop, mount->session, &mount->backlog, on_loop_ended,
+				daemon);
+		if (rc < 0)
+			cache_close(&mount->cache);
+	}
+	if (rc == 0) {
 		rc = await_end(daemon);
-		set_serving(daemon, false);
+		cache_close(&mount->cache);
 
-		int stopped = loop_stop(daemon->mount.loop);
+		int stopped = loop_stop(mount->loop);
 		rc = rc < 0 ? rc : stopped;
 	}
 	if (rc < 0)
@@ -194,7 +258,7 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 	if (daemon->mount.session &&
 	    fuse_session_mount(daemon->mount.session, options->mountpoint) == 0) {
 		rc = serve(daemon, why);
-		fuse_session_unmount(daemon->mount.session);
+		unmount(daemon);
 	} else {
 		rc = why_set(why, -EIO,
 			     "cannot mount at %s; is fuse3 installed, and /dev/fuse open to you?",
@@ -226,14 +290,21 @@ static int open_filesystem(struct daemon *daemon, struct why *why)
 	return 0;
 }
 
+/* No option undoes dirsync, and the kernel's table does not show it if a remount added it. */
 static int remount(void *context, unsigned long flags, struct why *why)
 {
 	struct daemon *daemon = context;
+	int rc = flags & MS_RDONLY ? cache_flush_mappings(&daemon->mount) : 0;
+
+	if (rc < 0)
+		return why_set(why, rc, "cannot write out the mapped files: %s", strerror(-rc));
 
 	pthread_mutex_lock(&daemon->remounting);
-	int rc = pool_set_read_only(daemon->pool, flags & MS_RDONLY, why);
-	if (rc == 0)
-		follow_flags(&daemon->mount, flags);
+	rc = pool_set_read_only(daemon->pool, flags & MS_RDONLY, why);
+	if (rc == 0) {
+		daemon->flags = flags | (daemon->flags & MS_DIRSYNC);
+		follow_flags(&daemon->mount, daemon->flags);
+	}
 	pthread_mutex_unlock(&daemon->remounting);
 	return rc;
 }
@@ -280,10 +351,12 @@ static int run_pool(struct daemon *daemon, struct why *why)
 int daemon_run(const struct daemon_options *options, struct why *why)
 {
 	struct daemon daemon = { .options = options,
+				 .mount.backlog = BACKLOG_INITIALIZER,
+				 .mount.cache = CACHE_INITIALIZER,
 				 .mount.openings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .mount.listings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .remounting = PTHREAD_MUTEX_INITIALIZER,
-				 .flushing = PTHREAD_MUTEX_INITIALIZER,
+				 .flags = options->flags,
 				 .waiter = pthread_self() };
 
 	take_signals(&daemon.signals);

@@ -13,6 +13,9 @@ struct daemon_options {
 	char kernel[512];               /* the options for the mount itself */
 	char notify[PATH_MAX];          /* the absolute path of the program for events, or empty */
 	void (*serving)(void *context); /* called once the mount answers, with env.context */
+
+	/* Takes away the mount that has this id and device, wherever it is by now. */
+	void (*unmount)(uint64_t id, dev_t device);
 };
 
 /* Takes in mount options, separated by commas. Returns 0 or -EINVAL. */
@@ -20,7 +23,8 @@ int daemon_parse_options(struct daemon_options *options, const char *list, struc
 
 /*
  * Returns once the pool has been unmounted, or SIGTERM, SIGINT or SIGHUP has come, and all is
- * committed. Call it before starting any thread. -EBUSY: another process has the pool.
+ * committed. A signal that was being ignored stays ignored. Call it before starting any thread.
+ * -EBUSY: another process has the pool.
  */
 int daemon_run(const struct daemon_options *options, struct why *why);
 

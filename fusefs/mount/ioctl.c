@@ -6,6 +6,7 @@
 #include "plugin/common/bytes.h"
 
 #include <errno.h>
+#include <linux/capability.h>
 #include <string.h>
 
 static const struct {
@@ -45,11 +46,13 @@ static int64_t flags_of(const struct fsxattr *extended)
 
 static int set_flags(fuse_req_t request, const struct inode *inode, int64_t flags)
 {
-	uid_t caller = fuse_req_ctx(request)->uid;
-
 	if (flags < 0)
 		return (int)flags;
-	if (caller != 0 && (caller != inode->uid || ((flags ^ inode->flags) & FLAGS_PROTECTING)))
+	if (fuse_req_ctx(request)->uid != inode->uid &&
+	    !caller_is_capable(request, CAP_FOWNER, inode))
+		return -EPERM;
+	if (((flags ^ inode->flags) & FLAGS_PROTECTING) &&
+	    !caller_is_capable(request, CAP_LINUX_IMMUTABLE, NULL))
 		return -EPERM;
 
 	/* The kernel does not expect the ctime to move. Its pages are left, so this cannot wait. */

@@ -35,6 +35,7 @@
 
 struct loop {
 	struct fuse_session *session;
+	struct backlog *backlog;
 	void (*ended)(void *context);
 	void *context;
 	pthread_t threads[LOOP_THREADS];
@@ -137,11 +138,18 @@ static void *serve(void *argument)
 	int size;
 
 	for (await_turn(loop); (size = receive(loop, &request)) > 0; await_turn(loop)) {
+		struct backlog_entry entry;
+		bool is_request = backlog_received(loop->backlog, &entry, request.mem);
+
 		end_turn(loop);
+		if (!is_request)
+			continue;
 		serving = request.mem;
 		fuse_session_process_buf(loop->session, &request);
 		serving = NULL;
+		backlog_answered(loop->backlog, &entry);
 	}
+	backlog_end(loop->backlog);
 	if (!atomic_exchange(&loop->stopping, true)) {
 		loop->error = size;
 		loop->ended(loop->context);
@@ -169,14 +177,15 @@ static int start_threads(struct loop *loop)
 	return 0;
 }
 
-int loop_start(struct loop **out, struct fuse_session *session, void (*ended)(void *context),
-	       void *context)
+int loop_start(struct loop **out, struct fuse_session *session, struct backlog *backlog,
+	       void (*ended)(void *context), void *context)
 {
 	struct loop *loop = malloc(sizeof(*loop));
 	if (!loop)
 		return -ENOMEM;
 
 	*loop = (struct loop){ .session = session,
+			       .backlog = backlog,
 			       .ended = ended,
 			       .context = context,
 			       .alarm = eventfd(0, EFD_CLOEXEC),

@@ -2,11 +2,11 @@
 #ifndef LACUNA_MOUNT_LOOP_H
 #define LACUNA_MOUNT_LOOP_H
 
+#include "fusefs/mount/backlog.h"
 #include "fusefs/mount/libfuse.h"
 
 /* Enough to keep many disks busy with reads, and still have some threads for everything else. */
-#define LOOP_THREADS 48
-#define LOOP_READERS 40
+#define LOOP_THREADS (MAX_BACKGROUND + 8)
 
 struct loop;
 
@@ -14,8 +14,8 @@ struct loop;
  * Sets *out, and then starts serving a mounted session. `ended` is called, on one of the threads,
  * if the kernel ends the session or it fails. Returns 0, or -errno with the loop freed.
  */
-int loop_start(struct loop **out, struct fuse_session *session, void (*ended)(void *context),
-	       void *context);
+int loop_start(struct loop **out, struct fuse_session *session, struct backlog *backlog,
+	       void (*ended)(void *context), void *context);
 
 /* The request that this thread is serving, as the kernel sent it; or NULL. */
 const void *loop_request(void);

@@ -3,7 +3,6 @@
 #define LACUNA_MOUNT_OPENINGS_H
 
 #include "fusefs/common/map.h"
-#include "fusefs/mount/libfuse.h"
 
 #include <pthread.h>
 
@@ -21,7 +20,7 @@ void openings_clear(struct openings *openings);
 bool openings_allow_writing(struct openings *openings, int64_t inode);
 bool openings_allow_mapping(struct openings *openings, int64_t inode);
 
-/* Has the kernel write out changed mapped pages, to a session that is served. 0 or -errno. */
-int openings_flush_mappings(struct openings *openings, struct fuse_session *session);
+/* The files that a shared mapping may write to, for the caller to free; or NULL. */
+int64_t *openings_list_mappable(struct openings *openings, size_t *count);
 
 #endif

@@ -18,6 +18,12 @@
 /* The reply counts the bytes in 32 bits. */
 #define MAX_COPY (1U << 31)
 
+/* An open file's handle holds these, as later requests do not say how it was opened. */
+enum {
+	OPENED_DIRECT = 1 << 0,
+	OPENED_SYNC = 1 << 1,
+};
+
 static int count_opening(struct mount *mount, int64_t id, const struct fuse_file_info *file,
 			 int step)
 {
@@ -45,10 +51,34 @@ static void on_init(void *mount, struct fuse_conn_info *connection)
 
 	(void)mount;
 	connection->want = wanted & connection->capable;
-	privileges_negotiate(connection);
 	connection->max_write = (unsigned)min_u64(connection->max_write, MAX_WRITE);
-	connection->max_background = connection->congestion_threshold = LOOP_READERS;
+	connection->max_background = connection->congestion_threshold = MAX_BACKGROUND;
 	connection->time_gran = 1;
+}
+
+static void step_aside(void *mount)
+{
+	loop_step_aside(((struct mount *)mount)->loop);
+}
+
+static int sync_all(fuse_req_t request)
+{
+	step_aside(mount_of(request));
+	return fs_sync(fs_of(request));
+}
+
+/*
+ * The kernel's NFS server must make each such change durable before it answers its client, who
+ * will not send it again. Its way of asking for that does not pass through FUSE.
+ */
+int finish_change(fuse_req_t request, int rc)
+{
+	return rc == 0 && caller_is_nfs_server(request) ? sync_all(request) : rc;
+}
+
+void reply_change(fuse_req_t request, int rc)
+{
+	fuse_reply_err(request, -finish_change(request, rc));
 }
 
 /* A reply that the kernel no longer wants gives it no reference, and opens no file. */
@@ -70,6 +100,14 @@ static void reply_entry(fuse_req_t request, int rc, const struct inode *inode,
 		count_opening(mount, inode->id, file, -1);
 		fs_forget(mount->fs, inode->id, 1);
 	}
+}
+
+static void reply_new_entry(fuse_req_t request, int rc, const struct inode *inode,
+			    const struct fuse_file_info *file)
+{
+	if (rc == 0 && (rc = finish_change(request, 0)) < 0)
+		fs_forget(fs_of(request), inode->id, 1);
+	reply_entry(request, rc, inode, file);
 }
 
 /* Sends `count` bytes, or the error that it is, and frees them. */
@@ -127,8 +165,8 @@ static void make(fuse_req_t request, fuse_ino_t parent, const char *name, struct
 	making.uid = caller->uid;
 	making.gid = caller->gid;
 	making.umask = caller->umask;
-	reply_entry(request, fs_make(fs_of(request), (int64_t)parent, name, &making, &inode),
-		    &inode, file);
+	reply_new_entry(request, fs_make(fs_of(request), (int64_t)parent, name, &making, &inode),
+			&inode, file);
 }
 
 static void on_mknod(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
@@ -149,10 +187,13 @@ static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t parent
 	     NULL);
 }
 
-/* A read that the kernel's cache serves cannot move the atime. */
+/* A read that the kernel's cache serves cannot move the atime, and may find refused bytes. */
 static void prepare_file(fuse_req_t request, struct fuse_file_info *file)
 {
-	file->keep_cache = !mount_of(request)->strict_atime;
+	struct mount *mount = mount_of(request);
+
+	file->fh = file->flags & O_DSYNC ? OPENED_SYNC : 0;
+	file->keep_cache = !mount->strict_atime && mount->cache.refusals == 0;
 	file->noflush = (file->flags & O_ACCMODE) == O_RDONLY;
 }
 
@@ -194,6 +235,7 @@ static int follow_inode_flags(struct fs *fs, int64_t id, struct fuse_file_info *
 	if ((inode.flags & FS_IMMUTABLE_FL) || !(file->flags & O_APPEND))
 		return -EPERM;
 	file->direct_io = (file->flags & O_ACCMODE) == O_RDWR;
+	file->fh |= file->direct_io ? OPENED_DIRECT : 0;
 	return file->direct_io && is_privileged(fs, &inode) ? -EPERM : 0;
 }
 
@@ -221,18 +263,19 @@ static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const 
 {
 	struct inode inode;
 
-	reply_entry(request, fs_link(fs_of(request), (int64_t)id, (int64_t)parent, name, &inode),
-		    &inode, NULL);
+	reply_new_entry(request,
+			fs_link(fs_of(request), (int64_t)id, (int64_t)parent, name, &inode), &inode,
+			NULL);
 }
 
 static void on_unlink(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-	fuse_reply_err(request, -fs_remove(fs_of(request), (int64_t)parent, name, false));
+	reply_change(request, fs_remove(fs_of(request), (int64_t)parent, name, false));
 }
 
 static void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-	fuse_reply_err(request, -fs_remove(fs_of(request), (int64_t)parent, name, true));
+	reply_change(request, fs_remove(fs_of(request), (int64_t)parent, name, true));
 }
 
 static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
@@ -241,19 +284,14 @@ static void on_rename(fuse_req_t request, fuse_ino_t parent, const char *name,
 	const struct fuse_ctx *caller = fuse_req_ctx(request);
 	struct making whiteout = { .mode = S_IFCHR, .uid = caller->uid, .gid = caller->gid };
 
-	fuse_reply_err(request,
-		       -fs_rename_leaving(fs_of(request), (int64_t)parent, name,
-					  (int64_t)new_parent, new_name, flags & ~RENAME_WHITEOUT,
-					  flags & RENAME_WHITEOUT ? &whiteout : NULL));
+	reply_change(request,
+		     fs_rename_leaving(fs_of(request), (int64_t)parent, name, (int64_t)new_parent,
+				       new_name, flags & ~RENAME_WHITEOUT,
+				       flags & RENAME_WHITEOUT ? &whiteout : NULL));
 }
 
 /* Copying and checking this much takes longer than waking a thread to receive meanwhile. */
 #define LARGE_REQUEST (128 << 10)
-
-static void step_aside(void *mount)
-{
-	loop_step_aside(((struct mount *)mount)->loop);
-}
 
 static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset,
 		    struct fuse_file_info *file)
@@ -273,20 +311,20 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 	reading_free(&reading);
 }
 
-static int sync_all(fuse_req_t request)
-{
-	step_aside(mount_of(request));
-	return fs_sync(fs_of(request));
-}
-
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
 		     off_t offset, struct fuse_file_info *file)
 {
 	ssize_t count = (file->writepage ? fs_write_back : fs_write)(fs_of(request), (int64_t)id,
 								     offset, bytes, size);
+	if (count < 0) {
+		cache_refuse_write(request, (int64_t)id, offset, size, (int)-count);
+		return;
+	}
 
-	if (count < 0)
-		fuse_reply_err(request, (int)-count);
+	/* The kernel follows a synchronous write with an fsync, except under direct I/O. */
+	int rc = (file->fh & OPENED_DIRECT) && (file->flags & O_DSYNC) ? sync_all(request) : 0;
+	if (rc < 0)
+		fuse_reply_err(request, -rc);
 	else
 		fuse_reply_write(request, (size_t)count);
 }
@@ -306,8 +344,9 @@ static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fu
 static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offset, off_t length,
 			 struct fuse_file_info *file)
 {
-	(void)file;
-	fuse_reply_err(request, -fs_fallocate(fs_of(request), (int64_t)id, mode, offset, length));
+	int rc = fs_fallocate(fs_of(request), (int64_t)id, mode, offset, length);
+
+	reply_change(request, rc == 0 && (file->fh & OPENED_SYNC) ? sync_all(request) : rc);
 }
 
 static void on_copy_file_range(fuse_req_t request, fuse_ino_t source, off_t from,
@@ -316,12 +355,13 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t source, off_t from
 {
 	struct range range = { (int64_t)source, from, (int64_t)min_u64(size, MAX_COPY) };
 
-	(void)source_file, (void)file, (void)flags;
+	(void)source_file, (void)flags;
 	step_aside(mount_of(request));
 
 	int64_t count = fs_copy(fs_of(request), range, (int64_t)id, offset);
-	if (count < 0)
-		fuse_reply_err(request, (int)-count);
+	int rc = count > 0 && (file->fh & OPENED_SYNC) ? sync_all(request) : 0;
+	if (count < 0 || rc < 0)
+		fuse_reply_err(request, count < 0 ? (int)-count : -rc);
 	else
 		fuse_reply_write(request, (size_t)count);
 }

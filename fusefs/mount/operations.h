@@ -3,6 +3,7 @@
 #define LACUNA_MOUNT_OPERATIONS_H
 
 #include "fusefs/fs/fs.h"
+#include "fusefs/mount/cache.h"
 #include "fusefs/mount/loop.h"
 #include "fusefs/mount/openings.h"
 
@@ -18,9 +19,12 @@ struct mount {
 	struct fs *fs;
 	struct fuse_session *session;
 	struct loop *loop;
+	struct backlog backlog;
+	struct cache cache;
 	struct openings openings;
 	struct listings listings;
 	atomic_bool strict_atime;
+	atomic_bool kernel_judges_acls; /* see privileges.c */
 };
 
 /* Call it once the session is mounted, before it is served. Returns 0 or -errno. */

@@ -9,6 +9,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <signal.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
@@ -42,12 +43,18 @@ static void log_line(void *context, const char *line)
 	free(text);
 }
 
+/*
+ * The daemon leaves its caller's process group only now. Until an automount is done, the kernel
+ * holds up everyone at the mount point who is outside the automounter's group.
+ */
 static void on_serving(void *context)
 {
 	struct launch *launch = context;
 
 	if (launch->parent < 0)
 		return;
+
+	setsid();
 
 	int null = open("/dev/null", O_RDWR | O_CLOEXEC);
 	openlog("lacuna", LOG_PID, LOG_DAEMON);
@@ -72,6 +79,7 @@ static enum exit_status serve(struct daemon_options options, int parent)
 	options.env.log = log_line;
 	options.env.context = &launch;
 	options.serving = on_serving;
+	options.unmount = mount_withdraw;
 	if (chdir("/") < 0)
 		return cli_fail("cannot change to /: %s", strerror(errno));
 
@@ -95,7 +103,7 @@ static enum exit_status serve_in_background(const struct daemon_options *options
 	pid_t daemon = fork();
 	if (daemon == 0) {
 		close(ends[0]);
-		setsid();
+		signal(SIGTERM, SIG_DFL);
 		return serve(*options, ends[1]);
 	}
 

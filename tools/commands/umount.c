@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <poll.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mount.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
@@ -83,6 +84,17 @@ static enum exit_status unmount(char *mountpoint, const char *pool)
 	return status;
 }
 
+/* For a pool that was named by its directory. */
+static enum exit_status unmount_unless_covered(char *mountpoint, const char *pool)
+{
+	char *uppermost = pool_mounted_at(mountpoint);
+	bool covered = !uppermost || strcmp(uppermost, pool) != 0;
+
+	free(uppermost);
+	return covered ? cli_fail("another mount covers %s; unmount that first", mountpoint)
+		       : unmount(mountpoint, pool);
+}
+
 static enum exit_status unmount_pool(const struct arguments *arguments)
 {
 	char *path = path_absolute(arguments->operands[0]);
@@ -90,7 +102,7 @@ static enum exit_status unmount_pool(const struct arguments *arguments)
 	char *mountpoint = path && !pool ? mountpoint_of(path) : NULL;
 	enum exit_status status =
 		pool         ? unmount(path, pool)
-		: mountpoint ? unmount(mountpoint, path)
+		: mountpoint ? unmount_unless_covered(mountpoint, path)
 			     : cli_fail("no pool is mounted at %s", arguments->operands[0]);
 
 	free(mountpoint);

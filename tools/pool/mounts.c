@@ -55,6 +55,15 @@ enum exit_status mount_detach(char *mountpoint, int flags)
 	return EXIT_WELL;
 }
 
+void mount_withdraw(uint64_t id, dev_t device)
+{
+	char *mountpoint = mountpoint_by_id(id, device);
+
+	if (mountpoint)
+		mount_detach(mountpoint, MNT_DETACH);
+	free(mountpoint);
+}
+
 /* Releases the request. Returns the reply, or NULL if nobody answers. */
 static json_t *ask_daemon(const char *pool, json_t *request)
 {
@@ -172,6 +181,13 @@ static enum exit_status tell_kernel(const char *mountpoint, unsigned long flags)
 	return cli_fail("cannot remount %s: %s", mountpoint, strerror(errno));
 }
 
+static bool has_strict_atime(const char *mountpoint)
+{
+	struct statvfs status;
+
+	return statvfs(mountpoint, &status) == 0 && !(status.f_flag & (ST_RELATIME | ST_NOATIME));
+}
+
 /* The daemon takes writes for as long as the kernel may send any. */
 enum exit_status mount_change(const char *pool, const char *mountpoint, unsigned long flags)
 {
@@ -184,6 +200,8 @@ enum exit_status mount_change(const char *pool, const char *mountpoint, unsigned
 	if (geteuid() != 0)
 		return cli_fail("only root can remount %s; unmount it, and mount it again",
 				mountpoint);
+	if (!(flags & (MS_RELATIME | MS_NOATIME)) && has_strict_atime(mountpoint))
+		flags |= MS_STRICTATIME;
 	if (flags & MS_RDONLY)
 		return tell_kernel(mountpoint, flags) == EXIT_WELL ? tell_daemon(pool, flags)
 								   : EXIT_ERROR;

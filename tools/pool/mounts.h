@@ -4,8 +4,14 @@
 
 #include "tools/cli/cli.h"
 
+#include <stdint.h>
+#include <sys/types.h>
+
 /* Takes a mount away, with these flags of umount2(2). */
 enum exit_status mount_detach(char *mountpoint, int flags);
+
+/* Lazily takes away the mount that has this id and device, unless it has gone or is covered. */
+void mount_withdraw(uint64_t id, dev_t device);
 
 enum mount_state {
 	MOUNT_ALIVE, /* or it may be */
@@ -22,7 +28,10 @@ enum mount_state mount_examine(const char *pool, const char *mountpoint);
  */
 enum exit_status mount_make_way(const char *pool, char *mountpoint);
 
-/* Gives a mount, and its daemon, these flags of mount(2) in place of those that it had. */
+/*
+ * Gives a mount, and its daemon, these flags of mount(2) in place of those that it had. But
+ * MS_STRICTATIME stays until MS_RELATIME or MS_NOATIME is given, as mount(8) cannot hand it back.
+ */
 enum exit_status mount_change(const char *pool, const char *mountpoint, unsigned long flags);
 
 enum holder {

@@ -2,6 +2,9 @@
 #ifndef LACUNA_TOOLS_POOL_PATHS_H
 #define LACUNA_TOOLS_POOL_PATHS_H
 
+#include <stdint.h>
+#include <sys/types.h>
+
 /* Resolves as much of the path as exists, so that it can name a dead disk. NULL: out of memory. */
 char *path_absolute(const char *path);
 
@@ -12,5 +15,8 @@ char *pool_named(const char *path);
 char *pool_mounted_at(const char *mountpoint);
 char *pool_holding(const char *path);
 char *mountpoint_of(const char *pool);
+
+/* Where the pool's mount that has this id and device is now. NULL: it has gone, or is covered. */
+char *mountpoint_by_id(uint64_t id, dev_t device);
 
 #endif
