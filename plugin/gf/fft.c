@@ -109,40 +109,107 @@ void gf_fft_prefetch(const struct gf_fft *fft, const uint8_t *symbol)
 
 /* NOLINTBEGIN(misc-no-recursion): each call has half the rows of its caller, or fewer levels */
 
-/* Transforms `count` blocks of 2^levels rows each. The twiddle of the first is at `node`. */
-static void evaluate(const struct gf_fft *fft, uint8_t *rows, unsigned levels, size_t node,
-		     size_t count, enum gf_way way)
-{
-	size_t block = fft->width << levels;
+/* Blocks that lie end to end, each of 2^levels rows. The twiddle of the first is at `node`. */
+struct blocks {
+	uint8_t *rows;
+	const uint8_t *from; /* where their rows are until the first stage has run */
+	unsigned levels;
+	size_t node, count;
+};
 
-	if (levels == 0)
+/* The one or two levels at the top of the blocks. */
+static struct gf_stage stage_of(const struct gf_fft *fft, const struct blocks *all, enum gf_way way)
+{
+	return (struct gf_stage){ .rows = all->rows,
+				  .block = fft->width << all->levels,
+				  .count = all->count,
+				  .outer = fft->twiddles + all->node,
+				  .inner = all->levels % 2 ? NULL : fft->twiddles + 2 * all->node,
+				  .backward = way & GF_BACKWARD,
+				  .mirrored = way & GF_MIRRORED,
+				  .from = all->from };
+}
+
+/* The smaller blocks that a stage leaves. */
+static struct blocks parts_of(const struct blocks *all)
+{
+	unsigned step = all->levels % 2 ? 1 : 2;
+
+	return (struct blocks){ all->rows, all->rows, all->levels - step, all->node << step,
+				all->count << step };
+}
+
+/* Cuts the first half off several blocks, and returns it. */
+static struct blocks take_half(const struct gf_fft *fft, struct blocks *all)
+{
+	struct blocks lower = *all;
+
+	lower.count = all->count /= 2;
+	all->node += lower.count;
+	all->rows += lower.count * fft->width << all->levels;
+	all->from = all->rows;
+	return lower;
+}
+
+/* Runs the last stage of a product, and brings the values to their sums. */
+static void weigh(const struct gf_fft *fft, const struct blocks *all,
+		  const struct gf_fft_product *product)
+{
+	struct gf_stage stage = stage_of(fft, all, GF_FORWARD);
+	size_t point = 4 * all->node - ((size_t)1 << fft->levels);
+	uint8_t *sums = product->sums + point * fft->width;
+
+	if (fft->kernels->short_cuts) {
+		stage.rows = sums;
+		fft->kernels->short_cuts->weigh(fft->field, &stage, product->weights + point,
+						product->mode);
 		return;
-	if (count > 1 && count * block > NEAR_CACHE) {
-		count /= 2;
-		evaluate(fft, rows, levels, node, count, way);
-		evaluate(fft, rows + count * block, levels, node + count, count, way);
+	}
+	fft->kernels->butterflies(fft->field, &stage);
+	fft->kernels->scale(fft->field, sums, all->rows, fft->width, 4 * all->count,
+			    product->weights + point, product->mode);
+}
+
+static void evaluate(const struct gf_fft *fft, struct blocks all, enum gf_way way,
+		     const struct gf_fft_product *product)
+{
+	if (all.levels == 0)
+		return;
+	while (all.count > 1 && (all.count * fft->width << all.levels) > NEAR_CACHE)
+		evaluate(fft, take_half(fft, &all), way, product);
+	if (product && all.levels == 2) {
+		weigh(fft, &all, product);
 		return;
 	}
 
-	unsigned step = levels % 2 ? 1 : 2;
-	struct gf_stage stage = { .rows = rows,
-				  .block = block,
-				  .count = count,
-				  .outer = fft->twiddles + node,
-				  .inner = step == 2 ? fft->twiddles + 2 * node : NULL,
-				  .backward = way & GF_BACKWARD,
-				  .mirrored = way & GF_MIRRORED };
+	struct gf_stage stage = stage_of(fft, &all, way);
 
 	if (!stage.backward)
 		fft->kernels->butterflies(fft->field, &stage);
-	evaluate(fft, rows, levels - step, node << step, count << step, way);
+	evaluate(fft, parts_of(&all), way, product);
 	if (stage.backward)
 		fft->kernels->butterflies(fft->field, &stage);
 }
 
 void gf_fft_evaluate(const struct gf_fft *fft, uint8_t *rows, enum gf_way way)
 {
-	evaluate(fft, rows, fft->levels, 1, 1, way);
+	evaluate(fft, (struct blocks){ rows, rows, fft->levels, 1, 1 }, way, NULL);
+}
+
+/*
+ * Where the upper half of a block is zeros, its butterflies would only copy the lower half. So each
+ * block of points as long as the polynomial starts from the same terms, and the last uses them up.
+ */
+void gf_fft_multiply(const struct gf_fft *fft, const struct gf_fft_product *product)
+{
+	size_t count = (size_t)1 << (fft->levels - product->levels);
+	uint8_t *terms = product->rows, *copy = terms + (fft->width << product->levels);
+
+	for (size_t i = count; i-- > 0;)
+		evaluate(fft,
+			 (struct blocks){ i > 0 ? copy : terms, terms, product->levels, count + i,
+					  1 },
+			 GF_FORWARD, product);
 }
 
 /* (f + W_j g)' is f' + W_j' g + W_j g'. Each g is added to its f before it changes. */
@@ -191,11 +258,25 @@ static void add_within(const struct gf_fft *fft, const struct polynomials *all, 
 }
 
 /*
- * Rewrites polynomials in powers of W_j = x^(2^j) + x, for j a power of two. The power of it that
- * has half their length is x^half + x^low, and division by that leaves the quotient in place.
+ * Divides by the power of W_j that has half the length of the polynomials. That is x^half + x^low,
+ * and division by it leaves the quotient in place.
  */
+static void divide(const struct gf_fft *fft, const struct polynomials *all, unsigned j,
+		   enum gf_way way)
+{
+	size_t half = all->size << (all->levels - 1), low = half >> j;
+
+	if (!(way & GF_BACKWARD))
+		add_within(fft, all, half, 2 * half - low, low, way);
+	add_within(fft, all, low, half, half - low, way);
+	if (way & GF_BACKWARD)
+		add_within(fft, all, half, 2 * half - low, low, way);
+}
+
+/* Rewrites polynomials in powers of W_j = x^(2^j) + x, for j a power of two. */
 static void expand(const struct gf_fft *fft, struct polynomials all, unsigned j, enum gf_way way)
 {
+	const struct gf_short_cuts *short_cuts = fft->kernels->short_cuts;
 	struct polynomials upper;
 
 	if (all.levels == j)
@@ -203,18 +284,19 @@ static void expand(const struct gf_fft *fft, struct polynomials all, unsigned j,
 	while (halve(&all, &upper))
 		expand(fft, upper, j, way);
 
-	size_t half = all.size << (all.levels - 1), low = half >> j;
-	struct polynomials halves = { all.rows, all.size, all.levels - 1, 2 * all.count };
+	unsigned step = short_cuts && all.levels - j >= GF_SHORT_LEVELS ? GF_SHORT_LEVELS : 1;
+	struct polynomials parts = { all.rows, all.size, all.levels - step, all.count << step };
+	size_t size = all.size << all.levels;
 
-	if (way & GF_BACKWARD) {
-		expand(fft, halves, j, way);
-		add_within(fft, &all, low, half, half - low, way);
-		add_within(fft, &all, half, 2 * half - low, low, way);
-	} else {
-		add_within(fft, &all, half, 2 * half - low, low, way);
-		add_within(fft, &all, low, half, half - low, way);
-		expand(fft, halves, j, way);
-	}
+	if (way & GF_BACKWARD)
+		expand(fft, parts, j, way);
+	if (step == 1)
+		divide(fft, &all, j, way);
+	else
+		for (size_t i = 0; i < all.count; i++)
+			short_cuts->expand(all.rows + i * size, size >> (step + j), j, way);
+	if (!(way & GF_BACKWARD))
+		expand(fft, parts, j, way);
 }
 
 /* The greatest power of two below `levels`. */
@@ -230,6 +312,10 @@ static void from_powers(const struct gf_fft *fft, struct polynomials all, enum g
 
 	if (all.levels < 2)
 		return;
+	if (all.levels == GF_SHORT_LEVELS && fft->kernels->short_cuts) {
+		fft->kernels->short_cuts->from_powers(all.rows, all.size, all.count, way);
+		return;
+	}
 	while (halve(&all, &upper))
 		from_powers(fft, upper, way);
 
@@ -250,14 +336,11 @@ void gf_fft_from_powers(const struct gf_fft *fft, uint8_t *rows, size_t count, e
 	from_powers(fft, (struct polynomials){ rows, fft->width, gf_fft_levels(count), 1 }, way);
 }
 
+/* A level adds half the rows, and a short cut through four levels takes as long as two. */
 uint64_t gf_fft_from_powers_additions(unsigned levels)
 {
-	uint64_t passes = 0;
+	static const uint8_t passes[GF_MAX_BITS + 1] = { 0, 0, 1,  2,  2,  3,  5,  7, 6,
+							 7, 9, 11, 10, 12, 15, 18, 16 };
 
-	for (unsigned left = levels; left > 1; left -= inner_levels(left)) {
-		unsigned j = inner_levels(left);
-
-		passes += left - j + j * gf_fft_levels(j) / 2;
-	}
-	return passes << levels >> 1;
+	return (uint64_t)passes[levels] << levels >> 1;
 }

@@ -39,16 +39,6 @@ struct gf_fft {
 	gf_element *twiddles;           /* for block i of a level that has n, at n + i */
 };
 
-/* A transform is a list of steps a += w b. It can be run backwards, and with a and b swapped. */
-enum gf_way {
-	GF_FORWARD = 0,
-	GF_BACKWARD = 1,
-	GF_MIRRORED = 2,
-	GF_INVERSE = GF_BACKWARD,
-	GF_TRANSPOSE = GF_BACKWARD | GF_MIRRORED,
-	GF_INVERSE_TRANSPOSE = GF_MIRRORED,
-};
-
 static inline bool gf_has_cantor_basis(unsigned bits)
 {
 	return (bits & (bits - 1)) == 0;
@@ -89,13 +79,25 @@ void gf_fft_prefetch(const struct gf_fft *fft, const uint8_t *symbol);
 /* From the terms X_i to the values at the points. */
 void gf_fft_evaluate(const struct gf_fft *fft, uint8_t *rows, enum gf_way way);
 
+/* A polynomial whose values are wanted only as multiples, each for a row of `sums`. */
+struct gf_fft_product {
+	uint8_t *rows;             /* one for each point, of which the first hold its terms */
+	unsigned levels;           /* it has 2^levels terms, and at least four */
+	const gf_element *weights; /* one for each point */
+	uint8_t *sums;             /* apart from the rows */
+	enum gf_mode mode;
+};
+
+/* This spoils the rows. */
+void gf_fft_multiply(const struct gf_fft *fft, const struct gf_fft_product *product);
+
 /* Adds its derivative to a polynomial in the terms X_i. */
 void gf_fft_add_derivative(const struct gf_fft *fft, uint8_t *rows);
 
 /* From the first `count` powers of x to the terms X_i, in a Cantor basis. The rest are zeros. */
 void gf_fft_from_powers(const struct gf_fft *fft, uint8_t *rows, size_t count, enum gf_way way);
 
-/* How many rows that adds to others, for 2^levels powers. */
+/* How long that takes for 2^levels powers, in additions of one row to another. */
 uint64_t gf_fft_from_powers_additions(unsigned levels);
 
 /* The least number of levels that has `count` rows. */

@@ -39,6 +39,6 @@ const struct gf_kernels gf_gfni512 = {
 	.words = words,
 	.sum = sum,
 	.rows = &row_kernels,
-	.costs = { 3, 5, 10, 7, 2000 },
+	.costs = { 3, 6, 7, 7, 1200 },
 };
 #endif

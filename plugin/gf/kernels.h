@@ -80,7 +80,34 @@ struct gf_stage {
 	size_t block, count;
 	const gf_element *outer, *inner; /* `inner` is NULL for one level */
 	bool backward;
-	bool mirrored; /* a is in the upper half of each pair, and b in the lower */
+	bool mirrored;       /* a is in the upper half of each pair, and b in the lower */
+	const uint8_t *from; /* where the blocks are read: `rows`, or a place apart from them */
+};
+
+/* A transform is a list of steps a += w b. It can be run backwards, and with a and b swapped. */
+enum gf_way {
+	GF_FORWARD = 0,
+	GF_BACKWARD = 1,
+	GF_MIRRORED = 2,
+	GF_INVERSE = GF_BACKWARD,
+	GF_TRANSPOSE = GF_BACKWARD | GF_MIRRORED,
+	GF_INVERSE_TRANSPOSE = GF_MIRRORED,
+};
+
+/* The levels of additions whose rows fit in the registers. */
+#define GF_SHORT_LEVELS 4
+
+/* What takes several passes over rows with the kernels below, in one. fft.c has the long ways. */
+struct gf_short_cuts {
+	/* A forward stage of two levels on blocks of four rows. Row i takes weights[i] * result i.
+	 */
+	void (*weigh)(const struct gf_field *field, const struct gf_stage *stage,
+		      const gf_element *weights, enum gf_mode mode);
+	/* gf_fft_from_powers() of `count` polynomials, each of 16 coefficients of `size` bytes. */
+	void (*from_powers)(uint8_t *rows, size_t size, size_t count, enum gf_way way);
+	/* The first four levels of an expansion in W_j, of 16 * 2^j coefficients of `size` bytes.
+	 */
+	void (*expand)(uint8_t *rows, size_t size, unsigned j, enum gf_way way);
 };
 
 /*
@@ -102,6 +129,7 @@ struct gf_row_kernels {
 	/* out += in, for `count` runs of `size` bytes that begin `stride` apart. */
 	void (*add)(uint8_t *out, const uint8_t *in, size_t size, size_t count, size_t stride);
 	void (*butterflies)(const struct gf_field *field, const struct gf_stage *stage);
+	const struct gf_short_cuts *short_cuts; /* or NULL */
 };
 
 /* Rough times in picoseconds, measured on one machine, by which to choose between algorithms. */

@@ -138,6 +138,7 @@ static void level(const struct gf_field *field, const struct gf_stage *stage, si
 
 static void butterflies(const struct gf_field *field, const struct gf_stage *stage)
 {
+	memmove(stage->rows, stage->from, stage->count * stage->block);
 	if (stage->inner && stage->backward)
 		level(field, stage, 2, stage->inner);
 	level(field, stage, 1, stage->outer);
@@ -145,8 +146,8 @@ static void butterflies(const struct gf_field *field, const struct gf_stage *sta
 		level(field, stage, 2, stage->inner);
 }
 
-static const struct gf_row_kernels row_kernels = { WORD,  load_row, store_row,
-						   scale, add,      butterflies };
+static const struct gf_row_kernels row_kernels = { WORD, load_row,    store_row, scale,
+						   add,  butterflies, NULL };
 
 static bool supported(void)
 {

@@ -84,17 +84,18 @@ INLINE void one_level(const struct gf_field *field, struct gf_stage stage, bool 
 	size_t half = stage.block / 2;
 
 	for (size_t i = 0; i < stage.count; i++) {
-		uint8_t *first = stage.rows + (2 * i + stage.mirrored) * half;
-		uint8_t *second = stage.rows + (2 * i + !stage.mirrored) * half;
+		size_t first = (2 * i + stage.mirrored) * half;
+		size_t second = (2 * i + !stage.mirrored) * half;
 		struct gf_factor twiddle;
 
 		gf_factor(&twiddle, field, stage.outer[i], FORM);
 		for (size_t at = 0; at < half; at += PAIR) {
-			struct pair a = load_pair(first + at), b = load_pair(second + at);
+			struct pair a = load_pair(stage.from + first + at);
+			struct pair b = load_pair(stage.from + second + at);
 
 			butterfly(&a, &b, &twiddle, backward);
-			store_pair(first + at, a);
-			store_pair(second + at, b);
+			store_pair(stage.rows + first + at, a);
+			store_pair(stage.rows + second + at, b);
 		}
 	}
 }
@@ -107,14 +108,15 @@ INLINE void two_levels(const struct gf_field *field, struct gf_stage stage, bool
 
 	for (size_t i = 0; i < stage.count; i++) {
 		uint8_t *at = stage.rows + i * stage.block + (stage.mirrored ? 3 * quarter : 0);
+		const uint8_t *from = stage.from + (at - stage.rows);
 		struct gf_factor outer, first, second;
 
 		gf_factor(&outer, field, stage.outer[i], FORM);
 		gf_factor(&first, field, stage.inner[2 * i + stage.mirrored], FORM);
 		gf_factor(&second, field, stage.inner[2 * i + !stage.mirrored], FORM);
-		for (const uint8_t *end = at + quarter; at < end; at += PAIR) {
-			struct pair a = load_pair(at), b = load_pair(at + step);
-			struct pair c = load_pair(at + 2 * step), d = load_pair(at + 3 * step);
+		for (const uint8_t *end = at + quarter; at < end; at += PAIR, from += PAIR) {
+			struct pair a = load_pair(from), b = load_pair(from + step);
+			struct pair c = load_pair(from + 2 * step), d = load_pair(from + 3 * step);
 
 			if (!backward) {
 				butterfly(&a, &c, &outer, false);
@@ -149,5 +151,7 @@ static TARGET void butterflies(const struct gf_field *field, const struct gf_sta
 		one_level(&copy, *stage, false);
 }
 
-static const struct gf_row_kernels row_kernels = { PAIR,  load_row, store_row,
-						   scale, add,      butterflies };
+#include "plugin/gf/short_cuts.h"
+
+static const struct gf_row_kernels row_kernels = { PAIR, load_row,    store_row,  scale,
+						   add,  butterflies, &short_cuts };

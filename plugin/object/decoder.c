@@ -206,8 +206,9 @@ static int add_absent_sources(struct block *block, const struct shape *shape, si
 	return rc;
 }
 
-static int open_block(struct lacuna_object_decoder *decoder, const struct shape *shape,
-		      const struct lacuna_payload_id *id)
+/* Leaves the block as it is if memory runs out. */
+static void open_block(struct lacuna_object_decoder *decoder, const struct shape *shape,
+		       const struct lacuna_payload_id *id)
 {
 	size_t size = decoder->oti.symbol_size;
 	struct block block = { reallocarray(NULL, shape->k, size), .k = id->k };
@@ -216,13 +217,12 @@ static int open_block(struct lacuna_object_decoder *decoder, const struct shape 
 	    add_absent_sources(&block, shape, size) < 0) {
 		lacuna_decoder_free(block.decoder);
 		free(block.source);
-		return -ENOMEM;
+		return;
 	}
 	decoder->blocks[id->sbn] = block;
 	decoder->opened++;
 	decoder->claimed += id->k;
 	decoder->end = max_u64(decoder->end, (uint64_t)id->sbn + 1);
-	return 0;
 }
 
 /* The symbol with its padding, and in the codec's byte order. */
@@ -246,13 +246,13 @@ static int check_block(struct lacuna_object_decoder *decoder, const struct lacun
 		       struct block *block, uint32_t esi, const uint8_t *spare)
 {
 	size_t size = decoder->oti.symbol_size;
-	uint8_t *expected = decoder->symbols + size;
+	uint8_t *encoded = decoder->symbols + size;
+	bool is_source = esi < codec->params.k;
 
-	if (esi < codec->params.k)
-		expected = block->source + esi * size;
-	else if (lacuna_codec_encode_one(codec, block->source, esi, expected) < 0)
+	if (!is_source && lacuna_codec_encode_one(codec, block->source, esi, encoded) < 0)
 		return -ENOMEM;
-	decoder->contradicted |= memcmp(expected, spare, size) != 0;
+	if (memcmp(is_source ? &block->source[esi * size] : encoded, spare, size) != 0)
+		decoder->contradicted = true;
 	free(block->used);
 	block->used = NULL;
 	return 0;
@@ -285,7 +285,7 @@ static int add_symbols(struct lacuna_object_decoder *decoder, const struct shape
 
 		if (block->decoder)
 			rc = lacuna_decoder_add(block->decoder, esi, restore(decoder, bytes, size));
-		else if (block->source && is_wanted_as_spare(decoder, block, esi))
+		else if (is_wanted_as_spare(decoder, block, esi))
 			rc = check_block(decoder, shape->codec, block, esi,
 					 restore(decoder, bytes, size));
 		if (rc < 0)
@@ -363,7 +363,9 @@ int lacuna_object_decoder_add(struct lacuna_object_decoder *decoder, const uint8
 		return -ENOMEM;
 	if (!identify(decoder, shape, &id, size - header, &contents))
 		return refuse(decoder, "the packet does not hold whole symbols of one group");
-	if (!block->source && open_block(decoder, shape, &id) < 0)
+	if (!block->source)
+		open_block(decoder, shape, &id);
+	if (!block->source)
 		return -ENOMEM;
 
 	struct lacuna_progress before = progress_of(block);

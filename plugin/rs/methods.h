@@ -72,6 +72,7 @@ struct rs_layout {
 	size_t width; /* the most of a row */
 	/* Toeplitz: the most that one transform spans. Their sum is at most 2^levels + 1. */
 	uint32_t in_span, out_span;
+	bool spreads; /* one transform spans all the inputs, and is shared by groups of outputs */
 };
 
 /* Whether the direct method does without the kernels. */
@@ -93,7 +94,8 @@ size_t rs_whole_field_memory(const struct rs_layout *layout);
 
 /*
  * For a decoding, whose outputs are the lost sources and whose last inputs stand in for them:
- * turns each symbol's P for the sources into its P for the inputs. Returns 0 or -ENOMEM.
+ * turns each symbol's P for the sources into its P for the symbols that arrived. The sources among
+ * those need not be listed. Returns 0 or -ENOMEM.
  */
 int rs_trade(struct rs_job *job);
 

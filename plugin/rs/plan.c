@@ -4,16 +4,17 @@
 
 #include <math.h>
 
-/* Rows are as wide as keeps a transform within this, which is part of a second-level cache. */
-#define ROWS_SIZE (256U << 10)
-#define MOST_WIDTH 1024
+/*
+ * Wide rows spread the cost of each weight over more bytes, and the caches keep up with them. These
+ * are an odd number of strip units, so that rows a power of two apart seldom share a cache set.
+ */
+#define MOST_WIDTH (9 * GF_STRIP_UNIT)
+#define NEAR_ROWS_SIZE (768U << 10)     /* part of a second-level cache */
+#define LEAST_WIDTH (3 * GF_STRIP_UNIT) /* if the memory allows */
 #define LEAST_LEVELS 4
 
 /* With fewer inputs or outputs than this, no transform pays. */
 #define LEAST_SYMBOLS 8
-
-/* In a job of fewer picoseconds than this, planning would take more than it could save. */
-#define LEAST_TIME 3000000
 
 /* Times in picoseconds, of what is the same for all kernels. */
 #define WEIGHT_TIME 1000   /* to work out a weight */
@@ -57,13 +58,18 @@ static struct rs_plan plan_direct(const struct problem *problem)
 	return (struct rs_plan){ RS_DIRECT, .time = each * shape.inputs * shape.outputs };
 }
 
-static struct rs_layout layout_for(const struct problem *problem, unsigned levels)
+/* For a method that has 2^levels rows, `copies` times over. A ninth of the memory is for tables. */
+static struct rs_layout layout_for(const struct problem *problem, unsigned levels, size_t copies)
 {
-	size_t width = min_u64(max_u64(ROWS_SIZE >> levels, GF_STRIP_UNIT), MOST_WIDTH);
+	size_t rows = copies << levels, size = round_up(problem->size, problem->kernels->unit);
+	size_t most = min_u64(max_u64(NEAR_ROWS_SIZE / rows, LEAST_WIDTH), MOST_WIDTH);
+	size_t units =
+		min_u64(most, (problem->memory - problem->memory / 9) / rows) / GF_STRIP_UNIT;
 
+	if (units > 2)
+		units -= units % 2 == 0;
 	return (struct rs_layout){ problem->kernels, levels,
-				   .width = min_u64(width, round_up(problem->size,
-								    problem->kernels->unit)) };
+				   .width = min_u64(max_u64(units, 1) * GF_STRIP_UNIT, size) };
 }
 
 /* The times of some operations on rows, over all the strips of a symbol of `size` bytes. */
@@ -99,7 +105,7 @@ static double powers_time(struct prices prices, size_t count)
 static struct rs_plan plan_whole_field(const struct problem *problem)
 {
 	struct rs_shape shape = problem->shape;
-	struct rs_layout layout = layout_for(problem, shape.bits);
+	struct rs_layout layout = layout_for(problem, shape.bits, 1);
 	struct prices prices = prices_for(problem, &layout, problem->size);
 	double step = gf_has_cantor_basis(shape.bits) ? prices.addition : prices.butterfly;
 	double derivative = (1U << shape.bits) * (step * shape.bits / 2 + prices.weight);
@@ -109,27 +115,37 @@ static struct rs_plan plan_whole_field(const struct problem *problem)
 					 prices.symbol * (shape.inputs + shape.outputs) };
 }
 
-static struct rs_plan plan_groups(const struct problem *problem, struct rs_layout layout)
+static struct rs_plan plan_tiles(const struct problem *problem, struct rs_layout layout)
 {
 	struct rs_shape shape = problem->shape;
 	size_t count = 1U << layout.levels, in_groups = div_up(shape.in_span, layout.in_span);
 	size_t out_groups = div_up(shape.out_span, layout.out_span);
+
+	layout.spreads = in_groups == 1 && out_groups > 1;
+
+	size_t together = layout.spreads ? out_groups : in_groups;
+	size_t rounds = layout.spreads ? 1 : out_groups;
+	unsigned in_levels = layout.spreads ? layout.levels : gf_fft_levels(layout.in_span);
 	struct prices prices = prices_for(problem, &layout, problem->size);
-	struct prices columns = prices_for(problem, &layout, 2 * in_groups);
-	double transform = evaluation_time(prices, layout.levels);
+	struct prices columns = prices_for(problem, &layout, 2 * together);
 	double spectra = evaluation_time(columns, layout.levels) + powers_time(columns, count) +
-			 count * (2 * columns.butterfly + (double)in_groups * WEIGHT_TIME);
-	double in_group = transform + powers_time(prices, layout.in_span) +
-			  count * (prices.butterfly + prices.addition + prices.weight);
-	double out_group = spectra + in_groups * in_group + shape.inputs * prices.symbol +
-			   transform + powers_time(prices, layout.out_span);
+			 count * (2 * columns.butterfly + (double)together * WEIGHT_TIME);
+	double in_group = (count >> in_levels) * evaluation_time(prices, in_levels) +
+			  powers_time(prices, layout.in_span);
+	double products = (double)together * count * (prices.butterfly + prices.weight);
+	double round = spectra + shape.inputs * prices.symbol + in_groups * in_group + products;
+	double out_group =
+		evaluation_time(prices, layout.levels) + powers_time(prices, layout.out_span);
 
 	return (struct rs_plan){ RS_TOEPLITZ, layout, rs_toeplitz_memory(shape, &layout),
-				 SETUP_TIME + out_groups * out_group +
+				 SETUP_TIME + rounds * round + out_groups * out_group +
 					 shape.outputs * prices.symbol };
 }
 
-/* Tries each length of transform, shared in a few ways between the inputs and the outputs. */
+/*
+ * Tries each length of transform, shared evenly between the inputs and the outputs, or with room
+ * for all of one side.
+ */
 static struct rs_plan plan_toeplitz(const struct problem *problem)
 {
 	struct rs_shape shape = problem->shape;
@@ -139,14 +155,17 @@ static struct rs_plan plan_toeplitz(const struct problem *problem)
 	if (!gf_has_cantor_basis(shape.bits))
 		return best;
 	for (unsigned levels = min_u64(LEAST_LEVELS, most); levels <= most; levels++) {
-		struct rs_layout layout = layout_for(problem, levels);
+		struct rs_layout layout = layout_for(problem, levels, 2);
 		uint32_t count = 1U << levels;
+		uint32_t in_spans[] = { count / 2, count + 1 - shape.out_span, shape.in_span };
 
-		for (unsigned quarters = 1; quarters < 4 && layout.out_span < shape.out_span;
-		     quarters++) {
-			layout.out_span = min_u64(shape.out_span, div_up(count * quarters, 4));
-			layout.in_span = 1 + min_u64(shape.in_span - 1, count - layout.out_span);
-			best = quicker(problem, best, plan_groups(problem, layout));
+		for (size_t i = 0; i < ARRAY_SIZE(in_spans); i++) {
+			if (in_spans[i] == 0 || in_spans[i] > count)
+				continue;
+			layout.in_span = min_u64(in_spans[i], shape.in_span);
+			layout.out_span =
+				min_u64(i ? count + 1 - layout.in_span : count / 2, shape.out_span);
+			best = quicker(problem, best, plan_tiles(problem, layout));
 		}
 	}
 	return best;
@@ -162,7 +181,7 @@ static struct rs_plan plan_any(const struct problem *problem)
 {
 	struct rs_plan best = plan_direct(problem);
 
-	if (is_plainly_direct(problem->shape) || best.time < LEAST_TIME)
+	if (is_plainly_direct(problem->shape) || best.time < RS_LEAST_TIME)
 		return best;
 	best = quicker(problem, best, plan_whole_field(problem));
 	return quicker(problem, best, plan_toeplitz(problem));

@@ -10,6 +10,9 @@
 
 #define RS_MOST_MEMORY (9U << 20)
 
+/* In a job of fewer picoseconds than this, planning would take more than it could save. */
+#define RS_LEAST_TIME 3000000
+
 enum rs_method {
 	RS_DIRECT,
 	RS_TOEPLITZ,

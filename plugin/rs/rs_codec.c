@@ -2,7 +2,7 @@
 #include "plugin/block/codec.h"
 #include "plugin/common/bytes.h"
 #include "plugin/common/pages.h"
-#include "plugin/rs/plan.h"
+#include "plugin/rs/recover.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -47,14 +47,20 @@ static struct rs_shape decoding(const struct lacuna_params *params, uint32_t los
 				  .out_span = params->k };
 }
 
+/* What the greatest loss takes, if its stand-ins span so many ESIs from the first repair symbol. */
+static size_t recovery_memory(const struct lacuna_params *params, uint32_t span)
+{
+	struct rs_shape shape = decoding(params, most_lost(params), params->k + span);
+	struct rs_recovery recovery = rs_plan_recovery(shape, span, gf_chosen_kernels(), SIZE_MAX);
+
+	return max_u64(recovery.first.memory, recovery.last.memory);
+}
+
 /* What a solve may allocate: enough for the greatest loss, from the nearest or farthest ESIs. */
 static size_t method_memory(const struct lacuna_params *params)
 {
-	const struct gf_kernels *kernels = gf_chosen_kernels();
-	uint32_t lost = most_lost(params);
-
-	return max_u64(rs_plan(decoding(params, lost, params->k + lost), kernels, SIZE_MAX).memory,
-		       rs_plan(decoding(params, lost, params->n), kernels, SIZE_MAX).memory);
+	return max_u64(recovery_memory(params, most_lost(params)),
+		       recovery_memory(params, params->n - params->k));
 }
 
 static uint64_t solve_work(const struct lacuna_params *params, uint32_t lost)
@@ -185,10 +191,11 @@ static int solve(struct lacuna_decoder *base, struct budget *budget)
 
 	list_symbols((const struct rs_decoder *)base, &job);
 
-	int rc = rs_trade(&job);
-	if (rc == 0)
-		rc = rs_run(&job,
-			    rs_plan(rs_shape_of(&job), codec->field.kernels, codec->method_memory));
+	struct rs_recovery recovery =
+		rs_plan_recovery(rs_shape_of(&job), list[k - 1].esi - list[k - lost].esi + 1,
+				 codec->field.kernels, codec->method_memory);
+	int rc = rs_recover(&job, &recovery);
+
 	free(list);
 	return rc;
 }

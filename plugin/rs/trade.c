@@ -103,7 +103,8 @@ static size_t transform_size(unsigned bits)
 	return 2 * sizeof(uint64_t) << bits;
 }
 
-/* The sum of log(x + x_t) over the inputs is a convolution, under XOR, of their set with log. */
+/* The sum of log(x + x_t) over a set of points is a convolution, under XOR, of that set with log.
+ */
 int rs_trade_by_transform(struct rs_job *job)
 {
 	const struct gf_field *field = job->code->field;
@@ -116,8 +117,12 @@ int rs_trade_by_transform(struct rs_job *job)
 
 	uint64_t *logs = sums + count;
 
-	for (uint32_t i = 0; i < job->inputs; i++)
-		sums[points[job->in[i].esi]] = 1;
+	/* Modulo the order, a lost source's logarithm is taken away by adding it order - 1 times.
+	 */
+	for (uint32_t i = 0; i < job->outputs; i++) {
+		sums[points[job->in[job->inputs - 1 - i].esi]] = 1;
+		sums[points[job->out[i].esi]] = field->order - 1;
+	}
 	for (size_t x = 0; x < count; x++)
 		logs[x] = field->log[x];
 	walsh(sums, count);
@@ -130,8 +135,8 @@ int rs_trade_by_transform(struct rs_job *job)
 		struct rs_symbol *symbol =
 			i < job->inputs ? &job->in[i] : &job->out[i - job->inputs];
 
-		symbol->product =
-			(uint32_t)(sums[points[symbol->esi]] >> field->bits) % field->order;
+		symbol->product = (symbol->product + (sums[points[symbol->esi]] >> field->bits)) %
+				  field->order;
 	}
 	free(sums);
 	return 0;

@@ -4,7 +4,7 @@
  * between. Needs only libc, so that it can be cross-compiled.
  */
 #include "plugin/common/bytes.h"
-#include "plugin/gf/kernels.h"
+#include "plugin/gf/fft.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -18,6 +18,7 @@
 #define AT_END GF_ALIGNMENT /* a placement, after the alignments */
 #define ROWS_SIZE 4096
 #define ROW_UNIT 128 /* a multiple of each set's own */
+#define MOST_LEVELS 12
 
 static size_t page;
 static uint8_t *inputs[MAX_COLUMNS], *outputs[GF_TILE_ROWS], *expected[GF_TILE_ROWS];
@@ -141,8 +142,8 @@ static void operate(const struct gf_row_kernels *kernels, const struct gf_field 
 	size_t width = ROW_UNIT << (choices & 1), count = 1 + (choices >> 1 & 3);
 	enum gf_mode mode = choices & 8 ? GF_ADD : GF_SET;
 	struct gf_stage stage = {
-		rows,         4 * width,   count, weights, choices & 8 ? weights + count : NULL,
-		choices & 16, choices & 32
+		rows,         4 * width,    count, weights, choices & 8 ? weights + count : NULL,
+		choices & 16, choices & 32, rows
 	};
 
 	if (operation == BUTTERFLIES)
@@ -193,6 +194,47 @@ static bool check_rows(const struct gf_kernels *kernels, const struct gf_field *
 	return true;
 }
 
+/* Takes a polynomial through every short cut, which the portable kernels do the long way. */
+static bool transform(const struct gf_row_kernels *kernels, unsigned levels, enum gf_way way,
+		      const uint8_t *noise, uint8_t *rows)
+{
+	size_t size = (size_t)ROW_UNIT << levels;
+	struct gf_fft_product product = { rows, levels - way % 3, (const gf_element *)noise,
+					  rows + size, way % 2 ? GF_ADD : GF_SET };
+	struct gf_fft fft;
+
+	if (gf_fft_init(&fft, &wide, kernels, levels) < 0)
+		return false;
+	gf_fft_strip(&fft, 0, ROW_UNIT, ROW_UNIT);
+	kernels->load(&wide, rows, noise, 2 * size, 1);
+	gf_fft_from_powers(&fft, rows, (size_t)1 << levels, way);
+	gf_fft_multiply(&fft, &product);
+	kernels->store(&wide, rows, product.sums, size, 1);
+	gf_fft_release(&fft);
+	return true;
+}
+
+static bool check_short_cuts(const struct gf_kernels *kernels)
+{
+	static _Alignas(ROW_UNIT) uint8_t noise[2 * ROW_UNIT << MOST_LEVELS], right[sizeof(noise)],
+		made[sizeof(noise)];
+
+	for (size_t i = 0; i < sizeof(noise); i++)
+		noise[i] = (uint8_t)next_random();
+	for (unsigned levels = 4; levels <= MOST_LEVELS; levels += 4) {
+		for (enum gf_way way = GF_FORWARD; way <= GF_TRANSPOSE; way++) {
+			if (transform(gf_portable.rows, levels, way, noise, right) &&
+			    transform(kernels->rows, levels, way, noise, made) &&
+			    memcmp(made, right, (size_t)ROW_UNIT << levels) == 0)
+				continue;
+			printf("%s: a transform of %u levels differs in way %d\n", kernels->name,
+			       levels, way);
+			return false;
+		}
+	}
+	return true;
+}
+
 int main(void)
 {
 	page = (size_t)sysconf(_SC_PAGESIZE);
@@ -207,7 +249,8 @@ int main(void)
 
 	for (const struct gf_kernels *const *level = gf_levels; *level; level++) {
 		if ((*level)->supported() &&
-		    !(check(*level) && check_rows(*level, &narrow) && check_rows(*level, &wide)))
+		    !(check(*level) && check_rows(*level, &narrow) && check_rows(*level, &wide) &&
+		      check_short_cuts(*level)))
 			return 1;
 		printf("%s: %s\n", (*level)->name,
 		       (*level)->supported() ? "ok" : "not on this CPU");

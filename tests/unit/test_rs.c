@@ -1,6 +1,6 @@
 /* The fast methods of Reed-Solomon against the direct one, and the choice between them. */
 #include "plugin/common/bytes.h"
-#include "plugin/rs/plan.h"
+#include "plugin/rs/recover.h"
 #include "tests/unit/unit.h"
 
 #include <lacuna/block.h>
@@ -98,18 +98,21 @@ static const struct gf_kernels *random_kernels(uint64_t *state)
 }
 
 /* Any layout must do, and not only those that are worth choosing. */
-static void scramble(uint64_t *state, struct rs_plan *plan, unsigned bits)
+static void scramble(uint64_t *state, struct rs_plan *plan, struct rs_shape shape)
 {
+	unsigned bits = shape.bits;
 	struct rs_layout *layout = &plan->layout;
 
 	if (layout->width > GF_STRIP_UNIT)
 		layout->width = GF_STRIP_UNIT * (1 + unit_below(state, 3));
 	if (plan->method != RS_TOEPLITZ)
 		return;
-	layout->levels = bits < 8 ? 1 + unit_below(state, bits) : 5 + unit_below(state, bits / 2);
+	layout->levels =
+		bits < 8 ? 2 + unit_below(state, bits - 1) : 5 + unit_below(state, bits / 2);
 	layout->out_span =
 		(1U << layout->levels) / 4 + 1 + unit_below(state, 1U << (layout->levels - 1));
 	layout->in_span = (1U << layout->levels) + 1 - layout->out_span;
+	layout->spreads = shape.in_span <= layout->in_span && unit_below(state, 2);
 }
 
 static void compare(uint64_t *state, enum rs_method method, unsigned bits, uint32_t most_n,
@@ -127,7 +130,7 @@ static void compare(uint64_t *state, enum rs_method method, unsigned bits, uint3
 
 	REQUIRE(plan.method == method && isfinite(plan.time));
 	if (unit_below(state, 2))
-		scramble(state, &plan, bits);
+		scramble(state, &plan, rs_shape_of(&trial.job));
 	rs_direct(&trial.job, GF_SET);
 	memcpy(trial.expected, trial.made, size);
 	unit_fill(state, trial.made, size);
@@ -156,6 +159,28 @@ static void the_whole_field_method_agrees_with_the_direct_one(void)
 		for (int round = 0; round < (bits <= 10 ? 30 : 5); round++)
 			compare(&state, RS_WHOLE_FIELD, bits, 260,
 				bits <= 12 ? random_kernels(&state) : gf_chosen_kernels());
+}
+
+static void reencoding_recovers_what_one_job_does(void)
+{
+	uint64_t state = unit_seed();
+
+	for (unsigned round = 0; round < 300; round++) {
+		struct lacuna_params params = random_params(&state, 2 + round % 15, 300);
+		uint32_t lost = random_loss(&state, params);
+		uint64_t again = state;
+		struct trial one, two;
+
+		if (lost == params.k)
+			continue;
+		begin(&one, &state, params, lost);
+		begin(&two, &again, params, lost);
+		CHECK(rs_recover(&one.job, &(struct rs_recovery){ .reencodes = false }) == 0);
+		CHECK(rs_recover(&two.job, &(struct rs_recovery){ .reencodes = true }) == 0);
+		CHECK(memcmp(one.made, two.made, lost * params.symbol_size) == 0);
+		end(&one);
+		end(&two);
+	}
 }
 
 static bool product_is_right(const struct rs_job *job, const struct rs_symbol *symbol)
@@ -261,6 +286,17 @@ static void every_set_of_kernels_uses_each_method_where_it_plainly_wins(void)
 	}
 }
 
+static void a_small_loss_in_a_large_block_is_recovered_by_reencoding(void)
+{
+	struct rs_shape shape = { 16, 4096, 30000, 100, 30100, 30000 };
+
+	for (const struct gf_kernels *const *level = gf_levels; *level; level++) {
+		struct rs_recovery recovery = rs_plan_recovery(shape, 100, *level, SIZE_MAX);
+
+		CHECK(recovery.reencodes && recovery.first.layout.levels < 12);
+	}
+}
+
 static void plans_keep_to_their_memory(void)
 {
 	uint64_t state = unit_seed();
@@ -329,9 +365,11 @@ static void the_example_of_the_transform_is_right(void)
 const struct unit_test unit_tests[] = {
 	TEST(the_toeplitz_method_agrees_with_the_direct_one),
 	TEST(the_whole_field_method_agrees_with_the_direct_one),
+	TEST(reencoding_recovers_what_one_job_does),
 	TEST(both_ways_of_trading_give_the_products_of_the_definition),
 	TEST(the_largest_blocks_survive_a_round_trip),
 	TEST(every_set_of_kernels_uses_each_method_where_it_plainly_wins),
+	TEST(a_small_loss_in_a_large_block_is_recovered_by_reencoding),
 	TEST(plans_keep_to_their_memory),
 	TEST(work_grows_little_faster_than_the_block),
 	TEST(the_example_of_the_methods_is_right),
