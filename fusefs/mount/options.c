@@ -1,4 +1,5 @@
 /* Mount options: ours, the kernel's, and those that only mount(8) and systemd read in fstab. */
+#include "fusefs/common/text.h"
 #include "fusefs/mount/daemon.h"
 #include "plugin/common/bytes.h"
 
@@ -10,7 +11,7 @@
 #include <sys/mount.h>
 #include <unistd.h>
 
-#define MAX_DELAY_DIGITS 6
+#define MAX_DELAY_MS (INT64_MAX / 2)
 
 static const struct flag_option {
 	const char *name;
@@ -86,15 +87,12 @@ static int take_program(struct daemon_options *options, const char *path, struct
 
 static int take_delay(int64_t *milliseconds, const char *text, struct why *why)
 {
-	static const char units[] = "smhd";
-	static const int64_t seconds[] = { 1, 60, 3600, 86400 };
-	size_t digits = strspn(text, "0123456789");
-	const char *unit = text[digits] ? strchr(units, text[digits]) : NULL;
+	uint64_t delay;
 
-	if (strcmp(text, "never") == 0)
+	if (strcasecmp(text, "never") == 0)
 		*milliseconds = 0;
-	else if (digits > 0 && digits <= MAX_DELAY_DIGITS && unit && !text[digits + 1])
-		*milliseconds = 1 + strtoll(text, NULL, 10) * seconds[unit - units] * 1000;
+	else if (text_quantity(text, QUANTITY_TIME, &delay) && delay <= MAX_DELAY_MS)
+		*milliseconds = 1 + (int64_t)delay;
 	else
 		return why_set(
 			why, -EINVAL,

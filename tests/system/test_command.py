@@ -64,12 +64,13 @@ def test_code_names_take_any_case_and_either_dash():
     assert all(code in complaint for code in CODES)
 
 
-@pytest.mark.parametrize('size', ['2048', '2K', '2k', '2KB', '2KiB'])
+@pytest.mark.parametrize('size', ['2048', '2K', '2k', '2KB', '2KiB', '2 kib', '2048B', '2.0K',
+                                  '0.001953125M'])
 def test_a_size_may_be_in_kibibytes(size):
     assert len(repair_symbols(size=size, length=2048).stdout) == 8 * 2048
 
 
-@pytest.mark.parametrize('unit, shift', [('K', 10), ('M', 20), ('G', 30)])
+@pytest.mark.parametrize('unit, shift', [('K', 10), ('M', 20), ('G', 30), ('T', 40)])
 def test_units_are_powers_of_1024(pool, unit, shift):
     """The greatest rate that is accepted shows what each unit is worth."""
     complaint = pool.create(3, 2, 1).run('scrub', '--rate', '0', status=2).stderr
@@ -78,7 +79,8 @@ def test_units_are_powers_of_1024(pool, unit, shift):
     assert '--rate takes' in pool.run('scrub', '--rate', f'{most + 1}{unit}', status=2).stderr
 
 
-@pytest.mark.parametrize('size', ['', 'K', '-1', '1.5K', '1X', '1KK', '17179869184G'])
+@pytest.mark.parametrize('size', ['', 'K', '-1', '1.5', '1,5K', '1.K', '1X', '1KK', '1K/s', '1e3',
+                                  '17179869184G'])
 def test_a_bad_size_is_refused(size):
     assert b'--symbol-size takes a size' in repair_symbols(size=size, status=2).stderr
 

@@ -178,3 +178,51 @@ def test_names_of_any_bytes_are_printed_escaped(pool):
     pool.lose(0)
     run('find', odd, '-path', '*/lacuna.data/*', '-delete')
     assert 'beyond repair: /\\x07\\xfe\\x0a\n' in pool.run('scrub', status=3).stdout
+
+
+def test_rates_are_taken_as_people_type_them(pool):
+    pool.create(3, 2, 1)
+    for rate in '50MB/s', '1.5G', '1T', '50 MiB/sec', '.5m', '900B/s', '50000000':
+        pool.run('scrub', '--rate', rate)
+    for rate in '50', '50/s', '50M/h', '50Mbps', 'fast':
+        assert 'with its unit' in pool.run('scrub', '--rate', rate, status=2).stderr
+
+
+def test_times_are_taken_as_people_type_them(pool):
+    """The last option is wrong, so that nothing is mounted, and only the first fault is named."""
+    def complaint(time):
+        return pool.run('mount', pool.mnt, '-o', f'repair_after={time},odd', status=2).stderr
+
+    for time in '15min', '2H', '1.5h', '1h30m', '2 days', '1w', 'Never':
+        assert "'odd'" in complaint(time)
+    for time in '15', '1h30', 'h', '-1s', '1y', '99999999999999w':
+        assert 'repair_after takes a time' in complaint(time)
+
+
+def test_mount_takes_the_options_of_every_o(pool):
+    pool.create(3, 2, 1).run('mount', pool.mnt, '-o', 'ro', '-o', 'noexec', '-onosuid')
+    flags = os.ST_RDONLY | os.ST_NOEXEC | os.ST_NOSUID
+    assert os.statvfs(pool.mnt).f_flag & flags == flags
+
+
+def without_streams(*arguments, **options):
+    return run('sh', '-c', '"$0" "$@" <&- >&- 2>&-', LACUNA, *arguments, **options)
+
+
+def test_closed_standard_streams_are_not_taken_by_the_pools_files(pool):
+    without_streams('create', pool.path, pool.disk(), pool.disk())
+    without_streams('scrub', pool.path)
+    assert not pool.run('status').stderr
+    without_streams('mount', pool.path, pool.mnt)
+    run('flock', '--nonblock', pool.path / 'lock', 'true', status=1)
+    write_synced(pool.mnt / 'file', b'data')
+    without_streams('umount', pool.mnt)
+    assert (pool.mount().mnt / 'file').read_bytes() == b'data'
+
+
+@pytest.mark.parametrize('output', ['-', '/dev/stdout'])
+def test_data_sent_to_a_closed_stream_is_an_error(tmp_path, output):
+    (tmp_path / 'file').write_bytes(b'data')
+    lacuna('encode', 'file', '.', '-k', 1, '-m', 1, cwd=tmp_path)
+    without_streams('decode', *tmp_path.glob('*.lacuna'), '-o', tmp_path / 'copy')
+    without_streams('decode', *tmp_path.glob('*.lacuna'), '-o', output, status=2)

@@ -3,7 +3,6 @@
 #include "fusefs/common/text.h"
 #include "tools/cli/progress.h"
 
-#include <ctype.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <signal.h>
@@ -87,41 +86,27 @@ const char *cli_value(const struct arguments *arguments, const char *name)
 	return index < 0 ? NULL : arguments->values[index];
 }
 
-static bool parse_count(const char *text, bool is_size, uint64_t *value)
+static bool quantity_option(const struct arguments *arguments, const char *name, enum quantity kind,
+			    uint64_t min, uint64_t max, uint64_t *value)
 {
-	static const char units[] = "KMG";
-	char *end;
-
-	if (!isdigit((unsigned char)*text))
-		return false;
-	errno = 0;
-	*value = strtoull(text, &end, 10);
-	if (errno != 0 || *end == '\0')
-		return errno == 0;
-
-	const char *unit = is_size ? strchr(units, toupper((unsigned char)*end)) : NULL;
-	if (!unit || (end[1] && strcasecmp(end + 1, "B") != 0 && strcasecmp(end + 1, "iB") != 0))
-		return false;
-	return !__builtin_mul_overflow(*value, 1ULL << (10 * (unit - units + 1)), value);
-}
-
-static bool count_option(const struct arguments *arguments, const char *name, bool is_size,
-			 uint64_t min, uint64_t max, uint64_t *value)
-{
+	static const char *const descriptions[] = {
+		[QUANTITY_COUNT] = "a number",
+		[QUANTITY_SIZE] = "a size, such as 64K or 1.5G, in bytes",
+		[QUANTITY_RATE] = "a rate with its unit, such as 50M or 50MB/s, in bytes a second",
+	};
 	const char *text = cli_value(arguments, name);
 	uint64_t parsed;
 
 	if (!text)
 		return true;
-	if (parse_count(text, is_size, &parsed) && parsed >= min && parsed <= max) {
+	if (text_quantity(text, kind, &parsed) && parsed >= min && parsed <= max) {
 		*value = parsed;
 		return true;
 	}
 
 	char letter[] = { arguments->command->options[option_index(arguments, name)].letter, '\0' };
 	cli_fail("%s%s takes %s from %" PRIu64 " to %" PRIu64 ", not '%s'", *letter ? "-" : "--",
-		 *letter ? letter : name, is_size ? "a size (K, M and G allowed)" : "a number", min,
-		 max, text);
+		 *letter ? letter : name, descriptions[kind], min, max, text);
 	return false;
 }
 
@@ -129,7 +114,7 @@ bool cli_number(const struct arguments *arguments, const char *name, unsigned mi
 		unsigned *value)
 {
 	uint64_t wide = *value;
-	bool valid = count_option(arguments, name, false, min, max, &wide);
+	bool valid = quantity_option(arguments, name, QUANTITY_COUNT, min, max, &wide);
 
 	*value = (unsigned)wide;
 	return valid;
@@ -138,7 +123,12 @@ bool cli_number(const struct arguments *arguments, const char *name, unsigned mi
 bool cli_size(const struct arguments *arguments, const char *name, uint64_t min, uint64_t max,
 	      uint64_t *value)
 {
-	return count_option(arguments, name, true, min, max, value);
+	return quantity_option(arguments, name, QUANTITY_SIZE, min, max, value);
+}
+
+bool cli_rate(const struct arguments *arguments, const char *name, uint64_t max, uint64_t *value)
+{
+	return quantity_option(arguments, name, QUANTITY_RATE, 1, max, value);
 }
 
 bool cli_code(const struct arguments *arguments, enum lacuna_code *value)

@@ -38,6 +38,7 @@ struct command {
 	const char *details;  /* paragraphs for --help, wrapped at 80 columns */
 	const char *example;  /* one command line */
 	struct cli_option options[MAX_OPTIONS];
+	const char *list_option; /* one that may be repeated: commas then join its values */
 	int min_operands, max_operands;
 	enum exit_status (*run)(const struct arguments *arguments);
 };
@@ -47,12 +48,13 @@ const char *cli_value(const struct arguments *arguments, const char *name);
 
 /*
  * These leave *value alone if the option is absent. On a bad value they say why and return false.
- * Sizes take K, M and G, which are powers of 1024.
+ * text_quantity() says how numbers, sizes and rates may be typed.
  */
 bool cli_number(const struct arguments *arguments, const char *name, unsigned min, unsigned max,
 		unsigned *value);
 bool cli_size(const struct arguments *arguments, const char *name, uint64_t min, uint64_t max,
 	      uint64_t *value);
+bool cli_rate(const struct arguments *arguments, const char *name, uint64_t max, uint64_t *value);
 bool cli_code(const struct arguments *arguments, enum lacuna_code *value);
 
 /* Print one line, escaped so that names are safe to pass: a result, a warning, an error. */

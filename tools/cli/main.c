@@ -5,8 +5,11 @@
 
 #include <ctype.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <getopt.h>
+#include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 static const struct command *const commands[] = {
 /* Pools. */
@@ -159,7 +162,30 @@ static int option_number(const struct command *command, int found)
 	return -1;
 }
 
-static enum exit_status run_command(const struct command *command, int argc, char **argv)
+/* *list owns the joined values of the command's list option. */
+static enum exit_status take_option(struct arguments *arguments, int number, const char *value,
+				    char **list)
+{
+	const char *name = arguments->command->options[number].name;
+	const char *earlier = arguments->values[number],
+		   *repeatable = arguments->command->list_option;
+	char *joined;
+
+	if (!earlier || !value) {
+		arguments->values[number] = value ? value : "";
+		return EXIT_WELL;
+	}
+	if (!repeatable || strcmp(name, repeatable) != 0)
+		return cli_fail("--%s is given twice", name);
+	if (asprintf(&joined, "%s,%s", earlier, value) < 0)
+		return cli_fail("out of memory");
+	free(*list);
+	arguments->values[number] = *list = joined;
+	return EXIT_WELL;
+}
+
+static enum exit_status parse_and_run(const struct command *command, int argc, char **argv,
+				      char **list)
 {
 	struct arguments arguments = { .command = command };
 	struct getopt_tables tables;
@@ -182,9 +208,8 @@ static enum exit_status run_command(const struct command *command, int argc, cha
 				optopt > 0 && optopt < OPTION_FIRST ? letter : argv[optind - 1],
 				command->name);
 		}
-		if (arguments.values[number] && optarg)
-			return cli_fail("--%s is given twice", command->options[number].name);
-		arguments.values[number] = optarg ? optarg : "";
+		if (take_option(&arguments, number, optarg, list) != EXIT_WELL)
+			return EXIT_ERROR;
 	}
 
 	arguments.operands = argv + optind;
@@ -193,6 +218,15 @@ static enum exit_status run_command(const struct command *command, int argc, cha
 	    (command->max_operands != ANY_NUMBER && arguments.count > command->max_operands))
 		return cli_fail("usage: lacuna %s %s", command->name, command->synopsis);
 	return command->run(&arguments);
+}
+
+static enum exit_status run_command(const struct command *command, int argc, char **argv)
+{
+	char *list = NULL;
+	enum exit_status status = parse_and_run(command, argc, argv, &list);
+
+	free(list);
+	return status;
 }
 
 static enum exit_status dispatch(int argc, char **argv)
@@ -222,12 +256,31 @@ static enum exit_status dispatch(int argc, char **argv)
 	return EXIT_WELL;
 }
 
+static bool is_closed(int fd)
+{
+	return fcntl(fd, F_GETFD) < 0;
+}
+
+/*
+ * A file that took the number of a closed standard stream would have messages printed into it. What
+ * holds the number instead can be neither read nor written, so data sent there still gives an
+ * error.
+ */
+static bool reserve_standard_streams(void)
+{
+	for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+		if (is_closed(fd) && open("/", O_PATH) != fd)
+			return false;
+	return true;
+}
+
 int main(int argc, char **argv)
 {
-	enum exit_status status = dispatch(argc, argv);
+	bool report_wanted = !is_closed(STDOUT_FILENO);
+	enum exit_status status = reserve_standard_streams() ? dispatch(argc, argv) : EXIT_ERROR;
 
 	progress_clear();
-	if ((fflush(stdout) != 0 || ferror(stdout)) && status == EXIT_WELL)
+	if (report_wanted && (fflush(stdout) != 0 || ferror(stdout)) && status == EXIT_WELL)
 		status = cli_fail("cannot write to standard output: %s", strerror(errno));
 	return (int)status;
 }

@@ -180,6 +180,7 @@ const struct command mount_command = {
 	.options = { { 'f', "foreground", NULL,
 		       "stay in the foreground, and log to standard error" },
 		     { 'o', "options", "OPTS", "mount options" } },
+	.list_option = "options",
 	.min_operands = 2,
 	.max_operands = 2,
 	.run = mount_pool,

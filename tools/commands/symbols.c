@@ -62,7 +62,7 @@ static enum exit_status write_repair(const struct lacuna_params *params, uint8_t
 	lacuna_codec_free(codec);
 	if (rc < 0)
 		return cli_fail("cannot encode: %s", strerror(-rc));
-	if (fwrite(repair, 1, size, stdout) < size)
+	if (fwrite(repair, 1, size, stdout) < size || fflush(stdout) != 0)
 		return cli_fail("cannot write to standard output: %s", strerror(errno));
 	return EXIT_WELL;
 }

@@ -223,7 +223,7 @@ enum exit_status pool_run_named_job(const struct arguments *arguments, const cha
 {
 	uint64_t rate = 0;
 
-	if (!cli_size(arguments, "rate", 1, INT64_MAX / 1000, &rate))
+	if (!cli_rate(arguments, "rate", INT64_MAX / 1000, &rate))
 		return EXIT_ERROR;
 
 	json_t *status = pool_ask(arguments->operands[0],
