@@ -26,7 +26,7 @@ _lacuna_snapshot() {
 		_lacuna_offer "$(sed -n 's/^  \([a-z]*\) POOL.*/\1/p' <<<"$2")"
 	elif ((cword == 3)); then
 		_filedir -d
-	elif [[ ${words[2]} == @(delete|diff|rollback) ]]; then
+	elif [[ ${words[2]} == @(delete|rename|diff|rollback) ]]; then
 		compopt -o filenames 2>/dev/null
 		while read -r _ _ _ _ name; do
 			[[ $name != "${cur//\\/}"* ]] || COMPREPLY+=("$name")

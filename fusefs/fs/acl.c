@@ -1,6 +1,6 @@
 /*
  * POSIX ACLs. The kernel enforces them. The filesystem's part is to keep an access ACL and the mode
- * in step, and to hand a default ACL down to new inodes.
+ * in step, to hand a default ACL down to new inodes, and to evaluate them for access.c.
  *
  * They are stored as the kernel's xattrs: a 4-byte version, then 8-byte entries of tag, permissions
  * and id, little-endian. Three entries mirror the mode: the owner, the mask (or, without one, the
@@ -8,11 +8,13 @@
  */
 #include "fusefs/fs/internal.h"
 
+#include <endian.h>
 #include <linux/posix_acl.h>
 
 #define HEADER_SIZE 4
 #define ENTRY_SIZE 8
 #define AT_PERMISSIONS 2
+#define AT_ID 4
 
 /* Where the permissions of the mirrored entries are, in the order of the mode's octal digits. */
 struct mirror {
@@ -43,9 +45,7 @@ static bool find_mirror(const struct xattr_row *acl, struct mirror *mirror)
 
 static bool load(struct fs *fs, int64_t id, const char *name, struct mirror *mirror)
 {
-	fs->xattr.inode = id;
-	memcpy(fs->xattr.name, name, strlen(name) + 1);
-	return meta_get(fs->meta, TABLE_XATTR, &fs->xattr) == 0 && find_mirror(&fs->xattr, mirror);
+	return xattr_get(fs, id, name) == 0 && find_mirror(&fs->xattr, mirror);
 }
 
 static int64_t permissions(const struct xattr_row *acl, const struct mirror *mirror)
@@ -109,4 +109,61 @@ void acl_inherit(struct fs *fs, int64_t parent, struct inode *inode, int64_t uma
 		meta_put(fs->meta, TABLE_XATTR, &fs->xattr);
 	inode->mode &= ~ACCESSPERMS | permissions(&fs->xattr, &mirror);
 	store_access(fs, inode, &mirror);
+}
+
+struct acl acl_of(struct fs *fs, int64_t id)
+{
+	bool exists = load(fs, id, ACL_ACCESS, &(struct mirror){ 0 });
+
+	return (struct acl){ fs->xattr.value, exists ? (size_t)fs->xattr.size : 0 };
+}
+
+bool acl_is_unchanged(struct fs *fs, int64_t id)
+{
+	if (xattr_get(fs, id, ACL_ACCESS) == 0)
+		return fs->xattr.life.died == 0;
+	return xattr_get(fs, bare_inode(id), ACL_ACCESS) == -ENODATA;
+}
+
+/* What the entries for groups have said so far. */
+struct groups_verdict {
+	bool granted; /* by a group of the caller's */
+	bool refused; /* by a group that is the caller's, or may be */
+};
+
+static void hear_group(struct groups_verdict *verdict, const struct caller *caller, int64_t group,
+		       bool grants)
+{
+	bool member = caller->gid == group;
+
+	for (size_t i = 0; i < caller->group_count; i++)
+		member |= caller->groups[i] == group;
+	verdict->granted |= grants && member;
+	verdict->refused |= !grants && (member || !caller->identified);
+}
+
+/* The order is that of acl(5). The mode's digit for the group is the mask, if there is one. */
+bool acl_permits(const struct inode *inode, struct acl acl, const struct caller *caller, int wanted)
+{
+	struct groups_verdict groups = { 0 };
+	bool unmasked = inode->mode >> 3 & wanted;
+
+	if (caller->uid == inode->uid)
+		return inode->mode >> 6 & wanted;
+	if (acl.size == 0)
+		hear_group(&groups, caller, inode->gid, unmasked);
+
+	for (size_t at = HEADER_SIZE; at < acl.size; at += ENTRY_SIZE) {
+		bool grants = unmasked && (acl.bytes[at + AT_PERMISSIONS] & wanted);
+		unsigned tag = acl.bytes[at];
+		uint32_t id;
+
+		memcpy(&id, acl.bytes + at + AT_ID, sizeof(id));
+		if (tag == ACL_USER && le32toh(id) == caller->uid)
+			return grants;
+		if (tag == ACL_GROUP || tag == ACL_GROUP_OBJ)
+			hear_group(&groups, caller, tag == ACL_GROUP ? le32toh(id) : inode->gid,
+				   grants);
+	}
+	return groups.granted || (!groups.refused && (inode->mode & wanted));
 }

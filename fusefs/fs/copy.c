@@ -1,6 +1,5 @@
 /* Copying between files: their bytes are shared, except where the copy asks for more parity. */
 #include "fusefs/fs/internal.h"
-#include "plugin/common/bytes.h"
 
 #include <stdlib.h>
 

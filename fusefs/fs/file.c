@@ -1,6 +1,5 @@
 /* The contents of regular files. Wherever a file has no extent, it has a hole. */
 #include "fusefs/fs/internal.h"
-#include "plugin/common/bytes.h"
 
 #include <fcntl.h>
 #include <unistd.h>

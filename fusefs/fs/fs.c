@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #define STATFS_UNIT 4096
+#define STEPS_IN_A_TURN 256
 
 /* Roughly what an empty file costs in metadata, for the count of free inodes. */
 #define BYTES_PER_INODE 256
@@ -23,6 +24,12 @@ int fs_begin(struct fs *fs, enum change change, int64_t id)
 {
 	store_lock(fs->store);
 	return fs_frozen(fs, id) ? -EROFS : store_begin_change(fs->store, change);
+}
+
+void fs_pace(struct fs *fs, uint64_t *steps)
+{
+	if (++*steps % STEPS_IN_A_TURN == 0)
+		store_yield(fs->store);
 }
 
 int64_t fs_end(struct fs *fs, int64_t result)
@@ -72,6 +79,8 @@ int fs_open(struct fs **fs, struct store *store, const struct fs_options *option
 void fs_close(struct fs *fs)
 {
 	delete_orphans(fs);
+	map_clear(&fs->readers);
+	map_clear(&fs->read_until);
 	free(fs);
 }
 

@@ -1,8 +1,8 @@
 /*
  * The filesystem over a store: inodes, directories, files and xattrs. It knows nothing of FUSE.
  *
- * Permissions are the kernel's to check. Each call is atomic, against other threads and against a
- * crash, and returns 0, a count or -errno.
+ * Permissions are the kernel's to check, but see fs_check_use(). Each call is atomic, against other
+ * threads and against a crash, and returns 0, a count or -errno.
  *
  * Calls that yield an inode by name also count a reference to it, until fs_forget(). An inode
  * without links lives as long as it has references, and no longer than the mount.
@@ -142,6 +142,7 @@ int64_t fs_copy(struct fs *fs, struct range from, int64_t id, int64_t offset);
 
 #define ACL_ACCESS "system.posix_acl_access"
 #define ACL_DEFAULT "system.posix_acl_default"
+#define XATTR_CAPABILITY "security.capability"
 
 /* -ENODATA: there is no such xattr. -ERANGE: `size` is too small for it. */
 ssize_t fs_getxattr(struct fs *fs, int64_t id, const char *name, void *value, size_t size);
@@ -158,5 +159,39 @@ int fs_setxattr(struct fs *fs, int64_t id, const char *name, const void *value, 
 
 /* -ENODATA: there is no such xattr. For an ACL that is no error. */
 int fs_removexattr(struct fs *fs, int64_t id, const char *name);
+
+/* access.c */
+
+struct caller {
+	int64_t uid, gid;
+
+	/* Without this the rest is unknown, and the caller gets only what any groups would allow.
+	 */
+	bool identified;
+	const gid_t *groups;
+	size_t group_count;
+	bool reads_all; /* it has a capability that overrides the permissions to read and search */
+};
+
+enum use {
+	USE_FIND,   /* to be given the inode by a lookup */
+	USE_SEARCH, /* to look up a name in it */
+	USE_READ,
+	USE_EXECUTE,
+};
+
+/*
+ * Returns -EACCES if using an inode of a snapshot would confer a privilege, or give access that the
+ * present denies. The answer holds only for this caller and this moment, and must not be cached.
+ */
+int fs_check_use(struct fs *fs, const struct caller *caller, int64_t id, enum use use);
+
+/* readers.c */
+
+/* Notes that a file or directory is opened, with a `step` of 1, or closed, with -1. */
+int fs_count_reader(struct fs *fs, int64_t id, int step);
+
+/* With the store locked. Whether anything in the snapshot is open, or was in the last minutes. */
+bool fs_is_reading(const struct fs *fs, int64_t snapshot);
 
 #endif

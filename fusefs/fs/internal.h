@@ -6,6 +6,7 @@
 #include "fusefs/common/map.h"
 #include "fusefs/fs/fs.h"
 #include "meta/queries.h"
+#include "plugin/common/bytes.h"
 
 #include <errno.h>
 #include <string.h>
@@ -20,6 +21,8 @@ struct fs {
 	struct map references;  /* by inode */
 	struct map exposed;     /* those of them for which fs_exposed() holds */
 	bool orphans_left;      /* some inode is due to be deleted, and could not be */
+	struct map readers;     /* by snapshot: its open files and directories */
+	struct map read_until;  /* by snapshot: until when it counts as in use, in clock_ms() */
 	struct xattr_row xattr; /* too large for a stack, so shared under the lock */
 };
 
@@ -31,6 +34,9 @@ int64_t fs_shown(struct fs *fs, int64_t id);
 
 /* Whether the inode is in a snapshot, or waits for such a rollback, and so cannot change. */
 bool fs_frozen(struct fs *fs, int64_t id);
+
+/* Waits, only to let others in. Call it at each step of a long walk, with *steps 0 at first. */
+void fs_pace(struct fs *fs, uint64_t *steps);
 
 /* Unlocks. Returns `result`, or -EIO if the metadata has failed. */
 int64_t fs_end(struct fs *fs, int64_t result);
@@ -74,11 +80,25 @@ int file_check_range(int64_t offset, int64_t length);
 int file_check_flags(const struct inode *inode, bool changes_bytes);
 
 /* xattr.c */
+int xattr_get(struct fs *fs, int64_t id, const char *name); /* into fs->xattr, or -ENODATA */
 void xattr_delete_all(struct fs *fs, int64_t id);
 
 /* acl.c */
 int acl_set(struct fs *fs, struct inode *inode);
 void acl_follow_mode(struct fs *fs, const struct inode *inode);
 void acl_inherit(struct fs *fs, int64_t parent, struct inode *inode, int64_t umask);
+
+/* An access ACL, as its xattr holds it. An inode without one has the size 0. */
+struct acl {
+	const uint8_t *bytes;
+	size_t size;
+};
+
+struct acl acl_of(struct fs *fs, int64_t id);     /* it lies in fs->xattr */
+bool acl_is_unchanged(struct fs *fs, int64_t id); /* since the snapshot that the inode is in */
+
+/* Whether an inode's mode and ACL give the caller one of R_OK, W_OK and X_OK. */
+bool acl_permits(const struct inode *inode, struct acl acl, const struct caller *caller,
+		 int wanted);
 
 #endif

@@ -5,7 +5,7 @@
 
 #define TRUSTED "trusted."
 
-static int xattr_get(struct fs *fs, int64_t id, const char *name)
+int xattr_get(struct fs *fs, int64_t id, const char *name)
 {
 	size_t size = strlen(name);
 

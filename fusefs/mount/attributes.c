@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <linux/capability.h>
+#include <linux/xattr.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/sysmacros.h>
@@ -58,7 +59,8 @@ struct fuse_entry_param entry_of(const struct inode *inode)
 					  .generation = generation_of(inode),
 					  .attr = stat_of(inode),
 					  .attr_timeout = cache_seconds(inode),
-					  .entry_timeout = cache_seconds(inode) };
+					  .entry_timeout =
+						  in_snapshot(inode->id) ? 0 : CACHE_SECONDS };
 }
 
 /* tar takes a file without blocks for one hole, and does not read it. */
@@ -276,12 +278,15 @@ static void reply_xattr(fuse_req_t request, char *bytes, size_t size, ssize_t co
 	free(bytes);
 }
 
+/* As in the kernel, only "user." needs the permission to read. */
 void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t size)
 {
+	bool is_users = strncmp(name, XATTR_USER_PREFIX, XATTR_USER_PREFIX_LEN) == 0;
 	char *value = malloc(size + 1);
+	int rc = !value ? -ENOMEM : is_users ? access_check(request, (int64_t)id, USE_READ) : 0;
 
 	reply_xattr(request, value, size,
-		    value ? fs_getxattr(fs_of(request), (int64_t)id, name, value, size) : -ENOMEM);
+		    rc < 0 ? rc : fs_getxattr(fs_of(request), (int64_t)id, name, value, size));
 }
 
 /* Few files have such xattrs, so the caller is seldom looked up. */

@@ -24,6 +24,11 @@ void reply_bytes(fuse_req_t request, char *bytes, ssize_t count);
 int finish_change(fuse_req_t request, int rc);
 void reply_change(fuse_req_t request, int rc);
 
+/* access.c. Outside snapshots these check nothing. They return 0 or -errno. */
+int access_check(fuse_req_t request, int64_t id, enum use use);
+int access_check_opening(fuse_req_t request, int64_t id, const struct fuse_file_info *file);
+int access_look_up(fuse_req_t request, int64_t parent, const char *name, struct inode *inode);
+
 /* attributes.c */
 struct fuse_entry_param entry_of(const struct inode *inode);
 void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file);

@@ -331,6 +331,7 @@ static int run_pool(struct daemon *daemon, struct why *why)
 					    .flush_mappings = flush_mappings,
 					    .context = daemon };
 	rc = open_filesystem(daemon, why);
+	daemon->service.fs = daemon->mount.fs;
 	if (rc == 0)
 		rc = control_start(&control, &daemon->service,
 				   &(struct remounter){ remount, daemon }, why);

@@ -20,18 +20,23 @@ struct listing {
 
 void on_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
 {
-	struct listings *listings = &mount_of(request)->listings;
+	struct mount *mount = mount_of(request);
 
-	(void)id;
-	file->fh = ++listings->last_handle;
-	fuse_reply_open(request, file);
+	int rc = access_check(request, (int64_t)id, USE_READ);
+	if (rc == 0)
+		rc = fs_count_reader(mount->fs, (int64_t)id, 1);
+	file->fh = ++mount->listings.last_handle;
+	if (rc < 0)
+		fuse_reply_err(request, -rc);
+	else if (fuse_reply_open(request, file) < 0)
+		fs_count_reader(mount->fs, (int64_t)id, -1);
 }
 
 void on_releasedir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
 {
 	struct listings *listings = &mount_of(request)->listings;
 
-	(void)id;
+	fs_count_reader(fs_of(request), (int64_t)id, -1);
 	pthread_mutex_lock(&listings->lock);
 	map_set(&listings->ends, (int64_t)file->fh, 0);
 	pthread_mutex_unlock(&listings->lock);
@@ -73,13 +78,15 @@ static bool add_entry(void *context, const struct entry *entry, const struct ino
 	return size <= room;
 }
 
+/* A name in a snapshot is looked up anew at each use, so sending its inode would save nothing. */
 static void list(fuse_req_t request, fuse_ino_t id, size_t size, off_t cookie,
 		 const struct fuse_file_info *file, bool plus)
 {
 	int64_t end = end_of(mount_of(request), (int64_t)id, (int64_t)file->fh, cookie == 0);
 	struct listing listing = { request, plus, end, malloc(size), size, 0 };
-	int rc = listing.bytes && end > 0 ? fs_readdir(fs_of(request), (int64_t)id, cookie, plus,
-						       add_entry, &listing)
+	bool with_inodes = plus && !in_snapshot((int64_t)id);
+	int rc = listing.bytes && end > 0 ? fs_readdir(fs_of(request), (int64_t)id, cookie,
+						       with_inodes, add_entry, &listing)
 					  : -ENOMEM;
 
 	reply_bytes(request, listing.bytes, rc < 0 ? rc : (ssize_t)listing.used);

@@ -4,7 +4,7 @@
  * Every change passes through the kernel, so it may cache names, attributes and pages for as long
  * as it likes. It does not hold writes back, as then it would decide when they commit and a full
  * pool could not refuse them. Locks and O_APPEND are left to it. Snapshots alone come and go
- * behind its back, so it caches nothing of their directory.
+ * behind its back, so it caches nothing of their directory; and see access.c.
  */
 #include "fusefs/mount/callbacks.h"
 
@@ -27,7 +27,10 @@ enum {
 static int count_opening(struct mount *mount, int64_t id, const struct fuse_file_info *file,
 			 int step)
 {
-	return file ? openings_count(&mount->openings, id, file->flags, step) : 0;
+	if (!file)
+		return 0;
+	return in_snapshot(id) ? fs_count_reader(mount->fs, id, step)
+			       : openings_count(&mount->openings, id, file->flags, step);
 }
 
 /*
@@ -123,9 +126,9 @@ void reply_bytes(fuse_req_t request, char *bytes, ssize_t count)
 static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
 	struct inode inode;
-	int rc = fs_lookup(fs_of(request), (int64_t)parent, name, &inode);
+	int rc = access_look_up(request, (int64_t)parent, name, &inode);
 
-	if (rc == -ENOENT && parent != SNAPSHOTS_DIRECTORY)
+	if (rc == -ENOENT && !in_snapshot((int64_t)parent))
 		fuse_reply_entry(request,
 				 &(struct fuse_entry_param){ .entry_timeout = CACHE_SECONDS });
 	else
@@ -215,7 +218,7 @@ static void on_tmpfile(fuse_req_t request, fuse_ino_t parent, mode_t mode,
 static bool is_privileged(struct fs *fs, const struct inode *inode)
 {
 	return (inode->mode & (S_ISUID | S_ISGID)) ||
-	       fs_getxattr(fs, inode->id, "security.capability", NULL, 0) >= 0;
+	       fs_getxattr(fs, inode->id, XATTR_CAPABILITY, NULL, 0) >= 0;
 }
 
 /*
@@ -245,6 +248,8 @@ static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *fi
 
 	prepare_file(request, file);
 	int rc = follow_inode_flags(mount->fs, (int64_t)id, file);
+	if (rc == 0)
+		rc = access_check_opening(request, (int64_t)id, file);
 	if (rc == 0)
 		rc = count_opening(mount, (int64_t)id, file, 1);
 	if (rc < 0)

@@ -15,6 +15,7 @@
 
 struct service {
 	struct pool *pool;
+	struct fs *fs;          /* or NULL, if it is not mounted */
 	const char *directory;  /* the pool's */
 	const char *mountpoint; /* or NULL */
 	const char *sole_job;   /* the one for which a command opened the pool, or NULL */

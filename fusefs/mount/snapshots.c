@@ -23,53 +23,109 @@ static int describe_taken(struct call *call, const struct snapshot_row *taken)
 	return 0;
 }
 
+static int flush_mappings(const struct service *service)
+{
+	return service->flush_mappings ? service->flush_mappings(service->context) : 0;
+}
+
 static int do_create(struct call *call)
 {
-	const struct service *service = call->service;
 	struct snapshot_row taken;
 
-	int rc = service->flush_mappings ? service->flush_mappings(service->context) : 0;
+	int rc = flush_mappings(call->service);
 	if (rc == 0)
-		rc = pool_snapshot(service->pool, call->names[0], &taken, call->why);
+		rc = pool_snapshot(call->service->pool, call->names[0], &taken, call->why);
 	return rc < 0 ? rc : describe_taken(call, &taken);
 }
 
-static int list(struct call *call, bool with_sizes)
+/* The result has a name only if the newest snapshot is the same as the present. */
+static int do_current(struct call *call)
+{
+	struct snapshot_row newest;
+
+	int rc = flush_mappings(call->service);
+	if (rc == 0)
+		rc = pool_current_snapshot(call->service->pool, &newest);
+	if (rc == 0)
+		return describe_taken(call, &newest);
+	call->result = json_object();
+	return rc == -ENOENT ? 0 : rc;
+}
+
+static json_t *describe(struct call *call, const struct snapshot_row *snapshot,
+			const uint64_t *frees)
+{
+	const struct service *service = call->service;
+	json_t *name = json_text(snapshot->name);
+	json_int_t created = snapshot->taken.seconds;
+
+	if (frees)
+		return json_pack("{so sI sI}", "name", name, "created", created, "frees",
+				 (json_int_t)*frees);
+
+	store_lock(pool_store(service->pool));
+	bool in_use = service->fs && fs_is_reading(service->fs, snapshot->id);
+	store_unlock(pool_store(service->pool));
+	return json_pack("{so sI sI sb}", "name", name, "created", created, "id",
+			 (json_int_t)snapshot->id, "in_use", in_use);
+}
+
+/* For users, with `frees`; or without, and with what pruning needs to know. */
+static int list(struct call *call, uint64_t *frees)
 {
 	struct snapshot_row snapshot = { 0 };
 	json_t *all = json_array();
-	uint64_t frees = 0;
-	int rc;
+	int rc = 0;
 
-	while ((rc = pool_next_snapshot(call->service->pool, snapshot.id, &snapshot,
-					with_sizes ? &frees : NULL)) == 0) {
-		json_t *one =
-			json_pack("{so sI sI}", "name", json_text(snapshot.name), "created",
-				  (json_int_t)snapshot.taken.seconds, "frees", (json_int_t)frees);
-
-		if (json_array_append_new(all, one) < 0) {
-			rc = -ENOMEM;
-			break;
-		}
-	}
+	while (rc == 0 &&
+	       (rc = pool_next_snapshot(call->service->pool, snapshot.id, &snapshot, frees)) == 0)
+		rc = json_array_append_new(all, describe(call, &snapshot, frees)) < 0 ? -ENOMEM : 0;
 	call->result = json_pack("{so}", "snapshots", all);
 	return rc == -ENOENT ? 0 : rc;
 }
 
 static int do_list(struct call *call)
 {
-	return list(call, true);
+	return list(call, &(uint64_t){ 0 });
 }
 
 static int do_names(struct call *call)
 {
-	return list(call, false);
+	return list(call, NULL);
 }
 
 static int do_delete(struct call *call)
 {
 	call->result = json_object();
 	return pool_delete_snapshots(call->service->pool, call->names, call->count, call->why);
+}
+
+/* If there is no memory to say which are deleted, the reply fails and no more of them are. */
+static bool spare_if_in_use(void *context, const struct snapshot_row *snapshot)
+{
+	struct call *call = context;
+
+	if (call->service->fs && fs_is_reading(call->service->fs, snapshot->id))
+		return true;
+	if (json_object_set_new(call->result, snapshot->name, json_true()) == 0)
+		return false;
+	json_decref(call->result);
+	call->result = NULL;
+	return true;
+}
+
+/* Deletes those of the snapshots that are not being read. The result has a key for each. */
+static int do_prune(struct call *call)
+{
+	call->result = json_object();
+	return pool_prune_snapshots(call->service->pool, call->names, call->count, spare_if_in_use,
+				    call, call->why);
+}
+
+static int do_rename(struct call *call)
+{
+	call->result = json_object();
+	return pool_rename_snapshot(call->service->pool, call->names[0], call->names[1], call->why);
 }
 
 /* Escaped paths hold no tab, so the line can be taken apart. */
@@ -126,9 +182,12 @@ static const struct snapshot_request {
 	enum service_kind kind;
 } requests[] = {
 	{ "snapshot create", do_create, 0, SERVICE_CHANGE },
+	{ "snapshot current", do_current, 0, SERVICE_QUESTION },
 	{ "snapshot list", do_list, 0, SERVICE_QUESTION },
 	{ "snapshot names", do_names, 0, SERVICE_QUESTION },
 	{ "snapshot delete", do_delete, 1, SERVICE_CHANGE },
+	{ "snapshot prune", do_prune, 1, SERVICE_CHANGE },
+	{ "snapshot rename", do_rename, 2, SERVICE_CHANGE },
 	{ "snapshot diff", do_diff, 1, SERVICE_QUESTION },
 	{ "snapshot rollback", do_rollback, 1, SERVICE_CHANGE },
 	{ 0 },

@@ -56,7 +56,7 @@ static const char *path_of(struct diff *diff, struct side *side)
 	if (meta_path_of(diff->meta, side->name.parent, path) < 0)
 		memcpy(path, "...", sizeof("..."));
 	if (side->snapshot.id != PRESENT && path[0] == '/')
-		path += strlen("/" SNAPSHOTS_NAME "/") + strlen(side->snapshot.name);
+		path = strchrnul(path + strlen("/" SNAPSHOTS_NAME "/"), '/');
 
 	size_t length = strcmp(path, "/") == 0 ? 0 : strlen(path);
 	snprintf(path + length, NAME_MAX + 2, "/%s", side->name.name);
@@ -192,7 +192,7 @@ static void compare(struct diff *diff, int64_t id)
 	turn_to(diff, &diff->old, id);
 	turn_to(diff, &diff->new, id);
 
-	bool changed = diff->old.exists && diff->new.exists &&has_changed(diff);
+	bool changed = (diff->old.exists && diff->new.exists) && has_changed(diff);
 	if (id == ROOT_INODE) {
 		if (changed)
 			tell(diff, DIFFERENCE_CHANGED, &diff->new);
@@ -237,4 +237,25 @@ int pool_diff(struct pool *pool, const char *old, const char *new, difference_li
 	env_unlock(&pool->env);
 	free(diff);
 	return rc;
+}
+
+static bool stop_at_once(void *context, enum difference difference, const char *path,
+			 const char *new_path)
+{
+	(void)context, (void)difference, (void)path, (void)new_path;
+	return false;
+}
+
+int pool_current_snapshot(struct pool *pool, struct snapshot_row *snapshot)
+{
+	struct meta *meta = store_lock(pool->store);
+	struct why why;
+
+	int rc = meta_count(meta, COUNTER_ROLLBACK, 0)
+			 ? -ENOENT
+			 : meta_snapshot_before(meta, INT64_MAX, snapshot);
+	env_unlock(&pool->env);
+	if (rc == 0)
+		rc = pool_diff(pool, snapshot->name, NULL, stop_at_once, NULL, &why);
+	return rc == -EINTR || rc == -ESTALE ? -ENOENT : rc;
 }

@@ -67,14 +67,20 @@ static bool is_taken(struct pool *pool, const char *name)
 				   &(struct snapshot_row){ 0 }) == 0;
 }
 
+static int check_vacant(struct pool *pool, const char *name, struct why *why)
+{
+	if (!is_taken(pool, name))
+		return 0;
+	return why_set(why, -EEXIST, "the name '%s' is taken by another snapshot", name);
+}
+
 /* Within a change. The row has its name, and gets the rest. */
 static int put(struct pool *pool, struct snapshot_row *row, struct why *why)
 {
 	struct meta *meta = journal_meta(pool->journal);
 
-	if (is_taken(pool, row->name))
-		return why_set(why, -EEXIST, "the name '%s' is taken by another snapshot",
-			       row->name);
+	if (check_vacant(pool, row->name, why) < 0)
+		return -EEXIST;
 	if (meta_snapshot_count(meta) >= MAX_KEPT_SNAPSHOTS)
 		return why_set(why, -EMLINK, "a pool keeps at most %d snapshots; delete some",
 			       MAX_KEPT_SNAPSHOTS);
@@ -120,10 +126,12 @@ int pool_snapshot(struct pool *pool, const char *name, struct snapshot_row *take
 	}
 }
 
-static int delete_all(struct pool *pool, char *const names[], size_t count, struct why *why)
+static int delete_all(struct pool *pool, char *const names[], size_t count, snapshot_sparer *spare,
+		      void *context, struct why *why)
 {
 	struct meta *meta = journal_meta(pool->journal);
 	struct snapshot_row row;
+	bool any = false;
 
 	int rc = begin(pool, CHANGE_SHRINK, "delete a snapshot", why);
 	for (size_t i = 0; rc == 0 && i < count; i++)
@@ -132,20 +140,51 @@ static int delete_all(struct pool *pool, char *const names[], size_t count, stru
 		return rc;
 
 	for (size_t i = 0; i < count; i++) {
-		if (meta_snapshot_named(meta, names[i], &row) < 0)
+		if (meta_snapshot_named(meta, names[i], &row) < 0 ||
+		    (spare && spare(context, &row)))
 			continue;
 		row.name[0] = '\0';
 		meta_put(meta, TABLE_SNAPSHOT, &row);
+		any = true;
 	}
-	return explain(pool, store_commit(pool->store), "commit the deletion", why);
+	return explain(pool, any ? store_commit(pool->store) : meta_error(meta),
+		       "commit the deletion", why);
+}
+
+int pool_prune_snapshots(struct pool *pool, char *const names[], size_t count,
+			 snapshot_sparer *spare, void *context, struct why *why)
+{
+	env_lock(&pool->env);
+	int rc = delete_all(pool, names, count, spare, context, why);
+	while (rc == 0 && !pool->env.options.background && snapshot_purge(pool->store))
+		continue;
+	env_unlock(&pool->env);
+	return rc;
 }
 
 int pool_delete_snapshots(struct pool *pool, char *const names[], size_t count, struct why *why)
 {
-	env_lock(&pool->env);
-	int rc = delete_all(pool, names, count, why);
-	while (rc == 0 && !pool->env.options.background && snapshot_purge(pool->store))
-		continue;
+	return pool_prune_snapshots(pool, names, count, NULL, NULL, why);
+}
+
+int pool_rename_snapshot(struct pool *pool, const char *name, const char *new_name, struct why *why)
+{
+	struct snapshot_row row;
+
+	if (check_name(new_name, why) < 0)
+		return -EINVAL;
+
+	struct meta *meta = store_lock(pool->store);
+	int rc = begin(pool, CHANGE_SHRINK, "rename a snapshot", why);
+	if (rc == 0)
+		rc = snapshots_find(pool, name, &row, why);
+	if (rc == 0)
+		rc = check_vacant(pool, new_name, why);
+	if (rc == 0) {
+		snprintf(row.name, sizeof(row.name), "%s", new_name);
+		meta_put(meta, TABLE_SNAPSHOT, &row);
+		rc = explain(pool, store_sync(pool->store), "commit the new name", why);
+	}
 	env_unlock(&pool->env);
 	return rc;
 }

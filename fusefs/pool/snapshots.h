@@ -15,6 +15,17 @@ int pool_snapshot(struct pool *pool, const char *name, struct snapshot_row *take
 /* Deletes all of them or none, durably. Without upkeep in the background, it frees their space. */
 int pool_delete_snapshots(struct pool *pool, char *const names[], size_t count, struct why *why);
 
+/* Called with the lock held. Whether a snapshot is to be left out of a deletion. */
+typedef bool snapshot_sparer(void *context, const struct snapshot_row *snapshot);
+
+/* As pool_delete_snapshots(), but for those that are spared. If all are, it touches no disk. */
+int pool_prune_snapshots(struct pool *pool, char *const names[], size_t count,
+			 snapshot_sparer *spare, void *context, struct why *why);
+
+/* Durable. The snapshot keeps its id, and so its files stay open. */
+int pool_rename_snapshot(struct pool *pool, const char *name, const char *new_name,
+			 struct why *why);
+
 /* The next by age; -ENOENT at the end. `frees` may be NULL, as it takes time to count. */
 int pool_next_snapshot(struct pool *pool, int64_t after, struct snapshot_row *snapshot,
 		       uint64_t *frees);
@@ -40,5 +51,8 @@ typedef bool difference_listener(void *context, enum difference difference, cons
 /* Compares a snapshot with another, or with NULL, the present. The paths come in no order. */
 int pool_diff(struct pool *pool, const char *old, const char *new, difference_listener *listen,
 	      void *context, struct why *why);
+
+/* Finds the newest snapshot, if pool_diff() would list nothing since. Otherwise returns -ENOENT. */
+int pool_current_snapshot(struct pool *pool, struct snapshot_row *snapshot);
 
 #endif

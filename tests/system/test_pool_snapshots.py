@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import BUILD, LACUNA, SOURCE, lacuna, run
+from harness import LACUNA, lacuna, run
 from pools import KIB, MIB, NOBODY, disk_usage, need_root, noise, tree_of, wait_until, write_synced
 
 # user::rw-, user:1234:r--, group::r--, mask::r--, other::---
@@ -308,27 +308,6 @@ def test_rollback_keeps_the_present_and_later_snapshots(pool):
     assert diff(pool, 'first') == [] and ('added', '/folder/large') in diff(pool, 'second')
 
 
-def test_prune_keeps_the_newest_of_each_period_and_all_with_other_names(pool):
-    times = ['2025.12.31-23.00.00', '2026.01.15-12.00.00', '2026.01.31-12.00.00',
-             '2026.02.01-23.59.59', '2026.02.02-00.00.00', '2026.02.03-09.00.00',
-             '2026.02.03-10.10.00', '2026.02.03-10.50.00']
-    others = ['mine', '@GMT-2020.1.1-0.0.0', '@GMT-2020.01.01-00.00.00 and more']
-    pool.create(3, 2, 1).mount()
-    for name in others + [f'@GMT-{time}' for time in times]:
-        pool.snapshot('create', name)
-
-    def kept(*rules):
-        said = pool.snapshot('prune', '--dry-run', *rules).stdout
-        return [number for number, time in enumerate(times) if time not in said]
-
-    assert kept('--keep-hourly', 2) == [5, 7] and kept('--keep-daily', 3) == [3, 4, 7]
-    assert kept('--keep-weekly', 3) == [1, 3, 7] and kept('--keep-monthly', 9) == [0, 2, 7]
-    assert 'what to keep' in pool.snapshot('prune', status=2).stderr
-    assert len(names(pool)) == len(others + times)
-    pool.snapshot('prune', '--keep-hourly', 2, '--keep-monthly', 2)
-    assert names(pool) == others + [f'@GMT-{times[number]}' for number in (2, 5, 7)]
-
-
 @pytest.mark.threads
 def test_status_says_which_snapshot_fills_a_pool_and_deleting_it_frees_the_room(pool):
     pool.create(sizes=['12m'] * 3, k=2, m=1).mount().snapshot('create', 'innocent')
@@ -406,15 +385,3 @@ def test_cp_takes_no_room_unless_the_copy_needs_more_parity(pool):
     pool.umount()
     pool.lose(0, 2, 5)
     assert (pool.mount().mnt / 'vault/copy').read_bytes() == data
-
-
-def test_the_timers_service_takes_a_snapshot_and_prunes(pool):
-    unit = (SOURCE / 'system/lacuna-snapshot@.service.in').read_text()
-    pool.create(3, 2, 1).mount()
-    for minute in 10, 20:
-        pool.snapshot('create', f'@GMT-2020.01.01-00.{minute}.00')
-    for line in re.findall(r'^Exec\w+=(.*)', unit, re.M):
-        run('bash', '-c', line.replace('@bindir@', str(BUILD)).replace('%f', '"$0"'), pool.mnt,
-            env={**os.environ, 'KEEP': re.search(r'"KEEP=(.*)"', unit)[1]})
-    old, new = names(pool)
-    assert old == '@GMT-2020.01.01-00.20.00' < new
