@@ -190,15 +190,18 @@ void meta_mark_logged(struct meta *meta, size_t size)
 	meta->logged += size;
 }
 
-/* What the journal says of a loss is what this machine would have observed. */
-static void observe_loss(struct meta *meta, const struct damage_row *loss, bool lost)
+/*
+ * What the journal says of damage is what this machine would have observed. Before the journal held
+ * all damage it held only losses, and deleting one of those said nothing of the fragments.
+ */
+static void observe_damage(struct meta *meta, struct damage_row damage, bool put)
 {
-	struct damage_row damage = *loss;
-
-	if (lost || meta_get(meta, TABLE_DAMAGE, &damage) == 0) {
-		damage.lost = lost;
-		statement_write(meta, TABLE_DAMAGE, &damage, true);
+	if (!put && !features_list(meta, FEATURE_JOURNALED_DAMAGE) &&
+	    meta_get(meta, TABLE_DAMAGE, &damage) == 0) {
+		damage.lost = false;
+		put = true;
 	}
+	statement_write(meta, TABLE_DAMAGE, &damage, put);
 }
 
 /* Tables and columns that are not ours are passed over only if a feature accounts for them. */
@@ -222,8 +225,8 @@ static bool execute_one(struct meta *meta, const uint8_t **at, const uint8_t *en
 		statement_write(meta, table, &meta->scratch, put);
 		if (table == TABLE_FEATURE && put)
 			features_note(meta, &meta->scratch.feature);
-		if (table == TABLE_LOSS)
-			observe_loss(meta, &meta->scratch.damage, put);
+		if (table == TABLE_JOURNALED_DAMAGE)
+			observe_damage(meta, meta->scratch.damage, put);
 	}
 	if (!sized)
 		return known;

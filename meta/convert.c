@@ -1,6 +1,9 @@
 /*
- * Taking over the first release's database. The journal could give its rows too, but not its
- * notes, nor the proof that members which are away hold a later commit.
+ * Taking over the database of an earlier release. The journal could give most of its rows too, but
+ * not what only this machine has observed, nor the proof that absent members hold a later commit.
+ *
+ * Tables keep their names and columns their order, so each row is read as the present structure,
+ * with defaults for the columns that it lacks.
  */
 #include "meta/internal.h"
 
@@ -36,10 +39,13 @@ static void copy_table(struct meta *from, struct meta *to, enum table table)
 
 int convert_rows(struct meta *from, struct meta *to)
 {
+	/* The census is counted anew as the segments are written. */
 	for (enum table table = TABLE_COUNTER; table < TABLE_END; table++)
-		if (has_table(from, table))
+		if (table != TABLE_CENSUS && has_table(from, table))
 			copy_table(from, to, table);
 	if (meta_error(from))
 		return -EBADMSG;
-	return meta_save(to, NULL) == -EIO ? -EIO : changes_load_counters(to);
+	if (features_load(to) < 0 || meta_save(to, NULL) == -EIO)
+		return -EIO;
+	return changes_load_counters(to);
 }

@@ -140,10 +140,18 @@ static int check_identity(struct meta *meta)
 		return rc < 0 ? rc : -EBADMSG;
 	if (meta->version > VERSION_UPGRADED)
 		return -EPROTONOSUPPORT;
-	if (meta->version == VERSION_FIRST_RELEASE)
+	meta->other_schema = meta->version == VERSION_FIRST_RELEASE;
+	if (meta->other_schema)
 		return 0;
 	rc = ask(meta, "SELECT sum FROM schema", &sum);
-	return rc == 0 && (sum != schema_sum() || features_load(meta) < 0) ? -EBADMSG : rc;
+	if (rc < 0)
+		return rc;
+
+	/* A release passes over the rows of a feature that it lacks, so its file may lack them. */
+	meta->other_schema = sum != schema_sum();
+	if (meta->other_schema)
+		return features_beyond_format_2(meta) ? -EBADMSG : 0;
+	return features_load(meta) < 0 ? -EBADMSG : 0;
 }
 
 /* A crash tears nothing that the WAL does not mend, and each page is checked when it is read. */
@@ -165,7 +173,7 @@ static int check(struct meta *meta)
 		rc = ask(meta, "SELECT integrity_check = 'ok' FROM pragma_integrity_check", &sound);
 	if (rc < 0)
 		return rc;
-	return sound && changes_load_counters(meta) == 0 ? 0 : -EBADMSG;
+	return sound && (meta->other_schema || changes_load_counters(meta) == 0) ? 0 : -EBADMSG;
 }
 
 static int format(struct meta *meta)
@@ -184,9 +192,16 @@ static int format(struct meta *meta)
 	return rc < 0 ? rc : execute(meta, sql);
 }
 
-static int start(struct meta **out, const char *path, bool create)
+enum opening {
+	OPEN_NEW,
+	OPEN_CHECKED,
+	OPEN_UNCHECKED,
+};
+
+static int start(struct meta **out, const char *path, enum opening opening)
 {
 	struct meta *meta = *out = calloc(1, sizeof(*meta));
+	bool create = opening == OPEN_NEW;
 
 	if (!meta)
 		return -ENOMEM;
@@ -196,6 +211,8 @@ static int start(struct meta **out, const char *path, bool create)
 		rc = connect_to_files(meta);
 	if (rc == 0)
 		rc = execute(meta, settings_sql);
+	if (rc == 0 && opening == OPEN_UNCHECKED)
+		return 0;
 	if (rc == 0)
 		rc = create ? format(meta) : check(meta);
 	if (rc == 0)
@@ -212,7 +229,7 @@ static int start(struct meta **out, const char *path, bool create)
 
 int meta_create(struct meta **out, const char *path)
 {
-	return start(out, path, true);
+	return start(out, path, OPEN_NEW);
 }
 
 /* Closes `old`. Its file stays as it is until the new one is whole. */
@@ -238,9 +255,14 @@ static int convert(struct meta **out, struct meta *old, const char *path)
 
 int meta_open(struct meta **out, const char *path)
 {
-	int rc = start(out, path, false);
+	int rc = start(out, path, OPEN_CHECKED);
 
-	return rc == 0 && (*out)->version == VERSION_FIRST_RELEASE ? convert(out, *out, path) : rc;
+	return rc == 0 && (*out)->other_schema ? convert(out, *out, path) : rc;
+}
+
+int meta_open_damaged(struct meta **out, const char *path)
+{
+	return start(out, path, OPEN_UNCHECKED);
 }
 
 void meta_close(struct meta *meta)

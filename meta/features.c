@@ -5,6 +5,7 @@
 
 static const struct feature_row features[FEATURE_END] = {
 	[FEATURE_FORMAT_2] = { "format-2", .readable = false },
+	[FEATURE_JOURNALED_DAMAGE] = { "journaled-damage", .readable = false },
 };
 
 int features_note(struct meta *meta, const struct feature_row *feature)
@@ -28,11 +29,28 @@ int features_load(struct meta *meta)
 	return meta_error(meta);
 }
 
-void meta_use_feature(struct meta *meta, enum feature feature)
+bool features_list(struct meta *meta, enum feature feature)
 {
 	struct feature_row listed = features[feature];
 
-	if (meta_get(meta, TABLE_FEATURE, &listed) < 0)
+	return meta_get(meta, TABLE_FEATURE, &listed) == 0;
+}
+
+bool features_beyond_format_2(struct meta *meta)
+{
+	sqlite3_stmt *scan = statement_for(meta, tables[TABLE_FEATURE].scan);
+	struct feature_row feature;
+	bool beyond = false;
+
+	while (statement_read(meta, scan, TABLE_FEATURE, &feature) == 0)
+		beyond |= strcmp(feature.name, features[FEATURE_FORMAT_2].name) != 0;
+	statement_end(scan);
+	return beyond || meta_error(meta);
+}
+
+void meta_use_feature(struct meta *meta, enum feature feature)
+{
+	if (!features_list(meta, feature))
 		meta_put(meta, TABLE_FEATURE, &features[feature]);
 	meta->upgraded = true;
 }

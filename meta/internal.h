@@ -68,8 +68,9 @@ struct meta {
 	bool no_tombstones; /* as is usual, and known since the last was put */
 	bool full;          /* the last attempt to write found no room */
 
-	int64_t version;            /* the file's user_version */
-	bool upgraded;              /* the pool lists features, as none of format 1 does */
+	int64_t version;   /* the file's user_version */
+	bool other_schema; /* an earlier release made the file, which is only to be copied */
+	bool upgraded;     /* the pool lists features, as none of format 1 does */
 	struct feature_row unknown; /* one that this release lacks, if it has a name */
 
 	/* Prepared statements, found by the address of their text. */
@@ -152,7 +153,11 @@ int view_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t
 int features_note(struct meta *meta, const struct feature_row *feature);
 int features_load(struct meta *meta);
 
-/* convert.c. Copies every row of the first release's database into an empty one. */
+/* Whether the pool lists this feature; and whether it lists any but the first. */
+bool features_list(struct meta *meta, enum feature feature);
+bool features_beyond_format_2(struct meta *meta);
+
+/* convert.c. Copies every row of an earlier release's database into an empty one. */
 int convert_rows(struct meta *from, struct meta *to);
 
 /* changes.c */

@@ -31,10 +31,16 @@ int meta_create(struct meta **out, const char *path);
 /*
  * Opens a database. All of it is checked if it has failed or been changed from outside. Returns 0,
  * -ENOENT, -EBADMSG if it or its WAL is damaged, -EPROTONOSUPPORT if a later version wrote it,
- * -EBUSY if another has it open, or another -errno, but never -ENOSPC. One of the first release is
- * converted, and one with any other schema counts as damaged.
+ * -EBUSY if another has it open, or another -errno, but never -ENOSPC. One of an earlier release is
+ * converted.
  */
 int meta_open(struct meta **out, const char *path);
+
+/*
+ * Opens one that meta_open() has refused, to read what is left of it. Each page is still checked
+ * when it is read. Fail the handle before closing it, or the file would pass for a sound one.
+ */
+int meta_open_damaged(struct meta **out, const char *path);
 
 /* Drops what was not saved. Accepts NULL. */
 void meta_close(struct meta *meta);
@@ -118,6 +124,7 @@ long meta_dump(struct meta *meta, struct dump *dump, uint8_t *out, size_t enough
 /* What a pool may use beyond format 1. features.c gives each its name. */
 enum feature {
 	FEATURE_FORMAT_2,
+	FEATURE_JOURNALED_DAMAGE,
 	FEATURE_END,
 };
 

@@ -218,22 +218,31 @@ int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage
 			 "SELECT * FROM damage WHERE segment > ? ORDER BY segment", &after);
 }
 
-int meta_next_unrecorded_loss(struct meta *meta, int64_t after, struct damage_row *damage)
+int meta_next_unjournaled_damage(struct meta *meta, int64_t after, int64_t *segment)
 {
-	return first_row(meta, TABLE_DAMAGE, damage,
-			 "SELECT * FROM damage INDEXED BY lost WHERE lost AND segment > ? AND"
-			 " (fragments, gone) IS NOT (SELECT fragments, gone FROM loss"
-			 "  WHERE segment = damage.segment) ORDER BY segment",
-			 &after);
+	struct damage_row row;
+	int rc = first_row(meta, TABLE_DAMAGE, &row,
+			   "SELECT * FROM damage WHERE segment > ?1 AND (fragments, gone, lost)"
+			   " IS NOT (SELECT fragments, gone, lost FROM loss"
+			   "  WHERE segment = damage.segment) ORDER BY segment",
+			   &after);
+
+	if (rc == 0)
+		*segment = row.segment;
+	return rc;
 }
 
-int meta_next_ended_loss(struct meta *meta, int64_t after, struct damage_row *loss)
+int meta_next_ended_damage(struct meta *meta, int64_t after, int64_t *segment)
 {
-	return first_row(meta, TABLE_LOSS, loss,
-			 "SELECT * FROM loss WHERE segment > ? AND NOT EXISTS"
-			 " (SELECT 1 FROM damage WHERE segment = loss.segment AND lost)"
-			 " ORDER BY segment",
-			 &after);
+	struct damage_row row;
+	int rc = first_row(meta, TABLE_JOURNALED_DAMAGE, &row,
+			   "SELECT * FROM loss WHERE segment > ? AND NOT EXISTS"
+			   " (SELECT 1 FROM damage WHERE segment = loss.segment) ORDER BY segment",
+			   &after);
+
+	if (rc == 0)
+		*segment = row.segment;
+	return rc;
 }
 
 int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy)

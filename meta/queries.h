@@ -81,9 +81,9 @@ int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned);
 int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage);
 int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy);
 
-/* Where the damage table and the journal's copy of its losses differ, by segment. */
-int meta_next_unrecorded_loss(struct meta *meta, int64_t after, struct damage_row *damage);
-int meta_next_ended_loss(struct meta *meta, int64_t after, struct damage_row *loss);
+/* The next segment whose damage the journal's copy lacks; and the next that only that copy has. */
+int meta_next_unjournaled_damage(struct meta *meta, int64_t after, int64_t *segment);
+int meta_next_ended_damage(struct meta *meta, int64_t after, int64_t *segment);
 
 /*
  * The policy that an inode has or inherits, and the inode that it is set on. A file with several

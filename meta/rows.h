@@ -57,16 +57,17 @@ enum table {
 	TABLE_SPARE = 23,
 	TABLE_TOMBSTONE = 24,
 	TABLE_RECOUNT = 25,
-	TABLE_LOSS = 26, /* a copy of each damage row that says "lost" */
+	TABLE_JOURNALED_DAMAGE = 26, /* a copy of the damage table, as of the last commit */
 	TABLE_CARRIED = 27,
 	TABLE_LAST_JOURNALED = TABLE_CARRIED,
 
-	/* What this machine has observed. These stay in the database and can be found out again. */
+	/* What this machine has observed. These rows are only in the database. */
 	TABLE_HEAD,
 	TABLE_DAMAGE,
 	TABLE_ERRORS,
 	TABLE_SCAN,
 	TABLE_CHECKED,
+	TABLE_JOB,
 	TABLE_CENSUS,
 	TABLE_END,
 };
@@ -305,6 +306,13 @@ struct checked_row {
 	int64_t pass;      /* its scan's cursor */
 	int64_t size;      /* of the segment then */
 	int64_t fragments; /* a bit for each index that was read */
+};
+
+/* A job that was begun and has not ended, so that the next mount can take it up. */
+struct job_row {
+	char name[32];
+	int64_t rate;    /* the limit that it was given, in bytes a second, or 0 */
+	int64_t members; /* a bit for each member, by number, that the job is about */
 };
 
 #endif

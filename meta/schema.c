@@ -2,7 +2,8 @@
  * The schema, and how each table's columns map to its structure in rows.h.
  *
  * The order of a journaled table's columns is part of the journal's format. The SQL around them
- * is not: a database that was made by other SQL is rebuilt from the journal.
+ * is not: a database that was made by other SQL is converted, or rebuilt from the journal.
+ * convert.c finds an earlier release's tables by name, so "loss" and "tally" keep theirs.
  */
 #include "meta/internal.h"
 
@@ -77,11 +78,10 @@ const char schema_sql[] =
 	"  generation_id INT, number INT, hash INT, start INT, end INT) STRICT;"
 	"CREATE TABLE damage (segment INTEGER PRIMARY KEY, fragments INT, gone INT,"
 	"  lost INT) STRICT;"
-	"CREATE INDEX lost ON damage (segment) WHERE lost;"
-	/* The error counts keep the name under which convert.c finds the first release's. */
 	"CREATE TABLE census (code INT, k INT, m INT, members BLOB, fragments INT, gone INT,"
 	"  lost INT, segments INT, size INT, live INT,"
 	"  PRIMARY KEY (code, k, m, members, fragments, gone, lost)) STRICT, WITHOUT ROWID;"
+	"CREATE TABLE job (name BLOB PRIMARY KEY, rate INT, members INT) STRICT, WITHOUT ROWID;"
 	"CREATE TABLE tally (member INTEGER PRIMARY KEY, read_errors INT, write_errors INT,"
 	"  checksum_errors INT) STRICT;"
 	"CREATE TABLE scan (id INTEGER PRIMARY KEY, cursor INT, finished INT, faults INT) STRICT;"
@@ -249,11 +249,11 @@ const struct table_spec tables[TABLE_END] = {
 		KEY(held_row, run),
 		RANGE(held_row, bytes, 1, 2 * (int64_t)MAX_RUN),
 	} },
-	[TABLE_LOSS] = { STATEMENTS("loss", "segment = ?", "?,?,?,?"), 1, {
-		KEY(damage_row, segment),
+	[TABLE_JOURNALED_DAMAGE] = { STATEMENTS("loss", "segment = ?", "?,?,?,?"), 1, {
+		RANGE(damage_row, segment, JOURNAL_SEGMENT, INT64_MAX),
 		ANY(damage_row, fragments),
 		ANY(damage_row, gone),
-		RANGE(damage_row, lost, 1, 1),
+		RANGE(damage_row, lost, 0, 1),
 	} },
 
 	[TABLE_HEAD] = { STATEMENTS("head", "key = ?", "?,?,?,?,?,?,?,?"), 1, {
@@ -294,6 +294,11 @@ const struct table_spec tables[TABLE_END] = {
 		ANY(scan_row, cursor),
 		COUNT(scan_row, finished),
 		COUNT(scan_row, faults),
+	} },
+	[TABLE_JOB] = { STATEMENTS("job", "name = ?", "?,?,?"), 1, {
+		BLOB(COLUMN_STRING, job_row, name, 1, 31),
+		COUNT(job_row, rate),
+		ANY(job_row, members),
 	} },
 	[TABLE_CHECKED] = { STATEMENTS("checked", "segment = ?", "?,?,?,?"), 1, {
 		KEY(checked_row, segment),

@@ -31,7 +31,9 @@ void gather_free(struct gather *gather)
 {
 	for (unsigned i = 0; i < MAX_MEMBERS; i++)
 		free(gather->bytes[i]);
+	memset(gather->bytes, 0, sizeof(gather->bytes));
 	batch_free(gather->batch);
+	gather->batch = NULL;
 }
 
 /* The part of each fragment's image that is gathered. */
@@ -250,6 +252,20 @@ bool gather_has(const struct gather *gather, uint32_t skip)
 	uint64_t good = gather->good[symbol / run->k - gather->first];
 
 	return (good & bit(symbol % run->k)) || bit_count(good) >= run->k;
+}
+
+bool gather_lacks(const struct gather *gather, uint64_t skip, uint64_t size)
+{
+	const struct run *run = &gather->layout->run;
+	uint64_t stripe_size = (uint64_t)run->k * run->symbol_size;
+	uint64_t end = min_u64(min_u64(skip + size, run->length),
+			       (gather->first + gather->count) * stripe_size);
+
+	for (uint64_t at = max_u64(skip, gather->first * stripe_size); at < end;
+	     at += run->symbol_size - at % run->symbol_size)
+		if (!gather_has(gather, (uint32_t)at))
+			return true;
+	return false;
 }
 
 struct iovec gather_piece(const struct gather *gather, uint32_t skip, size_t size)

@@ -52,11 +52,14 @@ uint8_t *gather_symbol(const struct gather *gather, unsigned index, uint32_t str
 /* Whether the run's source byte at `skip` is in a good symbol or in a stripe that decodes. */
 bool gather_has(const struct gather *gather, uint32_t skip);
 
+/* Whether any of these source bytes lies in a gathered stripe, and cannot be had. */
+bool gather_lacks(const struct gather *gather, uint64_t skip, uint64_t size);
+
 /* Source bytes of the run, in the gathered stripes: as many as one symbol has, or a copy of all. */
 struct iovec gather_piece(const struct gather *gather, uint32_t skip, size_t size);
 void gather_copy(const struct gather *gather, uint32_t skip, size_t size, uint8_t *out);
 
-/* Accepts a gather that has only been readied. */
+/* Frees the bytes, and keeps the masks. Accepts a gather that is only readied, or is freed. */
 void gather_free(struct gather *gather);
 
 #endif

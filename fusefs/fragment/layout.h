@@ -14,6 +14,7 @@ struct layout {
 	struct lacuna_stripe *stripe;
 	struct member *members[MAX_MEMBERS]; /* by fragment index; NULL if unknown */
 	char stem[FILE_NAME_SIZE - 16];      /* a fragment's name, up to its index */
+	uint64_t rebuilds; /* for file data: how many the pool had made when this was looked up */
 };
 
 /* The number of its fragments. */

@@ -25,38 +25,11 @@ static bool all_decode(const struct gather *gather)
 	return true;
 }
 
-/* Unlocked. What only the page cache still has can be read, and saved. */
-static int add_cached(struct gather *gather, struct findings *findings)
-{
-	struct gather cached;
-
-	gather_stripes(&cached, gather->layout, 0, gather->count);
-	int rc = gather_fetch(&cached, bits_below(gather->layout->run.k));
-	for (uint32_t s = 0; s < gather->count; s++) {
-		findings->only_cached |= (cached.good[s] & ~gather->good[s] & gather->damaged) != 0;
-		gather->good[s] |= cached.good[s];
-	}
-	gather_free(&cached);
-	return rc == -ENOMEM ? rc : 0;
-}
-
 struct search {
 	struct meta *meta;
 	const struct gather *gather;
 	struct map *lost_inodes;
 };
-
-static bool decodes(const struct gather *gather, const struct extent *extent)
-{
-	const struct run *run = &gather->layout->run;
-	uint64_t end = min_u64((uint64_t)(extent->skip + extent->length), run->length);
-
-	for (uint64_t at = (uint64_t)extent->skip; at < end;
-	     at += run->symbol_size - at % run->symbol_size)
-		if (!gather_has(gather, (uint32_t)at))
-			return false;
-	return true;
-}
 
 /* A file is lost in every snapshot that has the extent. */
 static int note_if_lost(void *context, const struct extent *extent)
@@ -64,7 +37,7 @@ static int note_if_lost(void *context, const struct extent *extent)
 	const struct search *search = context;
 	struct snapshot_row snapshot = { .id = extent->life.born };
 
-	if (decodes(search->gather, extent))
+	if (!gather_lacks(search->gather, (uint64_t)extent->skip, (uint64_t)extent->length))
 		return 0;
 
 	struct tombstone over;
@@ -81,7 +54,7 @@ static int find_losses(struct jobs *jobs, struct gather *gather, uint64_t unhear
 		       struct findings *findings)
 {
 	const struct run *run = &gather->layout->run;
-	uint64_t missing = unheard & segment_missing(jobs->store, &findings->segment);
+	uint64_t missing = unheard & segment_missing(jobs->segments, &findings->segment);
 
 	findings->missing |= missing;
 	findings->undecided |= unheard != 0;
@@ -92,26 +65,16 @@ static int find_losses(struct jobs *jobs, struct gather *gather, uint64_t unhear
 				  &(struct search){ jobs->meta, gather, &findings->lost_inodes });
 }
 
-/* Returns the bytes read, -errno, or -EAGAIN to be called again. */
+/* Returns the bytes read, -errno, or -ESTALE to be called again. */
 static int64_t check_run(struct jobs *jobs, struct visit *visit, struct findings *findings)
 {
 	const struct layout *layout = &visit->layout;
 	struct gather *gather = &visit->gather;
+	uint64_t unheard;
 
-	int rc = UNLOCKED(jobs->env, gather_check(gather));
-
-	/* A member that was emptied is missing, not damaged. */
-	if (gather->damaged)
-		store_probe(jobs->store);
-
-	uint64_t damaged = gather->damaged & layout_reachable(layout);
-	uint64_t unheard = bits_below(layout_width(layout)) & ~(damaged | gather->good[0]);
-	if (rc == 0 && damaged && !all_decode(gather))
-		rc = UNLOCKED(jobs->env, add_cached(gather, findings));
-	if (rc == 0 && gather->damaged && jobs->activity->deletions != visit->deletions)
-		rc = -EAGAIN;
+	int rc = segment_check(jobs->segments, gather, &unheard, &findings->only_cached);
 	if (rc == 0) {
-		findings->damaged |= damaged;
+		findings->damaged |= gather->damaged;
 		findings->unheard |= unheard;
 		rc = all_decode(gather) ? 0 : find_losses(jobs, gather, unheard, findings);
 	}
@@ -127,7 +90,7 @@ static int check_runs(struct job *job, struct findings *findings)
 	while (rc == 0 && (rc = walk_next(walk, &visit)) == 0) {
 		int64_t size = check_run(job->jobs, visit, findings);
 
-		if (size == -EAGAIN)
+		if (size == -ESTALE)
 			walk_repeat(walk);
 		else
 			rc = size < 0 ? (int)size : job_step(job, (uint64_t)size);
@@ -150,34 +113,23 @@ static void name_lost_files(struct job *job, const struct map *inodes)
 	}
 }
 
+/* A loss that absence alone explains is not recorded, as it ends when the members return. */
 static void record(struct jobs *jobs, const struct findings *findings)
 {
-	const struct segment_row *segment = &findings->segment;
-	struct damage_row known = segment_damage(jobs->store, segment->id);
-	uint64_t damaged = findings->damaged | ((uint64_t)known.fragments & findings->unheard);
+	struct damage_row known = segment_damage(jobs->segments, findings->segment.id);
+	bool damaged = findings->damaged || ((uint64_t)known.fragments & findings->unheard);
 
-	for (unsigned i = 0; i < segment->width; i++) {
-		struct member *member = segment_member(jobs->store, segment, i);
-
-		if (member && (findings->damaged & ~(uint64_t)known.fragments & bit(i)))
-			member->checksum_errors++;
-	}
-
-	/* A loss that absence alone explains ends when the members return. */
-	segment_set_damage(
-		jobs->store,
-		&(struct damage_row){ .segment = segment->id,
-				      .fragments = (int64_t)damaged,
-				      .gone = known.gone & (int64_t)findings->unheard,
-				      .lost = (findings->lost_inodes.count > 0 && damaged) ||
-					      (known.lost && findings->undecided) });
+	segment_note_checked(jobs->segments, findings->segment.id,
+			     ~(findings->damaged | findings->unheard), findings->damaged,
+			     (findings->lost_inodes.count > 0 && damaged) ||
+				     (known.lost && findings->undecided));
 }
 
 static void report(struct job *job, const struct findings *findings)
 {
 	for (unsigned i = 0; i < findings->segment.width; i++) {
 		const struct member *member =
-			segment_member(job->jobs->store, &findings->segment, i);
+			segment_member(job->jobs->segments, &findings->segment, i);
 
 		if (member && (findings->damaged & bit(i)))
 			job_say(job, "damaged: member %s, fragment %s", member->path,
@@ -202,13 +154,14 @@ int check_segment(struct job *job, int64_t segment, uint64_t *heard)
 			rc = check_runs(job, &findings);
 		if (rc == 0)
 			rc = meta_get(jobs->meta, TABLE_SEGMENT, &findings.segment);
-	} while (rc == 0 && (findings.missing & ~segment_missing(jobs->store, &findings.segment)));
+	} while (rc == 0 &&
+		 (findings.missing & ~segment_missing(jobs->segments, &findings.segment)));
 
 	*heard = ~findings.unheard;
 	if (rc == 0) {
 		record(jobs, &findings);
 		if (findings.only_cached && !job->background)
-			segment_ask_healing(jobs->store, segment);
+			segment_ask_healing(jobs->segments, segment);
 		report(job, &findings);
 	}
 	map_clear(&findings.lost_inodes);

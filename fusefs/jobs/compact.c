@@ -40,7 +40,8 @@ static bool is_to_move(const struct rewriting *rewriting, const struct placement
 {
 	const struct segment_row *segment = &rewriting->segment;
 	struct store *store = rewriting->jobs->store;
-	int64_t has = segment_parity(store, segment), gets = space_parity(store, wanted);
+	int64_t has = segment_parity(store_segments(store), segment),
+		gets = space_parity(store, wanted);
 	struct placement fit = space_fit(store, wanted);
 
 	if (gets < has && gets < wanted->policy.m)
@@ -143,9 +144,10 @@ static int64_t rewrite_run(const struct rewriting *rewriting, const struct run_r
 /* Only a writer who would otherwise fail is worth leaving a fragment to a missing member for. */
 static unsigned gaps_for(const struct job *job, const struct segment_row *segment)
 {
-	return job->urgent ? (unsigned)min_u64(bit_count(segment_absent(job->jobs->store, segment)),
-					       (uint64_t)segment->policy.m)
-			   : 0;
+	return job->urgent
+		       ? (unsigned)min_u64(bit_count(segment_absent(job->jobs->segments, segment)),
+					   (uint64_t)segment->policy.m)
+		       : 0;
 }
 
 /* The caller commits, which is when the space comes back. */
@@ -179,7 +181,8 @@ static uint64_t waste(const struct job *job, const struct segment_row *segment)
 						      gaps_for(job, segment), 0 });
 	uint64_t payload = space_payload(store, &fit.policy, (uint64_t)segment->size);
 
-	if (payload <= (uint64_t)segment->live || segment_damage(store, segment->id).lost)
+	if (payload <= (uint64_t)segment->live ||
+	    segment_damage(store_segments(store), segment->id).lost)
 		return 0;
 	return (payload - (uint64_t)segment->live) / (uint64_t)fit.policy.k;
 }
@@ -242,7 +245,7 @@ static int compact_pass(struct job *job, int percent, int64_t inode, size_t size
 		while (jobs->compacting)
 			env_wait(jobs->env);
 		if (job->background && jobs->recoding &&
-		    segment_parity(jobs->store, &segment) < members_strongest(jobs->members))
+		    segment_parity(jobs->segments, &segment) < members_strongest(jobs->members))
 			continue;
 		jobs->compacting = true;
 		rc = compact_rewrite(job, segment.id, REWRITE_WASTE);

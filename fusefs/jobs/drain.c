@@ -23,7 +23,8 @@ static uint64_t leaving_fragments(struct jobs *jobs, const struct segment_row *s
 	uint64_t fragments = 0;
 
 	for (unsigned i = 0; i < segment->width; i++)
-		fragments |= segment_member(jobs->store, segment, i) == jobs->draining ? bit(i) : 0;
+		fragments |=
+			segment_member(jobs->segments, segment, i) == jobs->draining ? bit(i) : 0;
 	return fragments;
 }
 
@@ -37,7 +38,7 @@ static bool serve_other_successors(struct jobs *jobs, const struct segment_row *
 	bool any = false;
 
 	for (unsigned i = 0; i < segment->width; i++) {
-		const struct member *member = segment_member(jobs->store, segment, i);
+		const struct member *member = segment_member(jobs->segments, segment, i);
 
 		if (targets[i] || !member || member->row.successor == NO_MEMBER)
 			continue;
@@ -104,7 +105,7 @@ static int drop(struct jobs *jobs, struct member *member)
 		return rc;
 	if (segments_close_on(jobs->store, member) || space_used(jobs->store, member) > 0)
 		return -EAGAIN;
-	segments_count(jobs->store);
+	segments_count(jobs->segments);
 	return journal_unseat(jobs->journal, member);
 }
 

@@ -29,7 +29,7 @@ static bool is_missed(struct jobs *jobs, const struct member *member)
 }
 
 struct survey {
-	const struct store *store;
+	const struct segments *segments;
 	bool out_of_reach; /* some data is */
 };
 
@@ -39,7 +39,7 @@ static void note_reach(void *context, const struct segment_row *sum,
 	struct survey *survey = context;
 
 	(void)damage, (void)count;
-	survey->out_of_reach |= bit_count(segment_absent(survey->store, sum)) > sum->policy.m;
+	survey->out_of_reach |= bit_count(segment_absent(survey->segments, sum)) > sum->policy.m;
 }
 
 /*
@@ -48,7 +48,7 @@ static void note_reach(void *context, const struct segment_row *sum,
  */
 static bool too_many_gone(struct jobs *jobs)
 {
-	struct survey survey = { jobs->store, false };
+	struct survey survey = { jobs->segments, false };
 	struct policy_row row = { 0 };
 	int64_t gone = 0;
 

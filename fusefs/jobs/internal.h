@@ -22,6 +22,7 @@ struct jobs {
 	struct members *members;
 	struct journal *journal;
 	struct meta *meta;
+	struct segments *segments;
 	struct store *store;
 	const struct store_activity *activity;
 	roster_saver *save_roster;
@@ -85,7 +86,6 @@ int defragment(struct job *job, int waste);
 struct visit {
 	struct layout layout;
 	struct gather gather;
-	uint64_t deletions; /* the store's, before that */
 };
 
 /*

@@ -19,6 +19,7 @@ struct jobs *jobs_new(struct env *env, struct members *members, struct journal *
 			       .members = members,
 			       .journal = journal,
 			       .meta = journal_meta(journal),
+			       .segments = store_segments(store),
 			       .store = store,
 			       .activity = store_activity(store),
 			       .save_roster = save_roster,

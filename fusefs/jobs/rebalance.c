@@ -32,7 +32,8 @@ static int recode(struct job *job)
 static bool choose_moves(struct jobs *jobs, const struct segment_row *segment,
 			 struct member *targets[MAX_MEMBERS])
 {
-	uint64_t taken = segment_members(segment), settled = segment_absent(jobs->store, segment);
+	uint64_t taken = segment_members(segment),
+		 settled = segment_absent(jobs->segments, segment);
 	bool any = false;
 
 	memset(targets, 0, MAX_MEMBERS * sizeof(*targets));
@@ -42,11 +43,12 @@ static bool choose_moves(struct jobs *jobs, const struct segment_row *segment,
 		unsigned index = 0;
 
 		for (unsigned i = 0; i < segment->width; i++) {
-			double fill = settled & bit(i)
-					      ? -1
-					      : space_fill(jobs->store,
-							   segment_member(jobs->store, segment, i),
-							   -segment->size);
+			double fill =
+				settled & bit(i)
+					? -1
+					: space_fill(jobs->store,
+						     segment_member(jobs->segments, segment, i),
+						     -segment->size);
 			index = fill > fullest ? i : index;
 			fullest = fill > fullest ? fill : fullest;
 		}
@@ -114,7 +116,7 @@ static int rebalance(struct job *job)
 		return rc;
 
 	/* The journal follows the strongest policy, which may now be a weaker one. */
-	segments_count(jobs->store);
+	segments_count(jobs->segments);
 	return job_renew_journal(job, true);
 }
 

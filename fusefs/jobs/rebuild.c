@@ -102,27 +102,29 @@ static int call(struct rebuild *rebuild, enum request_type type)
 }
 
 /* Unlocked. Makes whole images of the wanted fragments. */
-static int fetch_images(struct gather *gather, uint64_t wanted)
+static void seal_images(void *context, struct gather *gather)
 {
+	const struct rebuild *rebuild = context;
 	const struct layout *layout = gather->layout;
-	int rc = gather_fetch(gather, wanted);
 
-	for (unsigned i = 0; rc == 0 && i < layout_width(layout); i++) {
-		if (!(wanted & bit(i)))
+	for (unsigned i = 0; i < layout_width(layout); i++) {
+		if (!(rebuild->wanted & bit(i)))
 			continue;
 
 		uint64_t seed = run_frame(&layout->run, i, gather->bytes[i]);
 		for (uint32_t s = 0; s < layout->run.stripes; s++)
 			symbol_seal(&layout->run, i, seed, s, gather_symbol(gather, i, s));
 	}
-	return rc == -EIO ? -ENODATA : rc;
 }
 
 static int copy_run(struct rebuild *rebuild, struct gather *gather)
 {
 	const struct run *run = &gather->layout->run;
-	int rc = UNLOCKED(rebuild->job->jobs->env, fetch_images(gather, rebuild->wanted));
+	int rc = segment_read(rebuild->job->jobs->segments, gather, rebuild->wanted, seal_images,
+			      rebuild);
 
+	if (rc == -EIO || rc == -ESTALE)
+		return -ENODATA;
 	if (rc == 0) {
 		rc = submit(rebuild, REQUEST_WRITE, gather->bytes, run->position, run_size(run));
 		rebuild->end = run->position + run_size(run);
@@ -168,28 +170,17 @@ static int adopt_fragments(struct rebuild *rebuild)
 	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
 	if (rc == 0)
 		rc = meta_get(jobs->meta, TABLE_SEGMENT, segment);
-	if (rc == 0)
-		former_note(jobs->store, segment);
 	for (unsigned i = 0; i < segment->width; i++) {
 		if (!rebuild->targets[i])
 			continue;
 		segment_discard(jobs->store,
-				rc == 0 ? segment_member(jobs->store, segment, i)
+				rc == 0 ? segment_member(jobs->segments, segment, i)
 					: rebuild->targets[i],
 				segment->id, i);
 		segment->members[i] = (uint8_t)rebuild->targets[i]->row.number;
 	}
-	if (rc == 0) {
-		struct damage_row damage = segment_damage(jobs->store, segment->id);
-
-		damage.fragments &= (int64_t)~rebuild->wanted;
-		damage.gone &= damage.fragments;
-		damage.lost &= damage.fragments != 0; /* moving a sound fragment mends no other */
-		meta_delete(jobs->meta, TABLE_CHECKED,
-			    &(struct checked_row){ .segment = segment->id });
-		segment_set_damage(jobs->store, &damage);
-		segment_put(jobs->store, segment);
-	}
+	if (rc == 0)
+		segment_put_rebuilt(jobs->segments, segment, rebuild->wanted);
 	return rc == -ENOENT ? 0 : rc;
 }
 
@@ -213,7 +204,7 @@ static bool commit_can_wait(const struct rebuild *rebuild)
 	const struct jobs *jobs = rebuild->job->jobs;
 
 	for (unsigned i = 0; i < rebuild->segment.width; i++) {
-		const struct member *holder = segment_member(jobs->store, &rebuild->segment, i);
+		const struct member *holder = segment_member(jobs->segments, &rebuild->segment, i);
 
 		if (rebuild->targets[i] &&
 		    (!holder || holder->row.successor != rebuild->targets[i]->row.number))

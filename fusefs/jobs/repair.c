@@ -10,12 +10,13 @@
 static uint64_t choose_targets(struct jobs *jobs, const struct segment_row *segment,
 			       bool move_missing, struct member *targets[MAX_MEMBERS])
 {
-	uint64_t absent = segment_absent(jobs->store, segment), taken = segment_members(segment),
+	uint64_t absent = segment_absent(jobs->segments, segment), taken = segment_members(segment),
 		 chosen = 0;
-	uint64_t damaged = (uint64_t)segment_damage(jobs->store, segment->id).fragments & ~absent;
+	uint64_t damaged =
+		(uint64_t)segment_damage(jobs->segments, segment->id).fragments & ~absent;
 
 	for (unsigned i = 0; i < segment->width; i++) {
-		struct member *member = segment_member(jobs->store, segment, i);
+		struct member *member = segment_member(jobs->segments, segment, i);
 
 		targets[i] = NULL;
 		if ((damaged & bit(i)) && member_usable(member) &&
@@ -49,7 +50,7 @@ int repair_segment(struct job *job, int64_t id)
 	uint64_t chosen = 0;
 
 	if (meta_get(jobs->meta, TABLE_SEGMENT, &segment) == 0 &&
-	    bit_count(segment_absent(jobs->store, &segment)) <= segment.policy.m)
+	    bit_count(segment_absent(jobs->segments, &segment)) <= segment.policy.m)
 		chosen = choose_targets(jobs, &segment, !job->background, targets);
 	if (!chosen)
 		return 0;
@@ -78,7 +79,7 @@ struct round {
 
 static unsigned margin_of(struct jobs *jobs, const struct segment_row *segment)
 {
-	int margin = segment_margin(jobs->store, segment);
+	int margin = segment_margin(jobs->segments, segment);
 
 	return margin < 0 ? 0 : (unsigned)margin;
 }
@@ -168,7 +169,8 @@ static int strengthen(struct job *job)
 	int rc = store_below_policy(store) ? compact_make_way(job) : -ENOENT;
 
 	while (rc == 0 && (rc = job_next_segment(job, &segment)) == 0) {
-		if (segment_parity(store, &segment) >= members_strongest(job->jobs->members))
+		if (segment_parity(store_segments(store), &segment) >=
+		    members_strongest(job->jobs->members))
 			continue;
 		job_plan(job, 0, (uint64_t)segment.live);
 		rc = compact_rewrite(job, segment.id, REWRITE_WEAK);

@@ -27,7 +27,7 @@ static uint64_t left_in(const struct pass *pass, const struct segment_row *segme
 	struct jobs *jobs = pass->job->jobs;
 	struct checked_row checked = { .segment = segment->id };
 	uint64_t left =
-		bits_below((unsigned)segment->width) & ~segment_missing(jobs->store, segment);
+		bits_below((unsigned)segment->width) & ~segment_missing(jobs->segments, segment);
 
 	if (meta_get(jobs->meta, TABLE_CHECKED, &checked) == 0 &&
 	    checked.pass == pass->scan.cursor && checked.size == segment->size)
@@ -85,8 +85,9 @@ static bool is_due(const struct pass *pass, const struct segment_row *segment)
 {
 	struct store *store = pass->job->jobs->store;
 
-	return left_in(pass, segment) || segment_damage(store, segment->id).fragments ||
-	       bit_count(segment_missing(store, segment)) > segment->policy.m;
+	return left_in(pass, segment) ||
+	       segment_damage(store_segments(store), segment->id).fragments ||
+	       bit_count(segment_missing(store_segments(store), segment)) > segment->policy.m;
 }
 
 static uint64_t all_if_due(const void *pass, const struct segment_row *segment)
@@ -117,7 +118,7 @@ static uint64_t holders(struct jobs *jobs, const struct segment_row *segment, ui
 	uint64_t members = 0;
 
 	for (unsigned i = 0; i < segment->width; i++) {
-		const struct member *member = segment_member(jobs->store, segment, i);
+		const struct member *member = segment_member(jobs->segments, segment, i);
 
 		if (member && (fragments & bit(i)) && !(answering && member_silent(member)))
 			members |= bit(segment->members[i]);

@@ -27,11 +27,8 @@ static void check_fragment(struct jobs *jobs, const struct segment_row *segment,
 	if (file && file->size >= (uint64_t)segment->size)
 		return;
 
-	struct damage_row damage = segment_damage(jobs->store, segment->id);
-	damage.fragments |= (int64_t)bit(index);
-	damage.gone |=
-		!files || (file && (file->size > 0 || file->unreadable)) ? 0 : (int64_t)bit(index);
-	segment_set_damage(jobs->store, &damage);
+	bool gone = files && (!file || (file->size == 0 && !file->unreadable));
+	segment_note_lacking(jobs->segments, segment->id, bit(index), gone ? bit(index) : 0);
 }
 
 /* The segments that were finished before the listing: any other may have grown since. */
@@ -61,7 +58,7 @@ static void find_missing(struct jobs *jobs, const struct member *member, const s
 		env_yield(jobs->env);
 		if (meta_get(jobs->meta, TABLE_SEGMENT, &segment) == 0 && member->present)
 			for (unsigned i = 0; i < segment.width; i++)
-				if (segment_member(jobs->store, &segment, i) == member)
+				if (segment_member(jobs->segments, &segment, i) == member)
 					check_fragment(jobs, &segment, i, files, count);
 	}
 }

@@ -51,11 +51,11 @@ static void heal(struct jobs *jobs)
 {
 	struct job job = { .background = true, .say = job_log, .context = jobs->env };
 
-	if (!journal_writable(jobs->journal) || !segments_to_heal(jobs->store) ||
+	if (!journal_writable(jobs->journal) || !segments_to_heal(jobs->segments) ||
 	    job_begin(jobs, &job, "healing") < 0)
 		return;
 
-	int64_t segment = segment_next_to_heal(jobs->store);
+	int64_t segment = segment_begin_healing(jobs->segments);
 	int rc = job_require_writable(&job);
 	if (rc == 0)
 		rc = check_segment(&job, segment, &(uint64_t){ 0 });
@@ -63,6 +63,7 @@ static void heal(struct jobs *jobs)
 		rc = repair_and_check(&job, segment);
 	if (rc > 0)
 		env_log(jobs->env, "healed %d fragments", rc);
+	segment_end_healing(jobs->segments);
 	job_end(&job, rc);
 }
 
@@ -146,7 +147,7 @@ static void *run_janitor(void *argument)
 		tidy(jobs, clock_ms() - jobs->activity->changed_at > IDLE_AFTER_MS);
 		if (!jobs->upkeep_stopped)
 			clock_wait(&jobs->tick, &jobs->env->lock,
-				   segments_to_heal(jobs->store) ? 10 : 2 * TICK_MS);
+				   segments_to_heal(jobs->segments) ? 10 : 2 * TICK_MS);
 	}
 	env_unlock(jobs->env);
 	return NULL;
@@ -180,7 +181,7 @@ int jobs_settle(struct jobs *jobs)
 	store_refresh(jobs->store);
 
 	int rc = store_commit(jobs->store);
-	for (size_t left = segments_to_heal(jobs->store); left > 0; left--)
+	for (size_t left = segments_to_heal(jobs->segments); left > 0; left--)
 		heal(jobs);
 	if (rc == 0)
 		rc = tidy(jobs, true);

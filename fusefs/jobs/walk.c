@@ -102,12 +102,11 @@ static int ask_next(struct walk *walk)
 
 	int rc = meta_run_from(jobs->meta, walk->asking.segment, walk->asking.position, &run);
 	if (rc == 0)
-		rc = segment_run_layout(jobs->store, &run, &visit->layout);
+		rc = segment_run_layout(jobs->segments, &run, &visit->layout);
 	if (rc != 0)
 		return rc;
 	walk->asking.position = run.position + 1;
 	walk->count++;
-	visit->deletions = jobs->activity->deletions;
 	gather_whole(&visit->gather, &visit->layout);
 	return UNLOCKED(jobs->env, gather_begin(&visit->gather, walk->asking.wanted));
 }

@@ -320,14 +320,31 @@ static int advance(struct replay *replay, const struct catalog_entry *newest, bo
 	return rc;
 }
 
-/* The journal does not hold what this machine has observed. A failing source only says less. */
+/* Each database may know of damage that the other does not. */
+static void merge_damage(struct meta *meta, const struct damage_row *seen)
+{
+	struct damage_row damage = { .segment = seen->segment };
+
+	if (seen->segment != JOURNAL_SEGMENT &&
+	    meta_get(meta, TABLE_SEGMENT, &(struct segment_row){ .id = seen->segment }) < 0)
+		return;
+	meta_get(meta, TABLE_DAMAGE, &damage);
+	damage.fragments |= seen->fragments;
+	damage.gone |= seen->gone;
+	damage.lost |= seen->lost;
+	meta_put(meta, TABLE_DAMAGE, &damage);
+}
+
+/*
+ * The journal lacks the error counts, the scrubs, and any damage that was seen while the pool could
+ * not be written. A source that fails part-way only gives less.
+ */
 static void carry_notes(struct meta *from, struct meta *to)
 {
-	struct damage_row damage = { .segment = JOURNAL_SEGMENT };
+	struct damage_row damage = { .segment = -1 };
 
 	while (meta_next_damage(from, damage.segment, &damage) == 0)
-		if (meta_get(to, TABLE_SEGMENT, &(struct segment_row){ .id = damage.segment }) == 0)
-			meta_put(to, TABLE_DAMAGE, &damage);
+		merge_damage(to, &damage);
 	for (int id = 0; id < MAX_MEMBERS; id++) {
 		struct errors_row errors = { .member = id };
 		struct scan_row scan = { .id = id };
@@ -339,6 +356,20 @@ static void carry_notes(struct meta *from, struct meta *to)
 	}
 }
 
+static void salvage_notes(const struct env *env, struct meta *to)
+{
+	struct head head = { 0 };
+	struct meta *damaged;
+
+	if (meta_open_damaged(&damaged, env_file(env, DATABASE_NAME).text) < 0)
+		return;
+	if (meta_get(damaged, TABLE_HEAD, &head) == 0 &&
+	    memcmp(head.pool, env->id, sizeof(head.pool)) == 0)
+		carry_notes(damaged, to);
+	meta_fail(damaged, "it is being replaced");
+	meta_close(damaged);
+}
+
 static int install_new_database(struct replay *replay)
 {
 	struct journal *journal = replay->journal;
@@ -346,6 +377,8 @@ static int install_new_database(struct replay *replay)
 
 	if (journal->meta)
 		carry_notes(journal->meta, replay->meta);
+	else
+		salvage_notes(journal->env, replay->meta);
 
 	if (meta_save(replay->meta, &replay->head) == -EIO)
 		return -EIO;

@@ -111,17 +111,18 @@ static void describe_segments(void *context, const struct segment_row *sum,
 	struct finding *finding = context;
 	struct health *health = finding->health;
 	struct store *store = finding->pool->store;
-	uint64_t absent = segment_absent(store, sum);
+	uint64_t absent = segment_absent(store_segments(store), sum);
 
 	for (unsigned i = 0; i < sum->width; i++)
 		if ((uint64_t)damage->fragments & ~absent & bit(i))
 			health->members[place_in_list(finding->pool, sum->members[i])]
 				.damaged_fragments += count;
-	if (damage->lost ||
-	    bit_count(segment_missing(store, sum) | (uint64_t)damage->gone) > sum->policy.m)
+	if (damage->lost || bit_count(segment_missing(store_segments(store), sum) |
+				      (uint64_t)damage->gone) > sum->policy.m)
 		health->lost_segments += count;
 	count_under_policy(health, sum, count);
-	note_margin(finding, segment_margin_with(store, sum, (uint64_t)damage->fragments));
+	note_margin(finding,
+		    segment_margin_with(store_segments(store), sum, (uint64_t)damage->fragments));
 }
 
 static void describe_carried(void *health, const struct segment_row *sum)
@@ -151,7 +152,7 @@ static void describe_data(struct pool *pool, struct health *health)
 	health->below_policy |= journal_parity(pool->journal) < health->strongest;
 	meta_census(journal_meta(pool->journal), describe_segments, &finding);
 	carry_visit(pool->store, describe_carried, health);
-	note_margin(&finding, formers_margin(pool->store));
+	note_margin(&finding, segments_uncommitted_margin(store_segments(pool->store)));
 	health->tolerance = finding.margin > 0 ? (unsigned)finding.margin : 0;
 	for (unsigned i = 0; i < health->member_count; i++)
 		health->damaged_fragments += health->members[i].damaged_fragments;

@@ -50,9 +50,9 @@ static bool is_weak(struct store *store, const struct segment_row *segment)
 {
 	struct demand demand;
 
-	return segment_parity(store, segment) < members_strongest(store->members) &&
+	return segment_parity(store->segments, segment) < members_strongest(store->members) &&
 	       segment_demand(store, segment, &demand) == 0 &&
-	       segment_parity(store, segment) < demand.m;
+	       segment_parity(store->segments, segment) < demand.m;
 }
 
 struct parity_search {
@@ -64,7 +64,7 @@ static void note_least_parity(void *context, const struct segment_row *sum,
 			      const struct damage_row *damage, uint64_t count)
 {
 	struct parity_search *search = context;
-	int64_t parity = segment_parity(search->store, sum);
+	int64_t parity = segment_parity(search->store->segments, sum);
 
 	(void)damage, (void)count;
 	search->least = parity < search->least ? parity : search->least;

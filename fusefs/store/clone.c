@@ -19,9 +19,9 @@ static bool protects(struct store *store, int64_t id, const struct policy *wante
 
 	struct segment_row segment = { .id = run.segment };
 	return meta_get(store->meta, TABLE_SEGMENT, &segment) == 0 &&
-	       segment_parity(store, &segment) >= wanted->m &&
-	       !segment_damage(store, segment.id).lost &&
-	       bit_count(segment_absent(store, &segment)) <= segment.policy.m;
+	       segment_parity(store->segments, &segment) >= wanted->m &&
+	       !segment_damage(store->segments, segment.id).lost &&
+	       bit_count(segment_absent(store->segments, &segment)) <= segment.policy.m;
 }
 
 struct cloned store_clone(struct store *store, const struct range *from, int64_t inode,

@@ -154,8 +154,9 @@ static int write_again(struct store *store, const struct run_row *run,
 	gather_free(&gather);
 	if (rc == 0)
 		return writer_flush(store);
-	store->stranded = rc == -ETIMEDOUT ||
-			  (rc == -EIO && (segment_absent(store, &open->row) & ~open->gaps));
+	store->stranded =
+		rc == -ETIMEDOUT ||
+		(rc == -EIO && (segment_absent(store->segments, &open->row) & ~open->gaps));
 	if (rc != -EIO || store->stranded || commit_refusal(store) < 0)
 		return store->stranded ? -EIO : rc;
 
@@ -203,7 +204,7 @@ static int close_epoch(struct store *store, bool carry)
 	if (rc == 0)
 		rc = segments_account(store);
 	if (rc == 0) {
-		segments_record_losses(store);
+		segments_close_epoch(store->segments, store->epoch + 1);
 		rc = meta_flush(store->meta);
 	}
 	if (rc < 0)
@@ -235,7 +236,7 @@ static int submit_syncs(struct store *store, struct batch **batch)
 	count = 0;
 	for (const struct open_segment *open = store->open_segments; open; open = open->next) {
 		for (unsigned i = 0; needs_sync(open) && i < open->row.width; i++, count++) {
-			struct member *member = segment_member(store, &open->row, i);
+			struct member *member = segment_member(store->segments, &open->row, i);
 
 			(*batch)->requests[count].type = REQUEST_SYNC;
 			(*batch)->requests[count].name = segment_name(open->row.id, i);
@@ -353,7 +354,7 @@ static int attempt(struct store *store, bool for_sync)
 	store->flushed = carry ? store->flushed : store->epoch;
 	store->kept = whole ? store->epoch : store->kept;
 	store->activity.committed_at = clock_ms();
-	formers_forget_durable(store);
+	segments_epoch_durable(store->segments, store->epoch);
 	return hold || clock_ms() - journal_saved_at(store->journal) > SAVE_AFTER_MS ? save(store)
 										     : 0;
 }

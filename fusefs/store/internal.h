@@ -74,14 +74,6 @@ struct deletion {
 	uint64_t epoch;
 };
 
-/* A segment as it was before it was moved or dropped, by a commit that is not yet durable. */
-struct former {
-	struct former *next;
-	struct segment_row row;
-	uint64_t damaged; /* fragments */
-	uint64_t epoch;
-};
-
 #define PLACERS 4
 
 struct store {
@@ -89,7 +81,7 @@ struct store {
 	struct members *members;
 	struct journal *journal;
 	struct meta *meta;
-	struct stripes stripes;
+	struct segments *segments;
 	struct store_activity activity;
 	store_reclaimer *reclaim;
 	void *context;
@@ -110,7 +102,6 @@ struct store {
 	int write_error; /* a sealed buffer found no place; a commit tries again */
 
 	/* Space. */
-	uint64_t used[MAX_MEMBERS];
 	struct ballast {
 		unsigned arrival; /* the member's, when it was made */
 		uint64_t size;
@@ -137,14 +128,12 @@ struct store {
 		kept; /* as owed and durable: users' changes, and commits with a majority */
 	struct map touched_runs, touched_segments; /* whose live bytes need counting again */
 	struct deletion *deletions;
-	struct former *formers;
 
 	/* Reporting. */
-	struct map to_heal, with_gaps;
+	struct map with_gaps;
 	uint64_t policy_changes;     /* that may have raised what some data asks for */
 	uint64_t audit_due, audited; /* these differ until all data is seen to have its m */
 	int64_t weak_segment;        /* the last that was seen not to */
-	bool losses_recorded;        /* the journal has all that the damage rows say is lost */
 	const char *announced;
 	int announced_error;
 };
@@ -179,15 +168,6 @@ static inline struct policy policy_of_key(int64_t key)
 {
 	return (struct policy){ key >> 16, key >> 8 & 0xff, key & 0xff };
 }
-
-/* segment.c */
-void segments_record_losses(struct store *store); /* as a commit closes its epoch */
-void segment_delete(struct store *store, const struct segment_row *segment);
-int segment_run_layout_in(struct store *store, const struct segment_row *segment,
-			  const struct run_row *run, struct layout *layout);
-
-/* former.c */
-void formers_forget_durable(struct store *store);
 
 /* reap.c */
 void segments_touch(struct store *store, struct map *touched, int64_t id);

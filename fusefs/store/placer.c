@@ -58,7 +58,7 @@ unsigned placer_faults(const struct store *store, const struct segment_row *segm
 	unsigned faults = 0;
 
 	for (unsigned i = 0; i < segment->width; i++) {
-		const struct member *member = segment_member(store, segment, i);
+		const struct member *member = segment_member(store->segments, segment, i);
 
 		faults += member ? member->faults : 1;
 	}
@@ -71,7 +71,8 @@ static bool can_extend(const struct store *store, const struct open_segment *ope
 	unsigned count = members_for_data(store->members, (unsigned)open->row.policy.m, groups);
 
 	for (unsigned i = 0; i < open->row.width; i++)
-		if ((open->gaps & bit(i)) && member_missing(segment_member(store, &open->row, i)))
+		if ((open->gaps & bit(i)) &&
+		    member_missing(segment_member(store->segments, &open->row, i)))
 			fit |= bit(open->row.members[i]);
 	for (unsigned i = 0; i < count; i++)
 		FOR_MEMBERS_IN (store->members, groups[i] & segment_members(&open->row), member)
@@ -159,7 +160,7 @@ static void record_run(struct store *store, struct open_segment *open, const str
 
 	segment.size = open->row.size = row.position + (int64_t)run_size(run);
 	segment.live += row.live;
-	segment_put(store, &segment);
+	segment_put(store->segments, &segment);
 	segments_touch(store, &store->touched_runs, row.id);
 	segments_touch(store, &store->touched_segments, segment.id);
 }
@@ -169,15 +170,12 @@ static void note_shortfall(struct store *store, const struct open_segment *open,
 			   const struct buffer *buffer)
 {
 	if (buffer->policy_changes != store->policy_changes ||
-	    segment_parity(store, &open->row) < buffer->placement.policy.m)
+	    segment_parity(store->segments, &open->row) < buffer->placement.policy.m)
 		store->audit_due++;
 	if (!open->gaps)
 		return;
 
-	struct damage_row damage = segment_damage(store, open->row.id);
-	damage.fragments |= (int64_t)open->gaps;
-	damage.gone |= (int64_t)open->gaps;
-	segment_set_damage(store, &damage);
+	segment_note_lacking(store->segments, open->row.id, open->gaps, open->gaps);
 	segments_touch(store, &store->with_gaps, open->row.id);
 }
 
@@ -241,13 +239,13 @@ static int try_placing(struct store *store, const struct buffer *buffer,
 	if (rc == 0 && too_weak(store, buffer, fit))
 		rc = -EROFS;
 	if (rc == 0)
-		rc = segment_run_layout_in(store, &sketch, &row, &layout);
+		rc = segment_run_layout_in(store->segments, &sketch, &row, &layout);
 	if (rc == 0)
 		rc = choose_segment(store, &buffer->placement, fit, run_size(&layout.run), &open);
 	if (rc != 0)
 		return rc;
 	row.position = open->end;
-	rc = segment_run_layout_in(store, &open->row, &row, &layout);
+	rc = segment_run_layout_in(store->segments, &open->row, &row, &layout);
 	if (rc < 0)
 		return rc;
 

@@ -82,7 +82,7 @@ static bool find_in_segment(struct store *store, struct span *span)
 	struct layout layout;
 
 	if (meta_get(store->meta, TABLE_RUN, &row) < 0 || span->end > row.length ||
-	    segment_run_layout(store, &row, &layout) < 0)
+	    segment_run_layout(store->segments, &row, &layout) < 0)
 		return false;
 
 	const struct run *run = &layout.run;
@@ -122,7 +122,7 @@ static struct batch *submit(struct store *store, const struct span spans[], size
 						  .name = segment_name(segment.id, i),
 						  .offset = (uint64_t)span->start,
 						  .size = (size_t)(span->end - span->start) };
-			batch_submit(batch, requests, segment_member(store, &segment, i));
+			batch_submit(batch, requests, segment_member(store->segments, &segment, i));
 		}
 	}
 	return batch;

@@ -1,44 +1,39 @@
 /* Reading file data: from the write buffer, or from the members with every symbol checked. */
 #include "fusefs/store/internal.h"
 
-/* Remembers damage for status, and has it healed in the background. */
-static void note_damage(struct store *store, const struct layout *layout, uint64_t fragments,
-			bool lost)
-{
-	struct damage_row damage = segment_damage(store, (int64_t)layout->run.segment);
-
-	for (unsigned i = 0; i < layout_width(layout); i++) {
-		if (!(fragments & ~(uint64_t)damage.fragments & bit(i)))
-			continue;
-		layout->members[i]->checksum_errors++;
-		env_log(store->env, "member %s: fragment %s is damaged", layout->members[i]->path,
-			layout_name(layout, i).text);
-	}
-	if (!damage.lost)
-		segment_ask_healing(store, damage.segment);
-	damage.fragments |= (int64_t)fragments;
-	damage.lost |= lost;
-	segment_set_damage(store, &damage);
-}
-
 int read_run(struct store *store, const struct run_row *run, struct layout *layout,
 	     struct gather *gather, int64_t patience_ms)
 {
-	int rc = segment_run_layout(store, run, layout);
+	int rc = segment_run_layout(store->segments, run, layout);
 
 	gather_stripes(gather, layout, 0, rc == 0 ? layout->run.stripes : 0);
 	gather->patience_ms = patience_ms;
 	if (rc < 0)
 		return rc == -EIO ? -EBADMSG : rc;
-	return UNLOCKED(store->env, gather_fetch(gather, bits_below(layout->run.k)));
+	rc = segment_read(store->segments, gather, bits_below(layout->run.k), NULL, NULL);
+	return rc == -ESTALE ? -EIO : rc;
+}
+
+struct delivery {
+	struct reading *reading;
+	uint32_t skip;
+	size_t size;
+};
+
+static void deliver(void *context, struct gather *gather)
+{
+	const struct delivery *delivery = context;
+
+	reading_take(delivery->reading, gather, delivery->skip, delivery->size);
+	gather_free(gather);
 }
 
 /*
- * Reads as much as one gather serves: whole stripes, or the needed symbols of a single one.
- * Returns the count or -errno. Unlocked.
+ * Waits. Reads as much as one gather serves: whole stripes, or the needed symbols of a single one.
+ * Returns the count or -errno.
  */
-static int64_t read_stripes(const struct layout *layout, uint32_t skip, size_t size,
-			    struct reading *reading, uint64_t *damaged)
+static int64_t read_stripes(struct store *store, const struct layout *layout, uint32_t skip,
+			    size_t size, struct reading *reading)
 {
 	const struct run *run = &layout->run;
 	uint32_t stripe_size = run->k * run->symbol_size, within = skip % stripe_size;
@@ -53,10 +48,8 @@ static int64_t read_stripes(const struct layout *layout, uint32_t skip, size_t s
 	gather_stripes(&gather, layout, skip / stripe_size, count);
 	gather.waiter = reading->waiter;
 	gather.patience_ms = PAUSE_MS;
-	int rc = gather_fetch(&gather, wanted);
-	if (rc == 0)
-		reading_take(reading, &gather, skip, size);
-	*damaged = gather.damaged;
+	int rc = segment_read(store->segments, &gather, wanted, deliver,
+			      &(struct delivery){ reading, skip, size });
 	gather_free(&gather);
 	return rc < 0 ? rc : (int64_t)size;
 }
@@ -66,28 +59,15 @@ static int64_t read_placed(struct store *store, int64_t id, int64_t skip, size_t
 			   struct reading *reading)
 {
 	struct run_row run = { .id = id };
-	uint64_t deletions = store->activity.deletions, damaged;
 	struct layout layout;
 
 	if (meta_get(store->meta, TABLE_RUN, &run) < 0 || skip + (int64_t)size > run.length)
 		return -EIO;
 
-	int64_t count = segment_run_layout(store, &run, &layout);
-	if (count < 0)
-		return count;
-	count = UNLOCKED(store->env,
-			 read_stripes(&layout, (uint32_t)skip, size, reading, &damaged));
-
-	/* A member that was emptied is missing, not damaged. */
-	if (damaged)
-		store_probe(store);
-	damaged &= layout_reachable(&layout);
-
-	if (store->activity.deletions != deletions)
-		return count == -EIO ? 0 : count;
-	if (damaged)
-		note_damage(store, &layout, damaged, count == -EIO);
-	return count;
+	int64_t count = segment_run_layout(store->segments, &run, &layout);
+	if (count == 0)
+		count = read_stripes(store, &layout, (uint32_t)skip, size, reading);
+	return count == -ESTALE ? 0 : count;
 }
 
 int read_stretch(struct store *store, struct stretch stretch, uint8_t *out)

@@ -57,8 +57,8 @@ static void account_segment(struct store *store, int64_t id)
 		meta_put(store->meta, TABLE_SEGMENT, &segment);
 
 	/* What was lost may be what has just been deleted. */
-	if (rc == 0 && segment_damage(store, id).lost)
-		segments_touch(store, &store->to_heal, id);
+	if (rc == 0 && segment_damage(store->segments, id).lost)
+		segment_ask_healing(store->segments, id);
 	if (rc != -ENOENT)
 		return;
 
@@ -68,8 +68,8 @@ static void account_segment(struct store *store, int64_t id)
 		open->synced = open->row.size;
 	}
 	for (unsigned i = 0; i < segment.width; i++)
-		segment_discard(store, segment_member(store, &segment, i), id, i);
-	segment_delete(store, &segment);
+		segment_discard(store, segment_member(store->segments, &segment, i), id, i);
+	segment_delete(store->segments, &segment);
 }
 
 /* Counts live bytes where they may have changed, and drops what has none. No run is buffered. */
@@ -100,7 +100,8 @@ int segment_claims(struct store *store, const struct member *member, int64_t id,
 		return open && open_segment_busy(open);
 	}
 	return rc < 0 ? rc
-		      : index < segment.width && segment_member(store, &segment, index) == member;
+		      : index < segment.width &&
+				segment_member(store->segments, &segment, index) == member;
 }
 
 /*
@@ -128,7 +129,6 @@ static unsigned queue_deletions(struct store *store, struct batch *prompt, struc
 			batch->requests[count].name =
 				segment_name(deletion->segment, deletion->index);
 			batch_submit(batch, count++, member);
-			store->activity.deletions++;
 		}
 		*link = deletion->next;
 		free(deletion);

@@ -157,7 +157,7 @@ static int roll_back(struct rollback *rollback)
 		return rollback->error;
 
 	meta_count(rollback->meta, COUNTER_ROLLBACK, -rollback->target);
-	segments_count(rollback->store);
+	segments_count(rollback->store->segments);
 	audit_policies(rollback->store);
 	return store_commit(rollback->store);
 }

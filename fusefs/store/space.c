@@ -10,7 +10,7 @@
 
 uint64_t space_used(const struct store *store, const struct member *member)
 {
-	return store->used[member->row.number];
+	return segments_used(store->segments, member);
 }
 
 /* A segment is the unit of reclaiming, so it is a small part of even the smallest member. */
@@ -106,7 +106,7 @@ uint64_t space_payload(struct store *store, const struct policy *policy, uint64_
 						  space_fragment_limit(store) / 2) };
 	struct lacuna_stripe *stripe;
 
-	if (stripes_get(&store->stripes, policy, &stripe) < 0 || run_shape(&run, stripe) < 0)
+	if (segments_coder(store->segments, policy, &stripe) < 0 || run_shape(&run, stripe) < 0)
 		return 0;
 	return (uint64_t)((double)fragment_size * run.length / (double)run_size(&run));
 }

@@ -29,6 +29,11 @@ const struct store_activity *store_activity(const struct store *store)
 	return &store->activity;
 }
 
+struct segments *store_segments(const struct store *store)
+{
+	return store->segments;
+}
+
 void store_on_full(struct store *store, store_reclaimer *reclaim, void *context)
 {
 	store->reclaim = reclaim;
@@ -55,13 +60,13 @@ int store_open(struct store **out, struct env *env, struct members *members,
 				.activity = { .changed_at = clock_ms(), .churn = 1 },
 				.audit_due = !meta_count(journal_meta(journal), COUNTER_AUDITED, 0),
 				.sealed = PTHREAD_COND_INITIALIZER };
-	segments_count(store);
+	store->segments = segments_new(env, members, store->meta);
 	preallocations_count(store);
 
 	store->rotation = (uint64_t)meta_count(store->meta, COUNTER_RUN, 0);
 	store->readahead = readahead_new();
 
-	int error = store->readahead ? placers_start(store) : ENOMEM;
+	int error = store->segments && store->readahead ? placers_start(store) : ENOMEM;
 	if (error) {
 		store_free(store);
 		return why_set(why, -error, "cannot start a thread: %s", strerror(error));
@@ -110,13 +115,11 @@ void store_free(struct store *store)
 	FREE_LIST(store->buffers)
 	FREE_LIST(store->open_segments)
 	FREE_LIST(store->deletions)
-	FREE_LIST(store->formers)
 	free(store->sort);
 	readahead_free(store->readahead);
-	stripes_free(&store->stripes);
+	segments_free(store->segments);
 	map_clear(&store->touched_runs);
 	map_clear(&store->touched_segments);
-	map_clear(&store->to_heal);
 	map_clear(&store->with_gaps);
 	map_clear(&store->preallocated);
 	map_clear(&store->preallocated_by_policy);
@@ -148,7 +151,7 @@ static void fill_gaps(struct store *store)
 	if (!journal_may_collect(store->journal))
 		return;
 	for (size_t cursor = 0; map_next(&store->with_gaps, &cursor, &segment);)
-		segment_ask_healing(store, segment);
+		segment_ask_healing(store->segments, segment);
 	map_clear(&store->with_gaps);
 }
 
@@ -172,6 +175,8 @@ static bool commit_due(struct store *store, bool refreshed)
 	if (!journal_writable(store->journal) || (store->commit_error && !refreshed))
 		return false;
 	if (store->lazy_since && clock_ms() - store->lazy_since >= LAZY_FOR_MS)
+		return true;
+	if (refreshed && segments_have_unjournaled_damage(store->segments))
 		return true;
 	if (store->dirty_since && clock_ms() - store->dirty_since >= COMMIT_AFTER_MS)
 		return true;

@@ -159,7 +159,6 @@ struct store_activity {
 	uint64_t churn;              /* writes and deletions so far */
 	uint64_t durable;            /* grows with each commit */
 	int64_t committed_at;        /* when it last did */
-	uint64_t deletions;          /* of fragments so far, which a failed read must rule out */
 };
 
 /* It lasts as long as the store, and keeps up with it. */

@@ -1,7 +1,7 @@
 #include "tests/bench/phantom.h"
 
 #include "fusefs/pool/pool.h"
-#include "fusefs/store/segment.h"
+#include "fusefs/segment/segment.h"
 
 #include <dirent.h>
 #include <err.h>

@@ -1,6 +1,6 @@
 /* Input: a member's label, and then the same bytes as the name of a file on a member. */
 #include "fusefs/journal/internal.h"
-#include "fusefs/store/segment.h"
+#include "fusefs/segment/segment.h"
 #include "plugin/common/checksum.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);

@@ -1,6 +1,6 @@
 /* What a spinning disk would feel: where a file's bytes land, and how they are asked for. */
 #include "fusefs/common/clock.h"
-#include "fusefs/store/segment.h"
+#include "fusefs/segment/segment.h"
 #include "meta/queries.h"
 #include "plugin/common/bytes.h"
 #include "tests/unit/pool/rig.h"

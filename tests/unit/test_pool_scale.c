@@ -466,7 +466,7 @@ static void the_census_equals_a_walk_over_the_segments(void)
 		(unit_below(&random, 4) ? meta_put : meta_delete)(meta, table, row);
 	}
 	for (segment.id = 0; meta_next_segment(meta, segment.id, &segment) == 0;) {
-		struct damage_row damage = segment_damage(store, segment.id);
+		struct damage_row damage = segment_damage(store_segments(store), segment.id);
 
 		add_up(&walked, &segment, &damage, 1);
 	}
