@@ -6,17 +6,18 @@ SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 # shellcheck disable=SC2034 # the scripts that source this choose among these
 {
 	BUILD_PACKAGES=(autoconf automake libtool make gcc libc6-dev pkgconf fuse3 libfuse3-dev
-		libmount-dev libsqlite3-dev libxxhash-dev libjansson-dev uuid-dev libmd-dev zlib1g-dev
-		libssl-dev liberasurecode-dev python3-dev python3-pyeclib)
+		libmount-dev libsqlite3-dev libxxhash-dev libjansson-dev uuid-dev libmd-dev
+		libdeflate-dev libinih-dev libssl-dev liberasurecode-dev python3-dev
+		python3-pyeclib)
 	SWIFT_PACKAGES=(python3-swift)
-	TEST_PACKAGES=(libcunit1-dev python3-pytest python3-pytest-xdist python3-zfec libisal-dev g++
-		acl attr fio git rsync sqlite3 gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
-		libnorm-dev bash-completion man-db systemd e2fsprogs xfsprogs btrfs-progs
-		util-linux-extra procps)
+	TEST_PACKAGES=(libcunit1-dev python3-pytest python3-pytest-xdist python3-zfec libisal-dev
+		g++ libjerasure2 acl attr fio git rsync sqlite3 gcc-aarch64-linux-gnu
+		libc6-dev-arm64-cross qemu-user libnorm-dev bash-completion man-db systemd e2fsprogs
+		xfsprogs btrfs-progs util-linux-extra procps)
 	SANITIZER_PACKAGES=(clang libclang-rt-dev llvm)
 	LINT_PACKAGES=(clang-format clang-tidy shellcheck flake8 mypy)
-	BENCH_PACKAGES=(libisal-dev mergerfs par2 python3-zfec fio python3-pytest e2fsprogs btrfs-progs
-		python3-swift)
+	BENCH_PACKAGES=(libisal-dev libjerasure2 mergerfs par2 python3-zfec fio python3-pytest
+		e2fsprogs btrfs-progs python3-swift)
 	SOAK_PACKAGES=(libcunit1-dev debootstrap git iproute2 samba samba-vfs-modules smbclient
 		nfs-ganesha nfs-ganesha-vfs libnfs-utils rpcbind qemu-system-x86 e2fsprogs rsync)
 }

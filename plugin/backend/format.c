@@ -3,9 +3,9 @@
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 
+#include <libdeflate.h>
 #include <stdlib.h>
 #include <string.h>
-#include <zlib.h>
 
 /* Offsets in a trailer. */
 enum {
@@ -36,10 +36,11 @@ enum {
 /* liberasurecode exports its legacy CRC, but its main header does not declare it. */
 int liberasurecode_crc32_alt(int crc, const void *bytes, size_t size);
 
+/* With zlib's CRC-32, the headers would take a quarter of the time to decode a small segment. */
 static uint32_t crc(const void *bytes, size_t size, bool legacy)
 {
 	return legacy ? (uint32_t)liberasurecode_crc32_alt(0, bytes, size)
-		      : (uint32_t)crc32_z(0, bytes, size);
+		      : libdeflate_crc32(0, bytes, size);
 }
 
 static bool legacy_crc_wanted(void)

@@ -3,15 +3,18 @@
  *
  * An instance of ours is born as one of the null backend, and then given our id, ops and coder.
  * This library also stands in front of a few of liberasurecode's functions, and passes other
- * backends' calls on unchanged: to create by id, to check fragments before the front end trusts
- * them, and to lock the list of instances, which releases before 1.8.0 walk while it changes.
+ * backends' calls on unchanged: to create by id, to decode without the front end, which trusts
+ * fragments, and to lock the list of instances, which releases before 1.8.0 walk while it changes.
  */
 #include "plugin/backend/coder.h"
 #include "plugin/backend/ops.h"
+#include "plugin/backend/serving.h"
+#include "plugin/common/bytes.h"
 
 #include <dlfcn.h>
 #include <errno.h>
 #include <pthread.h>
+#include <syslog.h>
 
 /* This release changed the table of ops, and began to lock the list of instances itself. */
 #define VERSION_1_8 0x010800U
@@ -66,14 +69,17 @@ static const struct coder *find_coder(int desc)
 {
 	ec_backend_t instance = find_instance(desc);
 
-	return instance && instance->common.ops == &backend_ops ? instance->desc.backend_desc
-								: NULL;
+	if (!instance || (instance->common.ops != &own_ops && instance->common.ops != &served_ops))
+		return NULL;
+	return instance->desc.backend_desc;
 }
 
 /* Makes an instance that owns the coder. */
-static int adopt(struct coder *coder, ec_checksum_type_t checksum_type)
+static int adopt(struct coder *coder)
 {
-	struct ec_args args = { .k = (int)coder->k, .m = (int)coder->m, .ct = checksum_type };
+	struct ec_args args = { .k = (int)coder->k,
+				.m = (int)coder->m,
+				.ct = coder->checksum_type };
 
 	pthread_mutex_lock(&instances);
 	int desc = stock.create(EC_BACKEND_NULL, &args);
@@ -84,10 +90,10 @@ static int adopt(struct coder *coder, ec_checksum_type_t checksum_type)
 		common->ops->EXIT(instance->desc.backend_desc);
 		common->id = coder->type->id;
 		snprintf(common->name, sizeof(common->name), "%s", coder->type->name);
-		common->ops = &backend_ops;
-		common->ec_backend_version = FORMAT_VERSION;
+		common->ops = coder->type->stock ? &served_ops : &own_ops;
+		common->ec_backend_version = coder->type->version;
 		instance->desc.backend_desc = coder;
-		instance->args.uargs.w = backend_ops.ELEMENTSIZE(coder);
+		instance->args.uargs.w = common->ops->ELEMENTSIZE(coder);
 	}
 	pthread_mutex_unlock(&instances);
 	return desc;
@@ -98,6 +104,14 @@ const char *lacuna_backend_refusal(ec_backend_id_t id, int k, int m)
 	if (!LAYOUT_MATCHES(liberasurecode_get_version()))
 		return "Lacuna was built against another release of liberasurecode; rebuild it";
 	return coder_refusal(id, k, m);
+}
+
+/* ISA-L and Jerasure take a word size in bits, and we code only what they do by default. */
+static bool word_size_fits(const struct backend_type *type, int w)
+{
+	if (w <= 0 || !type->stock || type->stock == LACUNA_STOCK_LIBERASURECODE_RS_VAND)
+		return true;
+	return w == (type->stock == LACUNA_STOCK_JERASURE_RS_VAND ? 16 : 8);
 }
 
 int lacuna_backend_create(ec_backend_id_t id, const struct ec_args *args)
@@ -111,12 +125,11 @@ int lacuna_backend_create(ec_backend_id_t id, const struct ec_args *args)
 	if (!coder)
 		return -ENOMEM;
 
-	/* The front end adds the checksum that args->ct asks for. */
-	int rc = coder_open(coder, id, args->k, args->m, CHKSUM_NONE);
+	int rc = coder_open(coder, id, args->k, args->m, args->ct);
 	if (rc == 0)
-		rc = adopt(coder, args->ct);
+		rc = word_size_fits(coder->type, args->w) ? adopt(coder) : -EINVALIDPARAMS;
 	if (rc < 0)
-		backend_ops.EXIT(coder);
+		own_ops.EXIT(coder);
 	return rc;
 }
 
@@ -127,16 +140,13 @@ int lacuna_backend_check(int desc, const char *fragment, uint64_t size)
 	return coder ? coder_check(coder, (const uint8_t *)fragment, size) : -EBACKENDNOTAVAIL;
 }
 
-/* Lists the intact fragments of the elected stripe. Returns their number or an error. */
-static int choose(const struct coder *coder, char *const *fragments, int count, uint64_t size,
-		  char *chosen[EC_MAX_FRAGMENTS])
+/* Holds an election among fragments of one size. If it succeeds, free the election's offers. */
+static int elect(const struct coder *coder, char *const *fragments, int count, uint64_t size,
+		 struct election *election)
 {
-	struct election election;
-	int found = 0;
-
 	if (!fragments)
 		return -EINVALIDPARAMS;
-	if (count <= 0)
+	if (count < (int)coder->k)
 		return -EINSUFFFRAGS;
 
 	struct offer *offers = calloc((size_t)count, sizeof(*offers));
@@ -145,24 +155,36 @@ static int choose(const struct coder *coder, char *const *fragments, int count, 
 	for (int i = 0; i < count; i++)
 		offers[i] = (struct offer){ .bytes = (uint8_t *)fragments[i], .size = size };
 
-	int rc = coder_elect(coder, offers, (size_t)count, &election);
-	for (unsigned i = 0; rc == 0 && i < coder->k + coder->m; i++) {
-		const struct offer *picked = coder_pick(coder, &election, i);
-
-		if (picked)
-			chosen[found++] = fragments[picked - offers];
-	}
-	free(offers);
+	int rc = coder_elect(coder, offers, (size_t)count, election);
 	if (rc < 0)
-		return rc;
-	return found >= (int)coder->k ? found : -EINSUFFFRAGS;
+		free(offers);
+
+	/* The stock backends give this error for a bad header, before they count. */
+	for (int i = 0; i < count && rc == -EINSUFFFRAGS && coder->type->stock; i++)
+		if (coder_check(coder, (uint8_t *)fragments[i], size) == -EBADHEADER)
+			rc = -EBADHEADER;
+	return rc;
 }
 
 int lacuna_backend_sift(int desc, char **fragments, int count, uint64_t size)
 {
 	const struct coder *coder = find_coder(desc);
 	char *chosen[EC_MAX_FRAGMENTS];
-	int found = coder ? choose(coder, fragments, count, size, chosen) : -EBACKENDNOTAVAIL;
+	struct election election;
+	int found = 0;
+
+	int rc = coder ? elect(coder, fragments, count, size, &election) : -EBACKENDNOTAVAIL;
+	if (rc < 0)
+		return rc;
+	for (unsigned i = 0; i < coder->k + coder->m; i++) {
+		const struct offer *picked = coder_pick(coder, &election, i);
+
+		if (picked)
+			chosen[found++] = fragments[picked - election.offers];
+	}
+	free(election.offers);
+	if (found < (int)coder->k)
+		return -EINSUFFFRAGS;
 
 	/* By swapping, so that the caller can still free every fragment. */
 	for (int to = 0; to < found; to++) {
@@ -176,21 +198,45 @@ int lacuna_backend_sift(int desc, char **fragments, int count, uint64_t size)
 	return found;
 }
 
-static bool is_ours(ec_backend_id_t id)
+/* 1 if the id is ours or served, 0 if it is liberasurecode's, or an error in the list of names. */
+static int takes(ec_backend_id_t id)
 {
-	return backend_type(id) && !backend_type(id)->stock;
+	const struct backend_type *type = backend_type(id);
+
+	if (!type || !type->stock)
+		return type != NULL;
+
+	struct serving serving = serving_read(SWIFT_CONF);
+	if (!serving.unknown[0])
+		return serving_has(&serving, type);
+
+	/* This is where liberasurecode gives the reasons for its own errors. */
+	syslog(LOG_ERR, "$" SERVE_VARIABLE " or " SWIFT_CONF " names %s, which Lacuna cannot serve",
+	       serving.unknown);
+	return -EBACKENDNOTSUPP;
 }
 
 int liberasurecode_backend_available(const ec_backend_id_t backend_id)
 {
-	if (!is_ours(backend_id))
+	if (takes(backend_id) <= 0)
 		return stock.available(backend_id);
 	return LAYOUT_MATCHES(liberasurecode_get_version()) && stock.available(EC_BACKEND_NULL);
 }
 
+/* A stock backend keeps the arguments that only it takes, such as m = 0 or another word size. */
+static bool left_to_stock(const struct backend_type *type, const struct ec_args *args)
+{
+	return type->stock && args &&
+	       (coder_refusal(type->id, args->k, args->m) || !word_size_fits(type, args->w));
+}
+
 int liberasurecode_instance_create(const ec_backend_id_t id, struct ec_args *args)
 {
-	if (is_ours(id))
+	int taken = takes(id);
+
+	if (taken < 0)
+		return taken;
+	if (taken && !left_to_stock(backend_type(id), args))
 		return lacuna_backend_create(id, args);
 
 	pthread_mutex_lock(&instances);
@@ -213,21 +259,56 @@ ec_backend_t liberasurecode_backend_instance_get_by_desc(int desc)
 	return liberasurecode_get_version() < VERSION_1_8 ? find_instance(desc) : stock.find(desc);
 }
 
+/* liberasurecode_decode_cleanup() frees the segment. */
+static int decode_elected(const struct coder *coder, const struct election *election,
+			  char **out_data, uint64_t *out_data_len)
+{
+	uint8_t *segment = malloc(max_u64(coder->k * election->sizes.block, 1));
+
+	int rc = segment ? coder_decode(coder, election, segment) : -ENOMEM;
+	if (rc < 0) {
+		free(segment);
+		return rc;
+	}
+	*out_data = (char *)segment;
+	*out_data_len = election->sizes.length;
+	return 0;
+}
+
 int liberasurecode_decode(int desc, char **available_fragments, int num_fragments,
 			  uint64_t fragment_len, int force_metadata_checks, char **out_data,
 			  uint64_t *out_data_len)
 {
 	const struct coder *coder = find_coder(desc);
-	char *chosen[EC_MAX_FRAGMENTS];
+	struct election election;
 
 	if (!coder)
 		return stock.decode(desc, available_fragments, num_fragments, fragment_len,
 				    force_metadata_checks, out_data, out_data_len);
+	if (!out_data || !out_data_len)
+		return -EINVALIDPARAMS;
 
-	int found = choose(coder, available_fragments, num_fragments, fragment_len, chosen);
-	if (found < 0)
-		return found;
-	return stock.decode(desc, chosen, found, fragment_len, false, out_data, out_data_len);
+	int rc = elect(coder, available_fragments, num_fragments, fragment_len, &election);
+	if (rc < 0)
+		return rc;
+	rc = decode_elected(coder, &election, out_data, out_data_len);
+	free(election.offers);
+	return rc;
+}
+
+/* It works in a buffer of its own, as the caller's may be one of the fragments that it offers. */
+static int rebuild_elected(const struct coder *coder, const struct election *election,
+			   unsigned index, char *out_fragment)
+{
+	uint8_t *wanted[EC_MAX_FRAGMENTS] = { NULL };
+
+	wanted[index] = malloc(election->sizes.fragment);
+
+	int rc = wanted[index] ? coder_rebuild(coder, election, wanted) : -ENOMEM;
+	if (rc == 0)
+		memcpy(out_fragment, wanted[index], election->sizes.fragment);
+	free(wanted[index]);
+	return rc;
 }
 
 int liberasurecode_reconstruct_fragment(int desc, char **available_fragments, int num_fragments,
@@ -235,21 +316,18 @@ int liberasurecode_reconstruct_fragment(int desc, char **available_fragments, in
 					char *out_fragment)
 {
 	const struct coder *coder = find_coder(desc);
-	char *chosen[EC_MAX_FRAGMENTS];
+	struct election election;
 
 	if (!coder)
 		return stock.reconstruct(desc, available_fragments, num_fragments, fragment_len,
 					 destination_idx, out_fragment);
-	if ((unsigned)destination_idx >= coder->k + coder->m)
+	if (!out_fragment || (unsigned)destination_idx >= coder->k + coder->m)
 		return -EINVALIDPARAMS;
 
-	int found = choose(coder, available_fragments, num_fragments, fragment_len, chosen);
-	if (found < 0)
-		return found;
-
-	/* The front end would copy it, with the parts of its header that no checksum covers. */
-	for (int i = 0; i < found; i++)
-		if (((fragment_header_t *)chosen[i])->meta.idx == (unsigned)destination_idx)
-			chosen[i] = chosen[--found];
-	return stock.reconstruct(desc, chosen, found, fragment_len, destination_idx, out_fragment);
+	int rc = elect(coder, available_fragments, num_fragments, fragment_len, &election);
+	if (rc < 0)
+		return rc;
+	rc = rebuild_elected(coder, &election, (unsigned)destination_idx, out_fragment);
+	free(election.offers);
+	return rc;
 }

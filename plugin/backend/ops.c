@@ -68,16 +68,18 @@ static int begin_call(const struct coder *coder, char **data, char **parity, con
 
 static int encode(void *desc, char **data, char **parity, int block)
 {
-	const struct coder *coder = desc;
+	struct coder coder = *(const struct coder *)desc;
 	uint8_t *fragments[EC_MAX_FRAGMENTS];
 
-	if (block < 0 || (size_t)block > coder_sizes(coder, LACUNA_BACKEND_MAX_LENGTH).block)
+	if (block < 0 || (size_t)block > coder_sizes(&coder, LACUNA_BACKEND_MAX_LENGTH).block)
 		return -EINVALIDPARAMS;
 
-	/* The front end goes on to write the headers again, with the exact length. */
-	struct sizes sizes = block_sizes(coder, block);
-	find_fragments(coder, data, parity, fragments);
-	return coder_encode(coder, &sizes, NULL, fragments);
+	/* The front end goes on to give the headers the exact length, and the CRC-32 if it is
+	 * wanted. */
+	struct sizes sizes = block_sizes(&coder, block);
+	coder.checksum_type = CHKSUM_NONE;
+	find_fragments(&coder, data, parity, fragments);
+	return coder_encode(&coder, &sizes, NULL, fragments);
 }
 
 static int decode(void *desc, char **data, char **parity, int *missing, int block)
@@ -136,9 +138,18 @@ static int element_size(void *desc)
 	return (int)lacuna_stripe_granule(coder->stripe) * CHAR_BIT;
 }
 
-static bool is_compatible_with(uint32_t version)
+static bool is_our_version(uint32_t version)
 {
 	return version == FORMAT_VERSION;
+}
+
+/* This op is not told which backend asks. */
+static bool is_stock_version(uint32_t version)
+{
+	for (const struct backend_type *type = backend_types; type->name; type++)
+		if (type->stock && type->version == version)
+			return true;
+	return false;
 }
 
 static size_t metadata_size(void *desc, int block)
@@ -154,14 +165,10 @@ static int close_coder(void *desc)
 }
 
 /* Where ISSYSTEMATIC exists it stays false, so that DECODE also checks reads with nothing lost. */
-struct ec_backend_op_stubs backend_ops = {
-	.EXIT = close_coder,
-	.ENCODE = encode,
-	.DECODE = decode,
-	.FRAGSNEEDED = fragments_needed,
-	.RECONSTRUCT = reconstruct,
-	.ELEMENTSIZE = element_size,
-	.ISCOMPATIBLEWITH = is_compatible_with,
-	.GETMETADATASIZE = metadata_size,
-	.GETENCODEOFFSET = get_encode_offset_zero,
-};
+#define SHARED_OPS                                                                                 \
+	.EXIT = close_coder, .ENCODE = encode, .DECODE = decode, .FRAGSNEEDED = fragments_needed,  \
+	.RECONSTRUCT = reconstruct, .ELEMENTSIZE = element_size, .GETMETADATASIZE = metadata_size, \
+	.GETENCODEOFFSET = get_encode_offset_zero
+
+struct ec_backend_op_stubs own_ops = { SHARED_OPS, .ISCOMPATIBLEWITH = is_our_version };
+struct ec_backend_op_stubs served_ops = { SHARED_OPS, .ISCOMPATIBLEWITH = is_stock_version };

@@ -1,10 +1,13 @@
-/* The table through which liberasurecode calls a backend. Each op's descriptor is a coder. */
+/* The tables through which liberasurecode calls a backend. Each op's descriptor is a coder. */
 #ifndef LACUNA_BACKEND_OPS_H
 #define LACUNA_BACKEND_OPS_H
 
 #include <erasurecode_backend.h>
 
-/* Has no INIT: instances are made by instance.c. Its EXIT frees the coder. */
-extern struct ec_backend_op_stubs backend_ops;
+/*
+ * For our own ec_types, and for the stock ones. They have no INIT, as instance.c makes the
+ * instances. Their EXIT frees the coder.
+ */
+extern struct ec_backend_op_stubs own_ops, served_ops;
 
 #endif

@@ -5,8 +5,12 @@
 
 #include <errno.h>
 
-/* A slice of every input and output should fit in the second-level cache together. */
-#define SLICE_SIZE 16384
+/*
+ * The inputs of one slice together, which is about what a second-level cache holds. Smaller slices
+ * are slower, as the CPU's prefetcher starts anew for each input of each.
+ */
+#define SLICE_BUDGET (1U << 20)
+#define SLICE_UNIT 4096
 
 struct sweep {
 	const struct coder *coder;
@@ -65,7 +69,8 @@ static int sweep_slice(const struct sweep *sweep, size_t at, size_t size)
 	return rc;
 }
 
-static int sweep_in_slices(const struct coder *coder, size_t block, struct sweep_item items[])
+static int sweep_in_slices(const struct coder *coder, size_t block, size_t slice,
+			   struct sweep_item items[])
 {
 	XXH3_state_t *sums[EC_MAX_FRAGMENTS] = { NULL };
 	struct sweep sweep = { coder, items, sums };
@@ -78,8 +83,8 @@ static int sweep_in_slices(const struct coder *coder, size_t block, struct sweep
 			rc = sums[i] && XXH3_64bits_reset(sums[i]) == XXH_OK ? 0 : -ENOMEM;
 		}
 	}
-	for (size_t at = 0; at < block && rc == 0; at += SLICE_SIZE)
-		rc = sweep_slice(&sweep, at, min_u64(SLICE_SIZE, block - at));
+	for (size_t at = 0; at < block && rc == 0; at += slice)
+		rc = sweep_slice(&sweep, at, min_u64(slice, block - at));
 	for (unsigned i = 0; i < width; i++) {
 		if (sums[i] && rc == 0)
 			items[i].digest = XXH3_64bits_digest(sums[i]);
@@ -90,8 +95,10 @@ static int sweep_in_slices(const struct coder *coder, size_t block, struct sweep
 
 int sweep_stripe(const struct coder *coder, const struct sizes *sizes, struct sweep_item items[])
 {
+	size_t slice = round_up(SLICE_BUDGET / coder->k, SLICE_UNIT);
+
 	/* LDPC, which alone has spare parity, does not code each column of bytes by itself. */
-	if (sizes->block > SLICE_SIZE && sizes->payload == sizes->block)
-		return sweep_in_slices(coder, sizes->block, items);
+	if (sizes->block > slice && sizes->payload == sizes->block)
+		return sweep_in_slices(coder, sizes->block, slice, items);
 	return sweep_slice(&(struct sweep){ coder, items, NULL }, 0, sizes->block);
 }

@@ -1,6 +1,6 @@
 /*
- * One pass over a stripe's payloads that sums, copies and codes them. A dense code goes a slice at
- * a time, so that each byte comes from memory only once.
+ * One pass over a stripe's payloads that sums, copies and codes them. A dense code goes through a
+ * large stripe a slice at a time, so that each byte comes from memory only once.
  */
 #ifndef LACUNA_BACKEND_SWEEP_H
 #define LACUNA_BACKEND_SWEEP_H

@@ -8,6 +8,7 @@
 #include <Python.h>
 
 #include "plugin/backend/coder.h"
+#include "plugin/backend/serving.h"
 
 struct coder_object {
 	PyObject base;
@@ -275,6 +276,12 @@ static PyObject *get_sizes(PyObject *self, PyObject *arguments)
 	return Py_BuildValue("nn", (Py_ssize_t)sizes.block, (Py_ssize_t)sizes.fragment);
 }
 
+static PyObject *get_version(PyObject *self, PyObject *unused)
+{
+	(void)unused;
+	return PyLong_FromUnsignedLong(coder_of(self)->type->version);
+}
+
 static PyObject *new_coder(PyTypeObject *type, PyObject *arguments, PyObject *keywords)
 {
 	static char *names[] = { "backend", "k", "m", "checksum_type", NULL };
@@ -307,6 +314,7 @@ static PyMethodDef methods[] = {
 	{ "check", check, METH_O, "0 for an intact fragment, or the code of its fault." },
 	{ "check_first", check_first, METH_O, "The same for an archive's first, or a header." },
 	{ "sizes", get_sizes, METH_VARARGS, "The block and fragment sizes at a segment length." },
+	{ "version", get_version, METH_NOARGS, "The backend_version of the fragments it makes." },
 	{ NULL },
 };
 
@@ -320,8 +328,57 @@ static PyTypeObject coder_class = {
 	.tp_methods = methods,
 };
 
-static PyModuleDef definition = { PyModuleDef_HEAD_INIT, .m_name = "lacuna_ec._coder",
-				  .m_size = -1 };
+/* The ids by ec_type, of the backend_types that have their bit set in `chosen`. */
+static PyObject *types_by_name(uint32_t chosen)
+{
+	PyObject *types = PyDict_New();
+
+	for (size_t i = 0; types && backend_types[i].name; i++) {
+		if (!(chosen >> i & 1))
+			continue;
+
+		PyObject *id = PyLong_FromLong(backend_types[i].id);
+		if (!id || PyDict_SetItemString(types, backend_types[i].name, id) < 0)
+			Py_CLEAR(types);
+		Py_XDECREF(id);
+	}
+	return types;
+}
+
+static PyObject *serving(PyObject *module, PyObject *swift_conf)
+{
+	PyObject *path;
+
+	(void)module;
+	if (!PyUnicode_FSConverter(swift_conf, &path))
+		return NULL;
+
+	struct serving named = serving_read(PyBytes_AS_STRING(path));
+	Py_DECREF(path);
+	return Py_BuildValue("NN", types_by_name(named.types),
+			     PyUnicode_DecodeFSDefault(named.unknown));
+}
+
+static PyMethodDef functions[] = {
+	{ "serving", serving, METH_O, "The ec_types that are named, and the first unknown name." },
+	{ NULL },
+};
+
+static PyModuleDef definition = { PyModuleDef_HEAD_INIT, .m_name = "lacuna_ec._coder", .m_size = -1,
+				  .m_methods = functions };
+
+static int add_types(PyObject *module, const char *name, bool stock)
+{
+	uint32_t chosen = 0;
+
+	for (size_t i = 0; backend_types[i].name; i++)
+		chosen |= (uint32_t)((backend_types[i].stock != 0) == stock) << i;
+
+	PyObject *types = types_by_name(chosen);
+	int rc = types ? PyObject_SetAttrString(module, name, types) : -1;
+	Py_XDECREF(types);
+	return rc;
+}
 
 PyMODINIT_FUNC PyInit__coder(void);
 
@@ -334,7 +391,9 @@ PyMODINIT_FUNC PyInit__coder(void)
 	error_class = PyErr_NewException("lacuna_ec._coder.Error", NULL, NULL);
 	if (!error_class || PyObject_SetAttrString(module, "Error", error_class) < 0 ||
 	    PyModule_AddType(module, &coder_class) < 0 ||
-	    PyModule_AddIntConstant(module, "FORMAT_VERSION", FORMAT_VERSION) < 0 ||
+	    add_types(module, "OWN_TYPES", false) < 0 ||
+	    add_types(module, "STOCK_TYPES", true) < 0 ||
+	    PyModule_AddStringConstant(module, "SWIFT_CONF", SWIFT_CONF) < 0 ||
 	    PyModule_AddIntConstant(module, "MAX_LENGTH", LACUNA_BACKEND_MAX_LENGTH) < 0)
 		Py_CLEAR(module);
 	return module;

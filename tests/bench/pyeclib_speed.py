@@ -14,17 +14,23 @@ from typing import Any, Callable
 K, M, SEGMENT, SMALL_SEGMENT = 10, 4, 1 << 20, 1 << 16
 PEER = 'isa_l_rs_vand'
 OURS = ('lacuna_rs', 'lacuna_rlnc', 'lacuna_ldpc_staircase', 'lacuna_ldpc_triangle')
-ROUNDS, ROUND_SIZE = 41, 20 << 20
+STOCK = ('liberasurecode_rs_vand', 'jerasure_rs_vand', 'isa_l_rs_vand', 'isa_l_rs_cauchy')
+ROUNDS, ROUND_TIME = 21, 0.002  # seconds
 
 Job = tuple[Callable[[], Any], Any]  # a call, and what it must return
 
 
-def make_jobs(ec_type: str, size: int) -> dict[str, Job]:
-    driver = importlib.import_module('pyeclib.ec_iface').ECDriver(ec_type=ec_type, k=K, m=M)
+def make_driver(ec_type: str, served: bool = False) -> Any:
+    os.environ['LACUNA_SERVE'] = ec_type if served else ''
+    return importlib.import_module('pyeclib.ec_iface').ECDriver(ec_type=ec_type, k=K, m=M)
+
+
+def make_jobs(driver: Any, size: int, writer: Any = None) -> dict[str, Job]:
+    """The driver works on its own fragments, or else on the writer's."""
     segment = random.Random(1).randbytes(size)
-    fragments = driver.encode(segment)
+    fragments = (writer or driver).encode(segment)
     return {
-        'encode': (lambda: driver.encode(segment), fragments),
+        'encode': (lambda: driver.encode(segment), driver.encode(segment)),
         f'decode, {M} lost': (lambda: driver.decode(fragments[M:]), segment),
         'decode, none lost': (lambda: driver.decode(fragments[:K]), segment),
         'reconstruct one': (lambda: driver.reconstruct(fragments[1:K + 1], [0]), fragments[:1]),
@@ -40,10 +46,12 @@ def time_job(job: Job, size: int) -> float:
     call, expected = job
     if call() != expected:
         raise SystemExit('wrong result')
-    began = time.thread_time()
-    for _ in range(ROUND_SIZE // size):
-        call()
-    return ROUND_SIZE / (time.thread_time() - began) / 1e9
+    began, calls = time.thread_time(), 0
+    while (spent := time.thread_time() - began) < ROUND_TIME:
+        for _ in range(SEGMENT // size):
+            call()
+            calls += 1
+    return calls * size / spent / 1e9
 
 
 def race(jobs: list[Job], size: int) -> list[float]:
@@ -51,19 +59,24 @@ def race(jobs: list[Job], size: int) -> list[float]:
     return [statistics.median(speeds) for speeds in zip(*rounds)]
 
 
-def beside_peer() -> None:
+def beside_peers() -> None:
+    """Each cell is Lacuna's speed over the stock backend's, and then that backend's GB/s."""
+    pairs = {name: (make_driver(name, served=True), make_driver(name), None) for name in STOCK}
+    pairs[OURS[0]] = (make_driver(OURS[0]), make_driver(PEER), None)
+    pairs[f'{PEER}, no checksums'] = (*pairs[PEER][:2], pairs[PEER][1])
     malloc = 'raised' if 'MALLOC_TRIM_THRESHOLD_' in os.environ else 'default'
     for size in (SEGMENT, SMALL_SEGMENT):
-        ours, peer = make_jobs(OURS[0], size), make_jobs(PEER, size)
-        title = f'{size >> 10} KiB, malloc thresholds {malloc}'
-        print(f'{title:36}{OURS[0]:>10}{PEER:>15}{"ratio":>7}')
-        for work in ours:
-            mine, theirs = race([ours[work], peer[work]], size)
-            print(f'{work:36}{mine:10.1f}{theirs:15.1f}{mine / theirs:7.2f}')
+        print(f'| {size >> 10} KiB, malloc thresholds {malloc} |', ' | '.join(pairs), '|')
+        jobs = [(make_jobs(ours, size, writer), make_jobs(peer, size))
+                for ours, peer, writer in pairs.values()]
+        for work in jobs[0][0]:
+            speeds = [race([ours[work], peer[work]], size) for ours, peer in jobs]
+            print(f'| {work:26} |', *(f'{mine / theirs:6.2f} ({theirs:5.2f}) |'
+                                      for mine, theirs in speeds))
 
 
 def table_of_codes() -> None:
-    jobs = {ec_type: make_jobs(ec_type, SEGMENT) for ec_type in (*OURS, PEER)}
+    jobs = {ec_type: make_jobs(make_driver(ec_type), SEGMENT) for ec_type in (*OURS, PEER)}
     speeds = {work: race([each[work] for each in jobs.values()], SEGMENT)
               for work in list(jobs[PEER])[:4]}
     print('| ec_type |', ' | '.join(speeds), '| size over ideal |')
@@ -74,7 +87,7 @@ def table_of_codes() -> None:
 
 
 if __name__ == '__main__':
-    reports = {'peer': beside_peer, 'codes': table_of_codes}
+    reports = {'peer': beside_peers, 'codes': table_of_codes}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('report', choices=reports)
     reports[parser.parse_args().report]()

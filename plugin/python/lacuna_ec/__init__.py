@@ -1,4 +1,4 @@
-"""Makes Lacuna's codes ec_types of PyECLib, and so of Swift.
+"""Makes Lacuna's codes ec_types of PyECLib, and so of Swift, and serves the stock ones on request.
 
 lacuna_ec.pth runs watch() at the start of every Python program. So this file imports nothing that
 is not loaded already, and all else waits until the program imports PyECLib.

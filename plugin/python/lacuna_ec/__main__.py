@@ -1,4 +1,4 @@
-"""Check that this node can serve a Swift policy. Every node must print the same line."""
+"""Check that this node can serve a Swift policy. Every node must print the same fingerprint."""
 import argparse
 import hashlib
 import importlib.metadata
@@ -7,10 +7,10 @@ import sys
 from lacuna_ec.header import HEADER_SIZE
 
 
-def fingerprint(ec_type: str, k: int, m: int) -> str:
+def verdict(ec_type: str, k: int, m: int) -> str:
     """Code a fixed segment as Swift would, lose m fragments, and get them back."""
     interface = importlib.import_module('pyeclib.ec_iface')
-    importlib.import_module('lacuna_ec.driver')  # raises what the hook keeps quiet about
+    ours = importlib.import_module('lacuna_ec.driver')  # raises what the hook keeps quiet about
     if 'lacuna_rs' not in interface.VALID_EC_TYPES:
         raise RuntimeError('lacuna_ec.pth has not run; it must be in a site directory of '
                            f'{sys.executable}')
@@ -24,7 +24,12 @@ def fingerprint(ec_type: str, k: int, m: int) -> str:
             or driver.reconstruct(fragments[m:], list(range(m))) != fragments[:m]):
         raise RuntimeError('the fragments do not decode; keep this node out of the cluster')
     # The header records liberasurecode's release, which may differ between nodes.
-    return hashlib.sha256(b''.join(each[HEADER_SIZE:] for each in fragments)).hexdigest()[:16]
+    digest = hashlib.sha256(b''.join(each[HEADER_SIZE:] for each in fragments)).hexdigest()
+    line = f'{ec_type} {k}+{m} works, fingerprint {digest[:16]}'
+    if ec_type.startswith('lacuna_'):
+        return line
+    served = isinstance(driver.ec_lib_reference, ours.Driver)
+    return f'{line}, served by {"Lacuna" if served else "the stock backend"}'
 
 
 def main() -> int:
@@ -34,11 +39,11 @@ def main() -> int:
     parser.add_argument('m', nargs='?', type=int, default=4)
     policy = parser.parse_args()
     try:
-        result = fingerprint(policy.ec_type, policy.k, policy.m)
+        result = verdict(policy.ec_type, policy.k, policy.m)
     except Exception as error:
         print(f'lacuna_ec: {error}', file=sys.stderr)
         return 2
-    print(f'{policy.ec_type} {policy.k}+{policy.m} works, fingerprint {result}')
+    print(result)
     return 0
 
 

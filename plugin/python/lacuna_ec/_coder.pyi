@@ -1,5 +1,10 @@
-FORMAT_VERSION: int
 MAX_LENGTH: int
+OWN_TYPES: dict[str, int]
+STOCK_TYPES: dict[str, int]
+SWIFT_CONF: str
+
+
+def serving(swift_conf: str) -> tuple[dict[str, int], str]: ...
 
 
 class Error(Exception):
@@ -14,3 +19,4 @@ class Coder:
     def check(self, fragment: bytes) -> int: ...
     def check_first(self, archive: bytes) -> int: ...
     def sizes(self, length: int) -> tuple[int, int]: ...
+    def version(self) -> int: ...

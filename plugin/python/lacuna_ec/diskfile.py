@@ -4,6 +4,7 @@ Swift's reader checks only reads that start at byte 0, and checks a fragment aft
 left. But a proxy turns to a spare archive only if a response ends early. So this reader checks
 every fragment before any of it leaves, and on damage quarantines the archive and breaks off.
 """
+import functools
 from contextlib import closing
 from typing import Any, BinaryIO, Callable, Iterator, NoReturn, Optional
 
@@ -11,11 +12,25 @@ from pyeclib import ec_iface  # type: ignore[import]
 from swift.common.exceptions import DiskFileQuarantined  # type: ignore[import]
 from swift.obj import diskfile  # type: ignore[import]
 
+from lacuna_ec.driver import Driver
 from lacuna_ec.header import Metadata
+from lacuna_ec.hook import ECType
 
 # The errors of get_metadata() for which Swift quarantines.
 DAMAGE = (ec_iface.ECInvalidFragmentMetadata, ec_iface.ECBadFragmentChecksum,
           ec_iface.ECInvalidParameter)
+
+
+@functools.cache
+def our_driver(ec_type: str, k: int, m: int) -> Driver:
+    return Driver(ECType[ec_type], k, m)
+
+
+def checker_for(policy: Any) -> Any:
+    """Our driver if it knows the ec_type: other nodes may write checksums where this one does not."""
+    if policy.ec_type in ECType.__members__:
+        return our_driver(policy.ec_type, policy.ec_ndata, policy.ec_nparity)
+    return policy.pyeclib_driver
 
 
 class CheckedFile:
@@ -50,7 +65,8 @@ class Reader(diskfile.BaseDiskFileReader):  # type: ignore[misc]
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
         self._owed = 0  # bytes of the range that is being sent
-        self._policy = policy = self._diskfile.policy
+        policy = self._diskfile.policy
+        self._checker = checker_for(policy)
         metadata = self._diskfile.get_datafile_metadata()
         index = metadata.get('X-Object-Sysmeta-Ec-Frag-Index')
         self._index = None if index is None else policy.get_backend_index(index)
@@ -72,7 +88,7 @@ class Reader(diskfile.BaseDiskFileReader):  # type: ignore[misc]
         if len(fragment) < size:
             self._condemn(f'The fragment at offset {offset:#x} is cut short')
         try:
-            meta = Metadata.unpack(self._policy.pyeclib_driver.get_metadata(fragment))
+            meta = Metadata.unpack(self._checker.get_metadata(fragment))
         except DAMAGE as error:
             self._condemn(f'Invalid EC metadata at offset {offset:#x}: {error}')
         except ec_iface.ECDriverError as error:

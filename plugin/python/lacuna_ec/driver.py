@@ -1,7 +1,7 @@
-"""The object behind PyECLib's ECDriver for our ec_types: the stock driver's methods and results.
+"""The object behind PyECLib's ECDriver for the ec_types that we code.
 
-Unlike the stock driver, it checks every fragment that it uses, sets aside those that are damaged or
-belong elsewhere, and returns the right bytes or raises an ECDriverError.
+It has the stock driver's methods and results. Unlike that one, it checks every fragment that it
+uses and can check, and sets aside those that are damaged or belong elsewhere.
 """
 import functools
 import struct
@@ -10,7 +10,7 @@ from typing import Any, Iterable, Optional, Sequence, Union
 
 from pyeclib import ec_iface  # type: ignore[import]
 
-from lacuna_ec._coder import FORMAT_VERSION, Coder, Error
+from lacuna_ec._coder import Coder, Error
 from lacuna_ec.header import Metadata
 from lacuna_ec.hook import ECType
 
@@ -27,7 +27,7 @@ FAULTS = {
     EBADHEADER: (ec_iface.ECInvalidFragmentMetadata, 'has a damaged header or the wrong size'),
     EBADCHKSUM: (ec_iface.ECBadFragmentChecksum, 'does not match its checksum'),
     EBACKENDNOTSUPP: (ec_iface.ECBackendNotSupported,
-                      'was made with another ec_type, k or m, or by a later Lacuna'),
+                      'was made with another ec_type, k, m or byte order, or by a later Lacuna'),
 }
 FAILURES = (Error, MemoryError, OverflowError, TypeError, ValueError, BufferError, struct.error)
 
@@ -69,7 +69,7 @@ class Driver:
             return ec_iface.ECInvalidParameter(f'{self._name}: {error}')
         if error.args[0] == EBADCHKSUM:
             return ec_iface.ECBadFragmentChecksum(
-                f'{self._name}: the decoded data does not match its checksum')
+                f'{self._name}: the decoded data does not match its checksum or a spare fragment')
         if error.args[0] == EBADHEADER:
             return ec_iface.ECInvalidFragmentMetadata(
                 f'{self._name}: the fragments belong to different segments in equal numbers')
@@ -78,7 +78,9 @@ class Driver:
         faults = [f'the one at position {position} {FAULTS[code][1]}'
                   for position, code in enumerate(codes) if code]
         if codes.count(0) >= self.k:
-            faults.append('some are repeated or belong to another segment')
+            faults.append('some are repeated or belong to another segment' + (
+                ", or ISA-L's Vandermonde matrix is singular for this loss"
+                if self.ec_type.name == 'isa_l_rs_vand' else ''))
         kind = ECTooManyBadHeaders if EBADHEADER in codes else ec_iface.ECInsufficientFragments
         return kind('; '.join(
             [f'{self._name}: {self.k} intact fragments of one segment are needed, '
@@ -127,7 +129,7 @@ class Driver:
         return usable[:self.k]
 
     def min_parity_fragments_needed(self) -> int:
-        """Any k fragments decode, so one more is enough to survive any one loss."""
+        """One more than k is enough to survive any one loss."""
         return 1
 
     def get_metadata(self, fragment: bytes, formatted: int = 0) -> Union[bytes, dict[str, Any]]:
@@ -166,7 +168,8 @@ class Driver:
                 f'{self._name}: the metadata of every fragment is needed, not of {len(stripe)}')
 
         indexes, lengths = [meta.idx for meta in stripe], [meta.length for meta in stripe]
-        expected = (self.ec_type.value, FORMAT_VERSION, max(lengths, key=lengths.count))
+        expected = (self.ec_type.value, self._coder.version(),
+                    max(lengths, key=lengths.count))
         bad = [meta.idx for meta in stripe
                if (meta.backend, meta.version, meta.length) != expected
                or meta.idx >= len(stripe) or indexes.count(meta.idx) > 1]
@@ -205,7 +208,4 @@ def cut(segment: bytes, first: int, last: int) -> bytes:
 
 
 # What ECDriver makes from the library_import_str that hook.py gives it.
-lacuna_rs = functools.partial(Driver, ECType.lacuna_rs)
-lacuna_ldpc_staircase = functools.partial(Driver, ECType.lacuna_ldpc_staircase)
-lacuna_ldpc_triangle = functools.partial(Driver, ECType.lacuna_ldpc_triangle)
-lacuna_rlnc = functools.partial(Driver, ECType.lacuna_rlnc)
+globals().update({kind.name: functools.partial(Driver, kind) for kind in ECType})
