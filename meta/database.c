@@ -94,21 +94,28 @@ static int connect_to_files(struct meta *meta)
  */
 static bool checkpoint_due(const struct meta *meta)
 {
-	return meta->full ||
-	       meta->files.wal.size >= min_u64(WAL_CHECKPOINT_BYTES, files_room(&meta->files));
+	return meta->files.wal.size >= min_u64(WAL_CHECKPOINT_BYTES, files_room(&meta->files));
 }
 
-/* Puts all that is committed on disk, as far as there is room, and begins the next transaction. */
-static int settle(struct meta *meta, bool checkpoint)
+/* Follows a commit, in memory. The files then have something to write. */
+static int begin_next_transaction(struct meta *meta, bool checkpoint)
 {
-	int rc = files_flush(&meta->files);
+	int rc = checkpoint ? execute(meta, "PRAGMA wal_checkpoint(TRUNCATE)") : 0;
 
-	if (rc == 0 && checkpoint)
-		rc = execute(meta, "PRAGMA wal_checkpoint(TRUNCATE)");
-	if (rc == 0)
-		rc = files_flush(&meta->files);
-	meta->full = rc == -ENOSPC;
-	return rc == 0 || meta->full ? execute(meta, "BEGIN") : rc;
+	return rc < 0 ? rc : execute(meta, "BEGIN");
+}
+
+int meta_write(struct meta *meta)
+{
+	return files_write(&meta->files);
+}
+
+int meta_end_save(struct meta *meta, int written)
+{
+	meta->full = written == -ENOSPC;
+	if (written == 0)
+		pages_forget_waiting(&meta->files.pages);
+	return written == 0 || meta->full ? written : meta_fail(meta, strerror(-written));
 }
 
 static int ask(struct meta *meta, const char *sql, int64_t *answer)
@@ -157,11 +164,8 @@ static int check_identity(struct meta *meta)
 /* A crash tears nothing that the WAL does not mend, and each page is checked when it is read. */
 static bool trusted(const struct meta *meta)
 {
-	uint64_t size = 0;
-
 	return meta->files.clean ||
-	       (meta->files.crashed && pages_size(&meta->files.pages, &size) == 0 &&
-		size > ALWAYS_CHECKED_BYTES);
+	       (meta->files.crashed && meta->files.pages.size > ALWAYS_CHECKED_BYTES);
 }
 
 static int check(struct meta *meta)
@@ -216,7 +220,9 @@ static int start(struct meta **out, const char *path, enum opening opening)
 	if (rc == 0)
 		rc = create ? format(meta) : check(meta);
 	if (rc == 0)
-		rc = settle(meta, !create);
+		rc = begin_next_transaction(meta, !create);
+	if (rc == 0 && meta_end_save(meta, rc = meta_write(meta)) == -ENOSPC)
+		rc = 0;
 	if (rc == 0)
 		files_mark_in_use(&meta->files);
 	if (rc < 0) {
@@ -300,7 +306,7 @@ bool meta_full(const struct meta *meta)
 	return meta->full || files_room(&meta->files) < NO_ROOM;
 }
 
-int meta_save(struct meta *meta, const struct head *head)
+int meta_begin_save(struct meta *meta, const struct head *head)
 {
 	if (meta_unlogged(meta) > 0)
 		meta_fail(meta, "a save would put the database ahead of the journal");
@@ -314,19 +320,28 @@ int meta_save(struct meta *meta, const struct head *head)
 		return -EIO;
 	meta->size = meta->logged = 0;
 
-	/* While one commit waits for room, the next stays open, and so holds each page only once.
-	 */
-	int rc = files_flush(&meta->files);
-	if (rc == -ENOSPC) {
-		meta->full = true;
-		return rc;
-	}
+	/* While one commit waits for room, the next stays open, and so holds each page once. */
+	if (meta->full)
+		return 0;
+
+	int rc = execute(meta, "COMMIT");
 	if (rc == 0)
-		rc = execute(meta, "COMMIT");
-	if (rc == 0)
-		rc = settle(meta, checkpoint_due(meta));
+		rc = begin_next_transaction(meta, checkpoint_due(meta));
 	if (rc < 0)
 		return rc == -EBADMSG ? meta_fail_sqlite(meta) : meta_fail(meta, strerror(-rc));
 	meta->unsaved = false;
-	return meta->full ? -ENOSPC : 0;
+	return 0;
+}
+
+/* The first round may only finish a save that was waiting for room. */
+int meta_save(struct meta *meta, const struct head *head)
+{
+	int rc;
+
+	do {
+		rc = meta_begin_save(meta, head);
+		if (rc == 0)
+			rc = meta_end_save(meta, meta_write(meta));
+	} while (rc == 0 && meta->unsaved);
+	return rc;
 }

@@ -92,7 +92,7 @@ static bool take_clean_mark(const char *path)
 
 void files_mark_in_use(const struct files *files)
 {
-	if (files->pages.state == PAGES_STORED)
+	if (files->pages.fd >= 0)
 		leave_mark(files->path, IN_USE, identity(files->path));
 }
 
@@ -112,7 +112,7 @@ static int set_path(struct files *files, const char *path)
 
 static int prepare(struct files *files, const char *path)
 {
-	*files = (struct files){ .pages.fd = -1, .wal.fd = -1 };
+	*files = (struct files){ .pages.fd = -1, .wal.fd = -1, .old_wal.fd = -1 };
 	return set_path(files, path);
 }
 
@@ -142,35 +142,46 @@ int files_create(struct files *files, const char *path)
 
 void files_close(struct files *files, bool sound)
 {
-	if (sound)
+	if (sound && files_write(files) == 0)
 		mark_clean(files->path);
 	files_distrust(files);
-	wal_truncate(&files->wal, 0);
-	if (files->wal.fd >= 0)
-		close(files->wal.fd);
+	wal_close(&files->old_wal);
+	wal_close(&files->wal);
+	pages_forget_waiting(&files->pages);
 	if (files->pages.fd >= 0)
 		close(files->pages.fd);
 }
 
-int files_flush(struct files *files)
+void files_restart_wal(struct files *files)
 {
-	int rc = pages_flush(&files->pages, files->path);
-
-	return rc < 0 ? rc : wal_flush(&files->wal, sibling(files->path, WAL).path);
+	if (files->wal.size == 0)
+		return;
+	files->old_wal = files->wal;
+	files->wal = (struct wal){ .fd = -1, .listed = files->old_wal.listed };
 }
 
-int files_sync(struct files *files)
+/*
+ * The main file may be changed only once the log that has those pages is durable, and the log may
+ * be emptied only once the main file is durable in turn.
+ */
+int files_write(struct files *files)
 {
-	int rc = files_flush(files);
+	struct sibling log = sibling(files->path, WAL);
+	int rc = pages_create(&files->pages, files->path);
 
-	return rc < 0 ? rc : wal_sync(&files->wal, files->path);
-}
+	if (rc == 0)
+		rc = wal_sync(&files->old_wal, log.path);
+	if (rc == 0)
+		rc = wal_sync(&files->wal, log.path);
+	if (rc == 0)
+		rc = pages_write(&files->pages);
+	if (rc < 0)
+		return rc;
 
-int files_delete_wal(struct files *files)
-{
-	if (files->wal.fd < 0)
-		return 0;
-	return unlink(sibling(files->path, WAL).path) < 0 ? io_error() : 0;
+	wal_close(&files->old_wal);
+	if (!files->wal_unwanted)
+		return wal_write(&files->wal, log.path);
+	return unlink(log.path) < 0 && errno != ENOENT ? io_error() : 0;
 }
 
 uint64_t files_room(const struct files *files)

@@ -3,8 +3,11 @@
  *
  * SQLite notices damage to its own structures but not to the values in them, and one wrong value
  * would read the wrong bytes, or reach the members in the next checkpoint. So it is given no byte
- * that has not been checked. Nor does a full disk ever cost it a transaction: what a commit writes
- * stays in memory until files_flush() finds room.
+ * that has not been checked.
+ *
+ * SQLite never writes to a disk. All that it writes is kept in memory, where it can read it back,
+ * until files_write() puts it on the disk in the order that SQLite's syncs asked for. So a disk
+ * that is full costs it no transaction, and one that stalls holds up only the thread that writes.
  *
  * Functions return 0 or -errno. Damage is -EBADMSG, and a quota is -ENOSPC like a full disk.
  */
@@ -20,41 +23,39 @@
 #define PAGE_BYTES 4096
 #define WAL_HEADER_BYTES 32
 
-/* pages.c: the main file. */
+/* pages.c: the main file, and the pages that are waiting to be written to it. */
 struct pages {
-	int fd; /* -1 until there is room to make it */
-
-	/* A new database is one page and a WAL, and that page too may have to wait for room. */
-	enum {
-		PAGES_NONE,
-		PAGES_WAITING,
-		PAGES_STORED
-	} state;
-	uint8_t first[PAGE_BYTES];
+	_Atomic int fd; /* -1 until there is room to make the file */
+	uint64_t size;  /* as SQLite sees it */
+	struct waiting_page {
+		uint64_t offset;
+		uint8_t bytes[PAGE_BYTES];
+	} * waiting; /* in order of offset */
+	size_t count, capacity;
 };
 
 int pages_open(struct pages *pages, const char *path); /* -EBUSY if another has it open */
-int pages_flush(struct pages *pages, const char *path);
+int pages_create(struct pages *pages, const char *path);
 int pages_read(const struct pages *pages, uint8_t *bytes, size_t size, uint64_t offset);
-int pages_write(struct pages *pages, const uint8_t page[PAGE_BYTES], uint64_t offset);
-int pages_size(const struct pages *pages, uint64_t *size);
-int pages_truncate(struct pages *pages, uint64_t size);
-int pages_sync(struct pages *pages);
+int pages_put(struct pages *pages, const uint8_t page[PAGE_BYTES], uint64_t offset);
+int pages_write(const struct pages *pages); /* those that are waiting, durably */
+void pages_forget_waiting(struct pages *pages);
 
 /* wal.c: the write-ahead log. All of it is in memory, and its first `written` bytes in the file. */
 struct wal {
-	int fd; /* -1 until there is room to make it */
+	int fd; /* -1 until the file is first written, which empties it */
 	uint8_t *bytes;
 	size_t size, capacity, written, synced;
-	bool ragged; /* the file may go on past `written` */
-	bool listed; /* the file's directory has been synced */
+	size_t to_sync; /* SQLite has asked for so many bytes to be durable before any more; or 0 */
+	bool ragged;    /* the file may go on past `written` */
+	bool listed;    /* the file's directory has been synced */
 };
 
 int wal_open(struct wal *wal, const char *path); /* a missing log is an empty one */
-int wal_write(struct wal *wal, const uint8_t *bytes, size_t size, size_t offset);
-void wal_truncate(struct wal *wal, size_t size);
-int wal_flush(struct wal *wal, const char *path);
-int wal_sync(struct wal *wal, const char *path); /* after wal_flush() */
+int wal_put(struct wal *wal, const uint8_t *bytes, size_t size, size_t offset);
+int wal_sync(struct wal *wal, const char *path); /* writes and syncs up to `to_sync` */
+int wal_write(struct wal *wal, const char *path);
+void wal_close(struct wal *wal);
 
 /* files.c: both together, and their names. */
 struct files {
@@ -65,9 +66,11 @@ struct files {
 	char path[PATH_MAX];
 	struct pages pages;
 	struct wal wal;
-	bool locked;  /* they are ours, and so are their marks */
-	bool clean;   /* it was opened exactly as a clean closing left it */
-	bool crashed; /* it was in use, with no fault seen, when its last user ended */
+	struct wal old_wal; /* the log whose checkpoint is waiting in `pages`; or an empty one */
+	bool wal_unwanted;  /* SQLite has deleted the log, as it does on closing */
+	bool locked;        /* they are ours, and so are their marks */
+	bool clean;         /* it was opened exactly as a clean closing left it */
+	bool crashed;       /* it was in use, with no fault seen, when its last user ended */
 };
 
 /* Each must be followed by files_close(), even if it fails. */
@@ -81,11 +84,16 @@ void files_close(struct files *files, bool sound);
 void files_mark_in_use(const struct files *files);
 void files_distrust(const struct files *files);
 
-/* Writes whatever is waiting in memory; files_sync() also makes the WAL durable. */
-int files_flush(struct files *files);
-int files_sync(struct files *files);
+/* SQLite has copied the log into the main file, and begins a new one. */
+void files_restart_wal(struct files *files);
 
-int files_delete_wal(struct files *files);
+/*
+ * Writes whatever is waiting in memory, and can be repeated if it fails. SQLite may read meanwhile
+ * on another thread, but must not commit until this has succeeded, and pages_forget_waiting() has
+ * been called.
+ */
+int files_write(struct files *files);
+
 int files_move(struct files *files, const char *path);
 
 /* The bytes that their filesystem has free, whatever the quota; UINT64_MAX if it does not say. */

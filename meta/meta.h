@@ -109,6 +109,15 @@ int meta_apply(struct meta *meta, const uint8_t *changes, size_t size);
  */
 int meta_save(struct meta *meta, const struct head *head);
 
+/*
+ * The same in three steps, of which only meta_write() waits for the disk. It is the one call that
+ * may run beside others on the handle, though not beside another save. Its result is given to
+ * meta_end_save(), which returns as meta_save() does.
+ */
+int meta_begin_save(struct meta *meta, const struct head *head);
+int meta_write(struct meta *meta);
+int meta_end_save(struct meta *meta, int written);
+
 #define META_MAX_CHANGE (XATTR_SIZE_MAX + 512)
 
 /* A place before all rows, to be given to free(); or NULL. */

@@ -5,6 +5,7 @@
 #include "plugin/common/checksum.h"
 
 #include <fcntl.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 
@@ -24,36 +25,46 @@ static int open_locked(struct pages *pages, const char *path, int flags)
 
 int pages_open(struct pages *pages, const char *path)
 {
-	uint64_t size = 0;
+	struct stat file;
 	int rc = open_locked(pages, path, 0);
 
-	pages->state = PAGES_STORED;
-	if (rc == 0)
-		rc = pages_size(pages, &size);
-	return rc == 0 && size < PAGE_BYTES ? -EBADMSG : rc;
+	if (rc < 0)
+		return rc;
+	if (fstat(pages->fd, &file) < 0)
+		return io_error();
+	pages->size = (uint64_t)file.st_size;
+	return pages->size < PAGE_BYTES ? -EBADMSG : 0;
 }
 
-int pages_flush(struct pages *pages, const char *path)
+int pages_create(struct pages *pages, const char *path)
 {
-	if (pages->state != PAGES_WAITING)
-		return 0;
+	return pages->fd < 0 ? open_locked(pages, path, O_CREAT | O_EXCL) : 0;
+}
 
-	int rc = pages->fd < 0 ? open_locked(pages, path, O_CREAT | O_EXCL) : 0;
-	if (rc == 0)
-		rc = io_write(pages->fd, pages->first, PAGE_BYTES, 0, &(size_t){ 0 });
-	if (rc == 0 && fdatasync(pages->fd) < 0)
-		rc = io_error();
-	if (rc == 0)
-		pages->state = PAGES_STORED;
-	return rc;
+/* The index of the first waiting page at or after an offset. */
+static size_t find(const struct pages *pages, uint64_t offset)
+{
+	size_t low = 0, high = pages->count;
+
+	while (low < high) {
+		size_t middle = low + (high - low) / 2;
+
+		if (pages->waiting[middle].offset < offset)
+			low = middle + 1;
+		else
+			high = middle;
+	}
+	return low;
 }
 
 static int fetch(const struct pages *pages, uint8_t page[PAGE_BYTES], uint64_t offset)
 {
-	if (pages->state == PAGES_STORED)
+	size_t index = find(pages, offset);
+
+	if (index == pages->count || pages->waiting[index].offset != offset)
 		return io_read(pages->fd, page, PAGE_BYTES, offset);
-	memcpy(page, pages->first, PAGE_BYTES);
-	return offset == 0 ? 0 : -EBADMSG;
+	memcpy(page, pages->waiting[index].bytes, PAGE_BYTES);
+	return 0;
 }
 
 /*
@@ -82,39 +93,56 @@ int pages_read(const struct pages *pages, uint8_t *bytes, size_t size, uint64_t 
 	return 0;
 }
 
-int pages_write(struct pages *pages, const uint8_t page[PAGE_BYTES], uint64_t offset)
+static int make_room(struct pages *pages)
 {
-	uint8_t sealed[PAGE_BYTES];
+	if (pages->count < pages->capacity)
+		return 0;
 
-	memcpy(sealed, page, SUMMED);
-	store_be(sealed + SUMMED, CHECKSUM_SIZE, checksum(sealed, SUMMED, offset));
-	if (pages->state == PAGES_STORED)
-		return io_write(pages->fd, sealed, PAGE_BYTES, offset, &(size_t){ 0 });
-
-	/* Other pages come only from checkpoints, which flush first. */
-	if (offset != 0)
-		return -EINVAL;
-	memcpy(pages->first, sealed, PAGE_BYTES);
-	pages->state = PAGES_WAITING;
+	size_t capacity = pages->capacity + pages->capacity / 2 + 16;
+	struct waiting_page *waiting = reallocarray(pages->waiting, capacity, sizeof(*waiting));
+	if (!waiting)
+		return -ENOMEM;
+	pages->waiting = waiting;
+	pages->capacity = capacity;
 	return 0;
 }
 
-int pages_size(const struct pages *pages, uint64_t *size)
+/* A checkpoint puts its pages in order, so there is seldom anything to move aside. */
+int pages_put(struct pages *pages, const uint8_t page[PAGE_BYTES], uint64_t offset)
 {
-	struct stat file = { .st_size = pages->state == PAGES_WAITING ? PAGE_BYTES : 0 };
+	size_t index = find(pages, offset);
+	int rc = make_room(pages);
+	if (rc < 0)
+		return rc;
 
-	if (pages->state == PAGES_STORED && fstat(pages->fd, &file) < 0)
+	struct waiting_page *slot = &pages->waiting[index];
+	if (index == pages->count || slot->offset != offset)
+		memmove(slot + 1, slot, (pages->count++ - index) * sizeof(*slot));
+	slot->offset = offset;
+	memcpy(slot->bytes, page, SUMMED);
+	store_be(slot->bytes + SUMMED, CHECKSUM_SIZE, checksum(page, SUMMED, offset));
+	pages->size = max_u64(pages->size, offset + PAGE_BYTES);
+	return 0;
+}
+
+int pages_write(const struct pages *pages)
+{
+	if (pages->count == 0)
+		return 0;
+	for (size_t i = 0; i < pages->count; i++) {
+		int rc = io_write(pages->fd, pages->waiting[i].bytes, PAGE_BYTES,
+				  pages->waiting[i].offset, &(size_t){ 0 });
+		if (rc < 0)
+			return rc;
+	}
+	if (ftruncate(pages->fd, (off_t)pages->size) < 0 || fdatasync(pages->fd) < 0)
 		return io_error();
-	*size = (uint64_t)file.st_size;
 	return 0;
 }
 
-int pages_truncate(struct pages *pages, uint64_t size)
+void pages_forget_waiting(struct pages *pages)
 {
-	return ftruncate(pages->fd, (off_t)size) < 0 ? io_error() : 0;
-}
-
-int pages_sync(struct pages *pages)
-{
-	return pages->state == PAGES_STORED && fdatasync(pages->fd) < 0 ? io_error() : 0;
+	free(pages->waiting);
+	pages->waiting = NULL;
+	pages->count = pages->capacity = 0;
 }

@@ -36,7 +36,7 @@ static int read_pages(sqlite3_file *file, void *bytes, int size, sqlite3_int64 o
 {
 	struct files *files = files_of(file);
 
-	if (files->pages.state == PAGES_NONE) {
+	if (files->pages.size == 0) {
 		memset(bytes, 0, (size_t)size);
 		return SQLITE_IOERR_SHORT_READ;
 	}
@@ -49,33 +49,27 @@ static int write_pages(sqlite3_file *file, const void *bytes, int size, sqlite3_
 	struct files *files = files_of(file);
 	bool whole = size == PAGE_BYTES && offset % PAGE_BYTES == 0;
 
-	return outcome(files, whole ? pages_write(&files->pages, bytes, (uint64_t)offset) : -EINVAL,
+	return outcome(files, whole ? pages_put(&files->pages, bytes, (uint64_t)offset) : -EINVAL,
 		       SQLITE_IOERR_WRITE);
 }
 
 static int truncate_pages(sqlite3_file *file, sqlite3_int64 size)
 {
-	struct files *files = files_of(file);
-
-	return outcome(files, pages_truncate(&files->pages, (uint64_t)size), SQLITE_IOERR_TRUNCATE);
+	files_of(file)->pages.size = (uint64_t)size;
+	return SQLITE_OK;
 }
 
+/* files_write() syncs whatever pages it writes. */
 static int sync_pages(sqlite3_file *file, int flags)
 {
-	struct files *files = files_of(file);
-
-	(void)flags;
-	return outcome(files, pages_sync(&files->pages), SQLITE_IOERR_FSYNC);
+	(void)file, (void)flags;
+	return SQLITE_OK;
 }
 
-static int measure_pages(sqlite3_file *file, sqlite3_int64 *out)
+static int measure_pages(sqlite3_file *file, sqlite3_int64 *size)
 {
-	struct files *files = files_of(file);
-	uint64_t size = 0;
-	int rc = pages_size(&files->pages, &size);
-
-	*out = (sqlite3_int64)size;
-	return outcome(files, rc, SQLITE_IOERR_FSTAT);
+	*size = (sqlite3_int64)files_of(file)->pages.size;
+	return SQLITE_OK;
 }
 
 static int read_wal(sqlite3_file *file, void *bytes, int size, sqlite3_int64 offset)
@@ -92,29 +86,27 @@ static int write_wal(sqlite3_file *file, const void *bytes, int size, sqlite3_in
 {
 	struct files *files = files_of(file);
 
-	return outcome(files, wal_write(&files->wal, bytes, (size_t)size, (size_t)offset),
+	return outcome(files, wal_put(&files->wal, bytes, (size_t)size, (size_t)offset),
 		       SQLITE_IOERR_WRITE);
 }
 
+/* With no limit set on the log's size, SQLite only ever empties it, after a checkpoint. */
 static int truncate_wal(sqlite3_file *file, sqlite3_int64 size)
 {
-	wal_truncate(&files_of(file)->wal, (size_t)size);
+	if (size != 0)
+		return outcome(files_of(file), -EINVAL, SQLITE_IOERR_TRUNCATE);
+	files_restart_wal(files_of(file));
 	return SQLITE_OK;
 }
 
-/*
- * SQLite syncs the log before a checkpoint, which must not begin unless that succeeds. It also
- * syncs a new log's header, in the middle of a commit, and that can wait for room like the rest.
- */
+/* SQLite syncs the header of a new log, and the whole log before a checkpoint. */
 static int sync_wal(sqlite3_file *file, int flags)
 {
-	struct files *files = files_of(file);
-	int rc = files_sync(files);
+	struct wal *wal = &files_of(file)->wal;
 
 	(void)flags;
-	if (rc == -ENOSPC && files->wal.size <= WAL_HEADER_BYTES)
-		return SQLITE_OK;
-	return outcome(files, rc, SQLITE_IOERR_FSYNC);
+	wal->to_sync = wal->size;
+	return SQLITE_OK;
 }
 
 static int measure_wal(sqlite3_file *file, sqlite3_int64 *size)
@@ -203,7 +195,11 @@ static int delete_file(sqlite3_vfs *vfs, const char *name, int sync_directory)
 	struct files *files = vfs->pAppData;
 
 	(void)sync_directory;
-	return outcome(files, names_wal(name) ? files_delete_wal(files) : 0, SQLITE_IOERR_DELETE);
+	if (names_wal(name)) {
+		files_restart_wal(files);
+		files->wal_unwanted = true;
+	}
+	return SQLITE_OK;
 }
 
 static int find_file(sqlite3_vfs *vfs, const char *name, int flags, int *found)

@@ -140,7 +140,7 @@ static void unwrite(struct wal *wal, size_t offset)
 	wal->synced = min_u64(wal->synced, offset);
 }
 
-int wal_write(struct wal *wal, const uint8_t *bytes, size_t size, size_t offset)
+int wal_put(struct wal *wal, const uint8_t *bytes, size_t size, size_t offset)
 {
 	int rc = offset > wal->size ? -EINVAL : reserve(wal, offset + size);
 
@@ -152,25 +152,19 @@ int wal_write(struct wal *wal, const uint8_t *bytes, size_t size, size_t offset)
 	return 0;
 }
 
-void wal_truncate(struct wal *wal, size_t size)
-{
-	wal->size = min_u64(wal->size, size);
-	unwrite(wal, size);
-	if (size == 0) {
-		free(wal->bytes);
-		wal->bytes = NULL;
-		wal->capacity = 0;
-	}
-}
-
-int wal_flush(struct wal *wal, const char *path)
+static int write_up_to(struct wal *wal, const char *path, size_t end)
 {
 	if (wal->fd < 0)
 		wal->fd = open(path, O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
 	if (wal->fd < 0 || (wal->ragged && ftruncate(wal->fd, (off_t)wal->written) < 0))
 		return io_error();
 	wal->ragged = false;
-	return io_write(wal->fd, wal->bytes, wal->size, 0, &wal->written);
+	return io_write(wal->fd, wal->bytes, end, 0, &wal->written);
+}
+
+int wal_write(struct wal *wal, const char *path)
+{
+	return write_up_to(wal, path, wal->size);
 }
 
 /* Like SQLite, this does without where a filesystem cannot sync a directory. */
@@ -189,14 +183,30 @@ static void sync_parent(const char *path)
 
 int wal_sync(struct wal *wal, const char *path)
 {
+	if (wal->to_sync == 0)
+		return 0;
+
+	int rc = write_up_to(wal, path, wal->to_sync);
+	if (rc < 0)
+		return rc;
+
 	/* After a failure the kernel may have dropped what it could not write. */
 	if (fdatasync(wal->fd) < 0) {
 		unwrite(wal, wal->synced);
 		return io_error();
 	}
 	wal->synced = wal->written;
+	wal->to_sync = 0;
 	if (!wal->listed)
 		sync_parent(path);
 	wal->listed = true;
 	return 0;
+}
+
+void wal_close(struct wal *wal)
+{
+	if (wal->fd >= 0)
+		close(wal->fd);
+	free(wal->bytes);
+	*wal = (struct wal){ .fd = -1 };
 }

@@ -79,6 +79,21 @@ struct attendance {
 	unsigned lapses;     /* rolls that have left it out */
 };
 
+/* The saving of the database; see save.c. */
+struct saver {
+	enum {
+		SAVE_NONE,
+		SAVE_BEGUN, /* the database has committed in memory */
+		SAVE_WRITING,
+	} state;
+	int64_t begun_at;
+	bool disk_full; /* the last save found no room */
+
+	pthread_t thread;
+	pthread_cond_t wake;
+	bool running;
+};
+
 struct journal {
 	struct env *env;
 	struct members *members;
@@ -89,8 +104,7 @@ struct journal {
 
 	const char *doubt;
 	unsigned witnesses; /* the members' arrivals, summed, when that was last judged */
-	bool database_full;
-	int64_t saved_at;
+	struct saver saver;
 	uint64_t full; /* the members on which it found no room, by number */
 	struct attendance attendance[MAX_MEMBERS];
 
@@ -123,6 +137,9 @@ struct journal {
 };
 
 struct catalog;
+
+/* save.c. Waits for the saver's thread, if there is one, to end. */
+void saver_stop(struct journal *journal);
 
 static inline bool generation_has(const struct generation *generation, const struct member *member)
 {

@@ -101,10 +101,17 @@ int journal_roll(struct journal *journal);
  */
 int journal_advance_checkpoint(struct journal *journal);
 
-/* Writes the database file, if it equals the journal. A full disk only postpones that. */
-int journal_save(struct journal *journal);
+/*
+ * Begins to save the database, if it equals the journal and no save is under way. This waits for no
+ * disk. Returns 0 or -EIO; a full disk only postpones the save.
+ */
+int journal_begin_save(struct journal *journal);
 
-/* When that was last tried, and whether the disk was full. */
+/* Waits until that has been written, and writes it unless the pool has a thread for that. */
+int journal_await_save(struct journal *journal);
+
+/* Whether a save is under way; when the last began; and whether it found the disk full. */
+bool journal_saving(const struct journal *journal);
 int64_t journal_saved_at(const struct journal *journal);
 bool journal_database_full(const struct journal *journal);
 

@@ -1,5 +1,5 @@
 /*
- * Opening the journal, and looking after its database.
+ * Opening the journal and its database.
  *
  * Opening starts from paths. Their labels say which members they are, the journal on those says
  * which members the pool has, and only then does each get its number.
@@ -16,7 +16,8 @@ static struct journal *journal_new(struct env *env, struct members *members)
 	if (journal) {
 		journal->env = env;
 		journal->members = members;
-		journal->saved_at = clock_ms();
+		journal->saver =
+			(struct saver){ .begun_at = clock_ms(), .wake = PTHREAD_COND_INITIALIZER };
 		journal->chain.count = 1;
 	}
 	return journal;
@@ -26,6 +27,7 @@ void journal_free(struct journal *journal)
 {
 	if (!journal)
 		return;
+	saver_stop(journal);
 	roll_free(journal);
 	checkpoint_free(journal->checkpoint);
 	free(journal->tail.bytes);
@@ -250,31 +252,4 @@ void journal_accept_loss(struct journal *journal)
 	FOR_MEMBERS (journal->members, member)
 		if (member->present)
 			member->vetted = member->arrival;
-}
-
-int journal_save(struct journal *journal)
-{
-	if (meta_unlogged(journal->meta) > 0)
-		return 0;
-	membership_save_errors(journal);
-
-	int rc = meta_save(journal->meta, &journal->head);
-	if ((rc == -ENOSPC) != journal->database_full)
-		env_log(journal->env,
-			rc == -ENOSPC ? "the disk of %s is full: files can only be deleted"
-				      : "the disk of %s has room again",
-			journal->env->directory);
-	journal->database_full = rc == -ENOSPC;
-	journal->saved_at = clock_ms();
-	return rc == -ENOSPC ? 0 : rc;
-}
-
-int64_t journal_saved_at(const struct journal *journal)
-{
-	return journal->saved_at;
-}
-
-bool journal_database_full(const struct journal *journal)
-{
-	return journal->database_full;
 }

@@ -90,7 +90,8 @@ int commit_await_thaw(struct store *store, enum change change)
 		return WAITED;
 	if (rc < 0)
 		return rc;
-	if (store->frozen) {
+	if (store->frozen ||
+	    (journal_saving(store->journal) && meta_retained(store->meta) > 2 * COMMIT_BYTES)) {
 		env_wait(store->env);
 		return WAITED;
 	}
@@ -284,7 +285,7 @@ static int sync_segments(struct store *store)
 static int save(struct store *store)
 {
 	store->save_asked = false;
-	return carry_covers_buffers(store) ? journal_save(store->journal) : 0;
+	return carry_covers_buffers(store) ? journal_begin_save(store->journal) : 0;
 }
 
 void commit_hasten(struct store *store)
@@ -298,11 +299,15 @@ void store_save(struct store *store)
 	commit_hasten(store);
 	if (!store->committing)
 		save(store);
+	if (!store->env->options.background)
+		journal_await_save(store->journal);
 }
 
 /* Writers are refused until a save shows that the database's disk has room again. */
 static bool save_overdue(const struct store *store)
 {
+	if (journal_saving(store->journal))
+		return false;
 	return store->save_asked || journal_database_full(store->journal) ||
 	       meta_retained(store->meta) > COMMIT_BYTES ||
 	       (meta_retained(store->meta) > 0 &&
@@ -397,6 +402,8 @@ static int await_commit(struct store *store, bool for_sync)
 		store->committing = false;
 		env_wake(store->env);
 	}
+	if (!store->env->options.background)
+		journal_await_save(store->journal);
 	return rc;
 }
 

@@ -89,7 +89,9 @@ int store_finish(struct store *store, struct why *why)
 	int rc = store_commit_and_reap(store);
 	if (rc == 0 && commit_seal(store) == 0 && journal_writable(store->journal))
 		space_keep_ballast(store);
+	journal_await_save(store->journal);
 	store_save(store);
+	journal_await_save(store->journal);
 	if (rc == 0 || store->activity.durable >= store->owed)
 		return 0;
 	return why_set(why, rc,
