@@ -7,14 +7,13 @@
 
 #include "plugin/gf/ymm.h"
 
-static inline TARGET vector apply(const struct gf_map *map, vector in)
+static inline TARGET vector apply_part(const struct gf_map *map, vector in, size_t part)
 {
-	vector low = _mm256_broadcastsi128_si256(_mm_load_si128((const __m128i *)map->low));
-	vector high = _mm256_broadcastsi128_si256(_mm_load_si128((const __m128i *)map->high));
-	vector nibble = _mm256_set1_epi8(15);
+	const uint8_t *table = part ? map->high : map->low;
+	vector nibbles = (part ? _mm256_srli_epi16(in, 4) : in) & _mm256_set1_epi8(15);
 
-	return _mm256_shuffle_epi8(low, in & nibble) ^
-	       _mm256_shuffle_epi8(high, _mm256_srli_epi16(in, 4) & nibble);
+	return _mm256_shuffle_epi8(
+		_mm256_broadcastsi128_si256(_mm_load_si128((const __m128i *)table)), nibbles);
 }
 
 #include "plugin/gf/loops.h"

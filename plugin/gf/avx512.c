@@ -8,14 +8,13 @@
 
 #include "plugin/gf/zmm.h"
 
-static inline TARGET vector apply(const struct gf_map *map, vector in)
+static inline TARGET vector apply_part(const struct gf_map *map, vector in, size_t part)
 {
-	vector low = _mm512_broadcast_i32x4(_mm_load_si128((const __m128i *)map->low));
-	vector high = _mm512_broadcast_i32x4(_mm_load_si128((const __m128i *)map->high));
-	vector nibble = _mm512_set1_epi8(15);
+	const uint8_t *table = part ? map->high : map->low;
+	vector nibbles = (part ? _mm512_srli_epi16(in, 4) : in) & _mm512_set1_epi8(15);
 
-	return _mm512_shuffle_epi8(low, in & nibble) ^
-	       _mm512_shuffle_epi8(high, _mm512_srli_epi16(in, 4) & nibble);
+	return _mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_load_si128((const __m128i *)table)),
+				   nibbles);
 }
 
 #include "plugin/gf/loops.h"

@@ -7,7 +7,8 @@
 
 #include "plugin/gf/ymm.h"
 
-static inline TARGET vector apply(const struct gf_map *map, vector in)
+static inline TARGET vector apply_part(const struct gf_map *map, vector in,
+				       size_t part __attribute__((unused)))
 {
 	return _mm256_gf2p8affine_epi64_epi8(in, _mm256_set1_epi64x((long long)map->matrix), 0);
 }

@@ -8,7 +8,8 @@
 
 #include "plugin/gf/zmm.h"
 
-static inline TARGET vector apply(const struct gf_map *map, vector in)
+static inline TARGET vector apply_part(const struct gf_map *map, vector in,
+				       size_t part __attribute__((unused)))
 {
 	vector matrix = _mm512_set1_epi64((long long)map->matrix);
 

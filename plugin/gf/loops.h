@@ -8,11 +8,12 @@
  *   COLUMNS                  inputs to take at a time: 1, or 2 with an add_two() in one instruction
  *   load_part(), store_part()  for the first bytes of a vector; the rest load as zeros
  *   store_streaming(), end_streaming()  an aligned store that bypasses the cache, and its fence
- *   apply(), FORM            a gf_map on each byte of a vector, and the part of it that is read
+ *   FORM                     which form of a gf_map it reads
+ *   apply_part()             a gf_map on each byte of a vector: as a matrix, or on one nibble
  *
  * Each step loads a few vectors of every input once and keeps the sums for all rows in registers.
  * The `rows` and `width` of a step are constants after inlining, so its inner loops unroll, and
- * the compiler shares what apply() does to one vector, or loads for one map, between calls.
+ * the compiler shares what apply_part() does to one vector, or loads for one map, between calls.
  */
 #include "plugin/gf/maps.h"
 
@@ -24,9 +25,12 @@
 #define WHOLE sizeof(vector)
 #define PAIR (2 * WHOLE)
 #define MAX_PAIRS (SUMS / GF_TILE_ROWS / 2)
+#define PARTS (FORM == GF_NIBBLES ? 2 : 1)
+#define CROWDED (PARTS == 2 && SUMS == 8) /* nibbles and their tables leave few registers */
 #define CACHE_LINE 64
 #define PREFETCH_DISTANCE 256
 #define SHORT_SYMBOL 8192
+#define LEAST_TO_ALIGN 1536
 #define LEAN_ROWS 2
 #define LEAN_COLUMNS 8
 
@@ -38,6 +42,30 @@ INLINE vector add_two(vector sum, vector a, vector b)
 	return sum ^ a ^ b;
 }
 #endif
+
+INLINE vector apply(const struct gf_map *map, vector in)
+{
+	return PARTS == 2 ? (vector)(apply_part(map, in, 0) ^ apply_part(map, in, 1))
+			  : apply_part(map, in, 0);
+}
+
+/*
+ * Where registers are few, this makes the compiler add each part at once. Left to itself, it
+ * gathers the parts first, and then has to keep some sums in memory.
+ */
+INLINE vector add_image(vector sum, const struct gf_map *map, vector in)
+{
+	if (!CROWDED)
+		return sum ^ apply(map, in);
+#pragma GCC unroll 2
+	for (size_t part = 0; part < PARTS; part++) {
+		sum ^= apply_part(map, in, part);
+#ifdef __x86_64__
+		__asm__("" : "+x"(sum));
+#endif
+	}
+	return sum;
+}
 
 INLINE vector load(const uint8_t *from, size_t size)
 {
@@ -67,8 +95,14 @@ INLINE void prefetch(const struct gf_tile *tile, const uint8_t *from, size_t siz
 		__builtin_prefetch(from + PREFETCH_DISTANCE + line);
 }
 
+/* The rows of a tile, as constants. */
+struct rows {
+	size_t count;
+	bool ones; /* every weight of the first is 1 */
+};
+
 /* Adds `count` columns, from column `first` on, to the sums. */
-INLINE void add_columns(const struct gf_tile *tile, vector sums[][MAX_WIDTH], size_t rows,
+INLINE void add_columns(const struct gf_tile *tile, vector sums[][MAX_WIDTH], struct rows rows,
 			size_t width, size_t first, size_t count, size_t at, size_t size)
 {
 	vector in[COLUMNS][MAX_WIDTH];
@@ -79,33 +113,34 @@ INLINE void add_columns(const struct gf_tile *tile, vector sums[][MAX_WIDTH], si
 
 		prefetch(tile, from, width * WHOLE);
 #pragma GCC unroll 4
-		for (size_t v = 0; v < width; v++)
+		for (size_t v = 0; v < width; v++) {
 			in[c][v] = load(from + v * WHOLE, size);
+			if (rows.ones)
+				sums[0][v] ^= in[c][v];
+		}
 	}
 #pragma GCC unroll 4
-	for (size_t r = 0; r < rows; r++) {
-		const struct gf_map *map = &tile->maps[first * rows + r];
+	for (size_t r = rows.ones; r < rows.count; r++) {
+		const struct gf_map *map = &tile->maps[first * rows.count + r];
 
 #pragma GCC unroll 4
-		for (size_t v = 0; v < width; v++) {
-			vector product = apply(map, in[0][v]);
-
-			sums[r][v] = count == 1 ? (vector)(sums[r][v] ^ product)
-						: add_two(sums[r][v], product,
-							  apply(map + rows, in[count - 1][v]));
-		}
+		for (size_t v = 0; v < width; v++)
+			sums[r][v] = count == 1
+					     ? add_image(sums[r][v], map, in[0][v])
+					     : add_two(sums[r][v], apply(map, in[0][v]),
+						       apply(map + rows.count, in[count - 1][v]));
 	}
 }
 
 /* Makes `width` vectors of each row, each of `size` bytes. */
-INLINE void bytes_step(const struct gf_tile *tile, size_t rows, size_t width, size_t at,
+INLINE void bytes_step(const struct gf_tile *tile, struct rows rows, size_t width, size_t at,
 		       size_t size)
 {
 	vector sums[GF_TILE_ROWS][MAX_WIDTH];
 	size_t column = 0;
 
 #pragma GCC unroll 4
-	for (size_t r = 0; r < rows; r++) {
+	for (size_t r = 0; r < rows.count; r++) {
 #pragma GCC unroll 4
 		for (size_t v = 0; v < width; v++)
 			sums[r][v] = tile->mode == GF_ADD
@@ -113,16 +148,19 @@ INLINE void bytes_step(const struct gf_tile *tile, size_t rows, size_t width, si
 					     : (vector){ 0 };
 	}
 
+	/* Here the compiler knows that the sums are zeros, and does not add to them. */
+	if (CROWDED && width > 1 && tile->mode == GF_SET)
+		add_columns(tile, sums, rows, width, column++, 1, at, size);
 	for (; column + COLUMNS <= tile->columns; column += COLUMNS)
 		add_columns(tile, sums, rows, width, column, COLUMNS, at, size);
 	if (COLUMNS > 1 && column < tile->columns)
 		add_columns(tile, sums, rows, width, column, 1, at, size);
 
 #pragma GCC unroll 4
-	for (size_t r = 0; r < rows; r++) {
+	for (size_t r = 0; r < rows.count; r++) {
 		uint8_t *out = tile->out[r] + at;
 
-		if (rows > 2 && !tile->stream)
+		if (rows.count > 2 && !tile->stream)
 			prefetch(tile, out, width * WHOLE);
 #pragma GCC unroll 4
 		for (size_t v = 0; v < width; v++) {
@@ -145,10 +183,9 @@ INLINE bool suits_lean_steps(const struct gf_tile *tile, size_t rows)
 	       tile->prefetch && !tile->stream && tile->mode == GF_SET;
 }
 
-INLINE size_t lean_steps(struct gf_tile tile, size_t rows)
+INLINE size_t lean_steps(struct gf_tile tile, struct rows rows, size_t at)
 {
-	uint8_t *out[LEAN_ROWS] = { tile.out[0], tile.out[rows - 1] };
-	size_t at = tile.begin;
+	uint8_t *out[LEAN_ROWS] = { tile.out[0], tile.out[rows.count - 1] };
 
 	tile.prefetch = false;
 	for (; tile.end - at >= WHOLE; at += WHOLE) {
@@ -164,24 +201,26 @@ INLINE size_t lean_steps(struct gf_tile tile, size_t rows)
 			add_columns(&tile, sums, rows, 1, c, COLUMNS, at, WHOLE);
 		}
 #pragma GCC unroll 4
-		for (size_t r = 0; r < rows; r++) {
+		for (size_t r = 0; r < rows.count; r++) {
 			store(out[r] + at, sums[r][0], WHOLE);
 		}
 	}
 	return at;
 }
 
-/* In whole vectors, which an assignment would not use. */
 INLINE void copy_map(struct gf_map *to, const struct gf_map *from)
 {
-#pragma GCC unroll 4
-	for (size_t at = 0; at < sizeof(*to); at += WHOLE)
-		store((uint8_t *)to + at, load((const uint8_t *)from + at, WHOLE), WHOLE);
+	if (FORM == GF_MATRIX)
+		to->matrix = from->matrix;
+	else
+		memcpy(to, from, offsetof(struct gf_map, matrix));
 }
 
 /* Few rows are bound by the caches, which beyond the first do worse with steps of four lines. */
 INLINE bool suits_widest_step(size_t rows, size_t size)
 {
+	if (CROWDED)
+		return rows == 1;
 	return rows * MAX_WIDTH <= SUMS && (rows > 2 || WHOLE < CACHE_LINE || size <= SHORT_SYMBOL);
 }
 
@@ -198,10 +237,33 @@ INLINE size_t column_at(size_t turn, size_t columns)
 	return (group % 2 ? groups - 1 - group / 2 : group / 2) * COLUMNS + turn % COLUMNS;
 }
 
-/* The tile is a copy, so the compiler need not fear that the stores change it. */
-INLINE void bytes_rows(struct gf_tile tile, size_t rows)
+/* Makes less than a vector. Where it can, it makes a whole one, and some bytes a second time. */
+INLINE void last_step(const struct gf_tile *tile, struct rows rows, size_t at)
 {
-	size_t at = tile.begin;
+	bool overlaps = WHOLE < CACHE_LINE && tile->mode == GF_SET && !tile->stream &&
+			tile->end - tile->begin >= WHOLE && tile->in[0] != tile->out[0];
+
+	if (overlaps)
+		bytes_step(tile, rows, 1, tile->end - WHOLE, WHOLE);
+	else
+		bytes_step(tile, rows, 1, at, tile->end - at);
+}
+
+/*
+ * The bytes to make apart, so that the first input's vectors do not straddle cache lines. Fragments
+ * that follow headers of one size are all aligned by that.
+ */
+INLINE size_t head_size(const struct gf_tile *tile)
+{
+	if (WHOLE < CACHE_LINE || tile->stream || tile->end - tile->begin < LEAST_TO_ALIGN)
+		return 0;
+	return -(uintptr_t)(tile->in[0] + tile->begin) % WHOLE;
+}
+
+/* The tile is a copy, so the compiler need not fear that the stores change it. */
+INLINE void bytes_rows(struct gf_tile tile, struct rows rows)
+{
+	size_t at = tile.begin, head = head_size(&tile);
 	struct gf_map maps[GF_TILE_COLUMNS * GF_TILE_ROWS];
 	const uint8_t *in[GF_TILE_COLUMNS];
 
@@ -211,16 +273,22 @@ INLINE void bytes_rows(struct gf_tile tile, size_t rows)
 
 		in[turn] = tile.in[c];
 #pragma GCC unroll 4
-		for (size_t r = 0; r < rows; r++)
-			copy_map(&maps[turn * rows + r],
+		for (size_t r = rows.ones; r < rows.count; r++)
+			copy_map(&maps[turn * rows.count + r],
 				 &tile.maps[tile.weights[r * tile.stride + c]]);
 	}
 	tile.in = in;
 	tile.maps = maps;
+	if (CROWDED)
+		tile.prefetch = true; /* shuffles leave time for it */
 
-	if (suits_lean_steps(&tile, rows))
-		at = lean_steps(tile, rows);
-	if (suits_widest_step(rows, tile.end - at))
+	if (head > 0) {
+		bytes_step(&tile, rows, 1, at, head);
+		at += head;
+	}
+	if (suits_lean_steps(&tile, rows.count))
+		at = lean_steps(tile, rows, at);
+	if (suits_widest_step(rows.count, tile.end - at))
 		for (; tile.end - at >= MAX_WIDTH * WHOLE; at += MAX_WIDTH * WHOLE)
 			bytes_step(&tile, rows, MAX_WIDTH, at, WHOLE);
 	for (; tile.end - at >= 2 * WHOLE; at += 2 * WHOLE)
@@ -228,21 +296,39 @@ INLINE void bytes_rows(struct gf_tile tile, size_t rows)
 	for (; tile.end - at >= WHOLE; at += WHOLE)
 		bytes_step(&tile, rows, 1, at, WHOLE);
 	if (at < tile.end)
-		bytes_step(&tile, rows, 1, at, tile.end - at);
+		last_step(&tile, rows, at);
 	if (tile.stream)
 		end_streaming();
 }
 
+/* Inlines a loop once for each number of rows, with a first row of ones and without. */
+#define FOR_ROWS(loop, tile)                                                                       \
+	do {                                                                                       \
+		if (begins_with_ones(tile))                                                        \
+			FOR_COUNT(loop, tile, true);                                               \
+		else                                                                               \
+			FOR_COUNT(loop, tile, false);                                              \
+	} while (0)
+
+#define FOR_COUNT(loop, tile, ones)                                                                \
+	((tile)->rows == 1   ? loop(*(tile), (struct rows){ 1, ones })                             \
+	 : (tile)->rows == 2 ? loop(*(tile), (struct rows){ 2, ones })                             \
+	 : (tile)->rows == 3 ? loop(*(tile), (struct rows){ 3, ones })                             \
+			     : loop(*(tile), (struct rows){ 4, ones }))
+
+/* Codes that have a row of ones have it first, as it is the parity of RAID 5. */
+INLINE bool begins_with_ones(const struct gf_tile *tile)
+{
+	size_t c = 0;
+
+	while (c < tile->columns && tile->weights[c] == 1)
+		c++;
+	return c == tile->columns;
+}
+
 static TARGET void bytes(const struct gf_tile *tile)
 {
-	if (tile->rows == 1)
-		bytes_rows(*tile, 1);
-	else if (tile->rows == 2)
-		bytes_rows(*tile, 2);
-	else if (tile->rows == 3)
-		bytes_rows(*tile, 3);
-	else
-		bytes_rows(*tile, 4);
+	FOR_ROWS(bytes_rows, tile);
 }
 
 /* Two vectors of words, or else their first bytes and their second bytes. */
@@ -274,6 +360,11 @@ INLINE void store_words(uint8_t *to, struct pair pair, size_t size)
 		store(to + WHOLE, pair.second, size - WHOLE);
 }
 
+INLINE struct pair add_pairs(struct pair a, struct pair b)
+{
+	return (struct pair){ a.first ^ b.first, a.second ^ b.second };
+}
+
 INLINE struct pair add_product(struct pair sum, const struct gf_factor *factor, struct pair in)
 {
 	const struct gf_map *maps = factor->maps;
@@ -287,13 +378,13 @@ INLINE struct pair add_product(struct pair sum, const struct gf_factor *factor, 
 }
 
 /* Makes `width` pairs of each row, each of `size` bytes. */
-INLINE void words_step(const struct gf_tile *tile, const struct gf_factor *factor, size_t rows,
+INLINE void words_step(const struct gf_tile *tile, const struct gf_factor *factor, struct rows rows,
 		       size_t width, size_t at, size_t size)
 {
 	struct pair sums[GF_TILE_ROWS][MAX_PAIRS], in[MAX_PAIRS];
 
 #pragma GCC unroll 4
-	for (size_t r = 0; r < rows; r++) {
+	for (size_t r = 0; r < rows.count; r++) {
 #pragma GCC unroll 4
 		for (size_t p = 0; p < width; p++)
 			sums[r][p] = tile->mode == GF_ADD
@@ -307,29 +398,31 @@ INLINE void words_step(const struct gf_tile *tile, const struct gf_factor *facto
 		for (size_t p = 0; p < width; p++)
 			in[p] = load_words(tile->in[c] + at + p * PAIR, size);
 #pragma GCC unroll 4
-		for (size_t r = 0; r < rows; r++, factor++) {
+		for (size_t r = 0; r < rows.count; r++, factor++) {
 #pragma GCC unroll 4
 			for (size_t p = 0; p < width; p++)
-				sums[r][p] = add_product(sums[r][p], factor, in[p]);
+				sums[r][p] = r == 0 && rows.ones
+						     ? add_pairs(sums[r][p], in[p])
+						     : add_product(sums[r][p], factor, in[p]);
 		}
 	}
 
 #pragma GCC unroll 4
-	for (size_t r = 0; r < rows; r++) {
+	for (size_t r = 0; r < rows.count; r++) {
 #pragma GCC unroll 4
 		for (size_t p = 0; p < width; p++)
 			store_words(tile->out[r] + at + p * PAIR, sums[r][p], size);
 	}
 }
 
-INLINE void words_rows(struct gf_tile tile, size_t rows)
+INLINE void words_rows(struct gf_tile tile, struct rows rows)
 {
 	struct gf_factor factors[GF_WORD_COLUMNS * GF_TILE_ROWS];
 	size_t at = tile.begin;
 
 	for (size_t c = 0; c < tile.columns; c++)
-		for (size_t r = 0; r < rows; r++)
-			gf_word_factor(&factors[c * rows + r], tile.words,
+		for (size_t r = rows.ones; r < rows.count; r++)
+			gf_word_factor(&factors[c * rows.count + r], tile.words,
 				       tile.weights[r * tile.stride + c], FORM);
 
 	for (; tile.end - at >= MAX_PAIRS * PAIR; at += MAX_PAIRS * PAIR)
@@ -341,14 +434,7 @@ INLINE void words_rows(struct gf_tile tile, size_t rows)
 
 static TARGET void words(const struct gf_tile *tile)
 {
-	if (tile->rows == 1)
-		words_rows(*tile, 1);
-	else if (tile->rows == 2)
-		words_rows(*tile, 2);
-	else if (tile->rows == 3)
-		words_rows(*tile, 3);
-	else
-		words_rows(*tile, 4);
+	FOR_ROWS(words_rows, tile);
 }
 
 INLINE void sum_step(uint8_t *out, const uint8_t *const in[], size_t count, size_t width, size_t at,

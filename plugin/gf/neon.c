@@ -24,10 +24,10 @@ static inline void end_streaming(void)
 {
 }
 
-static inline vector apply(const struct gf_map *map, vector in)
+static inline vector apply_part(const struct gf_map *map, vector in, size_t part)
 {
-	return vqtbl1q_u8(vld1q_u8(map->low), in & vdupq_n_u8(15)) ^
-	       vqtbl1q_u8(vld1q_u8(map->high), vshrq_n_u8(in, 4));
+	return part ? vqtbl1q_u8(vld1q_u8(map->high), vshrq_n_u8(in, 4))
+		    : vqtbl1q_u8(vld1q_u8(map->low), in & vdupq_n_u8(15));
 }
 
 #include "plugin/gf/loops.h"

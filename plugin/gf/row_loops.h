@@ -18,11 +18,6 @@ INLINE void store_pair(uint8_t *to, struct pair pair)
 	store(to + WHOLE, pair.second, WHOLE);
 }
 
-INLINE struct pair add_pairs(struct pair a, struct pair b)
-{
-	return (struct pair){ a.first ^ b.first, a.second ^ b.second };
-}
-
 static TARGET void load_row(const struct gf_field *field, uint8_t *row, const uint8_t *from,
 			    size_t size, gf_element weight)
 {

@@ -24,14 +24,12 @@ static inline TARGET void end_streaming(void)
 	_mm_sfence();
 }
 
-static inline TARGET vector apply(const struct gf_map *map, vector in)
+static inline TARGET vector apply_part(const struct gf_map *map, vector in, size_t part)
 {
-	vector low = _mm_load_si128((const vector *)map->low);
-	vector high = _mm_load_si128((const vector *)map->high);
-	vector nibble = _mm_set1_epi8(15);
+	const uint8_t *table = part ? map->high : map->low;
+	vector nibbles = (part ? _mm_srli_epi16(in, 4) : in) & _mm_set1_epi8(15);
 
-	return _mm_shuffle_epi8(low, in & nibble) ^
-	       _mm_shuffle_epi8(high, _mm_srli_epi16(in, 4) & nibble);
+	return _mm_shuffle_epi8(_mm_load_si128((const vector *)table), nibbles);
 }
 
 #include "plugin/gf/loops.h"

@@ -160,9 +160,9 @@ static struct rs_plan plan_toeplitz(const struct problem *problem)
 		uint32_t in_spans[] = { count / 2, count + 1 - shape.out_span, shape.in_span };
 
 		for (size_t i = 0; i < ARRAY_SIZE(in_spans); i++) {
-			if (in_spans[i] == 0 || in_spans[i] > count)
-				continue;
 			layout.in_span = min_u64(in_spans[i], shape.in_span);
+			if (layout.in_span == 0 || in_spans[i] > count)
+				continue;
 			layout.out_span =
 				min_u64(i ? count + 1 - layout.in_span : count / 2, shape.out_span);
 			best = quicker(problem, best, plan_tiles(problem, layout));

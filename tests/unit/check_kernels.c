@@ -97,6 +97,9 @@ static bool agrees(const struct gf_kernels *kernels, enum kernel kernel, size_t 
 	tile.stream = offset % GF_ALIGNMENT == 0 && next_random() % 2;
 	for (size_t i = 0; i < ARRAY_SIZE(weights); i++)
 		weights[i] = next_random() % (kernel == WORDS ? 65536 : 256);
+	/* A first row of ones, or one that stops a column short of that. */
+	for (size_t c = next_random() % 2 ? 0 : tile.columns - next_random() % 2; c > 0; c--)
+		weights[c - 1] = 1;
 
 	call(&gf_portable, kernel, tile, expected, offset);
 	call(kernels, kernel, tile, outputs, offset);
