@@ -7,8 +7,10 @@
  *
  * An inode that the snapshot lacks is left without links, for the filesystem to delete. One that
  * exists on both sides keeps its policy, as protection never falls unasked. Preallocations are no
- * part of a snapshot, and end.
+ * part of a snapshot, and end. An inode that changes gets a new ctime, by which incremental backups
+ * find it.
  */
+#include "fusefs/common/clock.h"
 #include "fusefs/store/internal.h"
 #include "fusefs/store/snapshot.h"
 
@@ -127,6 +129,9 @@ static void roll_back_inode(struct rollback *rollback, int64_t id)
 		return;
 	if (existed && !exists)
 		revive(rollback, id);
+	if (!exists || now.ctime.seconds != then.ctime.seconds ||
+	    now.ctime.nanoseconds != then.ctime.nanoseconds)
+		then.ctime = instant_now();
 	then.id = id;
 	now.links = 0;
 	if (existed || exists)

@@ -308,6 +308,25 @@ def test_rollback_keeps_the_present_and_later_snapshots(pool):
     assert diff(pool, 'first') == [] and ('added', '/folder/large') in diff(pool, 'second')
 
 
+def test_rollback_gives_a_new_ctime_to_what_it_changes_and_to_nothing_else(pool):
+    root = pool.create(3, 2, 1).mount('strictatime').mnt
+    for name in 'read', 'written', 'deleted', 'moved':
+        (root / name).write_text(name)
+    before = {path.name: path.stat() for path in root.iterdir()}
+    pool.snapshot('create', 'then')
+    (root / 'read').read_text()
+    (root / 'written').write_text('damaged')
+    (root / 'deleted').unlink()
+    last_change = (root / 'moved').rename(root / 'other').stat().st_ctime_ns
+    pool.umount()
+    pool.snapshot('rollback', 'then')
+
+    after = {path.name: path.stat() for path in pool.mount().mnt.iterdir()}
+    assert all(after[name].st_mtime_ns == before[name].st_mtime_ns for name in before)
+    assert after.pop('read').st_ctime_ns == before['read'].st_ctime_ns
+    assert all(status.st_ctime_ns > last_change for status in after.values())
+
+
 @pytest.mark.threads
 def test_status_says_which_snapshot_fills_a_pool_and_deleting_it_frees_the_room(pool):
     pool.create(sizes=['12m'] * 3, k=2, m=1).mount().snapshot('create', 'innocent')
