@@ -24,6 +24,7 @@ struct env_options {
 	bool read_only;          /* nothing is written to any member */
 	bool degraded;           /* write even without a majority, or without room for m */
 	bool background;         /* commit, heal and compact on threads of its own */
+	bool force;              /* create it although its members lack devices of their own */
 	bool hush_members;       /* do not log the members' states */
 
 	/* For tests: metadata past this size counts as large, and so does every punch. Or 0. */

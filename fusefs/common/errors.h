@@ -8,7 +8,7 @@ struct why {
 	char text[2 * PATH_MAX + 256];
 };
 
-/* Sets the sentence and returns `rc`. */
+/* Sets the sentence and returns `rc`. After -EACCES, any user but root is also told of sudo. */
 int why_set(struct why *why, int rc, const char *format, ...) __attribute__((format(printf, 3, 4)));
 
 #endif

@@ -15,6 +15,7 @@ struct job {
 	char *const *paths; /* absolute; a member may also be named by its UUID */
 	unsigned path_count;
 	uint64_t rate; /* bytes a second, or 0 for no limit */
+	bool force;    /* take new members although they lack devices of their own */
 
 	/* These may be NULL, and are called without the lock. */
 	void (*say)(void *context, const char *line);

@@ -83,6 +83,8 @@ static int add_paths(struct job *job, const struct paths *paths)
 	if (rc == 0 && fresh == 0)
 		rc = why_set(&job->why, -EEXIST, "%s is already a member of this pool",
 			     paths->path[0]);
+	if (rc == 0 && !job->force)
+		rc = enlist_check_sites(job->jobs->env, job->jobs->members, paths, 0, &job->why);
 	if (rc == 0)
 		rc = check_vacancies(job, fresh);
 	if (rc == 0)
@@ -235,15 +237,20 @@ static int drain_all(struct job *job, struct member *const members[], size_t cou
 static int replace_all(struct job *job, const struct paths *successors)
 {
 	struct member *members[MAX_MEMBERS / 2];
+	uint64_t outgoing = 0;
 	int rc = 0;
 
 	for (size_t i = 0; i < successors->count; i++) {
 		members[i] = reshape_find_member(job->jobs, job->paths[2 * i]);
+		outgoing |= members[i] ? bit(members[i]->row.number) : 0;
 		for (size_t j = 0; j < i; j++)
 			if (members[i] && members[i] == members[j])
 				return why_set(&job->why, -EINVAL, "%s is named twice",
 					       job->paths[2 * i]);
 	}
+	if (outgoing && !job->force)
+		rc = enlist_check_sites(job->jobs->env, job->jobs->members, successors, outgoing,
+					&job->why);
 	for (size_t i = 0; rc == 0 && i < successors->count; i++)
 		rc = members[i] ? appoint(job, members[i], successors->path[i])
 				: erase_former_member(job, job->paths[2 * i]);

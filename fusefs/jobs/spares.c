@@ -60,7 +60,9 @@ static int check_paths(struct job *job, const struct paths *paths)
 		count++;
 	if (rc == 0 && count > MAX_SPARES)
 		return why_set(&job->why, -E2BIG, "a pool has at most %d spares", MAX_SPARES);
-	return rc;
+	return rc < 0 || job->force
+		       ? rc
+		       : enlist_check_sites(jobs->env, jobs->members, paths, 0, &job->why);
 }
 
 static int add_one(struct job *job, const char *path)

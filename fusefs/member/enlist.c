@@ -105,6 +105,16 @@ static int measure(const struct disk *disk, int directory, void *space)
 	return disk->space(directory, space);
 }
 
+static int identify(const struct disk *disk, int directory, void *identity)
+{
+	return disk->identify(directory, identity);
+}
+
+static int stat_label(const struct disk *disk, int directory, void *status)
+{
+	return disk->stat(directory, LABEL_NAME, status);
+}
+
 static int look_in(const struct disk *disk, int directory, void *subdirectory)
 {
 	return disk_has_files(disk, directory, subdirectory);
@@ -123,6 +133,11 @@ int enlist_erase(struct env *env, const char *path)
 int enlist_measure(struct env *env, const char *path, struct disk_space *space)
 {
 	return act_on(env, path, measure, space);
+}
+
+int enlist_identify(struct env *env, const char *path, struct disk_identity *identity)
+{
+	return act_on(env, path, identify, identity);
 }
 
 static bool has_files(struct env *env, const char *path, char *subdirectory)
@@ -162,6 +177,8 @@ int enlist_check(struct env *env, const struct members *members, const char *pat
 	if (rc == 0 && members_find(members, label.member))
 		return why_set(why, -EEXIST,
 			       "%s is already a member of this pool, or a copy of one", path);
+	if (rc == -EACCES)
+		return why_set(why, rc, "%s %s", path, label_problem(rc));
 	if (rc < 0 && rc != -ENOENT)
 		return why_set(why, rc, "%s %s, and may belong to a pool; empty it to use it anew",
 			       path, label_problem(rc));
@@ -193,10 +210,31 @@ static bool take_over_spare(struct members *members, const char *path, uint8_t i
 	return false;
 }
 
+/* Where a filesystem keeps no modes, only the options of its mount can close the fragments. */
+static int check_closed(const char *path, const struct stat *label, struct why *why)
+{
+	if (!(label->st_mode & (S_IRWXG | S_IRWXO)))
+		return 0;
+	return why_set(
+		why, -ENOTSUP,
+		"the filesystem of %s keeps no modes, so other users could read the pool's "
+		"files there; mount it with umask=077, or make another filesystem on the disk",
+		path);
+}
+
+/* Root makes the label in the name of the pool's owner, who needs the directory too. */
+static int close_directory(const char *path, const struct stat *label)
+{
+	if (geteuid() == 0 && label->st_uid != 0 && chown(path, label->st_uid, label->st_gid) < 0)
+		return -1;
+	return chmod(path, 0700);
+}
+
 int enlist(struct env *env, struct members *members, const char *path, struct member **member,
 	   struct why *why)
 {
 	bool empty = !has_files(env, path, ".");
+	struct stat written = { 0 };
 	struct label label;
 
 	uuid_copy(label.pool, env->id);
@@ -204,6 +242,12 @@ int enlist(struct env *env, struct members *members, const char *path, struct me
 
 	bool spare = take_over_spare(members, path, label.member);
 	int rc = act_on(env, path, relabel, &label);
+	if (rc == 0)
+		rc = act_on(env, path, stat_label, &written);
+	if (rc == 0 && check_closed(path, &written, why) < 0) {
+		enlist_erase(env, path);
+		return -ENOTSUP;
+	}
 	*member = rc == 0 ? members_enrol(members, path, label.member) : NULL;
 	if (rc == 0)
 		rc = *member ? UNLOCKED(env, member_call(*member, REQUEST_PROBE, "", 0)) : -ENOMEM;
@@ -213,7 +257,7 @@ int enlist(struct env *env, struct members *members, const char *path, struct me
 	}
 
 	/* A directory that has other uses keeps its mode; ours inside it are closed anyway. */
-	if (empty && UNLOCKED(env, chmod(path, 0700)) < 0)
+	if (empty && UNLOCKED(env, close_directory(path, &written)) < 0)
 		env_log(env, "cannot close %s to other users: %s", path, strerror(errno));
 	uuid_copy((*member)->row.id, label.member);
 	snprintf((*member)->row.path, PATH_MAX, "%s", path);

@@ -106,6 +106,15 @@ const char *label_problem(int rc)
 	}
 }
 
+const char *label_absence(const struct disk *disk, const char *path, int rc)
+{
+	int files = rc == -ENOENT ? disk_has_files(disk, AT_FDCWD, path) : 1;
+
+	if (files == -ENOENT)
+		return "does not exist, so its disk may not be mounted";
+	return files == 0 ? "is empty, so its disk may not be mounted" : label_problem(rc);
+}
+
 static int write_one(const struct disk *disk, int directory, const char *name,
 		     const struct label *label)
 {

@@ -34,6 +34,9 @@ int label_check(const struct disk *disk, int directory);
 /* What a result of label_read() says of the directory, as in "DIR has no label". */
 const char *label_problem(int rc);
 
+/* The same, but looks at a directory that has no label for signs that its disk is not mounted. */
+const char *label_absence(const struct disk *disk, const char *path, int rc);
+
 /* Labels a directory, durably, and makes the subdirectories of a member. */
 int label_write(const struct disk *disk, int directory, const struct label *label);
 

@@ -184,13 +184,14 @@ static const char *root_open(struct member *member, struct root **out)
 	int rc = root->fd;
 	if (rc < 0) {
 		free(root);
-		return rc == -ENOENT ? "does not exist" : label_problem(rc);
+		return label_absence(disk, member->path, rc);
 	}
 
 	rc = label_read(disk, root->fd, &label);
 	member->from_the_future = rc == -EPROTONOSUPPORT;
 
-	const char *absence = rc < 0 ? label_problem(rc) : mismatch(member, &label);
+	const char *absence =
+		rc < 0 ? label_absence(disk, member->path, rc) : mismatch(member, &label);
 	if (absence)
 		root_release(member, root);
 	else

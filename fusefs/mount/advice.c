@@ -90,7 +90,9 @@ static void advise_on_missing(json_t *list, const struct health *health,
 
 	uuid_unparse(member->id, id);
 	if (!is_displaced(health, member))
-		ADVISE(list, "bring the disk back, or put an empty one in its place and run",
+		ADVISE(list,
+		       "mount the disk again, or give its new path to 'lacuna recover'; if it has "
+		       "died, mount an empty one in its place and run",
 		       "replace", pool, member->path, member->path);
 	else if (count_staying(health) - !member->leaving >= health->widest)
 		ADVISE(list, "give up the missing disk whose place another has taken, with",
@@ -116,6 +118,27 @@ static void advise_on_member(json_t *list, const struct health *health,
 	else if (member->state == MEMBER_SLOW || member->state == MEMBER_READ_ONLY)
 		ADVISE(list, "check the disk, and if it is failing, run", "replace", pool,
 		       member->path, "NEW-DIRECTORY");
+}
+
+static unsigned count_missing(const struct health *health)
+{
+	unsigned count = 0;
+
+	for (unsigned i = 0; i < health->member_count; i++)
+		count += health->members[i].state == MEMBER_MISSING;
+	return count;
+}
+
+/* Many disks go at once more often by being unmounted or renamed than by dying. */
+static void advise_on_absence(json_t *list, const struct service *service)
+{
+	static const char reason[] =
+		"mount the missing disks, or if their paths have changed, name "
+		"every member anew, which loses nothing";
+
+	if (service->mountpoint)
+		ADVISE(list, reason, "umount", service->mountpoint);
+	ADVISE(list, reason, "recover", service->directory, "MEMBER...");
 }
 
 static void advise_on_doubt(json_t *list, const struct service *service)
@@ -194,6 +217,11 @@ json_t *advice_for(const struct health *health, const struct service *service)
 	bool unchecked = false;
 
 	if (health->job || advise_on_moves(list, health, service))
+		return list;
+	if (count_missing(health) > health->policy.m &&
+	    (health->verdict == POOL_DATA_LOST || count_missing(health) == health->member_count))
+		advise_on_absence(list, service);
+	if (count_missing(health) == health->member_count)
 		return list;
 	if (health->doubt) {
 		advise_on_doubt(list, service);

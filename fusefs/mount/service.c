@@ -184,6 +184,7 @@ static int run(struct call *call)
 	call->job.paths = call->paths;
 	call->job.path_count = call->path_count;
 	call->job.rate = (uint64_t)number(call, "rate");
+	call->job.force = number(call, "force");
 	rc = pool_run(call->service->pool, kind, &call->job);
 	return rc < 0 ? rc : do_status(call);
 }

@@ -89,6 +89,8 @@ int pool_create(const char *path, char *const directories[], unsigned count,
 		rc = pooldir_make(path, &made, why);
 	if (rc == 0)
 		rc = pooldir_claim(pool, path, why);
+	if (rc == 0 && !options->force)
+		rc = enlist_check_sites(&pool->env, pool->members, &paths, 0, why);
 	if (rc == 0)
 		rc = populate(pool, &paths, policy, why);
 	paths_free(&paths);

@@ -36,7 +36,14 @@ int pool_hand_out(struct pool **out, struct pool *pool, int rc);
 #define LOCK_NAME "lock"
 int pooldir_make(const char *path, bool *made, struct why *why);
 void pooldir_unmake(struct pool *pool, const char *path, bool made);
+bool pooldir_has(const char *path, const char *name, struct stat *status);
 int pooldir_claim(struct pool *pool, const char *path, struct why *why);
+
+/*
+ * owner.c. If root is at work, gives whatever this thread and its later threads create the owner of
+ * `file`, which is one of the pool's in `directory`. Root keeps its rights.
+ */
+int owner_adopt(const char *directory, const struct stat *file, struct why *why);
 
 /* snapshots.c */
 int snapshots_find(struct pool *pool, const char *name, struct snapshot_row *snapshot,

@@ -107,6 +107,9 @@ int pool_open(struct pool **out, const char *path, const struct env_options *opt
 
 	/* The roster is looked for first, so that a mistyped path gains no lock file. */
 	int rc = roster_read_id(path, pool->env.id, why);
+	struct stat roster;
+	if (rc == 0 && pooldir_has(path, ROSTER_NAME, &roster))
+		rc = owner_adopt(path, &roster, why);
 	if (rc == 0)
 		rc = pooldir_claim(pool, path, why);
 	if (rc == 0)

@@ -34,6 +34,15 @@ void pooldir_unmake(struct pool *pool, const char *path, bool made)
 		rmdir(path);
 }
 
+/* Whether the directory has a file of this name. `status` may be NULL. */
+bool pooldir_has(const char *path, const char *name, struct stat *status)
+{
+	char file[PATH_MAX + NAME_MAX + 2];
+
+	snprintf(file, sizeof(file), "%s/%s", path, name);
+	return lstat(file, status ? status : &(struct stat){ 0 }) == 0;
+}
+
 /* Takes the pool directory's lock, which lasts as long as this process holds the file open. */
 int pooldir_claim(struct pool *pool, const char *path, struct why *why)
 {

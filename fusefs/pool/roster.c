@@ -16,6 +16,8 @@
 #define ROSTER_VERSION 1
 #define MAX_ROSTER_SIZE ((size_t)(MAX_MEMBERS + 2) * 4 * PATH_MAX)
 
+#define NAME_THE_POOL "; name the pool directory, which was the first path given to 'lacuna create'"
+
 /* Returns the next line, without its end however an editor has spelled that, or NULL. */
 static char *next_line(char **text)
 {
@@ -40,12 +42,29 @@ static int parse_heading(const char *line, uint8_t id[16])
 											: -EBADMSG;
 }
 
+/* A recovery is advised only where a pool directory may have been, as it would make a second. */
+static int explain_absence(const char *path, struct why *why)
+{
+	if (pooldir_has(path, LABEL_NAME, NULL))
+		return why_set(why, -ENOENT, "%s is a member of a pool" NAME_THE_POOL, path);
+	if (pooldir_has(path, DATABASE_NAME, NULL))
+		return why_set(why, -ENOENT,
+			       "%s has lost its list of members; run 'lacuna recover'", path);
+	if (access(path, F_OK) == 0)
+		return why_set(
+			why, -ENOENT,
+			"%s is not a pool directory, and no pool is mounted there" NAME_THE_POOL,
+			path);
+	return why_set(why, -ENOENT,
+		       "%s is not a pool, as it does not exist; check the path, and only if the "
+		       "pool directory was there and is lost, run 'lacuna recover'",
+		       path);
+}
+
 static int explain(const char *path, int rc, struct why *why)
 {
 	if (rc == -ENOENT || rc == -ENOTDIR)
-		return why_set(why, -ENOENT,
-			       "%s is not a pool directory; if it was lost, run 'lacuna recover'",
-			       path);
+		return explain_absence(path, why);
 	if (rc == -EPROTONOSUPPORT)
 		return why_set(why, rc, "a later version of Lacuna made %s; upgrade", path);
 	if (rc == -EBADMSG)

@@ -16,7 +16,7 @@ def spread(pool, *counts):
 
 
 def create(pool, k, m):
-    lacuna('create', pool.path, *pool.members, '-k', k, '-m', m)
+    lacuna('create', pool.path, *pool.members, '-k', k, '-m', m, '--force')
     write_synced(pool.mount().mnt / 'file', DATA)
     pool.umount()
 

@@ -157,7 +157,7 @@ def test_a_filesystem_without_fallocate_is_a_member_like_any_other(rig, pool):
     disk = rig.disk(None, 64 * MIB)
     run('mkfs.ext3', '-q', disk.device)
     run('mount', disk.device, disk.path)
-    lacuna('create', pool.path, disk.path, pool.disk(), '-k', 1, '-m', 1)
+    lacuna('create', pool.path, disk.path, pool.disk('64M'), '-k', 1, '-m', 1)
     write_synced(pool.mount().mnt / 'file', DATA)
     pool.umount()
     assert pool.status()['state'] == 'healthy'

@@ -189,7 +189,7 @@ def inner(pool):
 
 @pytest.mark.threads
 def test_a_member_that_stops_answering_holds_up_neither_reads_nor_unmounting(pool, inner):
-    lacuna('create', pool.path, inner.mnt / 'slow', *[pool.disk() for _ in range(5)])
+    lacuna('create', pool.path, inner.mnt / 'slow', *[pool.disk() for _ in range(5)], '--force')
     write_synced(pool.mount().mnt / 'file', noise(3 * MIB))
     pool.remount()
     inner.daemon.send_signal(signal.SIGSTOP)
@@ -208,7 +208,7 @@ def test_a_member_that_stops_answering_holds_up_neither_reads_nor_unmounting(poo
 @pytest.mark.threads
 def test_a_write_that_waits_for_a_member_holds_up_no_other_request(pool, inner):
     """With two members it cannot go around one, and waits until that is given up or answers."""
-    lacuna('create', pool.path, inner.mnt / 'slow', pool.disk())
+    lacuna('create', pool.path, inner.mnt / 'slow', pool.disk(), '--force')
     file = pool.mount().mnt / 'file'
     write_synced(file, b'')
     (pool.root / 'source').write_bytes(noise(16 * MIB))

@@ -54,7 +54,7 @@ static void a_member_follows_its_label_and_keeps_what_it_synced(void)
 	REQUIRE(member);
 	sim_reset(DISK_SIZE);
 	CHECK(member_call(member, REQUEST_PROBE, "", 0) == -ENODEV);
-	CHECK(member_state(member, &cause) == MEMBER_MISSING && strcmp(cause, "has no label") == 0);
+	CHECK(member_state(member, &cause) == MEMBER_MISSING && strstr(cause, "is empty"));
 	CHECK(transfer(member, REQUEST_CREATE, text) == -ENODEV && sim_used(0) == 0);
 
 	label_disk("/d0", &label);

@@ -5,34 +5,35 @@
 
 #define MAX_DEFAULT_K 10
 
-static void warn_of_shared_devices(char *const directories[], unsigned count)
+/* The paths in a status are escaped already, so they are printed as they are. */
+static void warn_of_shared_device(const json_t *members)
 {
-	struct stat status[MAX_MEMBERS];
+	const json_t *member;
+	size_t i;
 
-	for (unsigned i = 0; i < count && stat(directories[i], &status[i]) == 0; i++) {
-		for (unsigned j = 0; j < i; j++) {
-			if (status[i].st_dev != status[j].st_dev)
-				continue;
-			cli_warn("warning: %s shares a device with %s, so one failure takes both",
-				 directories[i], directories[j]);
-			break;
-		}
+	json_array_foreach (members, i, member) {
+		if (!text_at(member, "shares_device_with"))
+			continue;
+		fprintf(stderr,
+			"lacuna: warning: %s shares a device with %s, so one failure takes both\n",
+			text_at(member, "path"), text_at(member, "shares_device_with"));
+		return;
 	}
 }
 
-static enum exit_status print_space(const char *pool, int64_t m)
+static enum exit_status describe(const char *pool, int64_t m)
 {
 	json_t *status = pool_ask(pool, json_pack("{ss}", "command", "status"));
 	if (!status)
 		return EXIT_ERROR;
 
+	warn_of_shared_device(json_object_get(status, "members"));
 	cli_print("usable size: %s", size_text(count_at(status, "size")).text);
 	if (count_at(status, "unusable"))
 		cli_print("%s on the largest members cannot be used, as each stripe needs %d "
 			  "members with room",
 			  size_text(count_at(status, "unusable")).text, (int)m + 1);
-	json_decref(status);
-	return EXIT_WELL;
+	return status_conclude(status);
 }
 
 static enum exit_status create(const struct arguments *arguments)
@@ -42,6 +43,7 @@ static enum exit_status create(const struct arguments *arguments)
 	int64_t count = arguments->count - 1;
 	struct why why;
 
+	options.force = cli_value(arguments, "force");
 	if (!pool_policy_options(arguments, &policy))
 		return EXIT_ERROR;
 	if (!policy.m)
@@ -55,23 +57,25 @@ static enum exit_status create(const struct arguments *arguments)
 	if (pool_create(arguments->operands[0], arguments->operands + 1, (unsigned)count, &policy,
 			&options, &why) < 0)
 		return cli_fail("%s", why.text);
-	warn_of_shared_devices(arguments->operands + 1, (unsigned)count);
 	cli_print("created %s: %s %d+%d on %d members", arguments->operands[0],
 		  lacuna_code_name((enum lacuna_code)policy.code), (int)policy.k, (int)policy.m,
 		  (int)count);
-	return print_space(arguments->operands[0], policy.m);
+	return describe(arguments->operands[0], policy.m);
 }
 
 const struct command create_command = {
 	.name = "create",
-	.synopsis = "POOL DIR... [--code C] [-k K] [-m M]",
+	.synopsis = "POOL DIR... [--code C] [-k K] [-m M] [--force]",
 	.summary = "make a pool of directories, one on each disk",
 	.details =
 		"Labels each DIR as a member and makes the directory POOL for the database. Any\n"
 		"M members may then be lost, and POOL with them. The default is rs with M=2\n"
-		"(1 below four members) and K the rest of the members, at most 10.",
+		"(1 below four members) and K the rest of the members, at most 10.\n"
+		"\n"
+		"Each DIR needs a disk of its own, and must be on neither the root filesystem nor\n"
+		"that of POOL. For a trial, all of them may be on one disk.",
 	.example = "lacuna create /var/lib/lacuna/tank /mnt/disk{1,2,3,4,5,6} -k 4 -m 2",
-	.options = { POLICY_OPTIONS },
+	.options = { POLICY_OPTIONS, FORCE_OPTION },
 	.min_operands = 2,
 	.max_operands = ANY_NUMBER,
 	.run = create,

@@ -31,13 +31,16 @@ static enum exit_status show_or_set(const struct arguments *arguments)
 	bool inherit = cli_value(arguments, "inherit");
 	struct policy policy = { 0 };
 	struct stat file;
+	struct why why;
 
 	if (!pool_policy_options(arguments, &policy))
 		return EXIT_ERROR;
 	if (inherit && (policy.code || policy.k || policy.m))
 		return cli_fail("--inherit cannot go with --code, -k or -m");
-	if (stat(arguments->operands[0], &file) < 0)
-		return cli_fail("cannot use %s: %s", arguments->operands[0], strerror(errno));
+	if (stat(arguments->operands[0], &file) < 0) {
+		why_set(&why, -errno, "cannot use %s: %s", arguments->operands[0], strerror(errno));
+		return cli_fail("%s", why.text);
+	}
 
 	char *path = path_absolute(arguments->operands[0]),
 	     *pool = path ? pool_holding(path) : NULL;

@@ -3,7 +3,7 @@
 
 const struct command replace_command = {
 	.name = "replace",
-	.synopsis = "POOL OLD NEW [OLD NEW]... [--rate SIZE]",
+	.synopsis = "POOL OLD NEW [OLD NEW]... [--rate SIZE] [--force]",
 	.summary = "put a new member in the place of a dead or failing one",
 	.details =
 		"Labels NEW, which may be at the path of a dead OLD, rebuilds OLD's fragments\n"
@@ -11,7 +11,7 @@ const struct command replace_command = {
 		"the member's UUID. Several pairs take one pass over the data. If it is stopped,\n"
 		"run it again with the members that 'lacuna status' still lists as leaving.",
 	.example = "lacuna replace /var/lib/lacuna/tank /mnt/disk3 /mnt/disk3",
-	.options = { RATE_OPTION },
+	.options = { RATE_OPTION, FORCE_OPTION },
 	.min_operands = 3,
 	.max_operands = ANY_NUMBER,
 	.run = pool_run_job,

@@ -226,8 +226,10 @@ enum exit_status pool_run_named_job(const struct arguments *arguments, const cha
 	if (!cli_rate(arguments, "rate", INT64_MAX / 1000, &rate))
 		return EXIT_ERROR;
 
-	json_t *status = pool_ask(arguments->operands[0],
-				  json_pack("{ss sI so}", "command", job, "rate", (json_int_t)rate,
-					    "paths", operand_paths(arguments)));
+	json_t *status =
+		pool_ask(arguments->operands[0],
+			 json_pack("{ss sI si so}", "command", job, "rate", (json_int_t)rate,
+				   "force", cli_value(arguments, "force") != NULL, "paths",
+				   operand_paths(arguments)));
 	return status ? status_conclude(status) : EXIT_ERROR;
 }

@@ -7,6 +7,7 @@
 
 /* clang-format off */
 #define RATE_OPTION { 0, "rate", "SIZE", "move at most SIZE bytes a second, such as 50M" }
+#define FORCE_OPTION { 0, "force", NULL, "take a directory that has no disk of its own" }
 #define POLICY_OPTIONS \
 	{ 0, "code", "C", "rs, ldpc-staircase, ldpc-triangle, rlnc or rs-rizzo" }, \
 	{ 'k', "data", "K", "data fragments in a stripe" }, \

@@ -36,7 +36,8 @@ static enum exit_status detach_as_user(char *mountpoint, bool lazily)
 	if (error)
 		return cli_fail("cannot run fusermount3: %s; install fuse3", strerror(error));
 	if (TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) < 0 || status != 0)
-		return cli_fail("cannot unmount %s", mountpoint);
+		return cli_fail("cannot unmount %s; if another user mounted it, run this with sudo",
+				mountpoint);
 	return EXIT_WELL;
 }
 
@@ -198,8 +199,9 @@ enum exit_status mount_change(const char *pool, const char *mountpoint, unsigned
 	if (!there)
 		return cli_fail("%s is not mounted at %s", pool, mountpoint);
 	if (geteuid() != 0)
-		return cli_fail("only root can remount %s; unmount it, and mount it again",
-				mountpoint);
+		return cli_fail(
+			"only root can remount %s; use sudo, or unmount it and mount it again",
+			mountpoint);
 	if (!(flags & (MS_RELATIME | MS_NOATIME)) && has_strict_atime(mountpoint))
 		flags |= MS_STRICTATIME;
 	if (flags & MS_RDONLY)

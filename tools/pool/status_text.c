@@ -35,6 +35,17 @@ static const char *size_at(const json_t *object, const char *name, struct size_t
 
 #define SIZE_AT(object, name) size_at(object, name, &(struct size_text){ "" })
 
+static bool all_missing(const json_t *members)
+{
+	const json_t *member;
+	size_t i;
+
+	json_array_foreach (members, i, member)
+		if (strcmp(text_at(member, "state"), "missing") != 0)
+			return false;
+	return true;
+}
+
 static void print_verdict(const json_t *status)
 {
 	static const char *const colours[] = {
@@ -42,7 +53,9 @@ static void print_verdict(const json_t *status)
 	};
 	enum exit_status verdict = status_exit(status);
 	unsigned long long tolerance = count_at(status, "tolerance");
-	const char *word = verdict == EXIT_WELL     ? "HEALTHY"
+	bool unavailable = all_missing(json_object_get(status, "members"));
+	const char *word = unavailable              ? "UNAVAILABLE"
+			   : verdict == EXIT_WELL   ? "HEALTHY"
 			   : verdict == EXIT_DAMAGE ? "DEGRADED"
 						    : "DATA LOST";
 
@@ -51,7 +64,9 @@ static void print_verdict(const json_t *status)
 	else
 		printf("%s: ", word);
 
-	if (verdict == EXIT_LOST)
+	if (unavailable)
+		puts("no member can be reached at its path, so nothing can be read for now.");
+	else if (verdict == EXIT_LOST)
 		puts("some data cannot be read from the members that are present.");
 	else if (json_is_true(json_object_get(status, "one_device")))
 		printf("one disk holds it all, and its failure loses everything; of the "
