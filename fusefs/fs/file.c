@@ -64,6 +64,8 @@ static ssize_t write_bytes(struct fs *fs, int64_t id, int64_t offset, const void
 		rc = file_get(fs, id, &inode);
 	if (rc == 0 && heed_flags)
 		rc = file_check_flags(&inode, offset < inode.size);
+	if (rc == 0 && heed_flags)
+		rc = guard_check_write(fs, id, offset, bytes, size);
 	if (rc == 0) {
 		inode.stored += store_write(fs->store, id, offset, bytes, size);
 		inode.size = (int64_t)max_u64((uint64_t)inode.size, (uint64_t)offset + size);

@@ -58,6 +58,7 @@ static void delete_orphans(struct fs *fs)
 	store_lock(fs->store);
 	map_clear(&fs->references);
 	map_clear(&fs->exposed);
+	map_clear(&fs->own_copies);
 	inode_delete_orphans(fs);
 	store_unlock(fs->store);
 }

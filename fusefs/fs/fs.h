@@ -45,6 +45,18 @@ int fs_statfs(struct fs *fs, struct statvfs *status);
 int fs_flush(struct fs *fs);
 int fs_sync(struct fs *fs);
 
+/* guard.c */
+
+/* How the pool's own files begin. */
+struct fs_guard {
+	uint8_t pool[16]; /* the UUID in its labels and fragments */
+	char heading[64]; /* the first line of its roster, or empty if that may be stored */
+};
+
+/* From now on, a copy of one of those files is refused with -EPERM, so that it cannot be moved in.
+ */
+void fs_guard(struct fs *fs, const struct fs_guard *guard);
+
 /* inode.c */
 
 /* Counts no reference. -ENOENT: the inode has gone. */

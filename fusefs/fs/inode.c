@@ -129,8 +129,10 @@ void fs_forget(struct fs *fs, int64_t id, uint64_t references)
 	store_lock(fs->store);
 	uint64_t held = (uint64_t)map_get(&fs->references, id);
 	map_set(&fs->references, id, held > references ? (int64_t)(held - references) : 0);
-	if (held <= references)
+	if (held <= references) {
 		map_set(&fs->exposed, id, 0);
+		map_set(&fs->own_copies, id, 0);
+	}
 	if (held <= references && inode_get(fs, id, &inode) == 0 && inode.links == 0)
 		delete_if_orphan(fs, id);
 	store_unlock(fs->store);

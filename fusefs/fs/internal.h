@@ -18,8 +18,10 @@ struct fs {
 	struct store *store;
 	struct meta *meta;
 	struct fs_options options;
+	struct fs_guard guard;
 	struct map references;  /* by inode */
 	struct map exposed;     /* those of them for which fs_exposed() holds */
+	struct map own_copies;  /* and those that are temporary copies of the pool's own files */
 	bool orphans_left;      /* some inode is due to be deleted, and could not be */
 	struct map readers;     /* by snapshot: its open files and directories */
 	struct map read_until;  /* by snapshot: until when it counts as in use, in clock_ms() */
@@ -44,6 +46,11 @@ int64_t fs_end(struct fs *fs, int64_t result);
 /* As fs_end(), after a change: if the options ask for that, it first waits for a commit. */
 int fs_end_naming(struct fs *fs, int result);
 int fs_end_change(struct fs *fs, int result);
+
+/* guard.c. Each gives -EPERM if it would let one of the pool's own files into the pool. */
+int guard_check_name(struct fs *fs, const char *name);
+int guard_check_naming(struct fs *fs, int64_t id, const char *name); /* a link or a rename */
+int guard_check_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size);
 
 /* inode.c */
 int inode_get(struct fs *fs, int64_t id, struct inode *inode);

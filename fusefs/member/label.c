@@ -115,16 +115,22 @@ const char *label_absence(const struct disk *disk, const char *path, int rc)
 	return files == 0 ? "is empty, so its disk may not be mounted" : label_problem(rc);
 }
 
-static int write_one(const struct disk *disk, int directory, const char *name,
-		     const struct label *label)
+void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
 {
-	uint8_t bytes[LABEL_SIZE] = { 0 };
-
+	memset(bytes, 0, LABEL_SIZE);
 	memcpy(bytes, magic, sizeof(magic));
 	store_be(bytes + AT_VERSION, 2, LABEL_VERSION);
 	memcpy(bytes + AT_POOL, label->pool, sizeof(label->pool));
 	memcpy(bytes + AT_MEMBER, label->member, sizeof(label->member));
 	store_be(bytes + AT_CHECKSUM, CHECKSUM_SIZE, checksum(bytes, AT_CHECKSUM, 0));
+}
+
+static int write_one(const struct disk *disk, int directory, const char *name,
+		     const struct label *label)
+{
+	uint8_t bytes[LABEL_SIZE];
+
+	label_encode(label, bytes);
 	return disk_replace(disk, directory, name, bytes, sizeof(bytes));
 }
 

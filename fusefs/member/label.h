@@ -25,6 +25,8 @@ struct label {
 /* Returns 0, -ENOMSG if it is no label, -EBADMSG if damaged, or -EPROTONOSUPPORT. */
 int label_parse(const uint8_t *bytes, size_t size, struct label *label);
 
+void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE]);
+
 /* As label_parse(), from whichever copy will do; or -ENOENT without a label, or another -errno. */
 int label_read(const struct disk *disk, int directory, struct label *label);
 

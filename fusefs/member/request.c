@@ -195,6 +195,22 @@ static int sync_and_close(struct member *member, struct root *root, struct open_
 	return rc;
 }
 
+/* A subdirectory that was empty may have been moved away, along with the disk's other files. */
+static int create_file(struct member *member, struct root *root, const struct file_name *name)
+{
+	int fd = member->disk->open(root->fd, name->text, O_WRONLY | O_CREAT | O_TRUNC);
+	if (fd != -ENOENT || root_labelled(member, root) < 0)
+		return fd;
+
+	struct file_name parent = *name;
+	*strchrnul(parent.text, '/') = '\0';
+
+	int rc = member->disk->mkdir(root->fd, parent.text);
+	if (rc == 0)
+		rc = disk_sync_directory(member->disk, root->fd, ".");
+	return rc < 0 ? rc : member->disk->open(root->fd, name->text, O_WRONLY | O_CREAT | O_TRUNC);
+}
+
 static int write_file(const struct request *request, struct root *root)
 {
 	struct member *member = request->member;
@@ -209,8 +225,8 @@ static int write_file(const struct request *request, struct root *root)
 				 ? sync_and_close(member, root, member->files)
 				 : 0;
 		if (rc == 0)
-			rc = member->disk->open(root->fd, request->name.text,
-						O_WRONLY | (create ? O_CREAT | O_TRUNC : 0));
+			rc = create ? create_file(member, root, &request->name)
+				    : member->disk->open(root->fd, request->name.text, O_WRONLY);
 		if (rc < 0)
 			return rc;
 		file = &member->files[member->file_count++];
@@ -282,13 +298,36 @@ static int make_file(const struct member *member, struct root *root, const char 
 	return rc;
 }
 
-static int furnish(struct member *member, struct root *root)
+static struct label label_of(const struct member *member)
 {
 	struct label label;
 
 	memcpy(label.pool, member->pool, sizeof(label.pool));
 	memcpy(label.member, member->id, sizeof(label.member));
+	return label;
+}
 
+/* It begins with the label, so that the pool knows it for one of its own files. */
+static int make_ballast(const struct member *member, struct root *root, size_t size)
+{
+	struct label label = label_of(member);
+	uint8_t bytes[LABEL_SIZE];
+
+	int fd = member->disk->open(root->fd, BALLAST_NAME, O_WRONLY | O_CREAT);
+	if (fd < 0)
+		return fd;
+
+	label_encode(&label, bytes);
+	int rc = member->disk->write(fd, bytes, sizeof(bytes), 0);
+	if (rc == 0)
+		rc = member->disk->allocate(fd, size);
+	member->disk->close(fd);
+	return rc;
+}
+
+static int furnish(struct member *member, struct root *root)
+{
+	struct label label = label_of(member);
 	int rc = label_furnish(member->disk, root->fd, &label);
 	if (rc == 0)
 		member->label_fault = 0;
@@ -343,7 +382,7 @@ static int change(const struct request *request, struct root *root)
 	if (root_labelled(member, root) < 0)
 		return -ENODEV;
 	if (request->type == REQUEST_BALLAST)
-		return make_file(member, root, BALLAST_NAME, request->size, false);
+		return make_ballast(member, root, request->size);
 	if (request->type == REQUEST_FURNISH)
 		return furnish(member, root);
 	if (request->type == REQUEST_RETRY)

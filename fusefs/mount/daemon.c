@@ -5,6 +5,7 @@
 #include "fusefs/mount/loop.h"
 #include "fusefs/mount/notify.h"
 #include "fusefs/mount/operations.h"
+#include "fusefs/pool/guard.h"
 #include "plugin/common/bytes.h"
 
 #include <errno.h>
@@ -286,6 +287,7 @@ static int open_filesystem(struct daemon *daemon, struct why *why)
 {
 	if (fs_open(&daemon->mount.fs, pool_store(daemon->pool), &(struct fs_options){ 0 }) < 0)
 		return why_set(why, -ENOMEM, "out of memory");
+	pool_guard(daemon->pool, daemon->mount.fs);
 	follow_flags(&daemon->mount, daemon->options->flags);
 	return 0;
 }
