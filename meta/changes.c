@@ -123,8 +123,24 @@ static int make_room(struct meta *meta, size_t size)
 	return meta_error(meta);
 }
 
+static bool is_valid(enum table table, const void *row, bool put)
+{
+	for (int i = 0; has_column(table, i, put); i++)
+		if (!column_is_valid(&tables[table].columns[i], row))
+			return false;
+	return true;
+}
+
+/* A change that replaying would refuse must not be journaled, or the pool could not be recovered.
+ */
 void meta_amend(struct meta *meta, enum table table, const void *row, bool put)
 {
+	if (!is_valid(table, row, put)) {
+		meta_fail(meta, "a row was about to be given an impossible value");
+		return;
+	}
+	if (put)
+		features_require(meta, table, row);
 	statement_write(meta, table, row, put);
 	if (table <= TABLE_LAST_JOURNALED && make_room(meta, META_MAX_CHANGE) == 0)
 		meta->size += change_encode(meta->changes + meta->size, table, row, put);

@@ -6,6 +6,8 @@
 static const struct feature_row features[FEATURE_END] = {
 	[FEATURE_FORMAT_2] = { "format-2", .readable = false },
 	[FEATURE_JOURNALED_DAMAGE] = { "journaled-damage", .readable = false },
+	[FEATURE_INHERITANCE] = { "inheritance", .readable = false },
+	[FEATURE_SNAPSHOTS_2] = { "snapshots-2", .readable = true },
 };
 
 int features_note(struct meta *meta, const struct feature_row *feature)
@@ -53,6 +55,26 @@ void meta_use_feature(struct meta *meta, enum feature feature)
 	if (!features_list(meta, feature))
 		meta_put(meta, TABLE_FEATURE, &features[feature]);
 	meta->upgraded = true;
+}
+
+static void require(struct meta *meta, enum feature feature)
+{
+	if (!(meta->listed_features & 1U << feature))
+		meta_use_feature(meta, feature);
+	meta->listed_features |= 1U << feature;
+}
+
+void features_require(struct meta *meta, enum table table, const void *row)
+{
+	bool is_inode = table == TABLE_INODE || table == TABLE_PAST_INODE;
+
+	if ((is_inode && ((const struct inode *)row)->inherited.policy != 0) ||
+	    (table == TABLE_COUNTER &&
+	     ((const struct counter_row *)row)->id == COUNTER_INHERITANCE))
+		require(meta, FEATURE_INHERITANCE);
+	if (table == TABLE_DELETED ||
+	    (table == TABLE_SNAPSHOT && ((const struct snapshot_row *)row)->next_cookie != 0))
+		require(meta, FEATURE_SNAPSHOTS_2);
 }
 
 const struct feature_row *meta_unknown_feature(const struct meta *meta)

@@ -63,6 +63,56 @@ void meta_note_absence(struct meta *meta, int64_t inode)
 			true);
 }
 
+/* A row from an earlier deletion, which a rollback undid, counts too, as it must be replaced. */
+static bool differs_from_past(struct meta *meta, const struct inode *inode, int64_t parent)
+{
+	sqlite3_stmt *statement = query(
+		meta,
+		"SELECT 1 FROM past_inode WHERE id = ?1 AND links > 0 AND ((mode, uid, gid) != "
+		"(?3, ?4, ?5)"
+		"  OR born < (SELECT born FROM xattr WHERE inode = ?1 AND name = CAST('" ACL_ACCESS
+		"' AS BLOB)))"
+		" UNION ALL SELECT 1 FROM past_xattr WHERE inode = ?1 AND name = CAST('" ACL_ACCESS
+		"' AS BLOB)"
+		" UNION ALL SELECT 1 FROM past_entry WHERE inode = ?1 AND parent < ?2"
+		" UNION ALL SELECT 1 FROM past_entry WHERE inode = ?1 AND parent > ?2 AND ?2 != 0"
+		" UNION ALL SELECT 1 FROM deleted WHERE inode = ?1",
+		PARAMETERS(inode->id, parent, inode->mode, inode->uid, inode->gid));
+	bool differs = statement_step(meta, statement) == 0;
+
+	statement_end(statement);
+	return differs;
+}
+
+void meta_note_deletion(struct meta *meta, const struct inode *inode, int64_t parent)
+{
+	struct xattr_row *acl = &meta->scratch.xattr;
+	struct deleted_row *row = &meta->copy.deleted;
+
+	if (inode->id > meta->newest.last_inode || !differs_from_past(meta, inode, parent))
+		return;
+	*row = (struct deleted_row){ inode->id, parent, inode->mode, inode->uid,
+				     .gid = inode->gid };
+	acl->inode = inode->id;
+	memcpy(acl->name, ACL_ACCESS, sizeof(ACL_ACCESS));
+	if (meta_get(meta, TABLE_XATTR, acl) == 0) {
+		row->acl_size = acl->size;
+		memcpy(row->acl, acl->value, (size_t)acl->size);
+	}
+	meta_put(meta, TABLE_DELETED, row);
+}
+
+static void forget_deletion(struct meta *meta, int64_t inode)
+{
+	struct deleted_row *row = &meta->scratch.deleted;
+
+	if (first_row(meta, TABLE_DELETED, row,
+		      "SELECT * FROM deleted WHERE inode = ?1"
+		      " AND NOT EXISTS (SELECT 1 FROM past_inode WHERE id = ?1)",
+		      &inode) == 0)
+		meta_delete(meta, TABLE_DELETED, row);
+}
+
 /* Finds a row that the snapshot was the last to have. */
 static int last_held_by(struct meta *meta, enum table table, int64_t id, void *row)
 {
@@ -95,6 +145,8 @@ void meta_purge_snapshot(struct meta *meta, int64_t id, unsigned rows, meta_run_
 				meta_amend(meta, tables[table].past, row, true);
 			else if (table == TABLE_EXTENT)
 				observe(context, row->extent.run);
+			else if (table == TABLE_INODE)
+				forget_deletion(meta, row->inode.id);
 		}
 	}
 	meta_delete(meta, TABLE_SNAPSHOT, &(struct snapshot_row){ .id = id });

@@ -48,6 +48,7 @@ union any_row {
 	struct extent extent;
 	struct symlink_row symlink;
 	struct xattr_row xattr;
+	struct deleted_row deleted;
 	struct feature_row feature;
 	struct generation_row generation;
 	struct preallocation preallocation;
@@ -59,6 +60,22 @@ union any_row {
 
 #define STATEMENT_SLOTS 509
 #define RECENT_INODES 61
+#define RECENT_POLICIES 31
+
+/* What is known of the policy table, until that next changes. */
+struct policy_cache {
+	enum {
+		POLICIES_UNCOUNTED,
+		POLICIES_ONE,
+		POLICIES_SEVERAL
+	} count;
+	struct policy_row recent[RECENT_POLICIES]; /* by inode */
+};
+
+struct found_note {
+	int64_t inode;
+	struct inheritance note;
+};
 
 struct meta {
 	sqlite3 *db;
@@ -82,8 +99,12 @@ struct meta {
 	/* By id. A request reads its inodes several times, and the next request often does too. */
 	struct inode recent[RECENT_INODES];
 
-	/* The root's policy, once it is known to be the only one; otherwise zeros. */
-	struct policy_row sole_policy;
+	struct policy_cache policies;
+
+	/* What searches have found, by inode. One that does not change never stores its note. */
+	struct found_note found_notes[RECENT_INODES];
+
+	unsigned listed_features; /* a bit for each that the pool is known to list */
 
 	/* Counters change with nearly every operation, so they become rows once a commit. */
 	int64_t counters[COUNTER_END];
@@ -112,12 +133,17 @@ void statement_end(sqlite3_stmt *statement); /* accepts NULL */
 int statement_bind(struct meta *meta, sqlite3_stmt *statement, enum table table, const void *row);
 int statement_get(struct meta *meta, const char *sql, enum table table, void *row);
 void statement_write(struct meta *meta, enum table table, const void *row, bool put);
+void statement_remember(struct meta *meta, const struct inode *inode,
+			bool exists); /* in `recent` */
 
 /* A column's bytes within a row; and, checking them, a row's column from bytes or an integer. */
 const void *column_bytes(const struct column *column, const void *row, size_t *size);
 int64_t column_integer(const struct column *column, const void *row);
 bool column_set_bytes(const struct column *column, void *row, const void *bytes, size_t size);
 bool column_set_integer(const struct column *column, void *row, int64_t value);
+
+/* Whether a column of a row is within its range. */
+bool column_is_valid(const struct column *column, const void *row);
 
 /* Gives a column the value that it has in rows from before it existed. */
 bool column_set_default(const struct column *column, void *row);
@@ -152,6 +178,9 @@ int view_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t
 /* features.c. Both return 0, or fail the handle. */
 int features_note(struct meta *meta, const struct feature_row *feature);
 int features_load(struct meta *meta);
+
+/* Lists any feature that a reader needs in order to understand this row. */
+void features_require(struct meta *meta, enum table table, const void *row);
 
 /* Whether the pool lists this feature; and whether it lists any but the first. */
 bool features_list(struct meta *meta, enum feature feature);

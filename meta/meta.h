@@ -64,7 +64,8 @@ int meta_fail(struct meta *meta, const char *cause);
 
 /*
  * `row` is the table's structure from rows.h. A lookup or deletion reads only its key. A row that a
- * snapshot has is kept for it when it is replaced or deleted; see snapshots.h.
+ * snapshot has is kept for it when it is replaced or deleted; see snapshots.h. A row with a value
+ * out of its range fails the handle, and so never reaches the journal.
  */
 int meta_get(struct meta *meta, enum table table, void *row); /* 0, -ENOENT or -EIO */
 void meta_put(struct meta *meta, enum table table, const void *row);
@@ -134,6 +135,8 @@ long meta_dump(struct meta *meta, struct dump *dump, uint8_t *out, size_t enough
 enum feature {
 	FEATURE_FORMAT_2,
 	FEATURE_JOURNALED_DAMAGE,
+	FEATURE_INHERITANCE,
+	FEATURE_SNAPSHOTS_2,
 	FEATURE_END,
 };
 

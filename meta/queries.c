@@ -57,7 +57,7 @@ int meta_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct en
 			 PARAMETERS(parent, cookie));
 }
 
-int meta_next_name(struct meta *meta, struct entry *entry)
+int meta_try_next_name(struct meta *meta, struct entry *entry)
 {
 	if (in_snapshot(entry->inode))
 		return view_next_name(meta, entry);
@@ -71,6 +71,15 @@ int meta_next_name(struct meta *meta, struct entry *entry)
 
 	int rc = statement_read(meta, statement, TABLE_ENTRY, entry);
 	statement_end(statement);
+	return rc;
+}
+
+int meta_next_name(struct meta *meta, struct entry *entry)
+{
+	int rc;
+
+	while ((rc = meta_try_next_name(meta, entry)) == -EAGAIN)
+		continue;
 	return rc;
 }
 
@@ -101,6 +110,15 @@ int meta_next_xattr(struct meta *meta, struct xattr_row *xattr)
 	int rc = statement_read(meta, statement, TABLE_XATTR, xattr);
 	statement_end(statement);
 	return rc;
+}
+
+int meta_xattr_names_size(struct meta *meta, int64_t inode, int64_t *size)
+{
+	return sum(meta, size,
+		   "SELECT total(length(name) + 1) FROM xattr WHERE inode = ?"
+		   " AND name NOT IN (CAST('" ACL_ACCESS "' AS BLOB), CAST('" ACL_DEFAULT
+		   "' AS BLOB))",
+		   inode);
 }
 
 int meta_any_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t end,
@@ -243,72 +261,6 @@ int meta_next_ended_damage(struct meta *meta, int64_t after, int64_t *segment)
 	if (rc == 0)
 		*segment = row.segment;
 	return rc;
-}
-
-int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy)
-{
-	return first_row(meta, TABLE_POLICY, policy,
-			 "SELECT * FROM policy WHERE inode > ? ORDER BY inode", &after);
-}
-
-/* A directory has one name, so there is one way up from it. */
-static int policy_above(struct meta *meta, int64_t directory, struct policy_row *policy)
-{
-	for (int depth = 0; depth < MAX_DEPTH; depth++) {
-		struct entry entry;
-
-		policy->inode = directory;
-		int rc = meta_get(meta, TABLE_POLICY, policy);
-		if (rc != -ENOENT)
-			return rc;
-		if (directory == ROOT_INODE)
-			break;
-		directory = meta_entry_of(meta, directory, &entry) == 0 ? entry.parent : ROOT_INODE;
-	}
-	return meta_fail(meta, "an inode has no policy above it");
-}
-
-/* Passes over the inode's other names in the same directory. */
-static int next_parent(struct meta *meta, struct entry *entry)
-{
-	entry->parent++;
-	entry->name[0] = '\0';
-	return meta_next_name(meta, entry);
-}
-
-bool policy_stronger(const struct policy *a, const struct policy *b)
-{
-	return a->m != b->m ? a->m > b->m : a->k < b->k;
-}
-
-static bool has_one_policy(struct meta *meta)
-{
-	struct policy_row row;
-
-	if (!meta->sole_policy.inode && meta_next_policy(meta, ROOT_INODE, &row) < 0 &&
-	    policy_above(meta, ROOT_INODE, &row) == 0)
-		meta->sole_policy = row;
-	return meta->sole_policy.inode != 0;
-}
-
-int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy)
-{
-	struct entry entry = { .inode = inode };
-	struct policy_row offered;
-
-	if (!in_snapshot(inode) && has_one_policy(meta)) {
-		*policy = meta->sole_policy;
-		return meta_error(meta);
-	}
-
-	policy->inode = inode;
-	if (meta_get(meta, TABLE_POLICY, policy) == 0)
-		return 0;
-	*policy = (struct policy_row){ 0 };
-	while (next_parent(meta, &entry) == 0 && policy_above(meta, entry.parent, &offered) == 0)
-		if (policy_stronger(&offered.policy, &policy->policy))
-			*policy = offered;
-	return policy->policy.m > 0 ? meta_error(meta) : policy_above(meta, ROOT_INODE, policy);
 }
 
 int meta_path_of(struct meta *meta, int64_t inode, char path[PATH_MAX])

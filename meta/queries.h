@@ -7,6 +7,7 @@
 #ifndef LACUNA_META_QUERIES_H
 #define LACUNA_META_QUERIES_H
 
+#include "meta/policies.h"
 #include "meta/shares.h"
 #include "meta/snapshots.h"
 #include "meta/tombstones.h"
@@ -14,18 +15,29 @@
 /* No chain of parents is longer; one that seems to be is a loop in a crafted journal. */
 #define MAX_DEPTH (1 << 20)
 
-/* A directory's entries, by cookie; and one of the names of an inode. */
+/*
+ * A directory's entries, by cookie. In a snapshot it may give -EAGAIN, having passed over many that
+ * belong to other times. entry->cookie is then the place to go on from.
+ */
 int meta_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct entry *entry);
+
+/* One of the names of an inode. */
 int meta_entry_of(struct meta *meta, int64_t inode, struct entry *entry);
 
 /* All of an inode's names, by parent and name. Start with nothing but the inode in *entry. */
 int meta_next_name(struct meta *meta, struct entry *entry);
+
+/* The same, but in a snapshot it may give -EAGAIN, as meta_next_entry() does. */
+int meta_try_next_name(struct meta *meta, struct entry *entry);
 
 /* Inodes without links, by number. */
 int meta_next_orphan(struct meta *meta, int64_t after, struct inode *inode);
 
 /* An inode's xattrs, by name. Start with an empty name in *xattr. */
 int meta_next_xattr(struct meta *meta, struct xattr_row *xattr);
+
+/* What the names of those would take in a list, with their terminators, but for the ACLs'. */
+int meta_xattr_names_size(struct meta *meta, int64_t inode, int64_t *size);
 
 /* The extent of a file that holds the byte at `offset`, or else the first one beyond it. */
 int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct extent *extent);
@@ -37,7 +49,10 @@ int meta_extent_from(struct meta *meta, int64_t inode, int64_t offset, struct ex
 int meta_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t end,
 		       struct extent *extent);
 
-/* Likewise for its preallocated ranges; and the range after *range, of any file. */
+/* An `end` beyond `offset` that keeps such a search short, or INT64_MAX if it needs none. */
+int64_t meta_extent_horizon(struct meta *meta, int64_t inode, int64_t offset);
+
+/* As meta_extent_from(), for preallocated ranges; and the range after *range, of any file. */
 int meta_preallocation_from(struct meta *meta, int64_t inode, int64_t offset,
 			    struct preallocation *range);
 int meta_next_preallocation(struct meta *meta, struct preallocation *range);
@@ -77,21 +92,12 @@ int meta_generation_before(struct meta *meta, int64_t number, struct generation_
 int meta_spare_at(struct meta *meta, int64_t index, struct spare_row *spare);
 int meta_first_abandoned(struct meta *meta, struct abandoned_row *abandoned);
 
-/* Damage by segment, and policies by the inode that they are set on. */
+/* Damage by segment. */
 int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage);
-int meta_next_policy(struct meta *meta, int64_t after, struct policy_row *policy);
 
 /* The next segment whose damage the journal's copy lacks; and the next that only that copy has. */
 int meta_next_unjournaled_damage(struct meta *meta, int64_t after, int64_t *segment);
 int meta_next_ended_damage(struct meta *meta, int64_t after, int64_t *segment);
-
-/*
- * The policy that an inode has or inherits, and the inode that it is set on. A file with several
- * names inherits the strongest: the greatest m, and then the least k.
- */
-int meta_policy_of(struct meta *meta, int64_t inode, struct policy_row *policy);
-
-bool policy_stronger(const struct policy *a, const struct policy *b);
 
 /* A path of the inode from the pool's root, cut short at the front if it does not fit. */
 int meta_path_of(struct meta *meta, int64_t inode, char path[PATH_MAX]);

@@ -2,7 +2,7 @@
  * The rows of the pool's metadata, as C structures. Each lists its key first.
  *
  * Integers are all int64_t, as in SQLite. schema.c gives each its range, which is checked
- * whenever a row arrives from the journal.
+ * whenever a row is put, read, or arrives from the journal.
  *
  * To add a column, put it last in its structure, and last in its SQL and its list in schema.c. Rows
  * from before then read as 0 or empty there, so its range must allow that. To add a table, give it
@@ -14,6 +14,7 @@
 #define LACUNA_META_ROWS_H
 
 #include <linux/limits.h>
+#include <stdbool.h>
 #include <stdint.h>
 
 #define ROOT_INODE 1
@@ -21,6 +22,7 @@
 #define MAX_SPARES 16
 #define MAX_FILE_SIZE (INT64_MAX / 2)
 #define MAX_EXTENT (16 << 20)
+#define FIRST_COOKIE 3 /* after those of "." and ".." */
 
 /* A snapshot's id and an inode's fit one number together; see snapshots.h. */
 #define INODE_BITS 41
@@ -59,7 +61,8 @@ enum table {
 	TABLE_RECOUNT = 25,
 	TABLE_JOURNALED_DAMAGE = 26, /* a copy of the damage table, as of the last commit */
 	TABLE_CARRIED = 27,
-	TABLE_LAST_JOURNALED = TABLE_CARRIED,
+	TABLE_DELETED = 28,
+	TABLE_LAST_JOURNALED = TABLE_DELETED,
 
 	/* What this machine has observed. These rows are only in the database. */
 	TABLE_HEAD,
@@ -81,6 +84,7 @@ enum counter {
 	COUNTER_HELD,     /* the sum of the held table */
 	COUNTER_ROLLBACK, /* the snapshot that an unfinished rollback goes to, or 0 */
 	COUNTER_AUDITED, /* 1 while all data is known to have the parity that its policy asks for */
+	COUNTER_INHERITANCE, /* the epoch in which a struct inheritance is valid */
 	COUNTER_END,
 };
 
@@ -185,11 +189,23 @@ struct instant {
 	int64_t seconds, nanoseconds;
 };
 
+static inline bool same_instant(struct instant a, struct instant b)
+{
+	return a.seconds == b.seconds && a.nanoseconds == b.nanoseconds;
+}
+
 struct snapshot_row {
 	int64_t id;
 	char name[NAME_MAX + 1]; /* empty once it is deleted, until its rows are gone */
 	struct instant taken;
-	int64_t last_inode; /* it has none with a greater number */
+	int64_t last_inode;  /* it has none with a greater number */
+	int64_t next_cookie; /* its entries all have lower cookies; 0 if that is not known */
+};
+
+/* An inode's note of what it inherits from the directories above it; see policies.h. */
+struct inheritance {
+	int64_t epoch;
+	int64_t policy; /* the inode that this is set on, or 0 if there is no note */
 };
 
 struct inode {
@@ -203,6 +219,7 @@ struct inode {
 	struct instant btime; /* all zeros if it is not known */
 	int64_t flags;        /* as for FS_IOC_GETFLAGS */
 	struct lifespan life;
+	struct inheritance inherited;
 
 	int64_t preallocated; /* no column: the filesystem fills in the sum of its ranges */
 };
@@ -247,12 +264,24 @@ struct symlink_row {
 	struct lifespan life;
 };
 
+#define ACL_ACCESS "system.posix_acl_access"
+#define ACL_DEFAULT "system.posix_acl_default"
+
 struct xattr_row {
 	int64_t inode;
 	char name[XATTR_NAME_MAX + 1];
 	int64_t size;
 	uint8_t value[XATTR_SIZE_MAX];
 	struct lifespan life;
+};
+
+/* Who could use an inode when it lost its last name, if some snapshot of it says otherwise. */
+struct deleted_row {
+	int64_t inode;
+	int64_t parent; /* of that name, or 0 if it is not known */
+	int64_t mode, uid, gid;
+	int64_t acl_size;
+	uint8_t acl[XATTR_SIZE_MAX];
 };
 
 /* The commit that the database stands at, and where the journal holds it. One row. */

@@ -12,7 +12,7 @@
 #define INODE_SQL                                                                                  \
 	"id INTEGER, mode INT, uid INT, gid INT, links INT, device INT, size INT, stored INT,"     \
 	" atime INT, atime_ns INT, mtime INT, mtime_ns INT, ctime INT, ctime_ns INT,"              \
-	" btime INT, btime_ns INT, flags INT, born INT"
+	" btime INT, btime_ns INT, flags INT, born INT, epoch INT, policy INT"
 #define ENTRY_SQL "parent INT, name BLOB, inode INT, cookie INT, type INT, born INT"
 #define EXTENT_SQL "inode INT, offset INT, length INT, run INT, skip INT, born INT"
 #define SYMLINK_SQL "inode INTEGER, target BLOB, born INT"
@@ -57,10 +57,12 @@ const char schema_sql[] =
 	"  PRIMARY KEY (inode, offset)) STRICT, WITHOUT ROWID;"
 
 	"CREATE TABLE snapshot (id INTEGER PRIMARY KEY, name BLOB, taken INT, taken_ns INT,"
-	"  last_inode INT) STRICT;"
+	"  last_inode INT, next_cookie INT) STRICT;"
 	"CREATE INDEX snapshot_by_name ON snapshot (name);"
 	"CREATE TABLE carried (run INT, skip INT, code INT, k INT, m INT, bytes BLOB,"
 	"  PRIMARY KEY (run, skip)) STRICT;"
+	"CREATE TABLE deleted (inode INTEGER PRIMARY KEY, parent INT, mode INT, uid INT, gid INT,"
+	"  acl BLOB) STRICT;"
 	"CREATE TABLE held (run INTEGER PRIMARY KEY, bytes INT) STRICT;"
 	PAST_SQL("policy", POLICY_SQL, "inode")
 	PAST_SQL("inode", INODE_SQL, "id")
@@ -127,7 +129,9 @@ const char schema_sql[] =
 	ANY(inode, ctime.seconds), RANGE(inode, ctime.nanoseconds, 0, 999999999), \
 	ANY(inode, btime.seconds), RANGE(inode, btime.nanoseconds, 0, 999999999), \
 	WORD(inode, flags), \
-	BORN(inode)
+	BORN(inode), \
+	COUNT(inode, inherited.epoch), \
+	RANGE(inode, inherited.policy, 0, MAX_INODE)
 #define ENTRY_COLUMNS \
 	KEY(entry, parent), \
 	BLOB(COLUMN_NAME, entry, name, 1, NAME_MAX), \
@@ -197,7 +201,7 @@ const struct table_spec tables[TABLE_END] = {
 		BLOB(COLUMN_BYTES, run_row, oti, 0, 24),
 	} },
 	VERSIONED(POLICY, policy_row, "policy", "inode = ?", "?,?,?,?,?", 1),
-	VERSIONED(INODE, inode, "inode", "id = ?", "?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?", 1),
+	VERSIONED(INODE, inode, "inode", "id = ?", "?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?", 1),
 	VERSIONED(ENTRY, entry, "entry", "parent = ? AND name = ?", "?,?,?,?,?,?", 2),
 	VERSIONED(EXTENT, extent, "extent", "inode = ? AND offset = ?", "?,?,?,?,?,?", 2),
 	VERSIONED(SYMLINK, symlink_row, "symlink", "inode = ?", "?,?,?", 1),
@@ -232,12 +236,21 @@ const struct table_spec tables[TABLE_END] = {
 		RANGE(preallocation, offset, 0, MAX_FILE_SIZE),
 		RANGE(preallocation, length, 1, MAX_FILE_SIZE),
 	} },
-	[TABLE_SNAPSHOT] = { STATEMENTS("snapshot", "id = ?", "?,?,?,?,?"), 1, {
+	[TABLE_SNAPSHOT] = { STATEMENTS("snapshot", "id = ?", "?,?,?,?,?,?"), 1, {
 		RANGE(snapshot_row, id, 1, MAX_SNAPSHOT),
 		BLOB(COLUMN_NAME, snapshot_row, name, 0, NAME_MAX),
 		ANY(snapshot_row, taken.seconds),
 		RANGE(snapshot_row, taken.nanoseconds, 0, 999999999),
 		COUNT(snapshot_row, last_inode),
+		COUNT(snapshot_row, next_cookie),
+	} },
+	[TABLE_DELETED] = { STATEMENTS("deleted", "inode = ?", "?,?,?,?,?,?"), 1, {
+		RANGE(deleted_row, inode, 1, MAX_INODE),
+		RANGE(deleted_row, parent, 0, MAX_INODE),
+		RANGE(deleted_row, mode, 0, UINT16_MAX),
+		WORD(deleted_row, uid),
+		WORD(deleted_row, gid),
+		BLOB(COLUMN_BYTES, deleted_row, acl, 0, XATTR_SIZE_MAX),
 	} },
 	[TABLE_CARRIED] = { STATEMENTS("carried", "run = ? AND skip = ?", "?,?,?,?,?,?"), 2, {
 		RANGE(carried_row, run, 1, LARGE),

@@ -93,6 +93,12 @@ int meta_next_own_extent(struct meta *meta, int64_t snapshot, struct extent *ext
  */
 void meta_note_absence(struct meta *meta, int64_t inode);
 
+/*
+ * A change, as an inode loses its last name, which was in `parent`. If a snapshot has it with other
+ * permissions or in another directory, this puts a deleted_row, which lasts as long as they do.
+ */
+void meta_note_deletion(struct meta *meta, const struct inode *inode, int64_t parent);
+
 /* A place among the inodes whose rows differ between two snapshots, or one and the present. */
 struct changed {
 	int64_t older, newer; /* set these, and the rest to 0 */

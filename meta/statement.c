@@ -51,6 +51,23 @@ const void *column_bytes(const struct column *column, const void *row, size_t *s
 	return field;
 }
 
+bool column_is_valid(const struct column *column, const void *row)
+{
+	const char *field = (const char *)row + column->offset;
+	int64_t value = column->max;
+
+	if (column->type == COLUMN_INTEGER)
+		value = column_integer(column, row);
+	else if (column->type == COLUMN_BYTES)
+		value = ((const int64_t *)field)[-1];
+	else if (column->type != COLUMN_ID)
+		value = (int64_t)strnlen(field, (size_t)column->max + 1);
+	if (value < column->min || value > column->max)
+		return false;
+	return column->type != COLUMN_NAME ||
+	       (!strchr(field, '/') && strcmp(field, ".") != 0 && strcmp(field, "..") != 0);
+}
+
 bool column_set_integer(const struct column *column, void *row, int64_t value)
 {
 	*(int64_t *)((char *)row + column->offset) = value;
@@ -71,10 +88,7 @@ bool column_set_bytes(const struct column *column, void *row, const void *bytes,
 		return true;
 
 	field[size] = '\0';
-	if (column->type == COLUMN_NAME &&
-	    (strchr(field, '/') || strcmp(field, ".") == 0 || strcmp(field, "..") == 0))
-		return false;
-	return strlen(field) == size;
+	return strlen(field) == size && column_is_valid(column, row);
 }
 
 bool column_set_default(const struct column *column, void *row)
@@ -199,7 +213,7 @@ static struct inode *recent_slot(struct meta *meta, const struct inode *inode)
 	return &meta->recent[(uint64_t)inode->id % RECENT_INODES];
 }
 
-static void remember(struct meta *meta, const struct inode *inode, bool exists)
+void statement_remember(struct meta *meta, const struct inode *inode, bool exists)
 {
 	struct inode *slot = recent_slot(meta, inode);
 
@@ -215,7 +229,7 @@ static int get_inode(struct meta *meta, struct inode *inode)
 	}
 
 	int rc = statement_get(meta, tables[TABLE_INODE].get, TABLE_INODE, inode);
-	remember(meta, inode, rc == 0);
+	statement_remember(meta, inode, rc == 0);
 	return rc;
 }
 
@@ -239,9 +253,9 @@ void statement_write(struct meta *meta, enum table table, const void *row, bool 
 	statement_step(meta, statement);
 	statement_end(statement);
 	if (table == TABLE_INODE)
-		remember(meta, row, put);
+		statement_remember(meta, row, put);
 	if (table == TABLE_POLICY)
-		meta->sole_policy = (struct policy_row){ 0 };
+		meta->policies = (struct policy_cache){ 0 };
 	meta->unsaved = true;
 	meta->no_tombstones &= table != TABLE_TOMBSTONE;
 

@@ -5,14 +5,15 @@
  * asked for its next row that fits, one of them could be read to its end at every step.
  */
 #include "meta/internal.h"
+#include "meta/queries.h"
 
 #include <dirent.h>
 #include <errno.h>
 #include <string.h>
 #include <sys/stat.h>
 
-/* After those of "." and "..". */
-#define FIRST_COOKIE 3
+/* A walk passes over about so many rows of other times before it lets its caller pause. */
+#define ROWS_IN_A_STEP 1024
 
 static int check_kept(struct meta *meta, int64_t inode)
 {
@@ -107,6 +108,33 @@ int view_get(struct meta *meta, enum table table, void *row)
 	return rc;
 }
 
+/*
+ * As first_seen(), but may stop early with -EAGAIN and the last entry that it passed over. It does
+ * not stop among the rows for one name, as the caller will go on from after that name.
+ */
+static int first_entry_seen(struct meta *meta, int64_t snapshot, struct entry *entry,
+			    sqlite3_stmt *statement)
+{
+	struct entry last = { 0 };
+	int rc;
+
+	for (int passed = 0; (rc = statement_read(meta, statement, TABLE_PAST_ENTRY, entry)) == 0 &&
+			     !life_covers(entry->life, snapshot);
+	     passed++) {
+		if (passed >= ROWS_IN_A_STEP &&
+		    (entry->parent != last.parent || strcmp(entry->name, last.name) != 0)) {
+			*entry = last;
+			rc = -EAGAIN;
+			break;
+		}
+		last = *entry;
+	}
+	statement_end(statement);
+	if (rc == 0 || rc == -EAGAIN)
+		number_in(snapshot, TABLE_ENTRY, entry);
+	return rc;
+}
+
 int view_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct entry *entry)
 {
 	struct snapshot_row snapshot;
@@ -116,13 +144,19 @@ int view_next_entry(struct meta *meta, int64_t parent, int64_t cookie, struct en
 			&snapshot,
 			meta_next_snapshot(meta, cookie < 0 ? 0 : cookie - FIRST_COOKIE, &snapshot),
 			entry);
-	return first_seen(meta, parent, TABLE_ENTRY, entry,
-			  query(meta,
-				"SELECT 0, * FROM entry INDEXED BY entry_by_cookie"
-				" WHERE parent = ?1 AND cookie > ?2 UNION ALL"
-				" SELECT * FROM past_entry INDEXED BY past_entry_by_cookie"
-				" WHERE parent = ?1 AND cookie > ?2 ORDER BY cookie",
-				PARAMETERS(bare_inode(parent), cookie)));
+
+	int rc = meta_snapshot(meta, snapshot_of(parent), &snapshot);
+	if (rc < 0)
+		return rc;
+	return first_entry_seen(
+		meta, snapshot.id, entry,
+		query(meta,
+		      "SELECT 0, * FROM entry INDEXED BY entry_by_cookie"
+		      " WHERE parent = ?1 AND cookie > ?2 AND cookie < ?3 UNION ALL"
+		      " SELECT * FROM past_entry INDEXED BY past_entry_by_cookie"
+		      " WHERE parent = ?1 AND cookie > ?2 AND cookie < ?3 ORDER BY cookie",
+		      PARAMETERS(bare_inode(parent), cookie,
+				 snapshot.next_cookie ? snapshot.next_cookie : INT64_MAX)));
 }
 
 /* The directory of snapshots, and each one's root, has a single name that no table holds. */
@@ -144,6 +178,10 @@ int view_next_name(struct meta *meta, struct entry *entry)
 	if (bare_inode(entry->inode) <= ROOT_INODE)
 		return sole_name(meta, entry);
 
+	int rc = check_kept(meta, entry->inode);
+	if (rc < 0)
+		return rc;
+
 	sqlite3_stmt *statement =
 		query(meta,
 		      "SELECT 0, * FROM entry INDEXED BY entry_by_inode"
@@ -152,7 +190,7 @@ int view_next_name(struct meta *meta, struct entry *entry)
 		      " WHERE inode = ?1 AND (parent, name) > (?2, ?3) ORDER BY parent, name",
 		      PARAMETERS(bare_inode(entry->inode), bare_inode(entry->parent), 0));
 	bind_name(meta, statement, 3, entry->name);
-	return first_seen(meta, entry->inode, TABLE_ENTRY, entry, statement);
+	return first_entry_seen(meta, snapshot_of(entry->inode), entry, statement);
 }
 
 int view_next_xattr(struct meta *meta, struct xattr_row *xattr)
@@ -207,4 +245,22 @@ int view_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t
 				" SELECT * FROM past_extent INDEXED BY past_extent_by_key"
 				" WHERE inode = ?1 AND offset > ?2 AND offset < ?3 ORDER BY offset",
 				PARAMETERS(bare_inode(inode), offset, end)));
+}
+
+int64_t meta_extent_horizon(struct meta *meta, int64_t inode, int64_t offset)
+{
+	if (!in_snapshot(inode))
+		return INT64_MAX;
+
+	sqlite3_stmt *statement =
+		query(meta,
+		      "SELECT offset FROM extent WHERE inode = ?1 AND offset > ?2 UNION ALL"
+		      " SELECT offset FROM past_extent INDEXED BY past_extent_by_key"
+		      " WHERE inode = ?1 AND offset > ?2 ORDER BY offset LIMIT 1 OFFSET ?3",
+		      PARAMETERS(bare_inode(inode), offset, ROWS_IN_A_STEP));
+	int64_t horizon = statement_step(meta, statement) == 0 ? sqlite3_column_int64(statement, 0)
+							       : INT64_MAX;
+
+	statement_end(statement);
+	return horizon;
 }

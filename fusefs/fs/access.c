@@ -5,7 +5,7 @@
  * kernel checks those. But a file may have been closed to a user since, so the user must also be
  * allowed by each of its present versions:
  *
- * - the same inode, wherever it is now;
+ * - the same inode, wherever it is now, or as it was when it was deleted;
  * - its namesake: whatever now has its name in its directory, as when an editor has replaced it.
  *
  * Opening a file asks the same of each directory above it. What has not changed is passed over, as
@@ -87,6 +87,26 @@ static bool same_inode_allows(struct inquiry *inquiry, const struct entry *name,
 	       is_within_reach(inquiry, name);
 }
 
+/* If it was last in another directory, and that has gone too, only its owner is trusted with it. */
+static bool deleted_inode_allows(struct inquiry *inquiry, const struct entry *name, int wanted)
+{
+	struct deleted_row *last = &inquiry->fs->deleted;
+
+	last->inode = bare_inode(name->inode);
+	if (meta_get(inquiry->fs->meta, TABLE_DELETED, last) < 0)
+		return true;
+
+	struct inode inode = { .mode = last->mode, .uid = last->uid, .gid = last->gid };
+	if (!acl_permits(&inode, (struct acl){ last->acl, (size_t)last->acl_size }, inquiry->caller,
+			 wanted))
+		return false;
+	if (last->parent == 0 || last->parent == bare_inode(name->parent))
+		return true;
+	return get_present(inquiry->fs, last->parent, &(struct inode){ 0 })
+		       ? can_search_down_to(inquiry, last->parent)
+		       : inquiry->caller->uid == inode.uid;
+}
+
 /* A file's permissions say nothing about a directory that had its name, nor the reverse. */
 static bool get_namesake(struct fs *fs, int64_t directory, const struct entry *then,
 			 struct inode *namesake)
@@ -113,7 +133,7 @@ static bool name_allows(struct inquiry *inquiry, const struct entry *name, int w
 	if (replaced && !permits(inquiry, &now, wanted))
 		return false;
 	if (!get_present(inquiry->fs, name->inode, &now))
-		return true;
+		return deleted_inode_allows(inquiry, name, wanted);
 	*successor = now.id;
 	return same_inode_allows(inquiry, name, &now, wanted);
 }
@@ -187,6 +207,15 @@ static int check_path(struct inquiry *inquiry, const struct entry *name, int wan
 	return rc < 0 || name_allows(inquiry, name, wanted, &successor) ? rc : -EACCES;
 }
 
+static bool next_name(struct fs *fs, struct entry *name)
+{
+	int rc;
+
+	while ((rc = meta_try_next_name(fs->meta, name)) == -EAGAIN)
+		store_yield(fs->store);
+	return rc == 0;
+}
+
 /* The kernel does not say by which of its names a file was reached, so any one will do. */
 static int check_versions(struct inquiry *inquiry, int64_t id, int wanted, bool whole)
 {
@@ -195,7 +224,7 @@ static int check_versions(struct inquiry *inquiry, int64_t id, int wanted, bool 
 
 	if (bare_inode(id) == ROOT_INODE)
 		return root_allows(inquiry, id, wanted) ? 0 : -EACCES;
-	for (; rc == -EACCES && meta_next_name(inquiry->fs->meta, &name) == 0; take_step(inquiry))
+	for (; rc == -EACCES && next_name(inquiry->fs, &name); take_step(inquiry))
 		rc = check_path(inquiry, &name, wanted, whole);
 	return rc;
 }

@@ -153,7 +153,7 @@ bool acl_permits(const struct inode *inode, struct acl acl, const struct caller 
 	if (acl.size == 0)
 		hear_group(&groups, caller, inode->gid, unmasked);
 
-	for (size_t at = HEADER_SIZE; at < acl.size; at += ENTRY_SIZE) {
+	for (size_t at = HEADER_SIZE; at + ENTRY_SIZE <= acl.size; at += ENTRY_SIZE) {
 		bool grants = unmasked && (acl.bytes[at + AT_PERMISSIONS] & wanted);
 		unsigned tag = acl.bytes[at];
 		uint32_t id;

@@ -29,6 +29,7 @@ static int share(struct fs *fs, struct range from, int64_t id, int64_t offset,
 	/* The lock is not fair, and the last step has only just let go of it. */
 	store_lock(fs->store);
 	store_yield(fs->store);
+	fs_find_policy(fs, id);
 	int rc = fs_frozen(fs, id) ? -EROFS : clamp(fs, &from, id, offset);
 	if (rc == 0)
 		rc = store_begin_clone(fs->store, id, offset, offset + from.length);

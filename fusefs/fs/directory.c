@@ -10,7 +10,7 @@
 
 enum {
 	COOKIE_DOT = 1,
-	COOKIE_DOT_DOT = 2,
+	COOKIE_DOT_DOT = FIRST_COOKIE - 1,
 };
 
 /* A directory that has been removed takes no new names. */
@@ -175,6 +175,7 @@ int directory_make(struct fs *fs, int64_t parent, const char *name, const struct
 		put_symlink(fs, inode, making->target);
 	else
 		acl_inherit(fs, parent, inode, making->umask);
+	meta_inherit(fs->meta, inode, 0, parent);
 	meta_put(fs->meta, TABLE_INODE, inode);
 	meta_count(fs->meta, COUNTER_FILES, 1);
 	if (!name) {
@@ -190,7 +191,7 @@ int directory_make(struct fs *fs, int64_t parent, const char *name, const struct
 int fs_make(struct fs *fs, int64_t parent, const char *name, const struct making *making,
 	    struct inode *inode)
 {
-	int rc = fs_begin(fs, CHANGE_GROW, parent);
+	int rc = fs_begin_naming(fs, CHANGE_GROW, parent, 0);
 
 	return fs_end_naming(fs, rc < 0 ? rc : directory_make(fs, parent, name, making, inode));
 }
@@ -219,15 +220,16 @@ static int add_link(struct fs *fs, int64_t id, int64_t parent, const char *name,
 	store_note_link(fs->store, id, parent);
 	if (inode->links++ == 0)
 		meta_delete(fs->meta, TABLE_POLICY, &(struct policy_row){ .inode = id });
-	inode_put_changed(fs, inode);
 	entry_point_at(fs, &entry, inode);
+	meta_inherit(fs->meta, inode, 0, parent);
+	inode_put_changed(fs, inode);
 	inode_put_modified(fs, &directory);
 	return 0;
 }
 
 int fs_link(struct fs *fs, int64_t id, int64_t parent, const char *name, struct inode *inode)
 {
-	int rc = fs_begin(fs, CHANGE_GROW, in_snapshot(id) ? id : parent);
+	int rc = fs_begin_naming(fs, CHANGE_GROW, parent, id);
 
 	return fs_end_naming(fs, rc < 0 ? rc : add_link(fs, id, parent, name, inode));
 }
@@ -263,7 +265,7 @@ static int remove_name(struct fs *fs, int64_t parent, const char *name, bool is_
 		return rc;
 
 	meta_delete(fs->meta, TABLE_ENTRY, &entry);
-	inode_unlink(fs, &inode);
+	inode_unlink(fs, &inode, parent);
 	directory.links -= is_directory;
 	inode_put_modified(fs, &directory);
 	return 0;
@@ -314,7 +316,12 @@ static int list(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_
 	if (!visit_dots(fs, id, cookie, visit, context))
 		return 0;
 
-	while (meta_next_entry(fs->meta, id, entry.cookie, &entry) == 0) {
+	while ((rc = meta_next_entry(fs->meta, id, entry.cookie, &entry)) == 0 || rc == -EAGAIN) {
+		if (in_snapshot(id))
+			store_yield(fs->store);
+		if (rc == -EAGAIN)
+			continue;
+
 		bool referenced = with_inodes && inode_get(fs, entry.inode, &inode) == 0 &&
 				  inode_reference(fs, entry.inode) == 0;
 
@@ -322,9 +329,11 @@ static int list(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_
 			continue;
 		if (referenced)
 			inode_release(fs, entry.inode);
-		break;
+		return 0;
 	}
-	return 0;
+
+	/* If its snapshot was deleted meanwhile, the listing would have passed for a whole one. */
+	return in_snapshot(id) ? inode_get(fs, id, &inode) : 0;
 }
 
 int fs_readdir(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_visitor *visit,

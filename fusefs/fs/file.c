@@ -59,6 +59,7 @@ static ssize_t write_bytes(struct fs *fs, int64_t id, int64_t offset, const void
 		return rc;
 
 	store_lock(fs->store);
+	fs_find_policy(fs, id);
 	rc = fs_frozen(fs, id) ? -EROFS : store_begin_write(fs->store, id, offset, size);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
@@ -151,6 +152,7 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 		return rc;
 
 	store_lock(fs->store);
+	fs_find_policy(fs, id);
 	for (int64_t end = offset + length, next; rc == 0 && offset < end; offset = next) {
 		next = kind == 0 ? end_of_turn(fs, id, offset, end) : end;
 		rc = allocate(fs, id, mode, offset, next);
@@ -168,9 +170,34 @@ bool fs_exposed(struct fs *fs, int64_t id)
 	return exposed;
 }
 
-static int64_t seek(struct fs *fs, int64_t id, int64_t offset, int whence)
+static int64_t seek_data(struct fs *fs, int64_t id, int64_t offset)
 {
 	struct extent extent;
+
+	for (int64_t horizon;; offset = horizon, store_yield(fs->store)) {
+		horizon = meta_extent_horizon(fs->meta, id, offset);
+		if (meta_extent_within(fs->meta, id, offset, horizon, &extent) == 0)
+			return extent.offset > offset ? extent.offset : offset;
+		if (horizon == INT64_MAX)
+			return -ENXIO;
+	}
+}
+
+static int64_t seek_hole(struct fs *fs, const struct inode *inode, int64_t offset)
+{
+	struct extent extent;
+	uint64_t steps = 0;
+
+	if (inode->stored == inode->size)
+		return inode->size;
+	for (; meta_extent_within(fs->meta, inode->id, offset, offset + 1, &extent) == 0;
+	     fs_pace(fs, &steps))
+		offset = extent.offset + extent.length;
+	return offset;
+}
+
+static int64_t seek(struct fs *fs, int64_t id, int64_t offset, int whence)
+{
 	struct inode inode;
 
 	int rc = whence == SEEK_DATA || whence == SEEK_HOLE ? file_get(fs, id, &inode) : -EINVAL;
@@ -178,20 +205,7 @@ static int64_t seek(struct fs *fs, int64_t id, int64_t offset, int whence)
 		return rc;
 	if (offset < 0 || offset >= inode.size)
 		return -ENXIO;
-
-	if (whence == SEEK_DATA) {
-		if (meta_extent_from(fs->meta, id, offset, &extent) < 0)
-			return -ENXIO;
-		return extent.offset > offset ? extent.offset : offset;
-	}
-	if (inode.stored == inode.size)
-		return inode.size;
-	for (uint64_t count = 1; meta_extent_within(fs->meta, id, offset, offset + 1, &extent) == 0;
-	     count++) {
-		offset = extent.offset + extent.length;
-		if (count % EXTENTS_IN_A_TURN == 0)
-			store_yield(fs->store);
-	}
+	offset = whence == SEEK_DATA ? seek_data(fs, id, offset) : seek_hole(fs, &inode, offset);
 
 	/* If its snapshot was deleted meanwhile, the rest would have passed for a hole. */
 	rc = inode_get(fs, id, &inode);

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #define STATFS_UNIT 4096
-#define STEPS_IN_A_TURN 256
+#define STEPS_IN_A_TURN 32
 
 /* Roughly what an empty file costs in metadata, for the count of free inodes. */
 #define BYTES_PER_INODE 256
@@ -24,6 +24,25 @@ int fs_begin(struct fs *fs, enum change change, int64_t id)
 {
 	store_lock(fs->store);
 	return fs_frozen(fs, id) ? -EROFS : store_begin_change(fs->store, change);
+}
+
+void fs_find_policy(struct fs *fs, int64_t id)
+{
+	struct policy_search search = { .inode = id };
+	uint64_t steps = 0;
+
+	while (id != 0 && meta_search_policy(fs->meta, &search))
+		fs_pace(fs, &steps);
+}
+
+int fs_begin_naming(struct fs *fs, enum change change, int64_t directory, int64_t id)
+{
+	store_lock(fs->store);
+	if (fs_frozen(fs, directory) || in_snapshot(id))
+		return -EROFS;
+	fs_find_policy(fs, directory);
+	fs_find_policy(fs, id);
+	return store_begin_change(fs->store, change);
 }
 
 void fs_pace(struct fs *fs, uint64_t *steps)
@@ -59,6 +78,7 @@ static void delete_orphans(struct fs *fs)
 	map_clear(&fs->references);
 	map_clear(&fs->exposed);
 	map_clear(&fs->own_copies);
+	map_clear(&fs->xattr_names);
 	inode_delete_orphans(fs);
 	store_unlock(fs->store);
 }

@@ -152,8 +152,6 @@ int64_t fs_copy(struct fs *fs, struct range from, int64_t id, int64_t offset);
 
 /* xattr.c. A size of 0 asks for the size, as in the system calls. */
 
-#define ACL_ACCESS "system.posix_acl_access"
-#define ACL_DEFAULT "system.posix_acl_default"
 #define XATTR_CAPABILITY "security.capability"
 
 /* -ENODATA: there is no such xattr. -ERANGE: `size` is too small for it. */

@@ -84,15 +84,19 @@ static void inode_delete(struct fs *fs, const struct inode *inode)
 		meta_delete(fs->meta, TABLE_SYMLINK, &(struct symlink_row){ .inode = inode->id });
 	if (meta_get(fs->meta, TABLE_POLICY, &policy) == 0)
 		meta_delete(fs->meta, TABLE_POLICY, &policy);
-	xattr_delete_all(fs, inode->id);
+	while (xattr_delete_some(fs, inode->id))
+		continue;
 	meta_delete(fs->meta, TABLE_INODE, inode);
 	meta_count(fs->meta, COUNTER_FILES, -1);
 }
 
-/* Takes away one of its names. */
-void inode_unlink(struct fs *fs, struct inode *inode)
+/* Accounts for a name that it has lost in `parent`. */
+void inode_unlink(struct fs *fs, struct inode *inode, int64_t parent)
 {
 	inode->links = S_ISDIR(inode->mode) || inode->links == 0 ? 0 : inode->links - 1;
+	meta_inherit(fs->meta, inode, parent, 0);
+	if (inode->links == 0)
+		meta_note_deletion(fs->meta, inode, parent);
 	if (inode->links == 0 && map_get(&fs->references, inode->id) == 0)
 		inode_delete(fs, inode);
 	else
@@ -103,11 +107,18 @@ void inode_unlink(struct fs *fs, struct inode *inode)
 static int delete_if_orphan(struct fs *fs, int64_t id)
 {
 	struct inode inode;
-	int rc = store_begin_change(fs->store, CHANGE_SHRINK);
+	int rc;
 
-	if (rc == 0 && inode_get(fs, id, &inode) == 0 && inode.links == 0 &&
-	    map_get(&fs->references, id) == 0)
-		inode_delete(fs, &inode);
+	/* Its xattrs may come to hundreds of megabytes, so they go first, in steps. */
+	while ((rc = store_begin_change(fs->store, CHANGE_SHRINK)) == 0 &&
+	       inode_get(fs, id, &inode) == 0 && inode.links == 0 &&
+	       map_get(&fs->references, id) == 0) {
+		if (!xattr_delete_some(fs, id)) {
+			inode_delete(fs, &inode);
+			break;
+		}
+		store_yield(fs->store);
+	}
 	fs->orphans_left |= rc != 0;
 	return rc;
 }
@@ -115,11 +126,12 @@ static int delete_if_orphan(struct fs *fs, int64_t id)
 void inode_delete_orphans(struct fs *fs)
 {
 	struct inode inode = { 0 };
+	uint64_t steps = 0;
 
 	fs->orphans_left = false;
 	while (meta_next_orphan(fs->meta, inode.id, &inode) == 0 &&
 	       delete_if_orphan(fs, inode.id) == 0)
-		continue;
+		fs_pace(fs, &steps);
 }
 
 void fs_forget(struct fs *fs, int64_t id, uint64_t references)
@@ -132,6 +144,7 @@ void fs_forget(struct fs *fs, int64_t id, uint64_t references)
 	if (held <= references) {
 		map_set(&fs->exposed, id, 0);
 		map_set(&fs->own_copies, id, 0);
+		map_set(&fs->xattr_names, id, 0);
 	}
 	if (held <= references && inode_get(fs, id, &inode) == 0 && inode.links == 0)
 		delete_if_orphan(fs, id);

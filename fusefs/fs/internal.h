@@ -19,17 +19,28 @@ struct fs {
 	struct meta *meta;
 	struct fs_options options;
 	struct fs_guard guard;
-	struct map references;  /* by inode */
-	struct map exposed;     /* those of them for which fs_exposed() holds */
-	struct map own_copies;  /* and those that are temporary copies of the pool's own files */
-	bool orphans_left;      /* some inode is due to be deleted, and could not be */
-	struct map readers;     /* by snapshot: its open files and directories */
-	struct map read_until;  /* by snapshot: until when it counts as in use, in clock_ms() */
-	struct xattr_row xattr; /* too large for a stack, so shared under the lock */
+	struct map references;    /* by inode */
+	struct map exposed;       /* those of them for which fs_exposed() holds */
+	struct map own_copies;    /* and those that are temporary copies of the pool's own files */
+	bool orphans_left;        /* some inode is due to be deleted, and could not be */
+	struct map readers;       /* by snapshot: its open files and directories */
+	struct map read_until;    /* by snapshot: until when it counts as in use, in clock_ms() */
+	struct map xattr_names;   /* by inode, if known: one more than meta_xattr_names_size() */
+	uint64_t directory_moves; /* how often a directory has changed its parent */
+
+	/* These are too large for a stack, so they are shared under the lock. */
+	struct xattr_row xattr;
+	struct deleted_row deleted;
 };
 
 /* Locks the store and waits until a change to an inode may begin. It stays locked in any case. */
 int fs_begin(struct fs *fs, enum change change, int64_t id);
+
+/* The same for a change of names, given the directory and, if it exists, the inode. */
+int fs_begin_naming(struct fs *fs, enum change change, int64_t directory, int64_t id);
+
+/* Waits, only to let others in. Spares the change that follows a long search for a policy. */
+void fs_find_policy(struct fs *fs, int64_t id);
 
 /* The directory to read for `id`: during an unfinished rollback, the root is the snapshot's. */
 int64_t fs_shown(struct fs *fs, int64_t id);
@@ -60,7 +71,7 @@ void inode_put_modified(struct fs *fs, struct inode *inode);               /* an
 void inode_note_access(struct fs *fs, struct inode *inode);
 int inode_reference(struct fs *fs, int64_t id);
 void inode_release(struct fs *fs, int64_t id); /* a reference that was never handed out */
-void inode_unlink(struct fs *fs, struct inode *inode);
+void inode_unlink(struct fs *fs, struct inode *inode, int64_t parent);
 void inode_delete_orphans(struct fs *fs);
 
 /* -ENOSPC if metadata must not grow, and changing the inode would leave a copy to a snapshot. */
@@ -88,7 +99,7 @@ int file_check_flags(const struct inode *inode, bool changes_bytes);
 
 /* xattr.c */
 int xattr_get(struct fs *fs, int64_t id, const char *name); /* into fs->xattr, or -ENODATA */
-void xattr_delete_all(struct fs *fs, int64_t id);
+bool xattr_delete_some(struct fs *fs, int64_t id);          /* returns whether any may be left */
 
 /* acl.c */
 int acl_set(struct fs *fs, struct inode *inode);

@@ -4,6 +4,7 @@
 #include <sys/xattr.h>
 
 #define TRUSTED "trusted."
+#define XATTRS_IN_A_STEP 16
 
 int xattr_get(struct fs *fs, int64_t id, const char *name)
 {
@@ -18,28 +19,29 @@ int xattr_get(struct fs *fs, int64_t id, const char *name)
 	return rc == -ENOENT ? -ENODATA : rc;
 }
 
-static void rewind_xattrs(struct fs *fs, int64_t id)
+bool xattr_delete_some(struct fs *fs, int64_t id)
 {
+	map_set(&fs->xattr_names, id, 0);
 	fs->xattr.inode = id;
 	fs->xattr.name[0] = '\0';
-}
-
-void xattr_delete_all(struct fs *fs, int64_t id)
-{
-	for (rewind_xattrs(fs, id); meta_next_xattr(fs->meta, &fs->xattr) == 0;)
+	for (int count = 0; count < XATTRS_IN_A_STEP; count++) {
+		if (meta_next_xattr(fs->meta, &fs->xattr) < 0)
+			return false;
 		meta_delete(fs->meta, TABLE_XATTR, &fs->xattr);
+	}
+	return true;
 }
 
 /* A file whose snapshot has been deleted must not pass for one without ACLs. */
-static int begin_reading(struct fs *fs, int64_t id)
+static int check_kept(struct fs *fs, int64_t id)
 {
-	store_lock(fs->store);
 	return in_snapshot(id) ? inode_get(fs, id, &(struct inode){ 0 }) : 0;
 }
 
 ssize_t fs_getxattr(struct fs *fs, int64_t id, const char *name, void *value, size_t size)
 {
-	int rc = begin_reading(fs, id);
+	store_lock(fs->store);
+	int rc = check_kept(fs, id);
 	if (rc == 0)
 		rc = xattr_get(fs, id, name);
 	if (rc == 0 && size > 0 && size < (size_t)fs->xattr.size)
@@ -49,19 +51,31 @@ ssize_t fs_getxattr(struct fs *fs, int64_t id, const char *name, void *value, si
 	return fs_end(fs, rc < 0 ? rc : fs->xattr.size);
 }
 
+/* Others use fs->xattr between two steps, so the walk keeps its place in `name`. */
+static bool next_name(struct fs *fs, int64_t id, char name[XATTR_NAME_MAX + 1])
+{
+	fs->xattr.inode = id;
+	memcpy(fs->xattr.name, name, strlen(name) + 1);
+	if (meta_next_xattr(fs->meta, &fs->xattr) < 0)
+		return false;
+	memcpy(name, fs->xattr.name, strlen(fs->xattr.name) + 1);
+	return true;
+}
+
 static ssize_t list_names(struct fs *fs, int64_t id, bool privileged, char *names, size_t size)
 {
+	char name[XATTR_NAME_MAX + 1] = "";
 	size_t total = 0;
 
-	for (rewind_xattrs(fs, id); meta_next_xattr(fs->meta, &fs->xattr) == 0;) {
-		size_t length = strlen(fs->xattr.name) + 1;
+	for (uint64_t steps = 0; next_name(fs, id, name); fs_pace(fs, &steps)) {
+		size_t length = strlen(name) + 1;
 
-		if (!privileged && strncmp(fs->xattr.name, TRUSTED, strlen(TRUSTED)) == 0)
+		if (!privileged && strncmp(name, TRUSTED, strlen(TRUSTED)) == 0)
 			continue;
 		if (size > 0 && total + length > size)
 			return -ERANGE;
 		if (size > 0)
-			memcpy(names + total, fs->xattr.name, length);
+			memcpy(names + total, name, length);
 		total += length;
 	}
 	return (ssize_t)total;
@@ -69,9 +83,10 @@ static ssize_t list_names(struct fs *fs, int64_t id, bool privileged, char *name
 
 ssize_t fs_listxattr(struct fs *fs, int64_t id, bool privileged, char *names, size_t size)
 {
-	int rc = begin_reading(fs, id);
-
-	return fs_end(fs, rc < 0 ? rc : list_names(fs, id, privileged, names, size));
+	store_lock(fs->store);
+	ssize_t total = list_names(fs, id, privileged, names, size);
+	int rc = check_kept(fs, id);
+	return fs_end(fs, rc < 0 ? rc : total);
 }
 
 static bool is_acl(const char *name)
@@ -90,20 +105,42 @@ static bool in_known_namespace(const char *name)
 	return is_acl(name);
 }
 
+/*
+ * Accounts for a new name. Names past what listxattr can return could not be copied or backed up.
+ * ACLs also come and go with the mode, so room is always kept for theirs.
+ */
+static int admit_name(struct fs *fs, int64_t id, const char *name)
+{
+	int64_t listed = map_get(&fs->xattr_names, id) - 1;
+
+	if (listed < 0 && meta_xattr_names_size(fs->meta, id, &listed) < 0)
+		return -EIO;
+	listed += is_acl(name) ? 0 : (int64_t)strlen(name) + 1;
+	if ((size_t)listed + sizeof(ACL_ACCESS) + sizeof(ACL_DEFAULT) > XATTR_LIST_MAX)
+		return -ENOSPC;
+	return map_set(&fs->xattr_names, id, listed + 1);
+}
+
+static void release_name(struct fs *fs, int64_t id, const char *name)
+{
+	int64_t known = map_get(&fs->xattr_names, id);
+
+	if (known && !is_acl(name))
+		map_set(&fs->xattr_names, id, known - (int64_t)strlen(name) - 1);
+}
+
 static int set_xattr(struct fs *fs, int64_t id, const char *name, const void *value, size_t size,
 		     int flags)
 {
 	struct inode inode;
 
-	/* Names past what listxattr can return could not be copied or backed up. */
-	size_t listed = (size_t)list_names(fs, id, true, NULL, 0);
-	int rc = xattr_get(fs, id, name);
+	int rc = inode_get_unprotected(fs, id, &inode);
+	if (rc == 0)
+		rc = xattr_get(fs, id, name);
 	if (rc == 0 && (flags & XATTR_CREATE))
 		return -EEXIST;
 	if (rc == -ENODATA && !(flags & XATTR_REPLACE))
-		rc = listed + strlen(name) < XATTR_LIST_MAX ? 0 : -ENOSPC;
-	if (rc == 0)
-		rc = inode_get_unprotected(fs, id, &inode);
+		rc = admit_name(fs, id, name);
 	if (rc != 0)
 		return rc;
 
@@ -147,6 +184,7 @@ int fs_removexattr(struct fs *fs, int64_t id, const char *name)
 		rc = inode_check_room(fs, &inode);
 	if (rc == 0) {
 		meta_delete(fs->meta, TABLE_XATTR, &fs->xattr);
+		release_name(fs, id, name);
 		inode_put_changed(fs, &inode);
 	}
 

@@ -164,11 +164,6 @@ static bool same_data(struct diff *diff)
 	}
 }
 
-static bool same_instant(struct instant a, struct instant b)
-{
-	return a.seconds == b.seconds && a.nanoseconds == b.nanoseconds;
-}
-
 /* A program can put mtime back, but not ctime. Renaming changes that too, and is no change here. */
 static bool has_changed(struct diff *diff)
 {

@@ -45,6 +45,9 @@ int pooldir_claim(struct pool *pool, const char *path, struct why *why);
  */
 int owner_adopt(const char *directory, const struct stat *file, struct why *why);
 
+/* policy.c. Whether a pool of so many members can have the policy. */
+int policy_check(const struct policy *policy, unsigned members, struct why *why);
+
 /* snapshots.c */
 int snapshots_find(struct pool *pool, const char *name, struct snapshot_row *snapshot,
 		   struct why *why);

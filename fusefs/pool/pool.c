@@ -53,19 +53,3 @@ int pool_settle(struct pool *pool)
 	env_unlock(&pool->env);
 	return rc;
 }
-
-int pool_policy(struct pool *pool, int64_t inode, struct policy *policy, char source[PATH_MAX])
-{
-	env_lock(&pool->env);
-	int rc = store_policy(pool->store, inode, policy, source);
-	env_unlock(&pool->env);
-	return rc;
-}
-
-int pool_set_policy(struct pool *pool, int64_t inode, const struct policy *policy, struct why *why)
-{
-	env_lock(&pool->env);
-	int rc = store_set_policy(pool->store, inode, policy, why);
-	env_unlock(&pool->env);
-	return rc;
-}

@@ -48,8 +48,10 @@ int pool_run(struct pool *pool, const struct job_kind *kind, struct job *job);
 void pool_stop_jobs(struct pool *pool);
 int pool_settle(struct pool *pool);
 
-/* As store_policy() and store_set_policy(). */
+/* The policy that an inode has or inherits, and the path that it is set on. */
 int pool_policy(struct pool *pool, int64_t inode, struct policy *policy, char source[PATH_MAX]);
+
+/* Gives an inode a policy of its own, or with NULL takes it away, durably. */
 int pool_set_policy(struct pool *pool, int64_t inode, const struct policy *policy, struct why *why);
 
 #endif

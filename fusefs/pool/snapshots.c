@@ -90,6 +90,7 @@ static int put(struct pool *pool, struct snapshot_row *row, struct why *why)
 	row->id = meta_count(meta, COUNTER_SNAPSHOT, 1);
 	row->taken = instant_now();
 	row->last_inode = meta_count(meta, COUNTER_INODE, 0);
+	row->next_cookie = FIRST_COOKIE + meta_count(meta, COUNTER_COOKIE, 0);
 	meta_put(meta, TABLE_SNAPSHOT, row);
 	return 0;
 }

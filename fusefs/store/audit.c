@@ -129,7 +129,7 @@ void audit_record(struct store *store)
 	meta_count(store->meta, COUNTER_AUDITED, (store->audited == store->audit_due) - recorded);
 }
 
-void audit_policies(struct store *store)
+void store_note_policies(struct store *store)
 {
 	store->policy_changes++;
 	store->preallocations_moved = true;
@@ -146,5 +146,5 @@ void store_note_link(struct store *store, int64_t inode, int64_t parent)
 		return;
 	store->preallocations_moved |= !policy_equal(&own.policy, &offered.policy);
 	if (offered.policy.m > own.policy.m)
-		audit_policies(store);
+		store_note_policies(store);
 }

@@ -241,10 +241,7 @@ bool placers_have_work(const struct store *store);
 struct open_segment *placer_find(const struct store *store, int64_t segment);
 unsigned placer_faults(const struct store *store, const struct segment_row *segment);
 
-/* audit.c: some data may now ask for more than it has. */
-void audit_policies(struct store *store);
-
-/* Bytes are moving, perhaps to where an audit that is under way has looked already. */
+/* audit.c. Bytes are moving, perhaps to where an audit that is under way has looked already. */
 void audit_note_move(struct store *store);
 
 /* Ahead of a commit: spares the next mount an audit, or makes sure that it has one. */

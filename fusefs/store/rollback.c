@@ -129,8 +129,9 @@ static void roll_back_inode(struct rollback *rollback, int64_t id)
 		return;
 	if (existed && !exists)
 		revive(rollback, id);
-	if (!exists || now.ctime.seconds != then.ctime.seconds ||
-	    now.ctime.nanoseconds != then.ctime.nanoseconds)
+	if (!existed && exists && now.links > 0)
+		meta_note_deletion(rollback->meta, &now, 0);
+	if (!exists || !same_instant(now.ctime, then.ctime))
 		then.ctime = instant_now();
 	then.id = id;
 	now.links = 0;
@@ -156,6 +157,8 @@ static void for_each_changed(struct rollback *rollback,
 
 static int roll_back(struct rollback *rollback)
 {
+	if (may_go_on(rollback))
+		meta_void_inheritance(rollback->meta);
 	for_each_changed(rollback, drop_new_names);
 	for_each_changed(rollback, roll_back_inode);
 	if (!may_go_on(rollback))
@@ -163,7 +166,8 @@ static int roll_back(struct rollback *rollback)
 
 	meta_count(rollback->meta, COUNTER_ROLLBACK, -rollback->target);
 	segments_count(rollback->store->segments);
-	audit_policies(rollback->store);
+	meta_void_inheritance(rollback->meta);
+	store_note_policies(rollback->store);
 	return store_commit(rollback->store);
 }
 

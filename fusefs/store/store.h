@@ -166,20 +166,13 @@ const struct store_activity *store_activity(const struct store *store);
 
 /* Policies: the code, k and m that new data follows. */
 
-/* Whether a pool of so many members can have the policy. */
-int policy_check(const struct policy *policy, unsigned members, struct why *why);
-
-/* The policy that an inode has or inherits, and the path that it is set on. */
-int store_policy(struct store *store, int64_t inode, struct policy *policy, char source[PATH_MAX]);
+/* Within a change, after a policy has been set or taken away. */
+void store_note_policies(struct store *store);
 
 /* Within a change, before an inode gains a name in `parent`, whose policy may ask more of it. */
 void store_note_link(struct store *store, int64_t inode, int64_t parent);
 
 /* Waits, only to let others in. Whether any data has less parity than its policy asks for. */
 bool store_below_policy(struct store *store);
-
-/* Waits. Gives an inode a policy of its own, or with NULL takes it away, durably. */
-int store_set_policy(struct store *store, int64_t inode, const struct policy *policy,
-		     struct why *why);
 
 #endif

@@ -12,6 +12,7 @@
 #include "meta/queries.h"
 #include "meta/tombstones.h"
 #include "tests/bench/phantom.h"
+#include "tests/bench/requests.h"
 
 #include <err.h>
 #include <stdio.h>
@@ -28,12 +29,17 @@ enum figure {
 	MOUNT,
 	MOUNT_AFTER_KILL,
 	STATUS,
+	XATTR,
+	WRITE,
+	WRITE_WITH_POLICY,
+	OLD_LISTING,
 	WAIT_IDLE,
 	WAIT_SWEEP,
 	WAIT_STATUS,
 	WAIT_CHECKPOINT,
 	WAIT_FLAPS,
 	WAIT_DELETION,
+	WAIT_LISTING,
 	TRUNCATION,
 	CHECKPOINT_TIME,
 	CHECKPOINT_SIZE,
@@ -47,12 +53,17 @@ static const char *const figure_names[FIGURES] = {
 	[MOUNT] = "Clean mount, ms",
 	[MOUNT_AFTER_KILL] = "Mount after a kill, ms",
 	[STATUS] = "Status, ms",
+	[XATTR] = "An xattr, of 100 and of 1,000, us",
+	[WRITE] = "A write, 100 and 1,000 deep, us",
+	[WRITE_WITH_POLICY] = "  under a second policy, us",
+	[OLD_LISTING] = "Listing an old snapshot, us",
 	[WAIT_IDLE] = "Longest call with nothing else, ms",
 	[WAIT_SWEEP] = "  during the sweep, ms",
 	[WAIT_STATUS] = "  during status, ms",
 	[WAIT_CHECKPOINT] = "  during a checkpoint, ms",
 	[WAIT_FLAPS] = "  while a member flaps, ms",
 	[WAIT_DELETION] = "  during the deletion, ms",
+	[WAIT_LISTING] = "  during a snapshot's listing, ms",
 	[TRUNCATION] = "Truncating the image, ms",
 	[CHECKPOINT_TIME] = "A checkpoint, s",
 	[CHECKPOINT_SIZE] = "  written to the members, MB",
@@ -66,6 +77,7 @@ struct mount {
 	struct store *store;
 	struct fs *fs;
 	double *figures; /* shared with the parent */
+	unsigned scale;  /* 1 in the smaller pool, and 10 in the larger */
 
 	/* A user, who creates, writes and stats a file every millisecond. */
 	pthread_t user;
@@ -261,6 +273,29 @@ static void delete_image(struct mount *mount)
 	end_phase(mount, WAIT_DELETION);
 }
 
+static void time_requests(struct mount *mount)
+{
+	open_pool(mount);
+	await_sweep();
+	mount->figures[XATTR] = requests_set_xattrs(mount->fs, 100 * mount->scale);
+
+	struct write_costs costs = requests_write(mount->pool, mount->fs, 100 * mount->scale);
+	mount->figures[WRITE] = costs.one_policy;
+	mount->figures[WRITE_WITH_POLICY] = costs.second_policy;
+	close_pool(mount);
+}
+
+static void list_snapshots(struct mount *mount)
+{
+	struct old_directories old =
+		requests_make_old_directories(mount->pool, mount->fs, 10000 * mount->scale);
+
+	mount->figures[OLD_LISTING] = requests_list(mount->fs, old.before);
+	mount->longest_us = 0;
+	requests_list(mount->fs, old.after);
+	end_phase(mount, WAIT_LISTING);
+}
+
 static void beside_a_user(struct mount *mount, void (*work)(struct mount *mount))
 {
 	open_pool(mount);
@@ -274,6 +309,7 @@ static void beside_a_user(struct mount *mount, void (*work)(struct mount *mount)
 /* The figures of one pool, whose directory has the name of its size. */
 struct column {
 	int64_t files;
+	unsigned scale;
 	double figures[FIGURES], samples[STATUS + 1][ROUNDS];
 };
 
@@ -285,7 +321,7 @@ static void make_pool(struct mount *mount)
 
 static void in_a_process(struct column *column, void (*work)(struct mount *mount), bool with_user)
 {
-	struct mount mount = { .figures = column->figures };
+	struct mount mount = { .figures = column->figures, .scale = column->scale };
 	struct rusage usage;
 	int status;
 	pid_t child = fork();
@@ -329,6 +365,8 @@ static void measure(struct column columns[2])
 	}
 	for (int i = 0; i < 2; i++) {
 		in_a_process(&columns[i], delete_image, true);
+		in_a_process(&columns[i], time_requests, false);
+		in_a_process(&columns[i], list_snapshots, true);
 		for (int figure = 0; figure <= STATUS; figure++) {
 			qsort(columns[i].samples[figure], ROUNDS, sizeof(double), by_value);
 			columns[i].figures[figure] = columns[i].samples[figure][ROUNDS / 2];
@@ -338,7 +376,7 @@ static void measure(struct column columns[2])
 
 static bool meets_target(enum figure figure, double few, double many)
 {
-	if (figure <= STATUS)
+	if (figure <= OLD_LISTING)
 		return many <= 1.5 * few;
 	if (figure <= TRUNCATION)
 		return few <= 100 && many <= 100;
@@ -359,7 +397,9 @@ int main(int argc, char **argv)
 	if (columns == MAP_FAILED || chdir(argv[1]) < 0)
 		err(1, "%s", argv[1]);
 	columns[0].files = files / 10;
+	columns[0].scale = 1;
 	columns[1].files = files;
+	columns[1].scale = 10;
 	measure(columns);
 
 	printf("%-40s%12lld%12lld\n", "Files", (long long)files / 10, (long long)files);

@@ -75,6 +75,13 @@ def close_by_other_link(file):
     file.with_name('link').chmod(0o600)
 
 
+def then_deleted(close):
+    def close_and_delete(file):
+        close(file)
+        shutil.rmtree(file.parent)
+    return close_and_delete
+
+
 CLOSINGS = {
     'chmod': lambda file: file.chmod(0o600),
     'chmod of the directory': lambda file: file.parent.chmod(0o700),
@@ -87,12 +94,16 @@ CLOSINGS = {
     'directory replaced': remake_directory,
     'other link': close_by_other_link,
     'deleted from a closed directory': lambda file: (file.unlink(), file.parent.chmod(0o700)),
+    'moved, then deleted': lambda file: move_to_closed(file).unlink(),
 }
+CLOSINGS |= {f'{name}, then deleted': then_deleted(CLOSINGS[name])
+             for name in ('chmod', 'chmod of the directory', 'ACL', 'renamed')}
 
 HARMLESS = {
     'unchanged': lambda file: None,
     'written': lambda file: file.write_text('new'),
     'deleted': lambda file: file.unlink(),
+    'written, then deleted': then_deleted(lambda file: file.write_text('new')),
     'directory deleted': lambda file: shutil.rmtree(file.parent),
     'moved in the open': lambda file: file.rename(file.parent.parent / 'elsewhere'),
     'ACL for another': lambda file: os.setxattr(file, 'system.posix_acl_access', acl(2, 1, 0)),

@@ -358,6 +358,7 @@ static int digest_inode(struct rig *rig, struct walk *walk, int64_t id)
 		return rc;
 	inode.id = bare_inode(id);
 	inode.life = (struct lifespan){ 0 };
+	inode.inherited = (struct inheritance){ 0 };
 	inode.ctime = (struct instant){ 0 }; /* a rollback restores all but this */
 	/* Where every punch buries, this count falls later, and no user has changed anything. */
 	inode.stored = rig->options.small_metadata ? 0 : inode.stored;

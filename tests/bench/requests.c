@@ -1,0 +1,149 @@
+#include "tests/bench/requests.h"
+
+#include "fusefs/common/clock.h"
+#include "fusefs/pool/snapshots.h"
+#include "tests/bench/phantom.h"
+
+#include <err.h>
+#include <lacuna/code.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#define ROUNDS 15
+#define WRITES_IN_A_ROUND 200
+#define LASTING_FILES 10
+
+static int by_value(const void *a, const void *b)
+{
+	return (*(const double *)a > *(const double *)b) -
+	       (*(const double *)a < *(const double *)b);
+}
+
+static double median(double samples[ROUNDS])
+{
+	qsort(samples, ROUNDS, sizeof(*samples), by_value);
+	return samples[ROUNDS / 2];
+}
+
+struct name {
+	char text[32];
+};
+
+static struct name name_of(unsigned number)
+{
+	struct name name;
+
+	snprintf(name.text, sizeof(name.text), "user.%u", number);
+	return name;
+}
+
+static int64_t make(struct fs *fs, int64_t parent, const char *name, int64_t type)
+{
+	struct inode inode;
+
+	must(fs_make(fs, parent, name, &(struct making){ .mode = type }, &inode));
+	fs_forget(fs, inode.id, 1);
+	return inode.id;
+}
+
+double requests_set_xattrs(struct fs *fs, unsigned size)
+{
+	int64_t directory = make(fs, ROOT_INODE, "xattrs", S_IFDIR);
+	double samples[ROUNDS];
+
+	for (unsigned round = 0; round < ROUNDS; round++) {
+		int64_t id = make(fs, directory, name_of(round).text, S_IFREG), began = clock_us();
+
+		for (unsigned i = 0; i < size; i++)
+			must(fs_setxattr(fs, id, name_of(i).text, "value", sizeof("value"), 0));
+		samples[round] = (double)(clock_us() - began) / size;
+	}
+	return median(samples);
+}
+
+static double time_writes(struct fs *fs, int64_t id)
+{
+	static const char bytes[4096];
+	double samples[ROUNDS];
+	struct inode inode;
+
+	for (unsigned round = 0; round < ROUNDS; round++) {
+		must(fs_getattr(fs, id, &inode));
+
+		int64_t began = clock_us();
+		for (int64_t i = 0; i < WRITES_IN_A_ROUND; i++)
+			must(fs_write(fs, id, inode.size + i * (int64_t)sizeof(bytes), bytes,
+				      sizeof(bytes)));
+		samples[round] = (double)(clock_us() - began) / WRITES_IN_A_ROUND;
+	}
+	return median(samples);
+}
+
+struct write_costs requests_write(struct pool *pool, struct fs *fs, unsigned size)
+{
+	int64_t top = make(fs, ROOT_INODE, "writes", S_IFDIR), directory = top;
+	int64_t id = make(fs, top, "file", S_IFREG);
+	struct write_costs costs;
+	struct why why;
+
+	for (unsigned i = 0; i < size; i++) {
+		directory = make(fs, directory, "deeper", S_IFDIR);
+		must(fs_link(fs, id, directory, "file", &(struct inode){ 0 }));
+	}
+	costs.one_policy = time_writes(fs, id);
+	if (pool_set_policy(pool, top, &(struct policy){ LACUNA_RS, 5, 2 }, &why) < 0)
+		errx(1, "%s", why.text);
+	costs.second_policy = time_writes(fs, id);
+	return costs;
+}
+
+static int64_t snapshot_of_directory(struct pool *pool, const char *name, int64_t directory)
+{
+	struct snapshot_row snapshot;
+	struct why why;
+
+	if (pool_snapshot(pool, name, &snapshot, &why) < 0)
+		errx(1, "%s", why.text);
+	return inode_in(snapshot.id, directory);
+}
+
+struct old_directories requests_make_old_directories(struct pool *pool, struct fs *fs,
+						     unsigned size)
+{
+	int64_t directory = make(fs, ROOT_INODE, "listed", S_IFDIR);
+	struct old_directories old = { 0 };
+
+	for (unsigned i = 0; i < LASTING_FILES + size; i++) {
+		if (i == LASTING_FILES)
+			old.before = snapshot_of_directory(pool, "before", directory);
+		make(fs, directory, name_of(i).text, S_IFREG);
+	}
+	snapshot_of_directory(pool, "between", directory);
+	for (unsigned i = LASTING_FILES; i < LASTING_FILES + size; i++)
+		must(fs_remove(fs, directory, name_of(i).text, false));
+	old.after = snapshot_of_directory(pool, "after", directory);
+	return old;
+}
+
+static bool count_entry(void *count, const struct entry *entry, const struct inode *inode)
+{
+	(void)inode;
+	*(unsigned *)count += entry->name[0] != '.';
+	return true;
+}
+
+double requests_list(struct fs *fs, int64_t directory)
+{
+	double samples[ROUNDS];
+
+	for (unsigned round = 0; round < ROUNDS; round++) {
+		int64_t began = clock_us();
+		unsigned count = 0;
+
+		must(fs_readdir(fs, directory, 0, false, count_entry, &count));
+		samples[round] = (double)(clock_us() - began);
+		if (count != LASTING_FILES)
+			errx(1, "a snapshot lists %u files", count);
+	}
+	return median(samples);
+}
