@@ -187,7 +187,8 @@ static int await_end(struct daemon *daemon)
 	const struct daemon_options *options = daemon->options;
 	const struct timespec pause = { .tv_sec = ORPHANS_EVERY_SECONDS };
 
-	if (stat(options->mountpoint, &(struct stat){ 0 }) < 0)
+	/* This waits until the mount answers, unless someone has already used it and moved it. */
+	if (stat(options->mountpoint, &(struct stat){ 0 }) < 0 && errno != ENOENT)
 		return -errno;
 	widen_read_ahead(daemon->device);
 
