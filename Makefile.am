@@ -17,7 +17,8 @@ EXTRA_PROGRAMS =
 
 # Whole directories go in only where nothing is ever built.
 EXTRA_DIST = LICENSE README.md .ci .clang-format .clang-tidy .flake8 .gitignore docs \
-	tests/fuzz/corpus tests/install tests/rig/limited tests/run tests/samples tests/system \
+	tests/fuzz/corpus tests/install tests/kernels tests/rig/limited tests/run tests/samples \
+	tests/system \
 	tests/unit/mutants.py tests/vectors $(srcdir)/tests/bench/*.py $(srcdir)/tests/rig/*.py \
 	$(srcdir)/tools/quickstart* $(srcdir)/tools/*.py $(srcdir)/tools/*.sh
 CLEANFILES = $(EXTRA_PROGRAMS)
