@@ -8,6 +8,7 @@
 #include <linux/fs.h>
 #include <linux/magic.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
@@ -246,26 +247,39 @@ static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
 	return size >= EAGER_WRITE ? write_behind(fd, size, offset) : 0;
 }
 
-/* Where there is no fallocate(), as on ext3, NTFS and exFAT, only writing takes up room. */
+/* The bytes are random, as zeros take no room on a filesystem that compresses. */
+static int fill(int fd, uint64_t from, uint64_t to)
+{
+	char noise[16 << 10];
+	int rc = 0;
+
+	for (uint64_t at = from; rc == 0 && at < to; at += sizeof(noise)) {
+		size_t size = to - at < sizeof(noise) ? to - at : sizeof(noise);
+
+		arc4random_buf(noise, size);
+		rc = system_write(fd, noise, size, at);
+	}
+	return rc;
+}
+
+/*
+ * Only writing takes up room where there is no fallocate(), as on ext3, NTFS, exFAT and NFS before
+ * 4.2. So it is on ZFS, which accepts the call and reserves nothing; an NFS server may have ZFS.
+ */
 static int system_allocate(int fd, uint64_t size)
 {
-	static const char zeros[64 << 10];
+	struct statfs filesystem;
 	struct stat status;
 
-	if (fstat(fd, &status) < 0)
+	if (fstat(fd, &status) < 0 || fstatfs(fd, &filesystem) < 0)
 		return -errno;
 	if ((uint64_t)status.st_size >= size)
 		return checked(ftruncate(fd, (off_t)size));
 
-	int rc = checked(TEMP_FAILURE_RETRY(fallocate(fd, 0, 0, (off_t)size)));
-	if (rc != -EOPNOTSUPP && rc != -ENOSYS)
-		return rc;
-
-	rc = 0;
-	for (uint64_t at = (uint64_t)status.st_size; rc == 0 && at < size; at += sizeof(zeros))
-		rc = system_write(fd, zeros, size - at < sizeof(zeros) ? size - at : sizeof(zeros),
-				  at);
-	return rc;
+	int rc = filesystem.f_type == ZFS_MAGIC || filesystem.f_type == NFS_SUPER_MAGIC
+			 ? -EOPNOTSUPP
+			 : checked(TEMP_FAILURE_RETRY(fallocate(fd, 0, 0, (off_t)size)));
+	return rc == -EOPNOTSUPP || rc == -ENOSYS ? fill(fd, (uint64_t)status.st_size, size) : rc;
 }
 
 static int system_sync(int fd)

@@ -46,7 +46,8 @@ struct disk {
 	/* A read is short only at the end of the file; a write is whole or fails. */
 	ssize_t (*read)(int fd, void *bytes, size_t size, uint64_t offset);
 	int (*write)(int fd, const void *bytes, size_t size, uint64_t offset);
-	int (*allocate)(int fd, uint64_t size); /* sets the size, and leaves no holes */
+	int (*allocate)(int fd, uint64_t size); /* sets the size; what it adds takes up room, and
+						   may be any bytes */
 
 	/* Makes a file's contents, or a directory's entries, durable. */
 	int (*sync)(int fd);
@@ -72,6 +73,12 @@ extern const struct disk system_disk;
 
 /* topology.c: the system's identify(). */
 int system_identify(int directory, struct disk_identity *identity);
+
+/* One number for all the datasets of a ZFS pool, or all the exports of an NFS server. */
+uint64_t device_of_source(const char *source);
+
+/* What statfs() says of ZFS, which the kernel's headers do not know. */
+#define ZFS_MAGIC 0x2fc12fc1
 
 /* Returns a descriptor for the disk's close(), or -errno. */
 int disk_open_directory(const struct disk *disk, int directory, const char *name);

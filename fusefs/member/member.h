@@ -142,6 +142,7 @@ struct member {
 	atomic_bool kept;       /* its directory is open and locked, for writing */
 	atomic_bool mounted_read_only, device_failed;
 	atomic_bool in_memory;          /* it has no device to wait for */
+	atomic_bool open_to_others;     /* the modes let other users read its fragments */
 	atomic_int label_fault;         /* what label_check() last said */
 	_Atomic int64_t refusing_since; /* it gave ENOSPC although it showed room; or 0 */
 	_Atomic int64_t heard_at;       /* when its device last answered */

@@ -155,6 +155,24 @@ void root_try_writing(struct member *member, struct root *root)
 	member->mounted_read_only = fd == -EROFS || space.read_only;
 }
 
+/* The label stands for every file: a mount's options, or chmod -R, give them all the same mode. */
+static bool is_open_to_others(const struct disk *disk, int root)
+{
+	struct stat top, data, label;
+
+	if (disk->stat(root, "", &top) < 0 || disk->stat(root, DATA_DIRECTORY, &data) < 0 ||
+	    disk->stat(root, LABEL_NAME, &label) < 0)
+		return false;
+	return (top.st_mode & data.st_mode & (S_IXGRP | S_IXOTH)) &&
+	       (label.st_mode & (S_IRGRP | S_IROTH));
+}
+
+static void review_files(struct member *member, struct root *root)
+{
+	member->label_fault = label_check(member->disk, root->fd);
+	member->open_to_others = is_open_to_others(member->disk, root->fd);
+}
+
 static const char *mismatch(struct member *member, const struct label *label)
 {
 	if (uuid_compare(label->pool, member->pool) != 0)
@@ -226,7 +244,7 @@ static const char *adopt(struct member *member, struct root *root)
 	if (rc < 0)
 		return label_problem(rc);
 
-	member->label_fault = label_check(member->disk, root->fd);
+	review_files(member, root);
 	member->write_error = 0;
 	member->refusing_since = 0;
 	root_try_writing(member, root);
@@ -304,7 +322,7 @@ int member_probe(struct member *member, struct root *root, bool ask)
 		return attach(member, ask);
 
 	if (ask)
-		member->label_fault = label_check(member->disk, root->fd);
+		review_files(member, root);
 	root_try_writing(member, root);
 	root_measure(member, root);
 	if (member->write_error || member->mounted_read_only) {

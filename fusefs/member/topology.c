@@ -1,20 +1,24 @@
 /*
  * Which filesystem and which disk a directory is on. st_dev says neither: each btrfs subvolume has
- * its own, and so has each partition of a disk. What sysfs cannot tell stays as st_dev has it.
+ * its own, and so has each partition of a disk, each ZFS dataset and each export of an NFS server.
+ * What neither sysfs nor the table of mounts can tell stays as st_dev has it.
  */
 #include "fusefs/member/topology.h"
 
 #include "fusefs/common/bits.h"
 #include "plugin/common/bytes.h"
+#include "plugin/common/checksum.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <glob.h>
+#include <libmount/libmount.h>
 #include <limits.h>
 #include <linux/btrfs.h>
 #include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/sysmacros.h>
 #include <sys/vfs.h>
@@ -72,6 +76,24 @@ static dev_t btrfs_device(int directory, dev_t otherwise)
 	return device_in(pattern, load_be(info.fsid, sizeof(dev_t)));
 }
 
+/* A dataset is named POOL/PATH, and an export SERVER:/PATH. No device has the highest bit set. */
+uint64_t device_of_source(const char *source)
+{
+	return checksum(source, strcspn(source, "/"), 0) | bit(63);
+}
+
+static uint64_t device_of_mount(dev_t device)
+{
+	struct libmnt_table *table = mnt_new_table_from_file("/proc/self/mountinfo");
+	struct libmnt_fs *mount =
+		table ? mnt_table_find_devno(table, device, MNT_ITER_BACKWARD) : NULL;
+	const char *source = mount ? mnt_fs_get_source(mount) : NULL;
+	uint64_t number = source ? device_of_source(source) : device;
+
+	mnt_unref_table(table);
+	return number;
+}
+
 int system_identify(int directory, struct disk_identity *identity)
 {
 	struct statfs filesystem;
@@ -86,6 +108,10 @@ int system_identify(int directory, struct disk_identity *identity)
 	*identity = (struct disk_identity){ .filesystem = device,
 					    .device = whole_disk(device),
 					    .in_memory = filesystem.f_type == TMPFS_MAGIC };
+	if (filesystem.f_type == ZFS_MAGIC)
+		identity->filesystem = identity->device = device_of_mount(device);
+	if (filesystem.f_type == NFS_SUPER_MAGIC)
+		identity->device = device_of_mount(device);
 	return 0;
 }
 

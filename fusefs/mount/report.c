@@ -54,13 +54,14 @@ static json_t *report_member(const struct health *health, const struct member_he
 		member->successor == NO_MEMBER ? NULL : health->members[member->successor].path;
 
 	/* clang-format off */
-	return json_pack("{so so ss ss? sb sb so so so so so so s{sI sI sI}}",
+	return json_pack("{so so ss ss? sb sb sb so so so so so so s{sI sI sI}}",
 		"path", json_text(member->path),
 		"id", json_uuid(member->id),
 		"state", member_state_name(member->state),
 		"cause", member->cause,
 		"leaving", member->leaving,
 		"unchecked", member->unchecked,
+		"open_to_others", member->open_to_others,
 		"successor", json_text(successor),
 		"shares_device_with", report_sharer(health, member),
 		"used", json_count(member->used),

@@ -41,6 +41,7 @@ static void describe_members(struct pool *pool, struct health *health)
 
 		*out = (struct member_health){
 			.leaving = member->row.leaving,
+			.open_to_others = member->present && member->open_to_others,
 			.moved = has_moved(pool, member),
 			.successor = place_in_list(pool, member->row.successor),
 			.used = space_used(pool->store, member),

@@ -10,9 +10,10 @@ struct member_health {
 	enum member_state state;
 	const char *cause; /* of a state other than online, as in "PATH has no label" */
 	bool leaving;
-	bool moved;     /* it is missing from its own path, and lies at another member's */
-	bool unchecked; /* it did not answer, now or in the last scrub */
-	int successor;  /* an index in struct health, or NO_MEMBER */
+	bool open_to_others; /* other users can read its fragments */
+	bool moved;          /* it is missing from its own path, and lies at another member's */
+	bool unchecked;      /* it did not answer, now or in the last scrub */
+	int successor;       /* an index in struct health, or NO_MEMBER */
 	uint64_t used, free, size, device;
 	uint64_t damaged_fragments;
 	struct errors_row errors;

@@ -229,7 +229,7 @@ def test_the_fields_of_status_json_stay(pool):
         snapshots.count snapshots.held snapshots.fill_pool
         unusable spares.path spares.id spares.state spares.cause spares.free spares.size
         members.path members.id members.state members.cause members.leaving members.successor
-        members.shares_device_with members.used members.free members.size
+        members.shares_device_with members.open_to_others members.used members.free members.size
         members.damaged_fragments members.errors.read members.errors.write members.errors.checksum
         data.policy.code data.policy.k data.policy.m data.live data.stored data.segments
         job job.name job.done job.total last_scrub.finished last_scrub.damaged_fragments

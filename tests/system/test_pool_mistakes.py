@@ -1,6 +1,7 @@
 """The ordinary mistakes of a new owner destroy nothing, and get a message that names the cause."""
 import os
 import shutil
+import zlib
 
 import pytest
 
@@ -88,6 +89,16 @@ def test_a_filesystem_that_shows_the_fragments_to_all_is_refused(pool):
     run('flock', image, 'true')
     run('ntfs-3g', image, disk, '-o', 'umask=077')
     pool.run('create', other, disk)
+    assert 'other users' not in pool.run('status').stdout
+
+    run('umount', disk)
+    run('flock', image, 'true')
+    run('ntfs-3g', image, disk)
+    assert f'other users can read the fragments in {disk}' in pool.run('status').stdout
+
+    # It has no fallocate either, and zeros would take no room where files are compressed.
+    ballast = (disk / 'lacuna.reserve').read_bytes()
+    assert len(zlib.compress(ballast)) > 0.9 * len(ballast)
 
 
 @pytest.mark.parametrize('renamed', [2, 3])

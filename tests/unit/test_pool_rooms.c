@@ -134,7 +134,16 @@ static void the_journal_keeps_rows_through_the_loss_of_a_member_and_its_database
 	CHECK(rmdir(directory) == 0);
 }
 
+static void datasets_of_one_zfs_pool_and_exports_of_one_server_are_one_device(void)
+{
+	CHECK(device_of_source("tank") == device_of_source("tank/a/b"));
+	CHECK(device_of_source("tank/a") != device_of_source("tank2/a"));
+	CHECK(device_of_source("nas:/a") == device_of_source("nas:/b"));
+	CHECK(device_of_source("[fd00::1]:/a") != device_of_source("[fd00::2]:/a"));
+}
+
 const struct unit_test unit_tests[] = {
+	TEST(datasets_of_one_zfs_pool_and_exports_of_one_server_are_one_device),
 	TEST(a_member_follows_its_label_and_keeps_what_it_synced),
 	TEST(the_journal_keeps_rows_through_the_loss_of_a_member_and_its_database),
 	{ 0 },

@@ -174,6 +174,11 @@ static void print_members(const json_t *members)
 		sharing = !sharing && text_at(member, "shares_device_with") ? member : sharing;
 	}
 	puts("* read/write/checksum");
+	json_array_foreach (members, i, member)
+		if (json_is_true(json_object_get(member, "open_to_others")))
+			printf("Warning: other users can read the fragments in %s; close it with "
+			       "chmod 700, or mount it with umask=077.\n",
+			       text_at(member, "path"));
 	if (sharing)
 		printf("Warning: %s shares a device with %s, so one failure takes both.\n",
 		       text_at(sharing, "path"), text_at(sharing, "shares_device_with"));
