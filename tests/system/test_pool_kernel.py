@@ -288,6 +288,13 @@ def test_ending_a_daemon_unmounts_it_where_it_has_moved(pool):
     assert not is_mounted(pool.mnt)
 
 
+def daemon_of(command):
+    """Until libtool's wrapper has run the real program, its children are shells of that name."""
+    if 'lacuna' not in os.path.basename(os.readlink(f'/proc/{command.pid}/exe')):
+        return None
+    return int(run('pgrep', '-P', command.pid, status=None).stdout or 0)
+
+
 def test_a_daemon_stays_in_its_callers_process_group_until_it_has_mounted(pool):
     """An automounter lets in only its own group. The pool's holder keeps the daemon waiting."""
     pool.create(3, 2, 1)
@@ -295,8 +302,7 @@ def test_a_daemon_stays_in_its_callers_process_group_until_it_has_mounted(pool):
                           stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
         command = subprocess.Popen([LACUNA, 'mount', pool.path, pool.mnt])
-        daemon = int(wait_until(lambda: run('pgrep', '-x', '-P', command.pid, '(lt-)?lacuna',
-                                            status=None).stdout, 'the daemon has started'))
+        daemon = wait_until(lambda: daemon_of(command), 'the daemon has started')
         time.sleep(0.3)
         group = os.getpgid(daemon)
     assert command.wait(120) == 0
