@@ -9,8 +9,6 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define NEAR_CACHE 32768
-
 /* An element whose trace is 1 heads a Cantor basis, and some single bit has that trace. */
 static void choose_basis(const struct gf_field *field, gf_element *basis)
 {
@@ -175,7 +173,7 @@ static void evaluate(const struct gf_fft *fft, struct blocks all, enum gf_way wa
 {
 	if (all.levels == 0)
 		return;
-	while (all.count > 1 && (all.count * fft->width << all.levels) > NEAR_CACHE)
+	while (all.count > 1 && (all.count * fft->width << all.levels) > GF_NEAR_CACHE)
 		evaluate(fft, take_half(fft, &all), way, product);
 	if (product && all.levels == 2) {
 		weigh(fft, &all, product);
@@ -239,7 +237,7 @@ struct polynomials {
 /* If they are too many for the nearest cache, keeps half of them and gives the rest to `upper`. */
 static bool halve(struct polynomials *all, struct polynomials *upper)
 {
-	if (all->count == 1 || (all->count * all->size << all->levels) <= NEAR_CACHE)
+	if (all->count == 1 || (all->count * all->size << all->levels) <= GF_NEAR_CACHE)
 		return false;
 	all->count /= 2;
 	*upper = *all;

@@ -21,6 +21,12 @@
 #define GF_TILE_COLUMNS 32
 #define GF_WORD_COLUMNS 16
 
+/* The bytes that surely fit in the first-level cache. */
+#define GF_NEAR_CACHE 32768
+
+/* How far ahead of its reading a kernel usually prefetches, in bytes. */
+#define GF_PREFETCH 256
+
 /* The widest vector, to which streamed outputs are aligned. */
 #define GF_ALIGNMENT 64
 
@@ -64,8 +70,8 @@ struct gf_tile {
 	uint8_t *const *out;
 	size_t begin, end;
 	enum gf_mode mode;
-	bool prefetch; /* the symbols are unlikely to be in a near cache */
-	bool stream;   /* the outputs are aligned at `begin`, and too large to be worth caching */
+	size_t prefetch; /* how far ahead, or 0 if the symbols are likely to be in a near cache */
+	bool stream;     /* the outputs are aligned at `begin`, and too large to be worth caching */
 };
 
 /*

@@ -15,6 +15,7 @@
  * The `rows` and `width` of a step are constants after inlining, so its inner loops unroll, and
  * the compiler shares what apply_part() does to one vector, or loads for one map, between calls.
  */
+#include "plugin/common/bytes.h"
 #include "plugin/gf/maps.h"
 
 #include <string.h>
@@ -25,10 +26,10 @@
 #define WHOLE sizeof(vector)
 #define PAIR (2 * WHOLE)
 #define MAX_PAIRS (SUMS / GF_TILE_ROWS / 2)
-#define PARTS (FORM == GF_NIBBLES ? 2 : 1)
+#define PARTS ((size_t)FORM)
 #define CROWDED (PARTS == 2 && SUMS == 8) /* nibbles and their tables leave few registers */
 #define CACHE_LINE 64
-#define PREFETCH_DISTANCE 256
+#define BYTES_AHEAD 7680 /* of all the inputs together */
 #define SHORT_SYMBOL 8192
 #define LEAST_TO_ALIGN 1536
 #define LEAN_ROWS 2
@@ -53,9 +54,9 @@ INLINE vector apply(const struct gf_map *map, vector in)
  * Where registers are few, this makes the compiler add each part at once. Left to itself, it
  * gathers the parts first, and then has to keep some sums in memory.
  */
-INLINE vector add_image(vector sum, const struct gf_map *map, vector in)
+INLINE vector add_image(vector sum, const struct gf_map *map, vector in, size_t sums)
 {
-	if (!CROWDED)
+	if (!CROWDED || sums <= SUMS / 2)
 		return sum ^ apply(map, in);
 #pragma GCC unroll 2
 	for (size_t part = 0; part < PARTS; part++) {
@@ -88,11 +89,22 @@ INLINE void store(uint8_t *to, vector value, size_t size)
 /* The CPU's own prefetcher loses track of so many streams. Passing the end is harmless. */
 INLINE void prefetch(const struct gf_tile *tile, const uint8_t *from, size_t size)
 {
-	if (!tile->prefetch)
+	if (!CROWDED && !tile->prefetch)
 		return;
 #pragma GCC unroll 4
 	for (size_t line = 0; line < size; line += CACHE_LINE)
-		__builtin_prefetch(from + PREFETCH_DISTANCE + line);
+		__builtin_prefetch(from + tile->prefetch + line);
+}
+
+/* Slow kernels always have time to prefetch, and with few columns must look further to hide memory.
+ */
+INLINE size_t prefetch_distance(const struct gf_tile *tile)
+{
+	if (!CROWDED || tile->stream)
+		return tile->prefetch;
+	if (!tile->prefetch)
+		return GF_PREFETCH;
+	return max_u64(GF_PREFETCH, BYTES_AHEAD / max_u64(tile->columns, 5));
 }
 
 /* The rows of a tile, as constants. */
@@ -101,15 +113,21 @@ struct rows {
 	bool ones; /* every weight of the first is 1 */
 };
 
-/* Adds `count` columns, from column `first` on, to the sums. */
+/* The columns that a step has yet to add. */
+struct cursor {
+	const uint8_t *const *in;
+	const struct gf_map *maps;
+};
+
+/* Adds the next `count` columns to the sums. */
 INLINE void add_columns(const struct gf_tile *tile, vector sums[][MAX_WIDTH], struct rows rows,
-			size_t width, size_t first, size_t count, size_t at, size_t size)
+			size_t width, struct cursor *next, size_t count, size_t at, size_t size)
 {
 	vector in[COLUMNS][MAX_WIDTH];
 
 #pragma GCC unroll 4
 	for (size_t c = 0; c < count; c++) {
-		const uint8_t *from = tile->in[first + c] + at;
+		const uint8_t *from = *next->in++ + at;
 
 		prefetch(tile, from, width * WHOLE);
 #pragma GCC unroll 4
@@ -121,15 +139,17 @@ INLINE void add_columns(const struct gf_tile *tile, vector sums[][MAX_WIDTH], st
 	}
 #pragma GCC unroll 4
 	for (size_t r = rows.ones; r < rows.count; r++) {
-		const struct gf_map *map = &tile->maps[first * rows.count + r];
+		const struct gf_map *map = &next->maps[r];
 
 #pragma GCC unroll 4
 		for (size_t v = 0; v < width; v++)
-			sums[r][v] = count == 1
-					     ? add_image(sums[r][v], map, in[0][v])
-					     : add_two(sums[r][v], apply(map, in[0][v]),
-						       apply(map + rows.count, in[count - 1][v]));
+			sums[r][v] =
+				count == 1
+					? add_image(sums[r][v], map, in[0][v], rows.count * width)
+					: add_two(sums[r][v], apply(map, in[0][v]),
+						  apply(map + rows.count, in[count - 1][v]));
 	}
+	next->maps += count * rows.count;
 }
 
 /* Makes `width` vectors of each row, each of `size` bytes. */
@@ -137,7 +157,8 @@ INLINE void bytes_step(const struct gf_tile *tile, struct rows rows, size_t widt
 		       size_t size)
 {
 	vector sums[GF_TILE_ROWS][MAX_WIDTH];
-	size_t column = 0;
+	struct cursor next = { tile->in, tile->maps };
+	const uint8_t *const *paired = tile->in + tile->columns / COLUMNS * COLUMNS;
 
 #pragma GCC unroll 4
 	for (size_t r = 0; r < rows.count; r++) {
@@ -150,17 +171,17 @@ INLINE void bytes_step(const struct gf_tile *tile, struct rows rows, size_t widt
 
 	/* Here the compiler knows that the sums are zeros, and does not add to them. */
 	if (CROWDED && width > 1 && tile->mode == GF_SET)
-		add_columns(tile, sums, rows, width, column++, 1, at, size);
-	for (; column + COLUMNS <= tile->columns; column += COLUMNS)
-		add_columns(tile, sums, rows, width, column, COLUMNS, at, size);
-	if (COLUMNS > 1 && column < tile->columns)
-		add_columns(tile, sums, rows, width, column, 1, at, size);
+		add_columns(tile, sums, rows, width, &next, 1, at, size);
+	while (next.in != paired)
+		add_columns(tile, sums, rows, width, &next, COLUMNS, at, size);
+	if (tile->columns % COLUMNS)
+		add_columns(tile, sums, rows, width, &next, 1, at, size);
 
 #pragma GCC unroll 4
 	for (size_t r = 0; r < rows.count; r++) {
 		uint8_t *out = tile->out[r] + at;
 
-		if (rows.count > 2 && !tile->stream)
+		if ((CROWDED || rows.count > 2) && !tile->stream)
 			prefetch(tile, out, width * WHOLE);
 #pragma GCC unroll 4
 		for (size_t v = 0; v < width; v++) {
@@ -187,18 +208,19 @@ INLINE size_t lean_steps(struct gf_tile tile, struct rows rows, size_t at)
 {
 	uint8_t *out[LEAN_ROWS] = { tile.out[0], tile.out[rows.count - 1] };
 
-	tile.prefetch = false;
+	tile.prefetch = 0;
 	for (; tile.end - at >= WHOLE; at += WHOLE) {
 		vector sums[LEAN_ROWS][MAX_WIDTH] = { { { 0 } } };
+		struct cursor next = { tile.in, tile.maps };
 
 #pragma GCC unroll 8
 		for (size_t c = 0; c < LEAN_COLUMNS; c += COLUMNS) {
 			if (c + COLUMNS > tile.columns) {
 				if (c < tile.columns)
-					add_columns(&tile, sums, rows, 1, c, 1, at, WHOLE);
+					add_columns(&tile, sums, rows, 1, &next, 1, at, WHOLE);
 				break;
 			}
-			add_columns(&tile, sums, rows, 1, c, COLUMNS, at, WHOLE);
+			add_columns(&tile, sums, rows, 1, &next, COLUMNS, at, WHOLE);
 		}
 #pragma GCC unroll 4
 		for (size_t r = 0; r < rows.count; r++) {
@@ -210,7 +232,7 @@ INLINE size_t lean_steps(struct gf_tile tile, struct rows rows, size_t at)
 
 INLINE void copy_map(struct gf_map *to, const struct gf_map *from)
 {
-	if (FORM == GF_MATRIX)
+	if (PARTS == 1)
 		to->matrix = from->matrix;
 	else
 		memcpy(to, from, offsetof(struct gf_map, matrix));
@@ -224,9 +246,26 @@ INLINE bool suits_widest_step(size_t rows, size_t size)
 	return rows * MAX_WIDTH <= SUMS && (rows > 2 || WHOLE < CACHE_LINE || size <= SHORT_SYMBOL);
 }
 
+/* Lists the columns, by address if they are too many bytes for the nearest cache. */
+INLINE void sort_columns(const struct gf_tile *tile, uint8_t order[GF_TILE_COLUMNS])
+{
+	bool sorts = tile->columns * (tile->end - tile->begin) > GF_NEAR_CACHE;
+
+	for (size_t c = 0; c < tile->columns; c++) {
+		size_t place = c;
+
+		for (; sorts && place > 0 &&
+		       (uintptr_t)tile->in[order[place - 1]] > (uintptr_t)tile->in[c];
+		     place--)
+			order[place] = order[place - 1];
+		order[place] = (uint8_t)c;
+	}
+}
+
 /*
- * Columns are taken from the two ends in turn. Symbols often lie equally far apart; in their own
- * order the CPU would take that for a stride, and fill its cache from beyond the last of them.
+ * Columns are taken from the two ends of that list in turn. Symbols often lie equally far apart; in
+ * their own order the CPU would take that for a stride, and fill its cache from beyond the last of
+ * them.
  */
 INLINE size_t column_at(size_t turn, size_t columns)
 {
@@ -266,10 +305,12 @@ INLINE void bytes_rows(struct gf_tile tile, struct rows rows)
 	size_t at = tile.begin, head = head_size(&tile);
 	struct gf_map maps[GF_TILE_COLUMNS * GF_TILE_ROWS];
 	const uint8_t *in[GF_TILE_COLUMNS];
+	uint8_t order[GF_TILE_COLUMNS];
 
+	sort_columns(&tile, order);
 	/* In the order of their use, which takes all the indexing out of the steps. */
 	for (size_t turn = 0; turn < tile.columns; turn++) {
-		size_t c = column_at(turn, tile.columns);
+		size_t c = order[column_at(turn, tile.columns)];
 
 		in[turn] = tile.in[c];
 #pragma GCC unroll 4
@@ -279,8 +320,7 @@ INLINE void bytes_rows(struct gf_tile tile, struct rows rows)
 	}
 	tile.in = in;
 	tile.maps = maps;
-	if (CROWDED)
-		tile.prefetch = true; /* shuffles leave time for it */
+	tile.prefetch = prefetch_distance(&tile);
 
 	if (head > 0) {
 		bytes_step(&tile, rows, 1, at, head);

@@ -10,8 +10,8 @@
 
 /* The part of a gf_map that a set of kernels reads, and so the only part that is filled in. */
 enum gf_form {
-	GF_NIBBLES,
-	GF_MATRIX,
+	GF_MATRIX = 1,  /* applied in one part */
+	GF_NIBBLES = 2, /* in two */
 };
 
 /* What multiplies a word by one weight. */

@@ -94,7 +94,7 @@ void gf_multiply(const struct gf_field *field, struct gf_matrix matrix, const ui
 
 	if (matrix.rows == 0)
 		return;
-	whole.prefetch = (matrix.rows + matrix.columns) * size >= PREFETCH_SIZE;
+	whole.prefetch = (matrix.rows + matrix.columns) * size >= PREFETCH_SIZE ? GF_PREFETCH : 0;
 	if (gf_tiles_bytes(field->bits) && matrix.columns <= GF_TILE_COLUMNS) {
 		whole.stream = worth_streaming(&whole);
 		if (matrix.rows <= GF_TILE_ROWS) {

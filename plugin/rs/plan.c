@@ -161,11 +161,10 @@ static struct rs_plan plan_toeplitz(const struct problem *problem)
 
 		for (size_t i = 0; i < ARRAY_SIZE(in_spans); i++) {
 			layout.in_span = min_u64(in_spans[i], shape.in_span);
-			if (layout.in_span == 0 || in_spans[i] > count)
-				continue;
 			layout.out_span =
 				min_u64(i ? count + 1 - layout.in_span : count / 2, shape.out_span);
-			best = quicker(problem, best, plan_tiles(problem, layout));
+			if (in_spans[i] <= count && layout.in_span > 0 && layout.out_span > 0)
+				best = quicker(problem, best, plan_tiles(problem, layout));
 		}
 	}
 	return best;

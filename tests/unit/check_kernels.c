@@ -93,7 +93,7 @@ static bool agrees(const struct gf_kernels *kernels, enum kernel kernel, size_t 
 
 	if (length > MARGIN && next_random() % 4 == 0)
 		tile.begin = MARGIN;
-	tile.prefetch = next_random() % 2;
+	tile.prefetch = next_random() % 2 * GF_PREFETCH;
 	tile.stream = offset % GF_ALIGNMENT == 0 && next_random() % 2;
 	for (size_t i = 0; i < ARRAY_SIZE(weights); i++)
 		weights[i] = next_random() % (kernel == WORDS ? 65536 : 256);
