@@ -30,6 +30,10 @@ struct env_options {
 	/* For tests: metadata past this size counts as large, and so does every punch. Or 0. */
 	size_t small_metadata;
 
+	/* For tests: how long a device may go unheard before it is checked. Or 0, for under a day.
+	 */
+	int64_t check_idle_ms;
+
 	/* How long a member may be missing before the pool rebuilds it unasked; 0 for ever. */
 	int64_t repair_after_ms;
 

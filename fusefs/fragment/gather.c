@@ -161,7 +161,7 @@ int gather_check(struct gather *gather)
 	gather->unknown |= hung;
 	for (unsigned i = 0; i < layout_width(layout); i++)
 		if (gather->unknown & bit(i))
-			layout->members[i]->unanswered++;
+			member_count_error(layout->members[i], ERROR_TIMEOUT);
 	return rc;
 }
 
@@ -203,7 +203,7 @@ static uint64_t prompt_fragments(const struct layout *layout)
 	uint64_t prompt = layout_reachable(layout);
 
 	for (unsigned i = 0; i < layout_width(layout); i++)
-		if ((prompt & bit(i)) && member_slow(layout->members[i]))
+		if ((prompt & bit(i)) && !member_prompt(layout->members[i]))
 			prompt &= ~bit(i);
 	return prompt;
 }

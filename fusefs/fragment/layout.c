@@ -17,7 +17,7 @@ uint64_t layout_reachable(const struct layout *layout)
 	uint64_t reachable = 0;
 
 	for (unsigned i = 0; i < layout_width(layout); i++)
-		if (layout->members[i] && layout->members[i]->present)
+		if (layout->members[i] && member_may(layout->members[i], BE_READ))
 			reachable |= bit(i);
 	return reachable;
 }

@@ -7,7 +7,7 @@
 
 #include "fusefs/common/bits.h"
 #include "fusefs/fragment/fragment.h"
-#include "fusefs/member/member.h"
+#include "fusefs/member/batch.h"
 
 struct layout {
 	struct run run;

@@ -132,7 +132,7 @@ static void report(struct job *job, const struct findings *findings)
 			segment_member(job->jobs->segments, &findings->segment, i);
 
 		if (member && (findings->damaged & bit(i)))
-			job_say(job, "damaged: member %s, fragment %s", member->path,
+			job_say(job, "damaged: member %s, fragment %s", member_path(member),
 				segment_name(findings->segment.id, i).text);
 	}
 	name_lost_files(job, &findings->lost_inodes);

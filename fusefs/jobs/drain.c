@@ -8,14 +8,15 @@
 
 static int check_successor(struct job *job, const struct member *member)
 {
-	const struct member *successor = members_at(job->jobs->members, member->row.successor);
+	const struct member *successor =
+		members_at(job->jobs->members, member_row(member)->successor);
 
-	if (!successor || (member_usable(successor) && !successor->refusing_since))
+	if (!successor || member_may(successor, TAKE_FILES))
 		return 0;
 	return why_set(&job->why, -ENXIO,
 		       "%s stopped, as %s cannot be written; bring it back and run this again, or "
 		       "keep %s with 'lacuna remove --cancel'",
-		       job->name, successor->path, member->path);
+		       job->name, member_path(successor), member_path(member));
 }
 
 static uint64_t leaving_fragments(struct jobs *jobs, const struct segment_row *segment)
@@ -40,13 +41,13 @@ static bool serve_other_successors(struct jobs *jobs, const struct segment_row *
 	for (unsigned i = 0; i < segment->width; i++) {
 		const struct member *member = segment_member(jobs->segments, segment, i);
 
-		if (targets[i] || !member || member->row.successor == NO_MEMBER)
+		if (targets[i] || !member || member_row(member)->successor == NO_MEMBER)
 			continue;
 
 		struct member *target = rebuild_target(jobs, segment, taken, member);
-		if (target && target->row.number == member->row.successor) {
+		if (target && member_number(target) == member_row(member)->successor) {
 			targets[i] = target;
-			taken |= bit(target->row.number);
+			taken |= bit(member_number(target));
 			any = true;
 		}
 	}
@@ -56,7 +57,7 @@ static bool serve_other_successors(struct jobs *jobs, const struct segment_row *
 static bool any_failed(struct member *const targets[MAX_MEMBERS])
 {
 	for (unsigned i = 0; i < MAX_MEMBERS; i++)
-		if (targets[i] && !member_usable(targets[i]))
+		if (targets[i] && !member_may(targets[i], BE_WRITTEN))
 			return true;
 	return false;
 }
@@ -75,7 +76,7 @@ static int try_draining(struct job *job, int64_t id, bool alone)
 			continue;
 		targets[i] = rebuild_target(jobs, &segment, taken, jobs->draining);
 		placed = targets[i] != NULL;
-		taken |= placed ? bit(targets[i]->row.number) : 0;
+		taken |= placed ? bit(member_number(targets[i])) : 0;
 	}
 
 	bool shared = placed && !alone && serve_other_successors(jobs, &segment, taken, targets);
@@ -106,7 +107,7 @@ static int drop(struct jobs *jobs, struct member *member)
 	if (segments_close_on(jobs->store, member) || space_used(jobs->store, member) > 0)
 		return -EAGAIN;
 	segments_count(jobs->segments);
-	return journal_unseat(jobs->journal, member);
+	return journal_drop_member(jobs->journal, member);
 }
 
 static int evacuate(struct job *job, struct member *member)
@@ -128,7 +129,7 @@ static int evacuate(struct job *job, struct member *member)
 			&job->why, rc,
 			"the other members have no room for what is left on %s; add a member or "
 			"delete files and run this again, or keep it with 'lacuna remove --cancel'",
-			member->path);
+			member_path(member));
 	if (rc < 0)
 		return rc;
 
@@ -150,7 +151,7 @@ int drain(struct job *job, struct member *member)
 			"%s stays listed, as some of its data cannot be rebuilt or has nowhere "
 			"to go; bring back or replace the missing members, delete what "
 			"'lacuna scrub' names, and run this again",
-			member->path);
+			member_path(member));
 		return 0;
 	}
 	if (rc == 0)
@@ -158,10 +159,10 @@ int drain(struct job *job, struct member *member)
 	if (rc < 0)
 		return rc;
 
-	if (member->present &&
+	if (member_may(member, BE_READ) &&
 	    UNLOCKED(job->jobs->env, member_call(member, REQUEST_ERASE, "", 0)) < 0)
-		job_say(job, NOT_EMPTIED, member->path);
-	member_refuse(member, "is no longer a member");
+		job_say(job, NOT_EMPTIED, member_path(member));
+	member_retire(member, "is no longer a member");
 	return job->jobs->save_roster(job->jobs->context, NULL, &job->why);
 }
 
@@ -177,7 +178,7 @@ static int count_needed(struct job *job, const struct member *member, unsigned s
 		struct demand demand = { .stored = (uint64_t)(segment.size * segment.width) };
 
 		if (segment.width > staying &&
-		    (segment_members(&segment) & bit(member->row.number)))
+		    (segment_members(&segment) & bit(member_number(member))))
 			segment_demand(job->jobs->store, &segment, &demand);
 		*needed += demand.stored;
 	}
@@ -210,12 +211,13 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 
 	struct policy widest = widest_policy(jobs->meta, &strongest);
 	FOR_MEMBERS (jobs->members, other) {
-		if (other == member || other->row.leaving)
+		if (other == member || member_row(other)->leaving)
 			continue;
-		usable += member_usable(other);
+		usable += member_may(other, BE_WRITTEN);
 		sizes[staying++] =
 			space_used(jobs->store, other) +
-			(member_usable(other) ? space_spare(jobs->store, other, FOR_USERS) : 0);
+			(member_may(other, BE_WRITTEN) ? space_spare(jobs->store, other, FOR_USERS)
+						       : 0);
 	}
 	if (extra)
 		sizes[staying++] = *extra;
@@ -226,20 +228,20 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 			       "without %s there would be %u members, and a policy of %" PRId64
 			       "+%" PRId64
 			       " needs %u; add a member, or narrow it with 'lacuna policy'",
-			       member->path, staying, widest.k, widest.m, width);
+			       member_path(member), staying, widest.k, widest.m, width);
 
 	struct snapshot_row snapshot;
 	if (meta_snapshot_asking(jobs->meta, staying, &snapshot) == 0)
 		return why_set(&job->why, -EINVAL,
 			       "without %s there would be %u members, too few for a policy in the "
 			       "snapshot '%s'; add a member, or delete the snapshots that have it",
-			       member->path, staying, snapshot.name);
+			       member_path(member), staying, snapshot.name);
 	if (!extra && (2 * usable <= staying || usable <= strongest))
 		return why_set(
 			&job->why, -EINVAL,
 			"without %s only %u of %u members could be written, and the pool would be "
 			"read-only; replace the missing ones first",
-			member->path, usable, staying);
+			member_path(member), usable, staying);
 	if (extra && *extra >= space_used(jobs->store, member))
 		return 0;
 
@@ -248,12 +250,12 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 	int rc = count_needed(job, member, usable + (extra != NULL), &needed);
 
 	/* A promise of space holds up nothing that a failed or failing disk calls for. */
-	if (!extra && member_usable(member))
+	if (!extra && member_may(member, BE_WRITTEN))
 		needed += space_promised(jobs->store);
 	if (rc == 0 && room < needed)
 		return why_set(&job->why, -ENOSPC,
 			       "without %s the members could hold %s, and they must hold %s; add a "
 			       "member, or delete files",
-			       member->path, size_text(room).text, size_text(needed).text);
+			       member_path(member), size_text(room).text, size_text(needed).text);
 	return rc;
 }

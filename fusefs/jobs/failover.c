@@ -22,6 +22,15 @@
 /* The percentage of the pool that a rebuild on the other members must leave free. */
 #define ROOM_TO_LEAVE 10
 
+static struct outage *outage_of(struct jobs *jobs, const struct member *member)
+{
+	struct outage *outage = &jobs->outages[member_number(member)];
+
+	if (outage->member != member)
+		*outage = (struct outage){ .member = member };
+	return outage;
+}
+
 /* One that has been rebuilt on the others is no longer missed. */
 static bool is_missed(struct jobs *jobs, const struct member *member)
 {
@@ -54,9 +63,9 @@ static bool too_many_gone(struct jobs *jobs)
 
 	meta_census(jobs->meta, note_reach, &survey);
 	FOR_MEMBERS (jobs->members, member)
-		if (!member->row.leaving || survey.out_of_reach)
+		if (!member_row(member)->leaving || survey.out_of_reach)
 			gone += is_missed(jobs, member) ||
-				(member->present && member_silent(member));
+				(member_may(member, BE_READ) && member_silent(member));
 	while (meta_next_policy(jobs->meta, row.inode, &row) == 0)
 		if (gone > row.policy.m)
 			return true;
@@ -82,22 +91,23 @@ static bool suits_better(struct jobs *jobs, const struct member *spare, const st
 {
 	uint64_t ample = members_least_size(jobs->members) / 8 * 7;
 
-	return min_u64(spare->free, other->free) >= ample ? spare->free < other->free
-							  : spare->free > other->free;
+	return min_u64(member_free_bytes(spare), member_free_bytes(other)) >= ample
+		       ? member_free_bytes(spare) < member_free_bytes(other)
+		       : member_free_bytes(spare) > member_free_bytes(other);
 }
 
 /* The one that has begun already, or else a spare with room for what the member holds. */
 static struct member *stand_in_for(struct jobs *jobs, const struct member *member,
 				   const struct rescue *rescue)
 {
-	struct member *best = members_at(jobs->members, member->row.successor);
+	struct member *best = members_at(jobs->members, member_row(member)->successor);
 
-	if (member_usable(best))
+	if (member_may(best, BE_WRITTEN))
 		return best;
 	best = NULL;
 	FOR_SPARES (jobs->members, spare)
 		if (member_writable(spare) && !member_silent(spare) && !is_chosen(rescue, spare) &&
-		    spare->free > space_used(jobs->store, member) &&
+		    member_free_bytes(spare) > space_used(jobs->store, member) &&
 		    (!best || suits_better(jobs, spare, best)))
 			best = spare;
 	return best;
@@ -111,7 +121,7 @@ static const char *others_obstacle(struct jobs *jobs)
 	int64_t usable = 0;
 
 	FOR_MEMBERS (jobs->members, member) {
-		usable += member_usable(member) && !member->row.leaving;
+		usable += member_may(member, BE_WRITTEN) && !member_row(member)->leaving;
 		missed += member_missing(member) ? space_used(jobs->store, member) : 0;
 	}
 	while (meta_next_policy(jobs->meta, row.inode, &row) == 0)
@@ -149,8 +159,9 @@ static int replace(struct job *job)
 			return job->path_count > 2 ? -EINTR : 0;
 
 		/* Without its label, the path may be only the mount point of the spare's disk. */
-		if (spare && !spare->present)
-			return why_set(&job->why, -ENXIO, "the spare %s has gone too", spare->path);
+		if (spare && !member_may(spare, BE_READ))
+			return why_set(&job->why, -ENXIO, "the spare %s has gone too",
+				       member_path(spare));
 	}
 	return rc < 0 ? rc : replace_job.run(job);
 }
@@ -171,19 +182,20 @@ static int rebuild_on_others(struct job *job)
 
 static void conclude(struct jobs *jobs, struct member *member, bool on_spare, int rc)
 {
-	bool listed = members_at(jobs->members, member->row.number) == member;
+	bool listed = members_at(jobs->members, member_number(member)) == member;
 
 	if (rc == 0 && listed && member_missing(member) && (on_spare || is_missed(jobs, member)))
 		rc = -EAGAIN;
 	if (rc == 0 && (!listed || member_missing(member)))
-		env_log(jobs->env, "member %s has been rebuilt", member->path);
+		env_log(jobs->env, "member %s has been rebuilt", member_path(member));
 
 	/* To be stopped is no failure. */
-	member->failed_at = clock_ms();
+	struct outage *outage = outage_of(jobs, member);
+	outage->failed_at = clock_ms();
 	if (rc == 0)
-		member->rest_ms = 0;
+		outage->rest_ms = 0;
 	else if (rc != -EINTR)
-		member->rest_ms = (int64_t)min_u64(2 * (uint64_t)member->rest_ms + FIRST_PAUSE_MS,
+		outage->rest_ms = (int64_t)min_u64(2 * (uint64_t)outage->rest_ms + FIRST_PAUSE_MS,
 						   LAST_PAUSE_MS);
 }
 
@@ -200,12 +212,13 @@ static void rebuild(struct jobs *jobs, const struct rescue *rescue)
 		const struct member *stand_in = rescue->stand_ins[i];
 
 		env_log(jobs->env, "member %s is still missing, and is being rebuilt on %s",
-			rescue->members[i]->path, stand_in ? stand_in->path : "the other members");
+			member_path(rescue->members[i]),
+			stand_in ? member_path(stand_in) : "the other members");
 		if (!stand_in)
 			continue;
-		uuid_unparse(rescue->members[i]->row.id, ids[i]);
+		uuid_unparse(member_row(rescue->members[i])->id, ids[i]);
 		paths[job.path_count++] = ids[i];
-		paths[job.path_count++] = stand_in->path;
+		paths[job.path_count++] = (char *)member_path(stand_in);
 	}
 
 	int rc = jobs_run(jobs, job.path_count ? &on_spares : &on_others, &job);
@@ -216,27 +229,29 @@ static void rebuild(struct jobs *jobs, const struct rescue *rescue)
 }
 
 /* Those that have failed before go alone, so that one cannot keep holding up another. */
-static bool may_join(const struct rescue *rescue, const struct member *member,
+static bool may_join(struct jobs *jobs, const struct rescue *rescue, const struct member *member,
 		     const struct member *stand_in)
 {
 	return rescue->count == 0 ||
 	       (rescue->count < MAX_SPARES && stand_in && rescue->stand_ins[0] &&
-		member->rest_ms == 0 && rescue->members[0]->rest_ms == 0);
+		outage_of(jobs, member)->rest_ms == 0 &&
+		outage_of(jobs, rescue->members[0])->rest_ms == 0);
 }
 
 static void consider(struct jobs *jobs, struct member *member, struct rescue *rescue)
 {
 	struct member *stand_in = stand_in_for(jobs, member, rescue);
 
-	if ((!stand_in && !is_missed(jobs, member)) || !may_join(rescue, member, stand_in))
+	if ((!stand_in && !is_missed(jobs, member)) || !may_join(jobs, rescue, member, stand_in))
 		return;
 
 	const char *obstacle = too_many_gone(jobs) ? too_many
 			       : stand_in          ? NULL
 						   : others_obstacle(jobs);
-	if (obstacle && obstacle != member->not_rebuilt)
-		env_log(jobs->env, "member %s is not being rebuilt: %s", member->path, obstacle);
-	member->not_rebuilt = obstacle;
+	if (obstacle && obstacle != outage_of(jobs, member)->obstacle)
+		env_log(jobs->env, "member %s is not being rebuilt: %s", member_path(member),
+			obstacle);
+	outage_of(jobs, member)->obstacle = obstacle;
 	if (obstacle)
 		return;
 	rescue->members[rescue->count] = member;
@@ -247,17 +262,17 @@ static void consider(struct jobs *jobs, struct member *member, struct rescue *re
 static bool is_due(struct jobs *jobs, const struct member *member, int64_t now)
 {
 	const struct job *running = jobs_current(jobs);
+	const struct outage *outage = outage_of(jobs, member);
 
-	return member->missing_since &&
-	       now - member->missing_since >= jobs->env->options.repair_after_ms &&
-	       now - member->failed_at >= member->rest_ms &&
-	       (!running || (!running->writes && member->rest_ms == 0));
+	return outage->since && now - outage->since >= jobs->env->options.repair_after_ms &&
+	       now - outage->failed_at >= outage->rest_ms &&
+	       (!running || (!running->writes && outage->rest_ms == 0));
 }
 
 void failover_hasten(struct jobs *jobs)
 {
-	FOR_MEMBERS (jobs->members, member)
-		member->rest_ms = (int64_t)min_u64((uint64_t)member->rest_ms, FIRST_PAUSE_MS);
+	for (struct outage *outage = jobs->outages; outage < jobs->outages + MAX_MEMBERS; outage++)
+		outage->rest_ms = (int64_t)min_u64((uint64_t)outage->rest_ms, FIRST_PAUSE_MS);
 }
 
 static void tick(struct jobs *jobs)
@@ -266,17 +281,17 @@ static void tick(struct jobs *jobs)
 	int64_t now = clock_ms();
 
 	FOR_MEMBERS (jobs->members, member) {
-		if (!member_missing(member)) {
-			member->missing_since = member->rest_ms = 0;
-			member->not_rebuilt = NULL;
-		} else if (!member->missing_since) {
-			member->missing_since = now;
-		}
+		struct outage *outage = outage_of(jobs, member);
+
+		if (!member_missing(member))
+			*outage = (struct outage){ .member = member };
+		else if (!outage->since)
+			outage->since = now;
 	}
 	if (jobs->env->options.read_only || jobs->stopped)
 		return;
 	FOR_MEMBERS (jobs->members, member)
-		if (member->rest_ms == 0 && !is_due(jobs, member, now) &&
+		if (outage_of(jobs, member)->rest_ms == 0 && !is_due(jobs, member, now) &&
 		    is_due(jobs, member, now + TOGETHER_MS))
 			return;
 	FOR_MEMBERS (jobs->members, member)

@@ -17,6 +17,15 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* What failover.c knows of a member that is missing. */
+struct outage {
+	const struct member *member; /* to which the rest applies, as numbers are used again */
+	int64_t since;               /* when it was first seen to be missing, or 0 */
+	int64_t failed_at;           /* when rebuilding it last came to nothing */
+	int64_t rest_ms;             /* how long it is left alone after that, or 0 */
+	const char *obstacle;        /* why it is left missing, as that was last logged */
+};
+
 struct jobs {
 	struct env *env;
 	struct members *members;
@@ -32,6 +41,7 @@ struct jobs {
 	bool stopped;
 	struct walk *walk; /* its own, or NULL */
 	struct member *draining;
+	struct outage outages[MAX_MEMBERS]; /* by number */
 	uint64_t unchecked; /* the members, by number, that did not answer the last scrub */
 	unsigned surveyed[MAX_MEMBERS],
 		swept[MAX_MEMBERS]; /* the arrival for which each was done */

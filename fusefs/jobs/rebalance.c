@@ -55,7 +55,7 @@ static bool choose_moves(struct jobs *jobs, const struct segment_row *segment,
 		if (!target || fullest < space_fill(jobs->store, target, segment->size))
 			return any;
 		targets[index] = target;
-		taken |= bit(target->row.number);
+		taken |= bit(member_number(target));
 		settled |= bit(index);
 		any = true;
 	}

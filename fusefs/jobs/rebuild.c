@@ -24,7 +24,8 @@ struct rebuild {
 static struct member *better_target(struct jobs *jobs, struct member *best, struct member *member,
 				    const struct segment_row *segment, uint64_t taken)
 {
-	if (!member_usable(member) || member->row.leaving || (taken & bit(member->row.number)) ||
+	if (!member_may(member, BE_WRITTEN) || member_row(member)->leaving ||
+	    (taken & bit(member_number(member))) ||
 	    space_spare(jobs->store, member, FOR_COMPACTION) < (uint64_t)segment->size)
 		return best;
 	if (best && space_fill(jobs->store, best, segment->size) <=
@@ -42,14 +43,15 @@ struct member *rebuild_target(struct jobs *jobs, const struct segment_row *segme
 {
 	struct member *best = NULL;
 
-	if (source && source->row.successor != NO_MEMBER)
-		best = better_target(jobs, NULL, members_at(jobs->members, source->row.successor),
+	if (source && member_row(source)->successor != NO_MEMBER)
+		best = better_target(jobs, NULL,
+				     members_at(jobs->members, member_row(source)->successor),
 				     segment, taken);
 	if (best)
 		return best;
 	if (members_keep_apart(jobs->members, (unsigned)segment->policy.m))
 		taken |= topology_widen(jobs->members,
-					taken & ~(source ? bit(source->row.number) : 0));
+					taken & ~(source ? bit(member_number(source)) : 0));
 	FOR_MEMBERS (jobs->members, member)
 		best = better_target(jobs, best, member, segment, taken);
 	return best;
@@ -177,7 +179,7 @@ static int adopt_fragments(struct rebuild *rebuild)
 				rc == 0 ? segment_member(jobs->segments, segment, i)
 					: rebuild->targets[i],
 				segment->id, i);
-		segment->members[i] = (uint8_t)rebuild->targets[i]->row.number;
+		segment->members[i] = (uint8_t)member_number(rebuild->targets[i]);
 	}
 	if (rc == 0)
 		segment_put_rebuilt(jobs->segments, segment, rebuild->wanted);
@@ -206,8 +208,8 @@ static bool commit_can_wait(const struct rebuild *rebuild)
 	for (unsigned i = 0; i < rebuild->segment.width; i++) {
 		const struct member *holder = segment_member(jobs->segments, &rebuild->segment, i);
 
-		if (rebuild->targets[i] &&
-		    (!holder || holder->row.successor != rebuild->targets[i]->row.number))
+		if (rebuild->targets[i] && (!holder || member_row(holder)->successor !=
+							       member_number(rebuild->targets[i])))
 			return false;
 	}
 	return jobs->draining && clock_ms() - jobs->activity->committed_at < COMMIT_EVERY_MS;

@@ -19,13 +19,13 @@ static uint64_t choose_targets(struct jobs *jobs, const struct segment_row *segm
 		struct member *member = segment_member(jobs->segments, segment, i);
 
 		targets[i] = NULL;
-		if ((damaged & bit(i)) && member_usable(member) &&
-		    member->free > (uint64_t)segment->size)
+		if ((damaged & bit(i)) && member_may(member, BE_WRITTEN) &&
+		    member_free_bytes(member) > (uint64_t)segment->size)
 			targets[i] = member;
 		else if ((damaged | (move_missing ? absent : 0)) & bit(i))
 			targets[i] = rebuild_target(jobs, segment, taken, member);
 		if (targets[i]) {
-			taken |= bit(targets[i]->row.number);
+			taken |= bit(member_number(targets[i]));
 			chosen |= bit(i);
 		}
 	}
@@ -159,7 +159,7 @@ static void give_second_chances(struct jobs *jobs)
 		return;
 	members_retry(jobs->members);
 	store_refresh(jobs->store);
-	members_furnish(jobs->members, true);
+	members_restore_files(jobs->members, true);
 }
 
 static int strengthen(struct job *job)
@@ -215,11 +215,11 @@ static void name_what_is_given_up(struct job *job)
 	job_say(job, "giving up every change that the members which are present cannot show, with "
 		     "the data that only those changes refer to");
 	FOR_MEMBERS (job->jobs->members, member)
-		if (!member->present)
+		if (!member_may(member, BE_READ))
 			job_say(job,
 				"giving up what %s may know; if it returns with a later history, "
 				"it is refused",
-				member->path);
+				member_path(member));
 }
 
 /* The pool may lack a majority still, which only replacing members can mend. */

@@ -13,12 +13,12 @@ static void warn_of_shared_device(struct job *job, const struct member *member)
 {
 	const struct member *sharer = NULL;
 	FOR_MEMBERS (job->jobs->members, other)
-		if (other != member && other->present && !other->row.leaving &&
-		    other->device == member->device)
+		if (other != member && member_may(other, BE_READ) && !member_row(other)->leaving &&
+		    member_device(other) == member_device(member))
 			sharer = other;
 	if (sharer)
 		job_say(job, "warning: %s shares a device with %s, so one failure takes both",
-			member->path, sharer->path);
+			member_path(member), member_path(sharer));
 }
 
 static int check_vacancies(struct job *job, unsigned count)
@@ -45,13 +45,13 @@ static int join(struct job *job, const char *path, struct member *predecessor)
 	if (rc == 0)
 		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
 	if (rc == 0)
-		rc = journal_seat(jobs->journal, member);
+		rc = journal_add_member(jobs->journal, member);
 	if (rc == 0)
 		spares_forget_absent(jobs, path);
 
 	/* Its lock would keep the next attempt out, and its disk from being unmounted. */
-	if (member->row.number == NO_MEMBER)
-		member_refuse(member, "could not join");
+	if (member_number(member) == NO_MEMBER)
+		member_retire(member, "could not join");
 	if (rc == 0 && predecessor)
 		journal_mark_leaving(jobs->journal, predecessor, member);
 	if (rc < 0)
@@ -65,7 +65,7 @@ static bool has_joined(struct jobs *jobs, const char *path)
 {
 	bool joined = false;
 	FOR_MEMBERS (jobs->members, member)
-		joined |= member->present && strcmp(member->path, path) == 0;
+		joined |= member_may(member, BE_READ) && strcmp(member_path(member), path) == 0;
 	return joined;
 }
 
@@ -121,9 +121,10 @@ struct member *reshape_find_member(struct jobs *jobs, const char *name)
 	if (uuid_parse(name, id) == 0)
 		return members_find(jobs->members, id);
 	FOR_MEMBERS (jobs->members, member)
-		if (strcmp(member->path, name) == 0 &&
-		    (!best || member->row.leaving > best->row.leaving ||
-		     (member->row.leaving == best->row.leaving && !member->present)))
+		if (strcmp(member_path(member), name) == 0 &&
+		    (!best || member_row(member)->leaving > member_row(best)->leaving ||
+		     (member_row(member)->leaving == member_row(best)->leaving &&
+		      !member_may(member, BE_READ))))
 			best = member;
 	return best;
 }
@@ -161,7 +162,8 @@ static int remove_member(struct job *job)
 		rc = drain_check_fit(job, member, NULL);
 	if (rc == 0)
 		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
-	if (rc == 0 && !member_usable(members_at(jobs->members, member->row.successor)))
+	if (rc == 0 &&
+	    !member_may(members_at(jobs->members, member_row(member)->successor), BE_WRITTEN))
 		journal_mark_leaving(jobs->journal, member, NULL);
 	return rc < 0 ? rc : drain(job, member);
 }
@@ -187,18 +189,15 @@ static int check_successor(struct job *job, const struct member *member, const c
 
 static bool has_successor_at(struct jobs *jobs, const struct member *member, const char *path)
 {
-	const struct member *successor = members_at(jobs->members, member->row.successor);
-	return successor && successor->present && strcmp(successor->path, path) == 0;
+	const struct member *successor = members_at(jobs->members, member_row(member)->successor);
+	return successor && member_may(successor, BE_READ) &&
+	       strcmp(member_path(successor), path) == 0;
 }
 
 /* Resuming is the operator's word that the new disk deserves another try. */
 static void retry_successor(struct jobs *jobs, const struct member *member)
 {
-	struct member *successor = members_at(jobs->members, member->row.successor);
-
-	if ((!successor->write_error && !successor->refusing_since) || member_silent(successor))
-		return;
-	UNLOCKED(jobs->env, member_call(successor, REQUEST_RETRY, "", 0));
+	members_retry_one(jobs->members, members_at(jobs->members, member_row(member)->successor));
 	store_refresh(jobs->store);
 }
 
@@ -242,7 +241,7 @@ static int replace_all(struct job *job, const struct paths *successors)
 
 	for (size_t i = 0; i < successors->count; i++) {
 		members[i] = reshape_find_member(job->jobs, job->paths[2 * i]);
-		outgoing |= members[i] ? bit(members[i]->row.number) : 0;
+		outgoing |= members[i] ? bit(member_number(members[i])) : 0;
 		for (size_t j = 0; j < i; j++)
 			if (members[i] && members[i] == members[j])
 				return why_set(&job->why, -EINVAL, "%s is named twice",
@@ -290,12 +289,12 @@ static int cancel(struct job *job)
 	struct jobs *jobs = job->jobs;
 	struct member *member = reshape_find_member(jobs, job->paths[0]);
 
-	if (!member || !member->row.leaving)
+	if (!member || !member_row(member)->leaving)
 		return why_set(&job->why, -ENOENT,
 			       "%s is not leaving this pool; 'lacuna status' lists its members",
 			       job->paths[0]);
 
-	const struct member *successor = members_at(jobs->members, member->row.successor);
+	const struct member *successor = members_at(jobs->members, member_row(member)->successor);
 	int rc = job_require_writable(job);
 	if (rc == 0)
 		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
@@ -303,14 +302,14 @@ static int cancel(struct job *job)
 		return why_set(
 			&job->why, -EROFS,
 			"%s is missing, and counting it again would cost the pool its majority",
-			member->path);
+			member_path(member));
 	if (rc == 0)
 		rc = store_commit(jobs->store);
 	if (rc == 0)
-		job_say(job, "kept %s", member->path);
+		job_say(job, "kept %s", member_path(member));
 	if (rc == 0 && successor)
 		job_say(job, "%s is a member too, until 'lacuna remove' takes it out",
-			successor->path);
+			member_path(successor));
 	return rc;
 }
 

@@ -150,22 +150,24 @@ static int scrub_journal(struct pass *pass)
 	unsigned unanswered[MAX_MEMBERS] = { 0 };
 
 	FOR_MEMBERS (jobs->members, member)
-		unanswered[member->row.number] = member->unanswered;
+		unanswered[member_number(member)] = member_timeouts(member);
 
 	int rc = journal_check(jobs->journal);
 	FOR_MEMBERS (jobs->members, member) {
 		if (rc < 0 || member_missing(member))
 			continue;
-		if (member->unanswered != unanswered[member->row.number] || member_silent(member))
-			pass->unchecked |= bit(member->row.number);
-		if (journal_damage(jobs->journal) & bit(member->row.number)) {
+		if (member_timeouts(member) != unanswered[member_number(member)] ||
+		    member_silent(member))
+			pass->unchecked |= bit(member_number(member));
+		if (journal_damage(jobs->journal) & bit(member_number(member))) {
 			job_say(pass->job,
 				"damaged: member %s, its fragments in " JOURNAL_DIRECTORY,
-				member->path);
+				member_path(member));
 			pass->faults++;
 		}
-		if (member->label_fault == -EBADMSG) {
-			job_say(pass->job, "damaged: member %s, its " LABEL_NAME, member->path);
+		if (member_label_damaged(member)) {
+			job_say(pass->job, "damaged: member %s, its " LABEL_NAME,
+				member_path(member));
 			pass->faults++;
 		}
 	}
@@ -180,12 +182,12 @@ static void conclude(struct pass *pass, const unsigned faults[MAX_MEMBERS])
 
 	jobs->unchecked = pass->unchecked;
 	FOR_MEMBERS (jobs->members, member) {
-		if (pass->unchecked & bit(member->row.number))
+		if (pass->unchecked & bit(member_number(member)))
 			job_say(job,
 				"unchecked: member %s did not answer, which is no sign of damage",
-				member->path);
+				member_path(member));
 		else if (!pass->resumed)
-			member->proven = faults[member->row.number] + 1;
+			member_note_scrubbed(member, faults[member_number(member)]);
 	}
 	if (job->lost_while_away)
 		job_say(job,
@@ -205,7 +207,7 @@ int scrub_all(struct job *job, enum scan id)
 	unsigned faults[MAX_MEMBERS] = { 0 };
 
 	FOR_MEMBERS (job->jobs->members, member)
-		faults[member->row.number] = member->faults;
+		faults[member_number(member)] = member_fault_count(member);
 	begin(&pass);
 
 	int rc = first_round(&pass);

@@ -10,7 +10,8 @@ struct member *spare_named(struct jobs *jobs, const char *name)
 	bool is_id = uuid_parse(name, id) == 0;
 
 	FOR_SPARES (jobs->members, spare)
-		if (is_id ? uuid_compare(spare->row.id, id) == 0 : strcmp(spare->path, name) == 0)
+		if (is_id ? uuid_compare(member_row(spare)->id, id) == 0
+			  : strcmp(member_path(spare), name) == 0)
 			return spare;
 	return NULL;
 }
@@ -18,13 +19,13 @@ struct member *spare_named(struct jobs *jobs, const char *name)
 static void forget(struct jobs *jobs, struct member *spare)
 {
 	journal_mark_spare(jobs->journal, spare, false);
-	member_refuse(spare, "is no longer a spare");
+	member_retire(spare, "is no longer a spare");
 }
 
 void spares_forget_absent(struct jobs *jobs, const char *path)
 {
 	FOR_SPARES (jobs->members, spare)
-		if (!spare->present && strcmp(spare->path, path) == 0)
+		if (!member_may(spare, BE_READ) && strcmp(member_path(spare), path) == 0)
 			forget(jobs, spare);
 }
 
@@ -38,11 +39,12 @@ int spare_remove(struct job *job, struct member *spare)
 	if (rc < 0)
 		return rc;
 
-	bool reachable = spare->present && !member_silent(spare);
+	bool reachable = member_may(spare, BE_READ) && !member_silent(spare);
 	forget(jobs, spare);
 	rc = store_commit(jobs->store);
-	if (rc == 0 && reachable && enlist_erase(jobs->env, spare->path) < 0)
-		job_say(job, "%s could not be emptied; its label is of no more use", spare->path);
+	if (rc == 0 && reachable && enlist_erase(jobs->env, member_path(spare)) < 0)
+		job_say(job, "%s could not be emptied; its label is of no more use",
+			member_path(spare));
 	return rc;
 }
 
@@ -75,7 +77,7 @@ static int add_one(struct job *job, const char *path)
 		return rc;
 	rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
 	if (rc < 0) {
-		member_refuse(spare, "could not be added");
+		member_retire(spare, "could not be added");
 		return rc;
 	}
 

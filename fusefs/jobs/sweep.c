@@ -56,7 +56,8 @@ static void find_missing(struct jobs *jobs, const struct member *member, const s
 
 	for (size_t cursor = 0; map_next(finished, &cursor, &segment.id);) {
 		env_yield(jobs->env);
-		if (meta_get(jobs->meta, TABLE_SEGMENT, &segment) == 0 && member->present)
+		if (meta_get(jobs->meta, TABLE_SEGMENT, &segment) == 0 &&
+		    member_may(member, BE_READ))
 			for (unsigned i = 0; i < segment.width; i++)
 				if (segment_member(jobs->segments, &segment, i) == member)
 					check_fragment(jobs, &segment, i, files, count);
@@ -99,7 +100,7 @@ static int64_t list_sorted(struct member *member, struct listed **files)
 static void sweep_member(struct jobs *jobs, struct member *member, const struct map *finished,
 			 bool collect)
 {
-	unsigned arrival = member->arrival;
+	unsigned arrival = member_arrival(member);
 	struct listed *files;
 	int64_t count = UNLOCKED(jobs->env, list_sorted(member, &files));
 
@@ -116,8 +117,8 @@ static void sweep_member(struct jobs *jobs, struct member *member, const struct 
 	if (collect)
 		find_strays(jobs, member, files, (size_t)count);
 	free(files);
-	jobs->surveyed[member->row.number] = arrival;
-	jobs->swept[member->row.number] = collect ? arrival : jobs->swept[member->row.number];
+	jobs->surveyed[member_number(member)] = arrival;
+	jobs->swept[member_number(member)] = collect ? arrival : jobs->swept[member_number(member)];
 }
 
 int sweep_members(struct jobs *jobs)
@@ -127,7 +128,7 @@ int sweep_members(struct jobs *jobs)
 	bool collect = journal_may_collect(jobs->journal);
 	FOR_MEMBERS (jobs->members, member) {
 		rc = rc == 0 && jobs->stopped ? -EINTR : rc;
-		if (rc == 0 && member->present && !member_slow(member))
+		if (rc == 0 && member_may(member, BE_READ) && member_prompt(member))
 			sweep_member(jobs, member, &finished, collect);
 	}
 	map_clear(&finished);

@@ -73,8 +73,8 @@ static void sweep(struct jobs *jobs)
 	bool due = false;
 
 	FOR_MEMBERS (jobs->members, member)
-		due |= member->present && !member_slow(member) &&
-		       done[member->row.number] != member->arrival;
+		due |= member_may(member, BE_READ) && member_prompt(member) &&
+		       done[member_number(member)] != member_arrival(member);
 	if (due)
 		jobs_survey(jobs);
 }

@@ -79,17 +79,17 @@ int catalog_make(struct journal *journal, struct catalog *catalog, struct why *w
 
 	catalog->count = 0;
 	FOR_MEMBERS (journal->members, member) {
-		catalog->read_errors[member->row.number] = member->read_errors;
+		catalog->read_errors[member_number(member)] = member_errors(member).read_errors;
 
 		struct listed *files = NULL;
-		int64_t count = member->present
+		int64_t count = member_may(member, BE_READ)
 					? member_list(member, JOURNAL_DIRECTORY, HUNG_MS, &files)
 					: 0;
 
 		if (count == -ENOMEM)
 			return -ENOMEM;
 		if (count < 0 && count != -ETIMEDOUT && count != -ENODEV)
-			member_refuse(member, label_problem((int)count));
+			member_retire(member, label_problem((int)count));
 		for (int64_t i = 0; rc == 0 && i < count; i++)
 			rc = note_file(catalog, member, &files[i]);
 		free(files);
@@ -98,7 +98,7 @@ int catalog_make(struct journal *journal, struct catalog *catalog, struct why *w
 				       "%s/" JOURNAL_DIRECTORY
 				       " has more than %d generations, which Lacuna did not write; "
 				       "take that member away",
-				       member->path, MAX_GENERATIONS);
+				       member_path(member), MAX_GENERATIONS);
 	}
 	qsort(catalog->list, catalog->count, sizeof(*catalog->list), newest_first);
 	discount_zeros(journal, catalog);

@@ -32,7 +32,7 @@ void chain_prune(struct chain *chain)
 
 bool chain_belongs(const struct journal *journal, const struct member *member)
 {
-	return member && members_at(journal->members, member->row.number) == member;
+	return member && members_at(journal->members, member_number(member)) == member;
 }
 
 static struct generation_row row_of(const struct journal *journal,
@@ -48,7 +48,7 @@ static struct generation_row row_of(const struct journal *journal,
 
 	for (unsigned i = 0; i < row.width; i++)
 		row.members[i] = chain_belongs(journal, generation->members[i])
-					 ? (uint8_t)generation->members[i]->row.number
+					 ? (uint8_t)member_number(generation->members[i])
 					 : LEFT;
 	return row;
 }

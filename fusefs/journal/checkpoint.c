@@ -111,7 +111,7 @@ static bool all_usable(const struct journal *journal, const struct generation *g
 {
 	for (unsigned i = 0; i < generation->k + generation->m; i++)
 		if (!chain_belongs(journal, generation->members[i]) ||
-		    !member_usable(generation->members[i]))
+		    !member_may(generation->members[i], BE_WRITTEN))
 			return false;
 	return true;
 }
@@ -142,7 +142,7 @@ static void abandon(struct journal *journal, struct checkpoint *checkpoint)
 		struct member *member = checkpoint->generation.members[i];
 		struct layout layout;
 
-		if (!chain_belongs(journal, member) || !member_usable(member))
+		if (!chain_belongs(journal, member) || !member_may(member, BE_WRITTEN))
 			continue;
 		generation_layout(journal, &checkpoint->generation, JOURNAL_CHECKPOINT, &layout);
 		UNLOCKED(journal->env,

@@ -109,7 +109,8 @@ static int64_t read_fragment(const struct layout *layout, unsigned index, uint64
 	batch_wait(*batch, patience_ms);
 
 	int64_t result = batch_result(*batch, 0);
-	layout->members[index]->read_errors += result == -ETIMEDOUT && patience_ms == HUNG_MS;
+	if (result == -ETIMEDOUT && patience_ms == HUNG_MS)
+		member_count_error(layout->members[index], ERROR_READ);
 	return result;
 }
 
@@ -159,7 +160,7 @@ int generation_find_run(struct journal *journal, struct layout *layout, uint64_t
 		for (unsigned i = 0; rc == -ENODATA && i < MAX_MEMBERS; i++) {
 			const struct member *member = layout->members[i];
 
-			if (member && member->present && member_slow(member) == slow)
+			if (member && member_may(member, BE_READ) && member_prompt(member) != slow)
 				rc = try_header(journal, layout, i, position,
 						slow ? HUNG_MS : SLOW_MS);
 		}
@@ -318,9 +319,9 @@ int generation_check(struct journal *journal, const struct generation *generatio
 	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
 		const struct member *member = generation->members[i];
 
-		if (member && member->present &&
+		if (member && member_may(member, BE_READ) &&
 		    ((rc == -ENODATA && !member_silent(member)) || (fragments & bit(i))))
-			*damaged |= bit((unsigned)member->row.number);
+			*damaged |= bit((unsigned)member_number(member));
 	}
 	return rc == -ENODATA ? 0 : rc;
 }

@@ -279,6 +279,8 @@ void journal_set_damage(struct journal *journal, uint64_t members);
 
 /* membership.c */
 int membership_find_spares(struct journal *journal);
+void membership_put_row(struct journal *journal, struct member *member,
+			const struct member_row *row);
 void membership_save_errors(struct journal *journal);
 
 #define DIVERGED                                                                                   \

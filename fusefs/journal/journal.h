@@ -151,10 +151,10 @@ int journal_parity(const struct journal *journal);
 /* The members' rows. All but the first are changes, which the next commit takes. */
 
 /* Waits. Clears for writing the members that have arrived, or refuses them with -ESTALE. */
-int journal_vet(struct journal *journal, int64_t patience_ms, struct why *why);
+int journal_verify_members(struct journal *journal, int64_t patience_ms, struct why *why);
 
 /* Gives an enlisted member its number and its row. Returns 0, -E2BIG or -EIO. */
-int journal_seat(struct journal *journal, struct member *member);
+int journal_add_member(struct journal *journal, struct member *member);
 
 /* Makes a spare of one that has no number, or ends that. */
 void journal_mark_spare(struct journal *journal, struct member *member, bool spare);
@@ -167,7 +167,7 @@ void journal_mark_leaving(struct journal *journal, struct member *member,
 bool journal_mark_staying(struct journal *journal, struct member *member);
 
 /* Drops a member. Returns 0, -EIO, or -EROFS if the rest could then not be written. */
-int journal_unseat(struct journal *journal, struct member *member);
+int journal_drop_member(struct journal *journal, struct member *member);
 
 /* Records where the members were found. */
 void journal_note_paths(struct journal *journal);

@@ -80,20 +80,17 @@ static unsigned count_present(const struct journal *journal)
 	unsigned count = 0;
 
 	FOR_MEMBERS (journal->members, member)
-		count += member->present;
+		count += member_may(member, BE_READ);
 	return count;
 }
 
-static int seat_member(struct journal *journal, const struct member_row *row)
+static int load_member(struct journal *journal, const struct member_row *row)
 {
-	struct member *member = members_seat_row(journal->members, row);
+	struct member *member = members_add_row(journal->members, row);
 	struct errors_row errors = { .member = row->number };
 
-	if (member && meta_get(journal->meta, TABLE_ERRORS, &errors) == 0) {
-		member->read_errors = errors.read_errors;
-		member->write_errors = errors.write_errors;
-		member->checksum_errors = errors.checksum_errors;
-	}
+	if (member && meta_get(journal->meta, TABLE_ERRORS, &errors) == 0)
+		member_restore_errors(member, &errors);
 	return member ? 0 : -ENOMEM;
 }
 
@@ -101,7 +98,7 @@ static int seat_member(struct journal *journal, const struct member_row *row)
  * Numbers the members as the metadata does, and looks for the rest where they were last seen.
  * Returns 1 if that found any, whose journal has not been read yet; otherwise 0 or -errno.
  */
-static int seat_members(struct journal *journal)
+static int load_members(struct journal *journal)
 {
 	struct member_row row;
 
@@ -110,12 +107,12 @@ static int seat_members(struct journal *journal)
 		if (meta_get(journal->meta, TABLE_MEMBER, &row) == -EIO)
 			return -EIO;
 
-	members_unseat_all(journal->members);
+	members_drop_all(journal->members);
 	for (row.number = 0; row.number < MAX_MEMBERS; row.number++) {
 		int rc = meta_get(journal->meta, TABLE_MEMBER, &row);
 
 		if (rc == 0)
-			rc = seat_member(journal, &row);
+			rc = load_member(journal, &row);
 		if (rc < 0 && rc != -ENOENT)
 			return rc;
 	}
@@ -138,7 +135,7 @@ static int find_state(struct journal *journal, struct catalog *catalog, bool dis
 		if (rc < 0)
 			return rc;
 		distrust_database = false;
-		rc = seat_members(journal);
+		rc = load_members(journal);
 	} while (rc > 0);
 	if (rc == 0 && (rc = members_check_labels(journal->members, why)) < 0)
 		return rc;
@@ -146,7 +143,7 @@ static int find_state(struct journal *journal, struct catalog *catalog, bool dis
 	if (rc == 0)
 		rc = membership_find_spares(journal);
 	if (rc == 0) {
-		members_dismiss_strangers(journal->members);
+		members_retire_unlisted(journal->members);
 		rc = journal_review(journal, catalog);
 	}
 	if (meta_error(journal->meta))
@@ -166,7 +163,7 @@ static int load(struct journal *journal, bool distrust_database, struct why *why
 	if (rc == 0)
 		rc = find_state(journal, catalog, distrust_database, why);
 	free(catalog);
-	return rc < 0 ? rc : journal_vet(journal, HUNG_MS, why);
+	return rc < 0 ? rc : journal_verify_members(journal, HUNG_MS, why);
 }
 
 int journal_open(struct journal **out, struct env *env, struct members *members,
@@ -228,9 +225,9 @@ void journal_reconsider(struct journal *journal)
 
 	/* The lock is kept while they are read, so all of them must be prompt. */
 	FOR_MEMBERS (journal->members, member) {
-		if (!journal->doubt || (member->present && member_slow(member)))
+		if (!journal->doubt || (member_may(member, BE_READ) && !member_prompt(member)))
 			return;
-		witnesses += member->arrival;
+		witnesses += member_arrival(member);
 	}
 
 	struct catalog *catalog = witnesses != journal->witnesses ? malloc(sizeof(*catalog)) : NULL;
@@ -250,6 +247,6 @@ void journal_accept_loss(struct journal *journal)
 	journal->roll_due = journal->broken = true;
 	journal_ask_checkpoints(journal);
 	FOR_MEMBERS (journal->members, member)
-		if (member->present)
-			member->vetted = member->arrival;
+		if (member_may(member, BE_READ))
+			member_trust(member, member_arrival(member));
 }

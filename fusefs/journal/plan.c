@@ -42,7 +42,7 @@ struct journal_usage journal_usage(const struct journal *journal)
 
 void journal_note_room(struct journal *journal, const struct member *member)
 {
-	journal->full &= ~bit(member->row.number);
+	journal->full &= ~bit(member_number(member));
 }
 
 void plan_note_full(struct journal *journal)
@@ -50,8 +50,8 @@ void plan_note_full(struct journal *journal)
 	uint64_t limit = journal_usage(journal).log_limit;
 
 	FOR_MEMBERS (journal->members, member)
-		if (member->free < limit)
-			journal->full |= bit(member->row.number);
+		if (member_free_bytes(member) < limit)
+			journal->full |= bit(member_number(member));
 }
 
 void plan_watch(struct journal *journal)
@@ -59,13 +59,13 @@ void plan_watch(struct journal *journal)
 	int64_t now = clock_ms();
 
 	FOR_MEMBERS (journal->members, member) {
-		struct attendance *seen = &journal->attendance[member->row.number];
+		struct attendance *seen = &journal->attendance[member_number(member)];
 
-		if (member_reliable(member))
+		if (member_may(member, COUNT_AS_COPY))
 			seen->away_since = 0;
 		else if (!seen->away_since)
 			seen->away_since = now;
-		if (!member_usable(member) || member_slow(member))
+		if (!member_may(member, BE_WRITTEN) || !member_prompt(member))
 			seen->unsteady_at = now;
 	}
 }
@@ -73,7 +73,7 @@ void plan_watch(struct journal *journal)
 void plan_note_lapses(struct journal *journal, const struct generation *next)
 {
 	FOR_MEMBERS (journal->members, member) {
-		struct attendance *seen = &journal->attendance[member->row.number];
+		struct attendance *seen = &journal->attendance[member_number(member)];
 
 		if (generation_has(journal->chain.list, member) && !generation_has(next, member))
 			seen->lapses += seen->lapses < MAX_DOUBLINGS;
@@ -82,7 +82,7 @@ void plan_note_lapses(struct journal *journal, const struct generation *next)
 
 static bool on_probation(const struct journal *journal, const struct member *member)
 {
-	const struct attendance *seen = &journal->attendance[member->row.number];
+	const struct attendance *seen = &journal->attendance[member_number(member)];
 
 	return seen->lapses > 0 && !generation_has(journal->chain.list, member) &&
 	       clock_ms() - seen->unsteady_at < (int64_t)PROBATION_MS << seen->lapses;
@@ -96,7 +96,7 @@ static unsigned parity_for(const struct members *members, struct member *const c
 	uint64_t set = 0;
 
 	for (unsigned i = 0; i < width; i++)
-		set |= bit(chosen[i]->row.number);
+		set |= bit(member_number(chosen[i]));
 	return (unsigned)min_u64(
 		topology_count(members, set) > m ? topology_worst_loss(members, set, m) : m,
 		width - 1);
@@ -108,8 +108,9 @@ void plan_generation(const struct journal *journal, struct generation *generatio
 	uint64_t avoided = journal->full;
 
 	FOR_MEMBERS (journal->members, member)
-		if (journal->large && (member->row.leaving || on_probation(journal, member)))
-			avoided |= bit(member->row.number);
+		if (journal->large &&
+		    (member_row(member)->leaving || on_probation(journal, member)))
+			avoided |= bit(member_number(member));
 	*generation = (struct generation){ .format_2 = true };
 
 	unsigned width = members_for_journal(journal->members, avoided, generation->members);
@@ -123,10 +124,10 @@ void plan_generation(const struct journal *journal, struct generation *generatio
 
 static bool given_up(const struct journal *journal, const struct member *member)
 {
-	if (!chain_belongs(journal, member) || member->row.leaving)
+	if (!chain_belongs(journal, member) || member_row(member)->leaving)
 		return true;
 
-	int64_t since = journal->attendance[member->row.number].away_since;
+	int64_t since = journal->attendance[member_number(member)].away_since;
 	return since && clock_ms() - since > AWAY_MS;
 }
 

@@ -267,9 +267,9 @@ static bool may_continue(const struct replay *replay, const struct catalog_entry
 		bool has_more = catalog_log_goes_on(entry, i, end);
 
 		if (!(entry->holders[JOURNAL_LOG] & bit(i)) ||
-		    (has_more &&
-		     (!member->present ||
-		      member->read_errors != replay->catalog->read_errors[member->row.number])))
+		    (has_more && (!member_may(member, BE_READ) ||
+				  member_errors(member).read_errors !=
+					  replay->catalog->read_errors[member_number(member)])))
 			continue;
 		witnesses++;
 		longer += has_more;
@@ -394,9 +394,9 @@ static int refuse_diverged(const struct catalog_entry *a, const struct catalog_e
 
 	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
 		if (a->generation.members[i])
-			paths[0] = a->generation.members[i]->path;
+			paths[0] = member_path(a->generation.members[i]);
 		if (b && b->generation.members[i])
-			paths[1] = b->generation.members[i]->path;
+			paths[1] = member_path(b->generation.members[i]);
 	}
 	return why_set(why, -ESTALE, "%s and %s " DIVERGED, paths[0], paths[1]);
 }

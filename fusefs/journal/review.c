@@ -77,7 +77,7 @@ static int load_chain(struct journal *journal, struct catalog *catalog)
 
 static bool heard(const struct member *member)
 {
-	return member && member->present && !member_silent(member);
+	return member && member_may(member, BE_READ) && !member_silent(member);
 }
 
 /* The members that should hold a generation's checkpoint and so much of its log, and do not. */
@@ -92,12 +92,12 @@ static uint64_t lacking(const struct journal *journal, struct catalog *catalog,
 		    (!entry || entry->sizes[JOURNAL_LOG][i] < log_size ||
 		     (generation->has_checkpoint &&
 		      entry->sizes[JOURNAL_CHECKPOINT][i] != checkpoint_size)))
-			members |= bit(generation->members[i]->row.number);
+			members |= bit(member_number(generation->members[i]));
 	FOR_MEMBERS (journal->members, member)
 		if (heard(member) && generation->id &&
-		    member->row.generation_id == generation->id &&
+		    member_row(member)->generation_id == generation->id &&
 		    !generation_has(generation, member))
-			members |= bit(member->row.number);
+			members |= bit(member_number(member));
 	return members;
 }
 
@@ -112,7 +112,7 @@ static bool review_end(struct journal *journal, struct catalog *catalog)
 		const struct member *member = entry->generation.members[i];
 
 		if (member && !(entry->holders[JOURNAL_MARKER] & bit(i)))
-			journal->unmarked |= bit(member->row.number);
+			journal->unmarked |= bit(member_number(member));
 		goes_on |= member && catalog_log_goes_on(entry, i, (uint64_t)journal->head.end);
 	}
 	return entry && !goes_on && !journal->unmarked;
@@ -215,8 +215,8 @@ static uint64_t sound_members(const struct journal *journal, const struct genera
 
 	for (unsigned i = 0; i < generation->k + generation->m; i++)
 		if (chain_belongs(journal, generation->members[i]) &&
-		    member_reliable(generation->members[i]))
-			sound |= bit(generation->members[i]->row.number);
+		    member_may(generation->members[i], COUNT_AS_COPY))
+			sound |= bit(member_number(generation->members[i]));
 	return sound & ~journal_damage(journal);
 }
 

@@ -47,9 +47,10 @@ static void enrol_generation(struct journal *journal, struct generation *generat
 		all &= generation_has(generation, member);
 		if (!generation_has(generation, member))
 			continue;
-		member->row.generation = generation->number;
-		member->row.generation_id = generation->id;
-		meta_put(journal->meta, TABLE_MEMBER, &member->row);
+		struct member_row row = *member_row(member);
+		row.generation = generation->number;
+		row.generation_id = generation->id;
+		membership_put_row(journal, member, &row);
 	}
 	while (journal->abandoned_count > 0) {
 		abandoned.id = journal->abandoned[--journal->abandoned_count];

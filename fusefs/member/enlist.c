@@ -151,17 +151,18 @@ static int check_nesting(const struct members *members, const char *path, struct
 {
 	int rc = 0;
 	FOR_MEMBERS (members, member)
-		if (member->present &&
-		    (path_within(path, member->path) || path_within(member->path, path)))
+		if (member_may(member, BE_READ) && (path_within(path, member_path(member)) ||
+						    path_within(member_path(member), path)))
 			rc = why_set(why, -EINVAL,
 				     "one of %s and the member %s lies inside the other", path,
-				     member->path);
+				     member_path(member));
 	FOR_SPARES (members, spare)
-		if (spare->present && strcmp(path, spare->path) != 0 &&
-		    (path_within(path, spare->path) || path_within(spare->path, path)))
+		if (member_may(spare, BE_READ) && strcmp(path, member_path(spare)) != 0 &&
+		    (path_within(path, member_path(spare)) ||
+		     path_within(member_path(spare), path)))
 			rc = why_set(why, -EINVAL,
 				     "one of %s and the spare %s lies inside the other", path,
-				     spare->path);
+				     member_path(spare));
 	return rc;
 }
 
@@ -200,11 +201,11 @@ int enlist_check(struct env *env, const struct members *members, const char *pat
 static bool take_over_spare(struct members *members, const char *path, uint8_t id[16])
 {
 	FOR_SPARES (members, spare) {
-		if (!spare->present || strcmp(spare->path, path) != 0)
+		if (!member_may(spare, BE_READ) || strcmp(member_path(spare), path) != 0)
 			continue;
-		uuid_copy(id, spare->row.id);
-		spare->spare = false;
-		member_refuse(spare, "is no longer a spare");
+		uuid_copy(id, member_row(spare)->id);
+		member_set_spare(spare, false);
+		member_retire(spare, "is no longer a spare");
 		return true;
 	}
 	return false;
@@ -248,7 +249,7 @@ int enlist(struct env *env, struct members *members, const char *path, struct me
 		enlist_erase(env, path);
 		return -ENOTSUP;
 	}
-	*member = rc == 0 ? members_enrol(members, path, label.member) : NULL;
+	*member = rc == 0 ? members_new_member(members, path, label.member) : NULL;
 	if (rc == 0)
 		rc = *member ? UNLOCKED(env, member_call(*member, REQUEST_PROBE, "", 0)) : -ENOMEM;
 	if (rc != 0) {
@@ -259,9 +260,12 @@ int enlist(struct env *env, struct members *members, const char *path, struct me
 	/* A directory that has other uses keeps its mode; ours inside it are closed anyway. */
 	if (empty && UNLOCKED(env, close_directory(path, &written)) < 0)
 		env_log(env, "cannot close %s to other users: %s", path, strerror(errno));
-	uuid_copy((*member)->row.id, label.member);
-	snprintf((*member)->row.path, PATH_MAX, "%s", path);
-	(*member)->spare = spare;
-	(*member)->vetted = (*member)->arrival;
+
+	struct member_row row = *member_row(*member);
+	uuid_copy(row.id, label.member);
+	snprintf(row.path, sizeof(row.path), "%s", path);
+	member_set_row(*member, &row);
+	member_set_spare(*member, spare);
+	member_trust(*member, member_arrival(*member));
 	return 0;
 }

@@ -1,16 +1,70 @@
 /*
- * What a member's files offer one another. Whatever touches its disk runs on its
- * queues' threads.
+ * A member's fields, and what the files of this room offer one another. Whatever touches a member's
+ * disk runs on one of its queues' threads.
  */
 #ifndef LACUNA_MEMBER_INTERNAL_H
 #define LACUNA_MEMBER_INTERNAL_H
 
-#include "fusefs/member/member.h"
+#include "fusefs/member/batch.h"
 
 #include <errno.h>
+#include <stdatomic.h>
 
 /* With less than this free beyond what was asked, ENOSPC needs no explaining. */
 #define PLAINLY_FULL (256 << 10)
+
+/* How often a member in STATE_FULL is given a trial write. */
+#define RETRY_FULL_MS 10000
+
+#define MAX_OPEN_FILES 8
+
+enum state {
+	STATE_UNCHANGED, /* no state, but an empty entry in the table of transitions */
+	STATE_ABSENT,    /* its path does not lead to its label, or its device cannot be read */
+	STATE_ONLINE,
+	STATE_FULL,      /* it gave ENOSPC although it showed room, as under a quota */
+	STATE_READ_ONLY, /* until its filesystem takes writes */
+	STATE_FAILED,    /* a write failed, and no other is made until the operator asks for one */
+	STATE_RETIRED,   /* absent for good */
+	STATE_COUNT,
+};
+
+enum event_type {
+	EVENT_FOUND, /* its label is at its path, its device reads, and its directory is locked */
+	EVENT_FOUND_READ_ONLY,
+	EVENT_LOST,
+	EVENT_NO_ROOM,
+	EVENT_TURNED_READ_ONLY,
+	EVENT_WRITE_FAILED,
+	EVENT_TOOK_WRITE,          /* a trial write succeeded */
+	EVENT_RETRY_FOUND_NO_ROOM, /* a trial write failed, but only for lack of room */
+	EVENT_RETIRED,
+	EVENT_COUNT,
+};
+
+struct event {
+	enum event_type type;
+	const char
+		*cause; /* of being lost or retired: a static phrase, as in "PATH has no label" */
+	int error;      /* the -errno behind that, or 0 */
+	struct root *root; /* in which it was found */
+};
+
+/* Only state.c writes to these two structures. Any thread may read them. */
+struct health {
+	_Atomic enum state state;
+	const char *_Atomic absence; /* the cause and the error of the last loss */
+	atomic_int absence_error;
+	atomic_uint arrival, trusted_arrival;
+	atomic_uint faults;
+	atomic_uint scrubbed; /* one more than the faults as of the last whole scrub, or 0 */
+};
+
+struct timing {
+	_Atomic int64_t heard_at; /* when the device itself, and no cache, last answered */
+	_Atomic int64_t woke_at;  /* when a slow read was last put down to spinning up, or 0 */
+	_Atomic int64_t slow_until;
+};
 
 /* The directory in which the label was found. It outlives a loss while requests still use it. */
 struct root {
@@ -18,7 +72,69 @@ struct root {
 	struct disk_identity identity;
 	_Atomic uint64_t label_stamp; /* changes with the label's inode, or its ctime */
 	atomic_uint users;
-	bool kept; /* locked, for writing; otherwise it serves one request */
+	bool kept; /* locked, and open for as long as the member takes writes */
+};
+
+struct queue {
+	struct member *member;
+	pthread_t thread;
+	pthread_cond_t wake;
+	struct request *first, **last;
+	struct file_name head_name; /* where the last read was */
+	uint64_t head_offset;
+	unsigned passes; /* how often the oldest request has been overtaken */
+	bool running;
+	_Atomic int64_t busy_since; /* when the current call began, or 0 */
+	atomic_bool may_be_waking;  /* that call may have found the disk spun down */
+};
+
+/* A file that is written and not yet synced. It stays open, so that the sync hears of any error. */
+struct open_file {
+	struct file_name name;
+	int fd;
+	bool created;
+};
+
+struct member {
+	const struct disk *disk;
+	char *path;
+	uint8_t pool[16];
+	atomic_bool
+		shared_lock; /* it was opened only to be read, so other readers may have it too */
+
+	struct health health;
+	struct timing timing;
+	_Atomic int64_t errors[ERROR_KINDS];
+	_Atomic int64_t retry_full_at; /* when a trial write is next due, in STATE_FULL */
+
+	/* What the last probe saw. */
+	atomic_bool probing; /* another one is queued */
+	atomic_bool in_memory, device_failed, open_to_others;
+	atomic_int label_error; /* from label_check() */
+	_Atomic uint64_t device, filesystem, size, free;
+
+	pthread_mutex_t lock; /* of events, and of all from here to the queues */
+	pthread_cond_t stopped;
+	uint8_t id[16];       /* all zeros: whichever member of the pool the path first holds */
+	uint8_t occupant[16]; /* the member whose label was last seen at its path, or zeros */
+	struct root *root;    /* while it takes writes */
+	bool stopping;
+	atomic_bool left_behind; /* by member_free(), so its last thread frees it */
+	struct queue reads, ahead, writes;
+
+	/* The read thread's own: when to look again at a device that failed, and the pause before.
+	 */
+	int64_t retry_at, retry_ms;
+
+	/* The write thread's own. */
+	struct open_file files[MAX_OPEN_FILES];
+	unsigned file_count;
+
+	/* Its place in the set (members.c), under the pool's lock. */
+	struct member_row row;
+	bool spare;
+	enum member_status announced; /* when it was last logged */
+	struct member *next_owned;
 };
 
 /* Whether an error tells of this process, and nothing of the disk. */
@@ -26,6 +142,22 @@ static inline bool is_shortage(int64_t rc)
 {
 	return rc == -ENOMEM || rc == -EMFILE || rc == -ENFILE;
 }
+
+/* state.c */
+
+/* Moves the member to the state that follows. Returns false if the event changes nothing. */
+bool member_event(struct member *member, struct event event);
+
+/* With the member locked: retires it without closing its directory, as that might hang. */
+void member_retire_in_place(struct member *member);
+
+void member_note_fault(struct member *member);
+void member_note_heard(struct member *member);
+
+/* Bracket each call. Only a `timed` one, which should never take long, can show slowness. */
+void queue_begin_call(struct queue *queue);
+void queue_end_call(struct queue *queue, bool timed);
+bool queue_stalled(const struct queue *queue, int64_t patience_ms);
 
 /* presence.c */
 
@@ -37,35 +169,44 @@ void root_release(const struct member *member, struct root *root); /* accepts NU
 /* 0 if the member's path still leads to this directory, and that has the member's label. */
 int root_labelled(const struct member *member, struct root *root);
 
-/* 0 if something of ours can be read from the device itself. */
-int root_ask_device(struct member *member, struct root *root);
-
-/* These update the member's size and free space, and whether its filesystem is read-only. */
+/* Updates the member's size and free space. */
 void root_measure(struct member *member, struct root *root);
-void root_try_writing(struct member *member, struct root *root);
+
+bool root_is_read_only(const struct member *member, struct root *root);
 
 /* Confirms a root, or with NULL looks for the member anew. Returns 0 or -ENODEV. */
-int member_probe(struct member *member, struct root *root, bool ask);
-
-/* state.c */
-bool queue_stalled(const struct queue *queue, int64_t patience_ms);
-void member_let_go(struct member *member); /* of its directory */
-void member_lose(struct member *member, const char *reason);
+int member_probe(struct member *member, struct root *root, bool ask_device);
 
 /* After an error: whether the label is there and the device reads. If not, the member is lost. */
 bool member_survives(struct member *member, struct root *root);
-void member_note_write_error(struct member *member, struct root *root, int rc);
-void member_note_no_room(struct member *member, size_t size);
+
+/* Locks other readers out of one that was opened only to be read. False if there are any. */
+bool member_claim(struct member *member);
 
 /* request.c */
 int64_t request_perform(struct request *request);
 bool request_at_once(struct request *request);
 void member_close_files(struct member *member);
 
+/* queue.c */
+bool queues_start(struct member *member);
+void queue_submit(struct request *request);
+struct queue *queue_for(const struct request *request);
+
+/* Returns false if a call hangs. The member is then destroyed by the last of its threads. */
+bool queues_stop(struct member *member);
+
 /*
- * member.c. For the read thread, between the files of a listing: serves what has queued behind
- * that, and shows that a long listing is not a hung one.
+ * For the read thread, between the files of a listing: serves what has queued behind the listing,
+ * and shows that a long listing is not a hung one.
  */
 void member_serve_reads(struct member *member);
+
+/* batch.c. The first says whether anyone still waits for a request; the second ends it. */
+bool request_is_wanted(const struct request *request);
+void request_finish(struct request *request, int64_t result);
+
+/* member.c */
+void member_destroy(struct member *member);
 
 #endif

@@ -134,7 +134,7 @@ static int write_one(const struct disk *disk, int directory, const char *name,
 	return disk_replace(disk, directory, name, bytes, sizeof(bytes));
 }
 
-int label_furnish(const struct disk *disk, int directory, const struct label *label)
+int label_restore(const struct disk *disk, int directory, const struct label *label)
 {
 	static const char *const names[] = { LABEL_NAME, LABEL_COPY_NAME };
 
@@ -157,7 +157,7 @@ int label_write(const struct disk *disk, int directory, const struct label *labe
 {
 	int rc = write_one(disk, directory, LABEL_NAME, label);
 
-	return rc < 0 ? rc : label_furnish(disk, directory, label);
+	return rc < 0 ? rc : label_restore(disk, directory, label);
 }
 
 struct erasure {

@@ -43,7 +43,7 @@ const char *label_absence(const struct disk *disk, const char *path, int rc);
 int label_write(const struct disk *disk, int directory, const struct label *label);
 
 /* Makes whatever of that a member lacks, or has damaged. */
-int label_furnish(const struct disk *disk, int directory, const struct label *label);
+int label_restore(const struct disk *disk, int directory, const struct label *label);
 
 /* Deletes all that makes a directory a member, the label last. */
 int label_erase(const struct disk *disk, int directory);

@@ -2,6 +2,7 @@
 
 #include "fusefs/common/bits.h"
 #include "fusefs/common/clock.h"
+#include "fusefs/member/internal.h"
 #include "fusefs/member/topology.h"
 #include "plugin/common/bytes.h"
 
@@ -10,12 +11,13 @@
 #include <string.h>
 #include <uuid/uuid.h>
 
-#define RETRY_FULL_MS 10000
+/* A device that has not been heard for this long is asked whether it lives. */
+#define CHECK_IDLE_MS ((int64_t)20 * 60 * 60 * 1000)
 
 struct members {
 	struct env *env;
-	struct member *seats[MAX_MEMBERS]; /* by number */
-	struct member *owned;              /* those, and any that have left */
+	struct member *numbered[MAX_MEMBERS]; /* by number */
+	struct member *owned;                 /* those, and any that have left */
 	unsigned strongest;
 	bool forced;
 };
@@ -41,14 +43,14 @@ void members_free(struct members *members)
 
 struct member *members_at(const struct members *members, int64_t number)
 {
-	return number >= 0 && number < MAX_MEMBERS ? members->seats[number] : NULL;
+	return number >= 0 && number < MAX_MEMBERS ? members->numbered[number] : NULL;
 }
 
 struct member *members_next(const struct members *members, const struct member *after)
 {
 	for (int64_t i = after ? after->row.number + 1 : 0; i < MAX_MEMBERS; i++)
-		if (members->seats[i])
-			return members->seats[i];
+		if (members->numbered[i])
+			return members->numbered[i];
 	return NULL;
 }
 
@@ -56,7 +58,7 @@ struct member *members_next_in(const struct members *members, uint64_t set,
 			       const struct member *after)
 {
 	set &= ~bits_below(after ? (unsigned)after->row.number + 1 : 0);
-	return set ? members->seats[bit_lowest(set)] : NULL;
+	return set ? members->numbered[bit_lowest(set)] : NULL;
 }
 
 struct member *members_next_spare(const struct members *members, const struct member *after)
@@ -76,24 +78,24 @@ struct member *members_find(const struct members *members, const uint8_t id[16])
 	return NULL;
 }
 
-struct member *members_enrol(struct members *members, const char *path, const uint8_t id[16])
+struct member *members_new_member(struct members *members, const char *path, const uint8_t id[16])
 {
 	struct member *member = member_new(members->env->options.disk, path, members->env->id, id);
 
 	if (!member)
 		return NULL;
-	member->only_read = members->env->options.read_only;
+	member->shared_lock = members->env->options.read_only;
 	member->row.number = member->row.successor = NO_MEMBER;
 	member->next_owned = members->owned;
 	members->owned = member;
 	return member;
 }
 
-int members_seat(struct members *members, struct member *member)
+int members_add(struct members *members, struct member *member)
 {
 	for (int i = 0; i < MAX_MEMBERS; i++) {
-		if (!members->seats[i]) {
-			members->seats[i] = member;
+		if (!members->numbered[i]) {
+			members->numbered[i] = member;
 			member->row.number = i;
 			return 0;
 		}
@@ -101,12 +103,12 @@ int members_seat(struct members *members, struct member *member)
 	return -E2BIG;
 }
 
-bool members_unseat(struct members *members, struct member *member)
+bool members_drop(struct members *members, struct member *member)
 {
-	members->seats[member->row.number] = NULL;
+	members->numbered[member->row.number] = NULL;
 	if (members_allow_commit(members))
 		return true;
-	members->seats[member->row.number] = member;
+	members->numbered[member->row.number] = member;
 	return false;
 }
 
@@ -116,8 +118,8 @@ int members_look_at(struct members *members, const char *path)
 		if (strcmp(member->path, path) == 0)
 			return 0;
 
-	struct member *member = members_enrol(members, path, NULL);
-	return member ? members_seat(members, member) : -ENOMEM;
+	struct member *member = members_new_member(members, path, NULL);
+	return member ? members_add(members, member) : -ENOMEM;
 }
 
 unsigned members_strongest(const struct members *members)
@@ -136,11 +138,11 @@ static bool majority(const struct members *members, unsigned count)
 	unsigned voters = 0;
 
 	FOR_MEMBERS (members, member)
-		voters += !member->row.leaving || member->present;
+		voters += !member->row.leaving || member_may(member, BE_READ);
 	return 2 * count > voters;
 }
 
-bool members_suffice(const struct members *members, unsigned count)
+bool members_make_quorum(const struct members *members, unsigned count)
 {
 	return majority(members, count) && count > members->strongest;
 }
@@ -150,10 +152,10 @@ const char *members_refusal(const struct members *members)
 	unsigned usable = 0;
 
 	FOR_MEMBERS (members, member)
-		usable += member_usable(member);
+		usable += member_may(member, BE_WRITTEN);
 	if (usable == 0)
 		return "no member can be written";
-	if (members->env->options.degraded || members_suffice(members, usable))
+	if (members->env->options.degraded || members_make_quorum(members, usable))
 		return NULL;
 	return majority(members, usable) ? "too few members are left for new writes to keep m"
 					 : "no majority of the members can be written";
@@ -167,7 +169,7 @@ void members_force(struct members *members, bool forced)
 bool members_allow_commit(const struct members *members)
 {
 	FOR_MEMBERS (members, member)
-		if (members->forced && member_usable(member))
+		if (members->forced && member_may(member, BE_WRITTEN))
 			return true;
 	return !members_refusal(members);
 }
@@ -179,19 +181,25 @@ bool members_paused(const struct members *members)
 	if (members_allow_commit(members))
 		return false;
 	FOR_MEMBERS (members, member)
-		hoped_for += member_writable(member) && member->vetted == member->arrival &&
+		hoped_for += member_writable(member) && member_trusted(member) &&
 			     !member_stalled(member, PAUSE_MS);
-	return members->env->options.degraded ? hoped_for > 0 : members_suffice(members, hoped_for);
+	return members->env->options.degraded ? hoped_for > 0
+					      : members_make_quorum(members, hoped_for);
+}
+
+static bool writable(const struct member *member)
+{
+	return member_may(member, BE_WRITTEN);
 }
 
 static bool staying(const struct member *member)
 {
-	return member_usable(member) && !member->row.leaving && !member->refusing_since;
+	return member_may(member, TAKE_FILES) && !member->row.leaving;
 }
 
 static bool suits_data(const struct member *member)
 {
-	return staying(member) && !member_slow(member);
+	return member_may(member, TAKE_DATA);
 }
 
 static unsigned choose(const struct members *members, bool (*fit)(const struct member *),
@@ -211,10 +219,9 @@ unsigned members_for_journal(const struct members *members, uint64_t full,
 	unsigned count = 0;
 
 	FOR_MEMBERS (members, member)
-		if (member_usable(member) && !member_slow(member) && !member->refusing_since &&
-		    !(full & bit(member->row.number)))
+		if (member_may(member, TAKE_JOURNAL) && !(full & bit(member->row.number)))
 			chosen[count++] = member;
-	return members_suffice(members, count) ? count : choose(members, member_usable, chosen);
+	return members_make_quorum(members, count) ? count : choose(members, writable, chosen);
 }
 
 static uint64_t set_of(const struct members *members, bool (*fit)(const struct member *))
@@ -247,48 +254,76 @@ unsigned members_for_data(const struct members *members, unsigned m, uint64_t gr
 
 	if (bit_count(set) <= m)
 		set = set_of(members, staying);
-	return bit_split(bit_count(set) > m ? set : set_of(members, member_usable), groups);
+	return bit_split(bit_count(set) > m ? set : set_of(members, writable), groups);
 }
 
 static void submit_and_wait(struct members *members, enum request_type type,
-			    bool (*due)(struct member *member), int64_t patience_ms)
+			    bool (*due)(const struct members *members, struct member *member),
+			    int64_t patience_ms)
 {
-	struct batch *batch = batch_new(MAX_MEMBERS + MAX_SPARES);
+	struct member *chosen[MAX_MEMBERS + MAX_SPARES];
 	unsigned count = 0;
 
-	for (struct member *member = members->owned; batch && member; member = member->next_owned) {
+	for (struct member *member = members->owned; member && count < ARRAY_SIZE(chosen);
+	     member = member->next_owned)
 		if ((member->spare || members_at(members, member->row.number) == member) &&
-		    due(member)) {
-			batch->requests[count].type = type;
-			batch_submit(batch, count++, member);
-		}
+		    due(members, member))
+			chosen[count++] = member;
+
+	struct batch *batch = count ? batch_new(count) : NULL;
+	if (!batch)
+		return;
+	for (unsigned i = 0; i < count; i++) {
+		batch->requests[i].type = type;
+		batch_submit(batch, i, chosen[i]);
 	}
-	if (count > 0) {
-		env_unlock(members->env);
-		batch_wait(batch, patience_ms);
-		env_lock(members->env);
-	}
+	env_unlock(members->env);
+	batch_wait(batch, patience_ms);
+	env_lock(members->env);
 	batch_detach(batch);
 }
 
 /* Requests do not pile up behind one that is stuck. */
-static bool probe_due(struct member *member)
+static bool probe_due(const struct members *members, struct member *member)
 {
-	return !atomic_exchange(&member->probing, true) || !member_slow(member);
+	(void)members;
+	return !atomic_exchange(&member->probing, true) || member_prompt(member);
 }
 
-static bool check_due(struct member *member)
+static bool idle_check_due(const struct members *members, struct member *member)
 {
+	int64_t limit = members->env->options.check_idle_ms;
+
+	return member_may(member, BE_READ) &&
+	       clock_ms() - member->timing.heard_at > (limit ? limit : CHECK_IDLE_MS) &&
+	       !atomic_exchange(&member->probing, true);
+}
+
+static bool check_due(const struct members *members, struct member *member)
+{
+	(void)members;
 	return !member_silent(member);
 }
 
-static bool retry_due(struct member *member)
+static bool is_full(const struct members *members, struct member *member)
 {
-	int64_t since = member->refusing_since;
+	return member->health.state == STATE_FULL && (member->spare || member_trusted(member)) &&
+	       check_due(members, member);
+}
 
-	return since && clock_ms() - since > RETRY_FULL_MS && member_usable(member) &&
-	       !member_slow(member) &&
-	       atomic_compare_exchange_strong(&member->refusing_since, &since, clock_ms());
+static bool retry_due(const struct members *members, struct member *member)
+{
+	int64_t due = member->retry_full_at;
+
+	return is_full(members, member) && clock_ms() > due && member_prompt(member) &&
+	       atomic_compare_exchange_strong(&member->retry_full_at, &due,
+					      clock_ms() + RETRY_FULL_MS);
+}
+
+static bool is_full_or_failed(const struct members *members, struct member *member)
+{
+	return (member->health.state == STATE_FULL || member->health.state == STATE_FAILED) &&
+	       check_due(members, member);
 }
 
 int members_claim(struct members *members, struct why *why)
@@ -305,6 +340,7 @@ int members_claim(struct members *members, struct why *why)
 void members_probe(struct members *members, int64_t patience_ms)
 {
 	submit_and_wait(members, REQUEST_RETRY, retry_due, patience_ms);
+	submit_and_wait(members, REQUEST_CHECK, idle_check_due, patience_ms);
 	submit_and_wait(members, REQUEST_PROBE, probe_due, patience_ms);
 }
 
@@ -313,54 +349,56 @@ void members_check(struct members *members)
 	submit_and_wait(members, REQUEST_CHECK, check_due, SILENT_MS);
 }
 
-static bool refuses(struct member *member)
-{
-	return member->refusing_since && member_usable(member) && !member_silent(member);
-}
-
 void members_retry_full(struct members *members)
 {
-	submit_and_wait(members, REQUEST_RETRY, refuses, HUNG_MS);
-}
-
-static bool has_failed(struct member *member)
-{
-	return member->present && !member_silent(member) &&
-	       (member->write_error || member->refusing_since);
+	submit_and_wait(members, REQUEST_RETRY, is_full, HUNG_MS);
 }
 
 void members_retry(struct members *members)
 {
-	submit_and_wait(members, REQUEST_RETRY, has_failed, HUNG_MS);
+	submit_and_wait(members, REQUEST_RETRY, is_full_or_failed, HUNG_MS);
 }
 
-void members_furnish(struct members *members, bool all)
+void members_retry_one(struct members *members, struct member *member)
+{
+	if (is_full_or_failed(members, member))
+		UNLOCKED(members->env, member_call(member, REQUEST_RETRY, "", 0));
+}
+
+void members_restore_files(struct members *members, bool all)
 {
 	FOR_MEMBERS (members, member)
-		if (member_usable(member) && !member_silent(member) && (all || member->label_fault))
-			UNLOCKED(members->env, member_call(member, REQUEST_FURNISH, "", 0));
+		if (member_may(member, BE_WRITTEN) && !member_silent(member) &&
+		    (all || member->label_error))
+			UNLOCKED(members->env, member_call(member, REQUEST_RESTORE, "", 0));
+}
+
+static void announce(const struct env *env, const char *role, struct member *member)
+{
+	const char *cause;
+	enum member_status status = member_status(member, &cause);
+	bool news = status != member->announced && !env->options.hush_members;
+
+	if (news && cause)
+		env_log(env, "%s %s is %s: it %s", role, member->path, member_status_name(status),
+			cause);
+	else if (news)
+		env_log(env, "%s %s is online", role, member->path);
+	member->announced = status;
 }
 
 void members_announce(struct members *members)
 {
-	FOR_MEMBERS (members, member) {
-		const char *cause;
-		enum member_state state = member_state(member, &cause);
-		bool news = state != member->announced && !members->env->options.hush_members;
-
-		if (news && cause)
-			env_log(members->env, "member %s is %s: it %s", member->path,
-				member_state_name(state), cause);
-		else if (news)
-			env_log(members->env, "member %s is online", member->path);
-		member->announced = state;
-	}
+	FOR_MEMBERS (members, member)
+		announce(members->env, "member", member);
+	FOR_SPARES (members, spare)
+		announce(members->env, "spare", spare);
 }
 
 static struct member *find_present(const struct members *members, const uint8_t id[16])
 {
 	for (struct member *member = members->owned; member; member = member->next_owned)
-		if (member->present && uuid_compare(member->id, id) == 0)
+		if (member_may(member, BE_READ) && uuid_compare(member->id, id) == 0)
 			return member;
 	return NULL;
 }
@@ -369,14 +407,15 @@ int members_check_labels(struct members *members, struct why *why)
 {
 	FOR_MEMBERS (members, member) {
 		const struct member *twin =
-			member->present ? find_present(members, member->id) : member;
+			member_may(member, BE_READ) ? find_present(members, member->id) : member;
+		int error = member_may(member, BE_READ) ? 0 : member->health.absence_error;
 
-		if (member->from_the_future)
+		if (error == -EPROTONOSUPPORT)
 			return why_set(why, -EPROTONOSUPPORT, "%s %s; upgrade", member->path,
 				       label_problem(-EPROTONOSUPPORT));
-		if (member->contested)
+		if (error == -EADDRINUSE)
 			return why_set(why, -EADDRINUSE, "%s %s; unmount that first", member->path,
-				       member_absence(member));
+				       member->health.absence);
 		if (twin && twin != member)
 			return why_set(why, -EEXIST,
 				       "%s and %s are copies of one member; take the copy away",
@@ -385,22 +424,22 @@ int members_check_labels(struct members *members, struct why *why)
 	return 0;
 }
 
-void members_unseat_all(struct members *members)
+void members_drop_all(struct members *members)
 {
 	for (struct member *member = members->owned; member; member = member->next_owned)
 		member->row.number = NO_MEMBER;
-	memset(members->seats, 0, sizeof(members->seats));
+	memset(members->numbered, 0, sizeof(members->numbered));
 }
 
-struct member *members_seat_row(struct members *members, const struct member_row *row)
+struct member *members_add_row(struct members *members, const struct member_row *row)
 {
 	struct member *member = find_present(members, row->id);
 
 	if (!member || member->row.number != NO_MEMBER)
-		member = members_enrol(members, row->path, row->id);
+		member = members_new_member(members, row->path, row->id);
 	if (member)
 		member->row = *row;
-	return members->seats[row->number] = member;
+	return members->numbered[row->number] = member;
 }
 
 int members_keep_spare(struct members *members, const struct spare_row *row)
@@ -408,7 +447,7 @@ int members_keep_spare(struct members *members, const struct spare_row *row)
 	struct member *spare = find_present(members, row->id);
 
 	if (!spare || spare->row.number != NO_MEMBER)
-		spare = members_enrol(members, row->path, row->id);
+		spare = members_new_member(members, row->path, row->id);
 	if (!spare)
 		return -ENOMEM;
 	uuid_copy(spare->row.id, row->id);
@@ -417,16 +456,16 @@ int members_keep_spare(struct members *members, const struct spare_row *row)
 	return 0;
 }
 
-void members_dismiss_strangers(struct members *members)
+void members_retire_unlisted(struct members *members)
 {
 	for (struct member *member = members->owned; member; member = member->next_owned) {
 		if (member->row.number != NO_MEMBER || member->spare)
 			continue;
-		if (member->present)
+		if (member_may(member, BE_READ))
 			env_log(members->env,
 				"%s is no longer a member of this pool, and is ignored",
 				member->path);
-		member_refuse(member, "is no longer a member");
+		member_retire(member, "is no longer a member");
 	}
 }
 
@@ -436,7 +475,7 @@ static unsigned sharers(const struct members *members, const struct member *memb
 	unsigned count = 1;
 
 	FOR_MEMBERS (members, other)
-		count += other != member && other->present &&
+		count += other != member && member_may(other, BE_READ) &&
 			 other->filesystem == member->filesystem;
 	return count;
 }
@@ -451,7 +490,7 @@ uint64_t members_least_size(const struct members *members)
 	uint64_t least = UINT64_MAX;
 
 	FOR_MEMBERS (members, member)
-		if (member->present)
+		if (member_may(member, BE_READ))
 			least = min_u64(least, member->size / sharers(members, member));
 	return least;
 }

@@ -8,7 +8,7 @@
 #define LACUNA_MEMBER_MEMBERS_H
 
 #include "fusefs/common/env.h"
-#include "fusefs/member/member.h"
+#include "fusefs/member/batch.h"
 
 struct members;
 
@@ -39,13 +39,13 @@ struct member *members_next_spare(const struct members *members, const struct me
 struct member *members_find(const struct members *members, const uint8_t id[16]);
 
 /* Makes a member that has no number yet, or returns NULL. */
-struct member *members_enrol(struct members *members, const char *path, const uint8_t id[16]);
+struct member *members_new_member(struct members *members, const char *path, const uint8_t id[16]);
 
 /* Gives it the first free number. Returns 0 or -E2BIG. */
-int members_seat(struct members *members, struct member *member);
+int members_add(struct members *members, struct member *member);
 
 /* Takes its number away, unless the rest could then not be written. Returns whether it did. */
-bool members_unseat(struct members *members, struct member *member);
+bool members_drop(struct members *members, struct member *member);
 
 /* Opening a pool starts from paths, and only the metadata on them gives the true numbers. */
 
@@ -55,48 +55,45 @@ int members_look_at(struct members *members, const char *path);
 /* Fails if a label is from a later version, is in use elsewhere, or appears twice. */
 int members_check_labels(struct members *members, struct why *why);
 
-/* Takes every number away; members_seat_row() gives one back, and returns the member or NULL. */
-void members_unseat_all(struct members *members);
-struct member *members_seat_row(struct members *members, const struct member_row *row);
+/* Takes every number away; members_add_row() gives one back, and returns the member or NULL. */
+void members_drop_all(struct members *members);
+struct member *members_add_row(struct members *members, const struct member_row *row);
 
 /* Makes a spare of the one that a row describes. Returns 0 or -ENOMEM. */
 int members_keep_spare(struct members *members, const struct spare_row *row);
 
-/* Makes those that are left without a number absent for good. */
-void members_dismiss_strangers(struct members *members);
+/* Retires those that are left without a number, and are no spares. */
+void members_retire_unlisted(struct members *members);
 
 /* Waits. Readies members that were opened only to be read for writing. -EBUSY: others read them. */
 int members_claim(struct members *members, struct why *why);
 
-/* Waits. Looks for the absent members and measures the rest, giving each `patience_ms`. */
+/*
+ * Waits. Looks for the absent members and measures the rest, giving each `patience_ms`. This lets
+ * disks sleep, but for one read in a day from each, without which an idle disk could die unseen.
+ */
 void members_probe(struct members *members, int64_t patience_ms);
 
 /* Waits. As a probe, but asks each device itself, which wakes it, until it answers or is silent. */
 void members_check(struct members *members);
 
-/* Waits. Has the members that failed or refused a write show that they take one. */
+/* Waits. Gives a trial write to the members that have failed or refused one. */
 void members_retry(struct members *members);
 void members_retry_full(struct members *members); /* only those that refused for lack of room */
+void members_retry_one(struct members *members, struct member *member);
 
 /* Waits. Mends the labels that need it, or with `all`, whatever any usable member lacks. */
-void members_furnish(struct members *members, bool all);
+void members_restore_files(struct members *members, bool all);
 
-/* Logs the states that have changed since the last call. */
+/* Logs the members and spares whose status has changed since the last call. */
 void members_announce(struct members *members);
-
-/* Whether it may be written: it is present, takes writes, and its history is ours. Accepts NULL. */
-static inline bool member_usable(const struct member *member)
-{
-	return member && member_writable(member) && member->vetted == member->arrival &&
-	       !member_stalled(member, HUNG_MS);
-}
 
 /* The greatest m of any policy or segment, which the metadata must have too. */
 unsigned members_strongest(const struct members *members);
 void members_set_strongest(struct members *members, unsigned m);
 
-/* Whether so many are a majority, and more than that m. */
-bool members_suffice(const struct members *members, unsigned count);
+/* Whether so many members are a quorum: a majority, and more than that m. */
+bool members_make_quorum(const struct members *members, unsigned count);
 
 /* NULL, or why the members allow no writing, as a static phrase. */
 const char *members_refusal(const struct members *members);

@@ -18,8 +18,6 @@
 #define FIRST_RETRY_MS 500
 #define LAST_RETRY_MS 16000
 
-static atomic_uint arrivals;
-
 struct root *root_hold(struct member *member)
 {
 	pthread_mutex_lock(&member->lock);
@@ -101,7 +99,7 @@ static int ask_for_file(void *context, const char *name)
 	return size == -EIO && ++asking->failures % DEVICE_TRIES == 0 ? -EIO : 0;
 }
 
-static int ask_device(const struct disk *disk, int root)
+static int ask_for_any_file(const struct disk *disk, int root)
 {
 	static const char *const directories[] = { JOURNAL_DIRECTORY, DATA_DIRECTORY };
 	struct asking asking = { disk, root, NULL, 0 };
@@ -122,11 +120,12 @@ static int ask_device(const struct disk *disk, int root)
 	return asking.failures > 0 ? -EIO : 0;
 }
 
-int root_ask_device(struct member *member, struct root *root)
+/* 0 if something of ours can be read from the device itself. */
+static int root_ask_device(struct member *member, struct root *root)
 {
-	int rc = ask_device(member->disk, root->fd);
+	int rc = ask_for_any_file(member->disk, root->fd);
 
-	member->heard_at = clock_ms();
+	member_note_heard(member);
 	member->device_failed = rc == -EIO;
 	return rc;
 }
@@ -136,15 +135,15 @@ void root_measure(struct member *member, struct root *root)
 	struct disk_space space;
 
 	if (member->disk->space(root->fd, &space) == 0) {
-		if (space.out_of_inodes && space.free > PLAINLY_FULL && !member->refusing_since)
-			member->refusing_since = clock_ms();
+		if (space.out_of_inodes && space.free > PLAINLY_FULL)
+			member_event(member, (struct event){ .type = EVENT_NO_ROOM });
 		member->size = space.size;
-		member->free = member->refusing_since ? 0 : space.free;
+		member->free = member->health.state == STATE_FULL ? 0 : space.free;
 	}
 }
 
 /* After errors ext4 refuses to open files for writing, but its flags no longer say so. */
-void root_try_writing(struct member *member, struct root *root)
+bool root_is_read_only(const struct member *member, struct root *root)
 {
 	struct disk_space space = { 0 };
 	int fd = member->disk->open(root->fd, LABEL_NAME, O_WRONLY);
@@ -152,7 +151,7 @@ void root_try_writing(struct member *member, struct root *root)
 	if (fd >= 0)
 		member->disk->close(fd);
 	member->disk->space(root->fd, &space);
-	member->mounted_read_only = fd == -EROFS || space.read_only;
+	return fd == -EROFS || space.read_only;
 }
 
 /* The label stands for every file: a mount's options, or chmod -R, give them all the same mode. */
@@ -169,8 +168,25 @@ static bool is_open_to_others(const struct disk *disk, int root)
 
 static void review_files(struct member *member, struct root *root)
 {
-	member->label_fault = label_check(member->disk, root->fd);
+	member->label_error = label_check(member->disk, root->fd);
 	member->open_to_others = is_open_to_others(member->disk, root->fd);
+}
+
+static struct event lost(const char *cause, int error)
+{
+	return (struct event){ EVENT_LOST, cause, error, NULL };
+}
+
+bool member_survives(struct member *member, struct root *root)
+{
+	int rc = root_labelled(member, root);
+
+	if (rc == 0)
+		rc = root_ask_device(member, root);
+	if (rc == 0 || is_shortage(rc))
+		return true;
+	member_event(member, lost(label_problem(rc), rc));
+	return false;
 }
 
 static const char *mismatch(struct member *member, const struct label *label)
@@ -187,104 +203,81 @@ static const char *mismatch(struct member *member, const struct label *label)
 	return same ? NULL : "holds another member of this pool";
 }
 
-/* Returns NULL, with the directory in *out if it has this member's label; or why it is absent. */
-static const char *root_open(struct member *member, struct root **out)
+/* Returns the directory if it has this member's label; or NULL, with the cause in *loss. */
+static struct root *root_open(struct member *member, struct event *loss)
 {
 	const struct disk *disk = member->disk;
 	struct root *root = malloc(sizeof(*root));
 	struct label label;
 
-	*out = NULL;
+	*loss = lost(label_problem(-ENOMEM), -ENOMEM);
 	if (!root)
-		return label_problem(-ENOMEM);
+		return NULL;
 	*root = (struct root){ .fd = disk_open_directory(disk, AT_FDCWD, member->path),
 			       .users = 1 };
-	int rc = root->fd;
-	if (rc < 0) {
-		free(root);
-		return label_absence(disk, member->path, rc);
-	}
 
-	rc = label_read(disk, root->fd, &label);
-	member->from_the_future = rc == -EPROTONOSUPPORT;
-
-	const char *absence =
-		rc < 0 ? label_absence(disk, member->path, rc) : mismatch(member, &label);
-	if (absence)
-		root_release(member, root);
-	else
-		*out = root;
-	return absence; /* NOLINT(clang-analyzer-unix.Malloc): it cannot follow an atomic count */
+	int rc = root->fd < 0 ? root->fd : label_read(disk, root->fd, &label);
+	*loss = lost(rc < 0 ? label_absence(disk, member->path, rc) : mismatch(member, &label), rc);
+	if (!loss->cause)
+		return root;
+	if (root->fd >= 0)
+		disk->close(root->fd);
+	free(root);
+	return NULL;
 }
 
 struct root *root_reach(struct member *member)
 {
 	struct root *root = root_hold(member);
 
-	if (!root && member->present)
-		root_open(member, &root);
-	return root;
+	return root || !member_may(member, BE_READ) ? root
+						    : root_open(member, &(struct event){ 0 });
 }
 
 /*
- * The pool directory's lock would not keep out a second pool directory for the same members. A
- * filesystem that cannot lock directories has to do without.
+ * Tries the device, and locks the directory. The pool directory's lock would not keep out a second
+ * pool directory for the same members. A filesystem that cannot lock directories has to do without.
  */
-static const char *adopt(struct member *member, struct root *root)
+static struct event examine(struct member *member, struct root *root)
 {
 	int rc = member->disk->identify(root->fd, &root->identity);
 	if (rc == 0)
 		rc = root_ask_device(member, root);
-
-	/* Only then, as requests that are failing on a dead disk still hold our own lock. */
-	member->contested =
-		rc == 0 && member->disk->lock(root->fd, member->only_read) == -EWOULDBLOCK;
-	if (member->contested)
-		return "is in use through another pool directory";
 	if (rc < 0)
-		return label_problem(rc);
+		return lost(label_problem(rc), rc);
+
+	/* This comes second, as requests that are failing on a dead disk still hold our own lock.
+	 */
+	if (member->disk->lock(root->fd, member->shared_lock) == -EWOULDBLOCK)
+		return lost("is in use through another pool directory", -EADDRINUSE);
 
 	review_files(member, root);
-	member->write_error = 0;
-	member->refusing_since = 0;
-	root_try_writing(member, root);
+	member->in_memory = root->identity.in_memory;
+	member->device = root->identity.device;
+	member->filesystem = root->identity.filesystem;
 	root_measure(member, root);
-
-	pthread_mutex_lock(&member->lock);
-	const char *absence = member->refused ? member->absence : NULL;
-	if (!absence) {
-		root->kept = !member->mounted_read_only;
-		root->users += root->kept;
-		member->root = root->kept ? root : NULL;
-		member->in_memory = root->identity.in_memory;
-		member->device = root->identity.device;
-		member->filesystem = root->identity.filesystem;
-		member->arrival = ++arrivals;
-		member->present = true;
-		member->kept = root->kept;
-	}
-	pthread_mutex_unlock(&member->lock);
-	return absence;
+	return (struct event){ root_is_read_only(member, root) ? EVENT_FOUND_READ_ONLY
+							       : EVENT_FOUND,
+			       .root = root };
 }
 
 /* Failing to raise a lock drops it. */
 bool member_claim(struct member *member)
 {
-	member->only_read = false;
+	member->shared_lock = false;
 
 	struct root *root = root_hold(member);
 	if (root && member->disk->lock(root->fd, false) == -EWOULDBLOCK) {
-		member->only_read = true;
+		member->shared_lock = true;
 		member->disk->lock(root->fd, true);
 	}
 	root_release(member, root);
-	return !member->only_read;
+	return !member->shared_lock;
 }
 
+/* Looks for the member at its path. Returns 0 or -ENODEV. */
 static int attach(struct member *member, bool asked)
 {
-	struct root *root;
-
 	if (member->device_failed && !asked && clock_ms() < member->retry_at)
 		return -ENODEV;
 
@@ -292,12 +285,16 @@ static int attach(struct member *member, bool asked)
 	uuid_clear(member->occupant);
 	pthread_mutex_unlock(&member->lock);
 
-	const char *absence = root_open(member, &root);
+	struct event event;
+	struct root *root = root_open(member, &event);
 	if (root)
-		absence = adopt(member, root);
+		event = examine(member, root);
+
+	/* Only a member that is present can turn out to be full. */
+	bool found = member_event(member, event) && event.type != EVENT_LOST;
+	if (found)
+		root_measure(member, root);
 	root_release(member, root);
-	if (absence)
-		member_lose(member, absence); /* NOLINT(clang-analyzer-unix.Malloc): as above */
 
 	member->retry_ms =
 		member->device_failed
@@ -305,31 +302,28 @@ static int attach(struct member *member, bool asked)
 					   LAST_RETRY_MS)
 			: 0;
 	member->retry_at = clock_ms() + member->retry_ms;
-	return absence ? -ENODEV : 0;
+	return found ? 0 : -ENODEV; /* NOLINT(clang-analyzer-unix.Malloc): it counts no users */
 }
 
-int member_probe(struct member *member, struct root *root, bool ask)
+int member_probe(struct member *member, struct root *root, bool ask_device)
 {
 	int rc = root ? root_labelled(member, root) : -ENOENT;
 
-	if (rc == 0 && ask)
+	if (rc == 0 && ask_device)
 		rc = root_ask_device(member, root);
 	if (is_shortage(rc))
 		return 0;
-	if (rc < 0 && member->present)
-		member_lose(member, label_problem(rc));
+	if (rc < 0 && member_may(member, BE_READ))
+		member_event(member, lost(label_problem(rc), rc));
 	if (rc < 0)
-		return attach(member, ask);
+		return attach(member, ask_device);
 
-	if (ask)
+	if (ask_device)
 		review_files(member, root);
-	root_try_writing(member, root);
 	root_measure(member, root);
-	if (member->write_error || member->mounted_read_only) {
-		member_let_go(member);
-		return 0;
-	}
-
-	/* One that takes writes again arrives anew, as its directory was not locked meanwhile. */
-	return member->kept ? 0 : attach(member, true);
+	if (root_is_read_only(member, root))
+		member_event(member, (struct event){ .type = EVENT_TURNED_READ_ONLY });
+	else if (member->health.state == STATE_READ_ONLY)
+		return attach(member, true);
+	return 0;
 }

@@ -57,7 +57,7 @@ static ssize_t read_file(const struct request *request, struct root *root)
 	ssize_t count = fd < 0 ? fd : read_part(request, fd, 0, request->size);
 
 	if (count < 0 && count != -ENOENT && !is_shortage(count)) {
-		member->read_errors++;
+		member_count_error(member, ERROR_READ);
 		if (!member_survives(member, root))
 			count = -ENODEV;
 		else if (fd >= 0 && request->size > SALVAGE_PIECE)
@@ -147,7 +147,7 @@ static int64_t list_files(struct request *request, struct root *root)
 	int rc = request->member->disk->list(root->fd, request->name.text, list_file, &listing);
 
 	listing.errors += rc < 0 && rc != -ENOENT && !is_shortage(rc);
-	request->member->read_errors += (int64_t)listing.errors;
+	request->member->errors[ERROR_READ] += (int64_t)listing.errors;
 	if (listing.errors > 0 && !member_survives(request->member, root))
 		return -ENODEV;
 	return rc < 0 && rc != -ENOENT ? rc : (int64_t)listing.count;
@@ -190,7 +190,7 @@ static int sync_and_close(struct member *member, struct root *root, struct open_
 	if (rc == 0 && file->created)
 		rc = sync_parent(member, root, file->name);
 	if (rc < 0)
-		member->faults++; /* even if the cause is a full disk */
+		member_note_fault(member); /* even if the cause is a full disk */
 	close_file(member, file);
 	return rc;
 }
@@ -325,13 +325,14 @@ static int make_ballast(const struct member *member, struct root *root, size_t s
 	return rc;
 }
 
-static int furnish(struct member *member, struct root *root)
+static int restore_files(struct member *member, struct root *root)
 {
 	struct label label = label_of(member);
-	int rc = label_furnish(member->disk, root->fd, &label);
+	int rc = label_restore(member->disk, root->fd, &label);
 	if (rc == 0)
-		member->label_fault = 0;
-	member->write_errors += rc == -EIO || rc == -EUCLEAN || rc == -EBADMSG || rc == -ESTALE;
+		member->label_error = 0;
+	if (rc == -EIO || rc == -EUCLEAN || rc == -EBADMSG || rc == -ESTALE)
+		member_count_error(member, ERROR_WRITE);
 	return rc;
 }
 
@@ -351,10 +352,11 @@ static int retry(struct member *member, struct root *root)
 	while (made-- > 0)
 		member->disk->unlink(root->fd, names[made].text, 0);
 
-	bool no_room = rc == -ENOSPC || rc == -EDQUOT;
-	member->refusing_since = no_room && member->refusing_since ? clock_ms() : 0;
-	if (rc == 0 || no_room)
-		member->write_error = 0;
+	member->retry_full_at = clock_ms() + RETRY_FULL_MS;
+	if (rc == 0)
+		member_event(member, (struct event){ .type = EVENT_TOOK_WRITE });
+	else if (rc == -ENOSPC || rc == -EDQUOT)
+		member_event(member, (struct event){ .type = EVENT_RETRY_FOUND_NO_ROOM });
 	return rc;
 }
 
@@ -383,8 +385,8 @@ static int change(const struct request *request, struct root *root)
 		return -ENODEV;
 	if (request->type == REQUEST_BALLAST)
 		return make_ballast(member, root, request->size);
-	if (request->type == REQUEST_FURNISH)
-		return furnish(member, root);
+	if (request->type == REQUEST_RESTORE)
+		return restore_files(member, root);
 	if (request->type == REQUEST_RETRY)
 		return retry(member, root);
 	member_close_files(member);
@@ -395,9 +397,26 @@ static int change(const struct request *request, struct root *root)
 static bool concerns_one_file(const struct request *request, int rc)
 {
 	if (request->type == REQUEST_UNLINK || request->type == REQUEST_INSTALL ||
-	    request->type == REQUEST_FURNISH)
+	    request->type == REQUEST_RESTORE)
 		return rc != -EROFS;
 	return rc == -ENOENT && request->type != REQUEST_CREATE;
+}
+
+static void note_no_room(struct member *member, size_t size)
+{
+	if (member->free > 2 * (uint64_t)size + PLAINLY_FULL)
+		member_event(member, (struct event){ .type = EVENT_NO_ROOM });
+	member->free = 0;
+}
+
+/* What a read-only filesystem explains ends when it is mounted for writing again. */
+static void note_write_error(struct member *member, struct root *root)
+{
+	member_count_error(member, ERROR_WRITE);
+	member_note_fault(member);
+	member_event(member, (struct event){ .type = root_is_read_only(member, root)
+							     ? EVENT_TURNED_READ_ONLY
+							     : EVENT_WRITE_FAILED });
 }
 
 static int judge_failure(const struct request *request, struct root *root, int rc)
@@ -405,17 +424,18 @@ static int judge_failure(const struct request *request, struct root *root, int r
 	struct member *member = request->member;
 
 	if (rc == -ENOSPC || rc == -EDQUOT) {
-		member_note_no_room(member, request->size);
+		note_no_room(member, request->size);
 		return -ENOSPC;
 	}
 	if (!is_shortage(rc) && !member_survives(member, root)) {
-		member->write_errors += member->device_failed;
+		if (member->device_failed)
+			member_count_error(member, ERROR_WRITE);
 		return -ENODEV;
 	}
-	if (is_shortage(rc) || concerns_one_file(request, rc))
-		member->faults += request->type != REQUEST_UNLINK;
-	else
-		member_note_write_error(member, root, rc);
+	if (!is_shortage(rc) && !concerns_one_file(request, rc))
+		note_write_error(member, root);
+	else if (request->type != REQUEST_UNLINK)
+		member_note_fault(member);
 	return rc;
 }
 
@@ -430,8 +450,8 @@ static int perform_change(const struct request *request, struct root *root)
 
 	int rc = change(request, root);
 	root_measure(member, root);
-	if (rc == 0 && request->type == REQUEST_UNLINK && member->refusing_since)
-		member->refusing_since = 1; /* long ago, so that it is tried again at once */
+	if (rc == 0 && request->type == REQUEST_UNLINK)
+		member->retry_full_at = 0; /* a full member may have room now */
 	return rc < 0 ? judge_failure(request, root, rc) : 0;
 }
 
@@ -459,7 +479,7 @@ int64_t request_perform(struct request *request)
 	if (request->type > REQUEST_LIST && result < 0 && !member_writable(member))
 		member_close_files(member);
 	if (request->type == REQUEST_SYNC || request->from_device)
-		member->heard_at = clock_ms();
+		member_note_heard(member);
 	root_release(member, root);
 	return result;
 }

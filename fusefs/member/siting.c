@@ -61,10 +61,10 @@ static int check_fstab(const char *path, struct why *why)
 static bool is_enlisted(const struct members *members, const char *path)
 {
 	FOR_MEMBERS (members, member)
-		if (member->present && strcmp(member->path, path) == 0)
+		if (member_may(member, BE_READ) && strcmp(member_path(member), path) == 0)
 			return true;
 	FOR_SPARES (members, spare)
-		if (spare->present && strcmp(spare->path, path) == 0)
+		if (member_may(spare, BE_READ) && strcmp(member_path(spare), path) == 0)
 			return true;
 	return false;
 }
@@ -82,10 +82,11 @@ static int add_fresh(struct env *env, struct sites *sites, const char *path, str
 
 static void add_member(struct sites *sites, const struct member *member)
 {
-	if (member->present)
-		sites->list[sites->count++] = (struct site){
-			member->path, { .filesystem = member->filesystem, .device = member->device }
-		};
+	if (member_may(member, BE_READ))
+		sites->list[sites->count++] =
+			(struct site){ member_path(member),
+				       { .filesystem = member_filesystem(member),
+					 .device = member_device(member) } };
 }
 
 static bool on_one_device(const struct sites *sites)
@@ -146,7 +147,7 @@ int enlist_check_sites(struct env *env, const struct members *members, const str
 	enlist_identify(env, env->directory, &sites.pool_directory);
 
 	FOR_MEMBERS (members, member)
-		if (!member->row.leaving && !(outgoing & bit(member->row.number)))
+		if (!member_row(member)->leaving && !(outgoing & bit(member_number(member))))
 			add_member(&sites, member);
 	if (is_trial(&sites, members))
 		return 0;

@@ -123,7 +123,7 @@ static unsigned split(const struct members *members, uint64_t set, uint64_t devi
 
 	for (; set; set &= set - 1) {
 		const struct member *member = members_at(members, bit_lowest(set));
-		uint64_t number = member && member->present ? member->device : 0;
+		uint64_t number = member && member_may(member, BE_READ) ? member_device(member) : 0;
 		unsigned i = 0;
 
 		while (i < count && (!number || numbers[i] != number))
@@ -142,7 +142,7 @@ static uint64_t present(const struct members *members)
 	uint64_t set = 0;
 
 	FOR_MEMBERS (members, member)
-		set |= member->present ? bit(member->row.number) : 0;
+		set |= member_may(member, BE_READ) ? bit(member_number(member)) : 0;
 	return set;
 }
 

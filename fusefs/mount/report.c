@@ -57,7 +57,7 @@ static json_t *report_member(const struct health *health, const struct member_he
 	return json_pack("{so so ss ss? sb sb sb so so so so so so s{sI sI sI}}",
 		"path", json_text(member->path),
 		"id", json_uuid(member->id),
-		"state", member_state_name(member->state),
+		"state", member_status_name(member->state),
 		"cause", member->cause,
 		"leaving", member->leaving,
 		"unchecked", member->unchecked,
@@ -78,7 +78,7 @@ static json_t *report_member(const struct health *health, const struct member_he
 static json_t *report_spare(const struct member_health *spare)
 {
 	return json_pack("{so so ss ss? so so}", "path", json_text(spare->path), "id",
-			 json_uuid(spare->id), "state", member_state_name(spare->state), "cause",
+			 json_uuid(spare->id), "state", member_status_name(spare->state), "cause",
 			 spare->cause, "free", json_count(spare->free), "size",
 			 json_count(spare->size));
 }

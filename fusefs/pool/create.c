@@ -49,7 +49,7 @@ static int populate(struct pool *pool, const struct paths *paths, const struct p
 		rc = enlist(&pool->env, pool->members, paths->path[i], &member, why);
 		if (rc < 0)
 			return rc;
-		journal_seat(pool->journal, member);
+		journal_add_member(pool->journal, member);
 	}
 
 	rc = roster_write(pool, NULL, why);
@@ -60,8 +60,8 @@ static int populate(struct pool *pool, const struct paths *paths, const struct p
 
 	rc = store_commit(pool->store);
 	FOR_MEMBERS (pool->members, member)
-		if (!member_usable(member))
-			return why_set(why, -EIO, "cannot write to %s", member->path);
+		if (!member_may(member, BE_WRITTEN))
+			return why_set(why, -EIO, "cannot write to %s", member_path(member));
 	if (rc < 0)
 		return why_set(why, rc, "cannot write to the members: %s", strerror(-rc));
 	return 0;
@@ -98,7 +98,7 @@ int pool_create(const char *path, char *const directories[], unsigned count,
 		rc = store_finish(pool->store, why);
 	} else {
 		FOR_MEMBERS (pool->members, member)
-			enlist_erase(&pool->env, member->path);
+			enlist_erase(&pool->env, member_path(member));
 		pooldir_unmake(pool, path, made);
 	}
 	pool_free(pool);

@@ -9,7 +9,7 @@ static bool directory_is_beside_member(struct pool *pool)
 
 	if (enlist_identify(&pool->env, pool->env.directory, &directory) == 0)
 		FOR_MEMBERS (pool->members, member)
-			beside |= member->filesystem == directory.filesystem;
+			beside |= member_filesystem(member) == directory.filesystem;
 	return beside;
 }
 

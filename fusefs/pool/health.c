@@ -14,7 +14,7 @@ static int place_in_list(const struct pool *pool, int64_t number)
 	if (!members_at(pool->members, number))
 		return NO_MEMBER;
 	FOR_MEMBERS (pool->members, member)
-		place += member->row.number < number;
+		place += member_number(member) < number;
 	return place;
 }
 
@@ -24,9 +24,9 @@ static bool has_moved(const struct pool *pool, const struct member *member)
 
 	FOR_MEMBERS (pool->members, other) {
 		member_occupant(other, id);
-		if (other != member && !member->present &&
-		    memcmp(id, member->row.id, sizeof(id)) == 0 &&
-		    strcmp(other->path, member->path) != 0)
+		if (other != member && !member_may(member, BE_READ) &&
+		    memcmp(id, member_row(member)->id, sizeof(id)) == 0 &&
+		    strcmp(member_path(other), member_path(member)) != 0)
 			return true;
 	}
 	return false;
@@ -40,25 +40,26 @@ static void describe_members(struct pool *pool, struct health *health)
 		struct member_health *out = &health->members[health->member_count++];
 
 		*out = (struct member_health){
-			.leaving = member->row.leaving,
-			.open_to_others = member->present && member->open_to_others,
+			.leaving = member_row(member)->leaving,
+			.open_to_others =
+				member_may(member, BE_READ) && member_open_to_others(member),
 			.moved = has_moved(pool, member),
-			.successor = place_in_list(pool, member->row.successor),
+			.successor = place_in_list(pool, member_row(member)->successor),
 			.used = space_used(pool->store, member),
-			.free = member->present ? member->free : 0,
-			.size = member->present ? member->size : 0,
-			.device = member->device,
-			.damaged_fragments =
-				member->present && ((damaged & bit(member->row.number)) ||
-						    member->label_fault == -EBADMSG),
+			.free = member_may(member, BE_READ) ? member_free_bytes(member) : 0,
+			.size = member_may(member, BE_READ) ? member_size(member) : 0,
+			.device = member_device(member),
+			.damaged_fragments = member_may(member, BE_READ) &&
+					     ((damaged & bit(member_number(member))) ||
+					      member_label_damaged(member)),
 			.errors = member_errors(member),
 		};
-		memcpy(out->path, member->path, strlen(member->path));
-		memcpy(out->id, member->row.id, sizeof(out->id));
-		out->state = member_state(member, &out->cause);
-		out->unchecked =
-			out->state == MEMBER_SILENT ||
-			(member->present && (jobs_unchecked(pool->jobs) & bit(member->row.number)));
+		memcpy(out->path, member_path(member), strlen(member_path(member)));
+		memcpy(out->id, member_row(member)->id, sizeof(out->id));
+		out->state = member_status(member, &out->cause);
+		out->unchecked = out->state == MEMBER_SILENT ||
+				 (member_may(member, BE_READ) &&
+				  (jobs_unchecked(pool->jobs) & bit(member_number(member))));
 	}
 }
 
@@ -69,11 +70,11 @@ static void describe_spares(struct pool *pool, struct health *health)
 			return;
 
 		struct member_health *out = &health->spares[health->spare_count++];
-		out->free = spare->present ? spare->free : 0;
-		out->size = spare->present ? spare->size : 0;
-		out->state = member_state(spare, &out->cause);
-		memcpy(out->path, spare->path, strlen(spare->path));
-		memcpy(out->id, spare->row.id, sizeof(out->id));
+		out->free = member_may(spare, BE_READ) ? member_free_bytes(spare) : 0;
+		out->size = member_may(spare, BE_READ) ? member_size(spare) : 0;
+		out->state = member_status(spare, &out->cause);
+		memcpy(out->path, member_path(spare), strlen(member_path(spare)));
+		memcpy(out->id, member_row(spare)->id, sizeof(out->id));
 	}
 }
 

@@ -7,7 +7,7 @@
 struct member_health {
 	char path[PATH_MAX];
 	uint8_t id[16];
-	enum member_state state;
+	enum member_status state;
 	const char *cause; /* of a state other than online, as in "PATH has no label" */
 	bool leaving;
 	bool open_to_others; /* other users can read its fragments */

@@ -74,7 +74,7 @@ void pool_prepare(struct pool *pool)
 	/* If this fails, the pool can still be read, and says why it cannot be written. */
 	if (journal_writable(pool->journal)) {
 		journal_note_paths(pool->journal);
-		members_furnish(pool->members, false);
+		members_restore_files(pool->members, false);
 		if (store_renew_journal(pool->store, false) == 0)
 			space_keep_ballast(pool->store);
 		snapshot_roll_back(pool->store);

@@ -45,8 +45,8 @@ static int check_members(struct pool *pool, const struct policy *policy, struct 
 	unsigned staying = 0, usable = 0;
 
 	FOR_MEMBERS (pool->members, member) {
-		staying += !member->row.leaving;
-		usable += member_usable(member);
+		staying += !member_row(member)->leaving;
+		usable += member_may(member, BE_WRITTEN);
 	}
 
 	int rc = policy_check(policy, staying, why);

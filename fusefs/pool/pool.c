@@ -22,11 +22,11 @@ const char *pool_path_under(struct pool *pool, const char *directory)
 
 	env_lock(&pool->env);
 	FOR_MEMBERS (pool->members, member)
-		if (path_within(member->path, directory))
-			path = member->path;
+		if (path_within(member_path(member), directory))
+			path = member_path(member);
 	FOR_SPARES (pool->members, spare)
-		if (path_within(spare->path, directory))
-			path = spare->path;
+		if (path_within(member_path(spare), directory))
+			path = member_path(spare);
 	env_unlock(&pool->env);
 	return path;
 }

@@ -117,7 +117,7 @@ int roster_read(struct pool *pool, struct why *why)
 
 static bool print_path(FILE *stream, const struct member *member)
 {
-	char *path = text_escape(member->path);
+	char *path = text_escape(member_path(member));
 	bool printed = path && fprintf(stream, "%s\n", path) > 0;
 
 	free(path);

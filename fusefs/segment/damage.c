@@ -95,7 +95,7 @@ uint64_t damage_note_read(struct segments *segments, const struct layout *layout
 
 	for (unsigned i = 0; i < layout_width(layout); i++)
 		if (fresh & bit(i))
-			layout->members[i]->checksum_errors++;
+			member_count_error(layout->members[i], ERROR_CHECKSUM);
 	damage.fragments |= (int64_t)fragments;
 	damage.lost |= lost;
 	set_damage(segments, &damage);
@@ -150,7 +150,7 @@ int segment_margin_with(const struct segments *segments, const struct segment_ro
 	for (unsigned i = 0; i < segment->width; i++) {
 		const struct member *member = segment_member(segments, segment, i);
 
-		if (!(damaged & bit(i)) && member && member_reliable(member))
+		if (!(damaged & bit(i)) && member && member_may(member, COUNT_AS_COPY))
 			sound |= bit(segment->members[i]);
 	}
 	return topology_margin(segments->members, sound, (unsigned)segment->policy.k);

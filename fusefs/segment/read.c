@@ -60,7 +60,7 @@ static void record_and_queue(struct segments *segments, struct gather *gather, b
 	for (unsigned i = 0; i < layout_width(layout); i++)
 		if (fresh & bit(i))
 			env_log(segments->env, "member %s: fragment %s is damaged",
-				layout->members[i]->path, layout_name(layout, i).text);
+				member_path(layout->members[i]), layout_name(layout, i).text);
 	if (fresh || (!was_lost && segment != segments->healing))
 		segment_ask_healing(segments, segment);
 }

@@ -134,7 +134,7 @@ void segments_count(struct segments *segments)
 
 uint64_t segments_used(const struct segments *segments, const struct member *member)
 {
-	return segments->used[member->row.number];
+	return segments->used[member_number(member)];
 }
 
 int segments_coder(struct segments *segments, const struct policy *policy,
@@ -220,7 +220,7 @@ uint64_t segment_absent(const struct segments *segments, const struct segment_ro
 	for (unsigned i = 0; i < segment->width; i++) {
 		const struct member *member = segment_member(segments, segment, i);
 
-		absent |= member && member->present ? 0 : bit(i);
+		absent |= member && member_may(member, BE_READ) ? 0 : bit(i);
 	}
 	return absent;
 }

@@ -48,7 +48,7 @@ bool segments_close_on(struct store *store, const struct member *member)
 	bool any = false;
 
 	for (struct open_segment *open = store->open_segments; open; open = open->next)
-		if (segment_members(&open->row) & bit(member->row.number))
+		if (segment_members(&open->row) & bit(member_number(member)))
 			any = open->closed = true;
 	return any;
 }
@@ -60,7 +60,7 @@ unsigned placer_faults(const struct store *store, const struct segment_row *segm
 	for (unsigned i = 0; i < segment->width; i++) {
 		const struct member *member = segment_member(store->segments, segment, i);
 
-		faults += member ? member->faults : 1;
+		faults += member ? member_fault_count(member) : 1;
 	}
 	return faults;
 }
@@ -78,7 +78,7 @@ static bool can_extend(const struct store *store, const struct open_segment *ope
 		FOR_MEMBERS_IN (store->members, groups[i] & segment_members(&open->row), member)
 			if (space_spare(store, member, FOR_USERS) >=
 			    (uint64_t)(open->end - open->row.size) + size) {
-				fit |= bit((unsigned)member->row.number);
+				fit |= bit((unsigned)member_number(member));
 				break; /* a second fragment on this device ends the segment */
 			}
 	return (uint64_t)open->end + size <= space_fragment_limit(store) + 4 * RUN_ALIGNMENT &&

@@ -237,7 +237,7 @@ static bool in_one_extent(struct store *store, int64_t inode, int64_t offset, in
 static bool any_disk(const struct store *store)
 {
 	FOR_MEMBERS (store->members, member)
-		if (member->present && !member->in_memory)
+		if (member_may(member, BE_READ) && !member_in_memory(member))
 			return true;
 	return false;
 }

@@ -121,9 +121,9 @@ static unsigned queue_deletions(struct store *store, struct batch *prompt, struc
 			link = &deletion->next;
 			continue;
 		}
-		if (member_usable(member) &&
+		if (member_may(member, BE_WRITTEN) &&
 		    segment_claims(store, member, deletion->segment, deletion->index) == 0) {
-			struct batch *batch = member_slow(member) ? slow : prompt;
+			struct batch *batch = !member_prompt(member) ? slow : prompt;
 
 			batch->requests[count].type = REQUEST_UNLINK;
 			batch->requests[count].name =

@@ -139,7 +139,8 @@ struct placement space_fit(const struct store *store, const struct placement *wa
 		 gaps = 0;
 
 	FOR_MEMBERS (store->members, member)
-		gaps += !member->present && gaps < wanted->gaps && count > wanted->policy.m &&
+		gaps += !member_may(member, BE_READ) && gaps < wanted->gaps &&
+			count > wanted->policy.m &&
 			count + gaps < wanted->policy.k + wanted->policy.m;
 	return (struct placement){ space_narrow(&wanted->policy, (int64_t)max_u64(count + gaps, 2)),
 				   wanted->reservation, gaps, wanted->stream };
@@ -367,7 +368,7 @@ static struct member *emptiest_in(const struct store *store, uint64_t group, uin
 			      (double)less(size, space_spare(store, member, FOR_USERS)) +
 			      (double)less(size, space_spare(store, member, FOR_PREALLOCATED));
 
-		if (member->free >= size && (!best || fill < *least)) {
+		if (member_free_bytes(member) >= size && (!best || fill < *least)) {
 			best = member;
 			*least = fill;
 		}
@@ -393,8 +394,8 @@ int space_place(const struct store *store, uint64_t size, unsigned gaps,
 	segment->width = segment->policy.k + segment->policy.m;
 	int64_t held = segment->width;
 	FOR_MEMBERS (store->members, member)
-		if (!member->present && segment->width - held < gaps)
-			segment->members[--held] = (uint8_t)member->row.number;
+		if (!member_may(member, BE_READ) && segment->width - held < gaps)
+			segment->members[--held] = (uint8_t)member_number(member);
 
 	for (int64_t index = 0; index < held; index++) {
 		int best = -1;
@@ -404,7 +405,7 @@ int space_place(const struct store *store, uint64_t size, unsigned gaps,
 				best = (int)i;
 		if (best < 0)
 			return count > 0 ? -ENOSPC : -EROFS;
-		segment->members[index] = (uint8_t)members[best]->row.number;
+		segment->members[index] = (uint8_t)member_number(members[best]);
 		if (count > 1)
 			members[best] = NULL;
 	}
@@ -416,10 +417,11 @@ static bool too_few_have(const struct store *store, uint64_t size)
 	unsigned usable = 0, roomy = 0;
 
 	FOR_MEMBERS (store->members, member) {
-		usable += member_usable(member);
-		roomy += member_usable(member) && members_free_space(store->members, member) > size;
+		usable += member_may(member, BE_WRITTEN);
+		roomy += member_may(member, BE_WRITTEN) &&
+			 members_free_space(store->members, member) > size;
 	}
-	return roomy < usable && !members_suffice(store->members, roomy);
+	return roomy < usable && !members_make_quorum(store->members, roomy);
 }
 
 /* Rows are kept in three checkpoints at the peak, and in the ballast. */
@@ -472,9 +474,9 @@ bool space_is_low_for(const struct store *store, enum reservation reservation)
 void space_drop_ballast(struct store *store)
 {
 	FOR_MEMBERS (store->members, member) {
-		if (!member_usable(member) || space_spare(store, member, FOR_USERS) > 0)
+		if (!member_may(member, BE_WRITTEN) || space_spare(store, member, FOR_USERS) > 0)
 			continue;
-		store->ballasts[member->row.number].size = 0;
+		store->ballasts[member_number(member)].size = 0;
 		UNLOCKED(store->env, member_call(member, REQUEST_UNLINK, BALLAST_NAME, 0));
 	}
 }
@@ -485,15 +487,15 @@ void space_keep_ballast(struct store *store)
 	FOR_MEMBERS (store->members, member) {
 		uint64_t size = MIN_BALLAST + journal_usage(store->journal).checkpoint +
 				min_u64(space_used(store, member) / 512, MAX_EXTRA_BALLAST);
-		struct ballast *ballast = &store->ballasts[member->row.number];
-		uint64_t held = ballast->arrival == member->arrival ? ballast->size : 0;
+		struct ballast *ballast = &store->ballasts[member_number(member)];
+		uint64_t held = ballast->arrival == member_arrival(member) ? ballast->size : 0;
 		bool fitting = held >= size - size / 8 && held <= 2 * size;
 
-		if (fitting || !member_usable(member) || member_slow(member) ||
+		if (fitting || !member_may(member, BE_WRITTEN) || !member_prompt(member) ||
 		    space_spare(store, member, FOR_COMPACTION) <
 			    less(size, held) + 2 * space_fragment_limit(store))
 			continue;
-		*ballast = (struct ballast){ member->arrival, size };
+		*ballast = (struct ballast){ member_arrival(member), size };
 		UNLOCKED(store->env, member_call(member, REQUEST_BALLAST, "", size));
 	}
 }

@@ -163,7 +163,7 @@ void store_refresh(struct store *store)
 
 	store_probe(store);
 	journal_reconsider(store->journal);
-	journal_vet(store->journal, SLOW_MS, &why);
+	journal_verify_members(store->journal, SLOW_MS, &why);
 	members_announce(store->members);
 	announce_refusal(store);
 	fill_gaps(store);

@@ -54,11 +54,11 @@ static void a_member_follows_its_label_and_keeps_what_it_synced(void)
 	REQUIRE(member);
 	sim_reset(DISK_SIZE);
 	CHECK(member_call(member, REQUEST_PROBE, "", 0) == -ENODEV);
-	CHECK(member_state(member, &cause) == MEMBER_MISSING && strstr(cause, "is empty"));
+	CHECK(member_status(member, &cause) == MEMBER_MISSING && strstr(cause, "is empty"));
 	CHECK(transfer(member, REQUEST_CREATE, text) == -ENODEV && sim_used(0) == 0);
 
 	label_disk("/d0", &label);
-	CHECK(member_call(member, REQUEST_PROBE, "", 0) == 0 && member->size == DISK_SIZE);
+	CHECK(member_call(member, REQUEST_PROBE, "", 0) == 0 && member_size(member) == DISK_SIZE);
 	CHECK(transfer(member, REQUEST_CREATE, text) == 0);
 	CHECK(member_call(member, REQUEST_SYNC, FILE_NAME, 0) == 0);
 	sim_restart(true, &random);
@@ -67,7 +67,7 @@ static void a_member_follows_its_label_and_keeps_what_it_synced(void)
 
 	sim_set_state(0, SIM_READ_ONLY);
 	CHECK(transfer(member, REQUEST_WRITE, text) == -EROFS);
-	CHECK(member_state(member, &cause) == MEMBER_READ_ONLY);
+	CHECK(member_status(member, &cause) == MEMBER_READ_ONLY);
 	member_free(member);
 }
 
@@ -86,7 +86,7 @@ static struct members *members_on_disks(struct env *env, bool fresh, struct jour
 			REQUIRE(mkdir(path, 0700) == 0 &&
 				enlist_check(env, members, path, &why) == 0 &&
 				enlist(env, members, path, &member, &why) == 0 &&
-				journal_seat(*journal, member) == 0 && rmdir(path) == 0);
+				journal_add_member(*journal, member) == 0 && rmdir(path) == 0);
 		else
 			REQUIRE(members_look_at(members, path) == 0);
 	}
