@@ -10,7 +10,7 @@
 #include <stdlib.h>
 
 #define ROUNDS 15
-#define WRITES_IN_A_ROUND 200
+#define WRITES_IN_A_ROUND 1000
 #define LASTING_FILES 10
 
 static int by_value(const void *a, const void *b)
@@ -63,7 +63,7 @@ double requests_set_xattrs(struct fs *fs, unsigned size)
 
 static double time_writes(struct fs *fs, int64_t id)
 {
-	static const char bytes[4096];
+	static const char bytes[100];
 	double samples[ROUNDS];
 	struct inode inode;
 

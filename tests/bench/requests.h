@@ -11,7 +11,7 @@
 /* Microseconds for each of so many xattrs on one file; the median of several files. */
 double requests_set_xattrs(struct fs *fs, unsigned size);
 
-/* Median microseconds for a 4 KiB write to a file that is so deep, and has as many links. */
+/* Median microseconds for a 100-byte write to a file that is so deep, and has as many links. */
 struct write_costs {
 	double one_policy, second_policy;
 };
