@@ -2,12 +2,16 @@
 
 Each is a process of its own on a loopback port, and all state is in one temporary directory.
 Fragment i of every object lives on device i. Run as a program, this file is one of those processes.
+
+If Lacuna is to serve stock ec_types, the cluster is a mixed one. It has a second proxy and a second
+object server, which serve nothing, and the latter holds the devices with odd numbers.
 """
 import array
 import ctypes
 import getpass
 import hashlib
 import http.client
+import itertools
 import os
 import shutil
 import signal
@@ -19,11 +23,11 @@ import time
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Callable, Iterable, Optional, Sequence
+from typing import Any, Callable, Iterable, NamedTuple, Optional, Sequence
 
 HOST = '127.0.0.1'
 SEGMENT = 1 << 20
-SERVERS = ('account', 'container', 'object', 'proxy')
+STOCK = 'stock-'  # begins the name of a process for which Lacuna serves nothing
 HASH_SUFFIX = 'lacuna'
 PATIENCE = 120  # seconds
 PR_SET_PDEATHSIG = 1
@@ -31,6 +35,12 @@ PR_SET_PDEATHSIG = 1
 
 class ClusterError(Exception):
     pass
+
+
+class Response(NamedTuple):
+    status: int
+    headers: dict[str, str]  # by names in lower case
+    body: bytes
 
 
 @dataclass(frozen=True)
@@ -57,7 +67,7 @@ class Policy:
 def python_for(build: Optional[Path]) -> tuple[str, dict[str, str]]:
     """The Python that runs Swift and its environment, for a build or for what is installed."""
     environment = {name: value for name, value in os.environ.items()
-                   if name not in ('NOTIFY_SOCKET', 'PYTHONNOUSERSITE')}
+                   if name not in ('NOTIFY_SOCKET', 'PYTHONNOUSERSITE', 'LACUNA_SERVE')}
     if build is None:
         return sys.executable, environment
     stamp = build.resolve() / 'python/stamp'
@@ -87,6 +97,19 @@ class Cluster:
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._ports: dict[str, int] = {}
         self.middleware: list[str] = []  # of the proxy; set it before the start
+        self.served: Sequence[str] = ()  # stock ec_types; likewise
+        self.proxy = 'proxy'  # the one that requests go to
+
+    def _twins(self, role: str) -> list[str]:
+        return [role, STOCK + role] if self.served else [role]
+
+    @property
+    def _servers(self) -> list[str]:
+        return ['account', 'container', *self._twins('object'), *self._twins('proxy')]
+
+    @property
+    def url(self) -> str:
+        return f'http://{HOST}:{self._ports[self.proxy]}/v1/AUTH_test'
 
     def __enter__(self) -> 'Cluster':
         self.root = make_root()
@@ -123,20 +146,22 @@ class Cluster:
         stanzas = {f'storage-policy:{number}': policy.stanza()
                    for number, policy in enumerate(self.policies)}
         stanzas['storage-policy:0']['default'] = True
-        self._write('swift', {'swift-hash': dict(swift_hash_path_suffix=HASH_SUFFIX), **stanzas})
+        self._write('swift', {'swift-hash': dict(swift_hash_path_suffix=HASH_SUFFIX),
+                              'lacuna': dict(serve=', '.join(self.served)), **stanzas})
         for index in range(max(policy.k + policy.m for policy in self.policies)):
             self.device(index).mkdir(parents=True)
 
-        held = {name: socket.create_server((HOST, 0)) for name in SERVERS}
+        held = {name: socket.create_server((HOST, 0)) for name in self._servers}
         try:
             self._ports = {name: each.getsockname()[1] for name, each in held.items()}
-            self._run('rings', *self._ports.values())
+            self._run('rings', *(port for name, port in self._ports.items() if 'proxy' not in name))
         finally:
             for each in held.values():
                 each.close()
-        for name, port in self._ports.items():
+        for server, port in self._ports.items():
+            name = server.removeprefix(STOCK)
             filters = self.middleware if name == 'proxy' else []
-            self._write(name, {
+            self._write(server, {
                 'DEFAULT': dict(
                     bind_ip=HOST, bind_port=port, workers=0, user=getpass.getuser(),
                     swift_dir=self.root, devices=self.root / 'node', mount_check=False,
@@ -144,7 +169,8 @@ class Cluster:
                     node_timeout=PATIENCE, log_udp_host=HOST,
                     log_udp_port=self._syslog.getsockname()[1]),
                 'pipeline:main': dict(pipeline=' '.join([*filters, f'{name}-server'])),
-                **{f'filter:{each}': dict(use=f'egg:swift#{each}', allow_object_versioning=True)
+                **{f'filter:{each}': dict(use=f'egg:swift#{each}', allow_object_versioning=True,
+                                          allow_versioned_writes=True)
                    for each in filters},
                 f'app:{name}-server': dict(use=f'egg:swift#{name}', account_autocreate=True,
                                            error_suppression_interval=0),
@@ -153,11 +179,12 @@ class Cluster:
                                        zero_byte_files_per_second=0)})
 
     def _spawn(self, role: str, *arguments: object) -> 'subprocess.Popen[bytes]':
+        stock = {'LACUNA_SERVE': ''} if role.startswith(STOCK) else {}
         with open(self.root / f'{role}.log', 'ab') as log:
             self._processes[role] = subprocess.Popen(
                 [self._python, os.path.abspath(__file__), role, self.root, *map(str, arguments)],
-                env=self._environment, start_new_session=True, stdin=subprocess.DEVNULL,
-                stdout=log, stderr=log)
+                env={**self._environment, **stock}, start_new_session=True,
+                stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         return self._processes[role]
 
     def _failure(self, role: str) -> ClusterError:
@@ -171,7 +198,7 @@ class Cluster:
     def _wait(self, what: str, done: Callable[[], bool]) -> None:
         deadline = time.monotonic() + PATIENCE
         while not done():
-            for name in SERVERS:
+            for name in self._servers:
                 if self._processes[name].poll() is not None:
                     raise self._failure(name)
             if time.monotonic() > deadline:
@@ -186,22 +213,28 @@ class Cluster:
         return True
 
     def _start(self) -> None:
-        for name in SERVERS:
+        for name in self._servers:
             self._spawn(name)
-        self._wait('the servers', lambda: all(map(self._answers, SERVERS)))
+        self._wait('the servers', lambda: all(map(self._answers, self._servers)))
         for policy in self.policies:
             self._create(policy.path, b'', {'X-Storage-Policy': policy.name})
 
-    def request(self, method: str, path: str, body: Optional[bytes] = None,
-                headers: Optional[dict[str, str]] = None,
-                server: str = 'proxy') -> tuple[int, bytes]:
-        connection = http.client.HTTPConnection(HOST, self._ports[server], timeout=PATIENCE)
+    def respond(self, method: str, path: str, body: Optional[bytes] = None,
+                headers: Optional[dict[str, str]] = None, server: str = '') -> Response:
+        connection = http.client.HTTPConnection(HOST, self._ports[server or self.proxy],
+                                                timeout=PATIENCE)
         try:
             connection.request(method, path, body, headers or {})
             response = connection.getresponse()
-            return response.status, response.read()
+            received = {name.lower(): value for name, value in response.getheaders()}
+            return Response(response.status, received, response.read())
         finally:
             connection.close()
+
+    def request(self, method: str, path: str, body: Optional[bytes] = None,
+                headers: Optional[dict[str, str]] = None, server: str = '') -> tuple[int, bytes]:
+        response = self.respond(method, path, body, headers, server)
+        return response.status, response.body
 
     def _create(self, path: str, body: bytes, headers: dict[str, str]) -> None:
         status, _ = self.request('PUT', path, body, headers)
@@ -247,24 +280,26 @@ class Cluster:
             shutil.rmtree(self.objects(policy, index))
 
     def reconstruct(self) -> None:
-        """Run Swift's reconstructor once."""
-        self._run('reconstructor')
+        """Run Swift's reconstructor once for each object server."""
+        for role in self._twins('reconstructor'):
+            self._run(role)
 
     def audit(self) -> None:
-        """Run Swift's auditor once. It quarantines what it finds damaged."""
-        self._run('auditor')
+        """Run Swift's auditor once for each. It quarantines what it finds damaged."""
+        for role in self._twins('auditor'):
+            self._run(role)
 
 
 def write_rings(root: str, ports: Sequence[str]) -> None:
     """Two partitions a ring. Reading the policies here makes a bad one fail at once."""
     ring_data = import_module('swift.common.ring').RingData
-    rings = [('account', ports[0], 1), ('container', ports[1], 1)]
-    rings += [(policy.ring_name, ports[2], getattr(policy, 'ec_n_unique_fragments', 3))
+    rings = [('account', ports[:1], 1), ('container', ports[1:2], 1)]
+    rings += [(policy.ring_name, ports[2:], getattr(policy, 'ec_n_unique_fragments', 3))
               for policy in import_module('swift.common.storage_policy').POLICIES]
-    for name, port, count in rings:
+    for name, servers, count in rings:
         devices = [dict(id=i, region=1, zone=i, weight=1.0, device=f'd{i}', meta='', ip=HOST,
                         port=int(port), replication_ip=HOST, replication_port=int(port))
-                   for i in range(count)]
+                   for i, port in zip(range(count), itertools.cycle(servers))]
         table = [array.array('H', [i, i]) for i in range(count)]
         ring_data(table, devices, 31).save(f'{root}/{name}.ring.gz')
 
@@ -274,16 +309,18 @@ def play(role: str, root: str, *arguments: str) -> Any:
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     # Swift reads /etc/swift/swift.conf as it imports its policies, unless told otherwise first.
     import_module('swift.common.utils').set_swift_dir(root)
+    node = STOCK if role.startswith(STOCK) else ''
+    role = role.removeprefix(STOCK)
     if role == 'rings':
         return write_rings(root, arguments)
     if role in ('reconstructor', 'auditor'):
         daemon = getattr(import_module(f'swift.obj.{role}'), f'Object{role.title()}')
         # A daemon fails by raising or exiting. What this returns is no status: in 2.35, the daemon.
         import_module('swift.common.daemon').run_daemon(
-            daemon, f'{root}/object.conf', once=True, verbose=True)
+            daemon, f'{root}/{node}object.conf', once=True, verbose=True)
         return 0
     return import_module('swift.common.wsgi').run_wsgi(
-        f'{root}/{role}.conf', f'{role}-server', verbose=True)
+        f'{root}/{node}{role}.conf', f'{role}-server', verbose=True)
 
 
 if __name__ == '__main__':

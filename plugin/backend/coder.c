@@ -148,12 +148,7 @@ int coder_encode(const struct coder *coder, const struct sizes *sizes, const uin
 
 static int read_header(const uint8_t *bytes, size_t size, fragment_header_t *header)
 {
-	if (!bytes || size < HEADER_SIZE)
-		return -EBADHEADER;
-	memcpy(header, bytes, sizeof(*header));
-	if (header_in_other_byte_order(header))
-		return -EBACKENDNOTSUPP;
-	return header_intact(header) ? 0 : -EBADHEADER;
+	return bytes && size >= HEADER_SIZE && header_read(bytes, header) ? 0 : -EBADHEADER;
 }
 
 /* A stock backend decodes the fragments of all its versions, which have the same payloads. */
@@ -214,9 +209,11 @@ static bool payload_intact(const struct coder *coder, const struct offer *offer)
 	struct sizes sizes = coder_sizes(coder, offer->length);
 	const uint8_t *payload = offer->bytes + HEADER_SIZE;
 	size_t coded = coded_size(&sizes, coder->k, offer->stamp.index);
+	fragment_header_t header;
 
 	if (!offer->stamped)
-		return block_matches_crc(offer->bytes);
+		return header_read(offer->bytes, &header) &&
+		       block_matches_crc(&header.meta, payload);
 	return checksum(payload, coded, 0) == offer->stamp.digest &&
 	       all_zero(payload + coded, sizes.payload - coded);
 }
@@ -227,7 +224,7 @@ void offer_verify(const struct coder *coder, struct offer *offer)
 		offer->state = payload_intact(coder, offer) ? OFFER_INTACT : OFFER_REJECTED;
 }
 
-int coder_check(const struct coder *coder, const uint8_t *fragment, size_t size)
+static int check_whole(const struct coder *coder, const uint8_t *fragment, size_t size)
 {
 	struct offer offer = { .bytes = fragment, .size = size };
 
@@ -235,6 +232,13 @@ int coder_check(const struct coder *coder, const uint8_t *fragment, size_t size)
 	if (rc < 0)
 		return rc;
 	return payload_intact(coder, &offer) ? 0 : -EBADCHKSUM;
+}
+
+int coder_check(const struct coder *coder, const uint8_t *fragment, size_t size)
+{
+	int rc = check_whole(coder, fragment, size);
+
+	return rc == 0 && fragment_in_other_byte_order(fragment) ? -EBACKENDNOTSUPP : rc;
 }
 
 int coder_check_first(const struct coder *coder, const uint8_t *archive, size_t size)
@@ -252,5 +256,5 @@ int coder_check_first(const struct coder *coder, const uint8_t *archive, size_t 
 		return -EBACKENDNOTSUPP;
 	if (size == HEADER_SIZE)
 		return 0;
-	return coder_check(coder, archive, min_u64(size, header_fragment_size(&header)));
+	return check_whole(coder, archive, min_u64(size, header_fragment_size(&header)));
 }

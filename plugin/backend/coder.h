@@ -86,7 +86,8 @@ int coder_check(const struct coder *coder, const uint8_t *fragment, size_t size)
 
 /*
  * The same for the first fragment of an archive, or for a header with nothing after it. Of a
- * fragment with no checksum it asks only an intact header, as the stock backends do.
+ * fragment with no checksum it asks only an intact header. Like liberasurecode's own check, it
+ * takes the other byte order, since an object server may keep fragments that it could not decode.
  */
 int coder_check_first(const struct coder *coder, const uint8_t *archive, size_t size);
 

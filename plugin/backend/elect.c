@@ -24,6 +24,13 @@ static unsigned count_indexes(const struct offer *offers, size_t count, const st
 	return indexes;
 }
 
+/* liberasurecode does not decode the other byte order, and two stock codes' parity depends on it.
+ */
+static bool is_eligible(const struct coder *coder, struct offer *offer)
+{
+	return offer_parse(coder, offer) == 0 && !fragment_in_other_byte_order(offer->bytes);
+}
+
 int coder_elect(const struct coder *coder, struct offer *offers, size_t count,
 		struct election *election)
 {
@@ -32,8 +39,7 @@ int coder_elect(const struct coder *coder, struct offer *offers, size_t count,
 	bool tied = false;
 
 	for (size_t i = 0; i < count; i++)
-		offers[i].state =
-			offer_parse(coder, &offers[i]) == 0 ? OFFER_PLAUSIBLE : OFFER_REJECTED;
+		offers[i].state = is_eligible(coder, &offers[i]) ? OFFER_PLAUSIBLE : OFFER_REJECTED;
 
 	for (size_t i = 0; i < count; i++) {
 		if (offers[i].state == OFFER_REJECTED || in_stripe_of(&offers[i], &leader))

@@ -3,6 +3,7 @@
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 
+#include <byteswap.h>
 #include <libdeflate.h>
 #include <stdlib.h>
 #include <string.h>
@@ -77,9 +78,35 @@ bool header_intact(const fragment_header_t *header)
 		predates_crc(header));
 }
 
-bool header_in_other_byte_order(const fragment_header_t *header)
+bool fragment_in_other_byte_order(const uint8_t *fragment)
 {
-	return header->magic == __builtin_bswap32(LIBERASURECODE_FRAG_HEADER_MAGIC);
+	uint32_t magic;
+
+	memcpy(&magic, fragment + offsetof(fragment_header_t, magic), sizeof(magic));
+	return magic == bswap_32(LIBERASURECODE_FRAG_HEADER_MAGIC);
+}
+
+/* The header's CRC is of the metadata as it is stored. A stamp is big-endian on any machine. */
+bool header_read(const uint8_t *fragment, fragment_header_t *header)
+{
+	fragment_metadata_t *meta = &header->meta;
+
+	memcpy(header, fragment, sizeof(*header));
+	if (!fragment_in_other_byte_order(fragment))
+		return header_intact(header);
+
+	header->magic = bswap_32(header->magic);
+	header->libec_version = bswap_32(header->libec_version);
+	header->metadata_chksum = bswap_32(header->metadata_chksum);
+
+	bool intact = header_intact(header);
+	meta->idx = bswap_32(meta->idx);
+	meta->size = bswap_32(meta->size);
+	meta->frag_backend_metadata_size = bswap_32(meta->frag_backend_metadata_size);
+	meta->orig_data_size = bswap_64(meta->orig_data_size);
+	meta->chksum[0] = bswap_32(meta->chksum[0]);
+	meta->backend_version = bswap_32(meta->backend_version);
+	return intact;
 }
 
 void header_write(uint8_t *fragment, const fragment_metadata_t *meta)
@@ -102,14 +129,11 @@ uint64_t header_fragment_size(const fragment_header_t *header)
 	return (uint64_t)HEADER_SIZE + header->meta.size + header->meta.frag_backend_metadata_size;
 }
 
-bool block_matches_crc(const uint8_t *fragment)
+bool block_matches_crc(const fragment_metadata_t *meta, const uint8_t *block)
 {
-	const uint8_t *block = fragment + HEADER_SIZE;
-	fragment_metadata_t meta;
-
-	memcpy(&meta, fragment, sizeof(meta));
-	return meta.chksum_type != CHKSUM_CRC32 || meta.chksum[0] == crc(block, meta.size, false) ||
-	       meta.chksum[0] == crc(block, meta.size, true);
+	return meta->chksum_type != CHKSUM_CRC32 ||
+	       meta->chksum[0] == crc(block, meta->size, false) ||
+	       meta->chksum[0] == crc(block, meta->size, true);
 }
 
 void header_stamp_write(const struct stamp *stamp, fragment_metadata_t *meta)

@@ -38,8 +38,11 @@ struct stamp {
  */
 bool header_intact(const fragment_header_t *header);
 
-/* Whether a machine of the other byte order wrote the header. */
-bool header_in_other_byte_order(const fragment_header_t *header);
+/* Whether a machine of the other byte order wrote the fragment. */
+bool fragment_in_other_byte_order(const uint8_t *fragment);
+
+/* Reads the header of a fragment from a machine of either byte order. False if it is damaged. */
+bool header_read(const uint8_t *fragment, fragment_header_t *header);
 
 /* Whether an intact header has the legacy CRC. */
 bool header_is_legacy(const fragment_header_t *header);
@@ -53,8 +56,8 @@ void header_write(uint8_t *fragment, const fragment_metadata_t *meta);
 /* The size of the whole fragment that a header begins. */
 uint64_t header_fragment_size(const fragment_header_t *header);
 
-/* False if the header has a CRC-32 of the block that follows it, and the block differs. */
-bool block_matches_crc(const uint8_t *fragment);
+/* False if the metadata has a CRC-32 of the block, and the block differs. */
+bool block_matches_crc(const fragment_metadata_t *meta, const uint8_t *block);
 
 void header_stamp_write(const struct stamp *stamp, fragment_metadata_t *meta);
 

@@ -259,6 +259,18 @@ ec_backend_t liberasurecode_backend_instance_get_by_desc(int desc)
 	return liberasurecode_get_version() < VERSION_1_8 ? find_instance(desc) : stock.find(desc);
 }
 
+/* Where k sound fragments leave its matrix singular, the stock isa_l_rs_vand returns -1. */
+static int error_as_stock(const struct coder *coder, const struct election *election, int rc)
+{
+	unsigned sound = 0;
+
+	if (rc != -EINSUFFFRAGS)
+		return rc;
+	for (unsigned i = 0; i < coder->k + coder->m; i++)
+		sound += coder_pick(coder, election, i) != NULL;
+	return sound >= coder->k ? -1 : rc;
+}
+
 /* liberasurecode_decode_cleanup() frees the segment. */
 static int decode_elected(const struct coder *coder, const struct election *election,
 			  char **out_data, uint64_t *out_data_len)
@@ -268,7 +280,7 @@ static int decode_elected(const struct coder *coder, const struct election *elec
 	int rc = segment ? coder_decode(coder, election, segment) : -ENOMEM;
 	if (rc < 0) {
 		free(segment);
-		return rc;
+		return error_as_stock(coder, election, rc);
 	}
 	*out_data = (char *)segment;
 	*out_data_len = election->sizes.length;
@@ -308,7 +320,7 @@ static int rebuild_elected(const struct coder *coder, const struct election *ele
 	if (rc == 0)
 		memcpy(out_fragment, wanted[index], election->sizes.fragment);
 	free(wanted[index]);
-	return rc;
+	return error_as_stock(coder, election, rc);
 }
 
 int liberasurecode_reconstruct_fragment(int desc, char **available_fragments, int num_fragments,

@@ -1,8 +1,9 @@
 """Measures the CPU time that a real Swift's servers spend on a request, at 10+4.
 
-Three policies take turns within each round: Debian's isa_l_rs_vand, lacuna_rs, and lacuna_rs with
-our diskfile_module. Every body is checked, and the figures are medians. The clocks are those of the
-servers' processes, the kernel's share included, so other work on the machine counts for little.
+Policies and proxies take turns within each round: stock ec_types with and without Lacuna serving
+them, lacuna_rs, and lacuna_rs with our diskfile_module. Every body is checked, and the figures are
+medians. The clocks are those of the servers' processes, the kernel's share included, so other work
+on the machine counts for little.
 """
 import ctypes
 import os
@@ -16,9 +17,12 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1] / 'system'))
 from backend_fixtures import CheckedPolicy, make_cluster, swift_cluster  # noqa: E402
 
-K, M, ROUNDS = 10, 4, 15
-PEER, OURS = (swift_cluster.Policy(ec_type, K, M) for ec_type in ('isa_l_rs_vand', 'lacuna_rs'))
+K, M, ROUNDS = 10, 4, int(os.environ.get('ROUNDS', 15))
+DEFAULT, PEER, OURS = (swift_cluster.Policy(ec_type, K, M)
+                       for ec_type in ('liberasurecode_rs_vand', 'isa_l_rs_vand', 'lacuna_rs'))
 CHECKED = CheckedPolicy('lacuna_rs', K, M)
+TURNS = [(DEFAULT, 'stock-proxy'), (DEFAULT, 'proxy'), (PEER, 'stock-proxy'), (PEER, 'proxy'),
+         (OURS, 'proxy'), (CHECKED, 'proxy')]
 LARGE, SMALL = random.Random(1).randbytes(16 << 20), random.Random(2).randbytes(1 << 16)
 RANGE = (5 << 20, (6 << 20) - 1)
 
@@ -53,31 +57,38 @@ def requests(cluster, policy):
 
 
 def measure(cluster):
-    """Milliseconds, by request and then by server and policy."""
-    clocks = {server: cpu_clock(cluster.pid(server)) for server in ('proxy', 'object')}
+    """Milliseconds, by request and then by kind of server and turn."""
+    clocks = {server: [cpu_clock(cluster.pid(name)) for name in (server, f'stock-{server}')]
+              for server in ('proxy', 'object')}
     before, times = dict.fromkeys(clocks, 0.0), defaultdict(lambda: defaultdict(list))
-    for policy in cluster.policies * ROUNDS:
+    for turn in TURNS * ROUNDS:
+        policy, cluster.proxy = turn
         for request in requests(cluster, policy):
             time.sleep(0.01)  # A server still has its log to write after it has answered.
-            for server, clock in clocks.items():
-                now = 1000 * time.clock_gettime(clock)
+            for server, twins in clocks.items():
+                now = 1000 * sum(map(time.clock_gettime, twins))
                 if request:
-                    times[request][server, policy].append(now - before[server])
+                    times[request][server, turn].append(now - before[server])
                 before[server] = now
     return {request: {key: statistics.median(values) for key, values in each.items()}
             for request, each in times.items()}
 
 
 def report(times, server, first, second, titles):
-    print(f'{f"{server} server, ms":22}{titles[0]:>15}{titles[1]:>15}{"ratio":>7}')
+    print(f'{f"{server} server, ms":22}{titles[0]:>24}{titles[1]:>15}{"ratio":>7}')
     for request, each in times.items():
         one, other = each[server, first], each[server, second]
-        print(f'{request:22}{one:15.1f}{other:15.1f}{one / other:7.2f}')
+        print(f'{request:22}{one:24.1f}{other:15.1f}{one / other:7.2f}')
 
 
 if __name__ == '__main__':
-    with make_cluster([PEER, OURS, CHECKED]) as running:
+    mixed = make_cluster([DEFAULT, PEER, OURS, CHECKED])
+    mixed.served = [DEFAULT.ec_type, PEER.ec_type]
+    with mixed as running:
         medians = measure(running)
     print('malloc thresholds', 'raised' if 'MALLOC_TRIM_THRESHOLD_' in os.environ else 'default')
-    report(medians, 'proxy', PEER, OURS, (PEER.ec_type, OURS.ec_type))
-    report(medians, 'object', CHECKED, OURS, ('checked.fs', "Swift's own"))
+    for stock in (DEFAULT, PEER):
+        report(medians, 'proxy', (stock, 'stock-proxy'), (stock, 'proxy'),
+               (stock.ec_type, 'served'))
+    report(medians, 'proxy', (PEER, 'stock-proxy'), (OURS, 'proxy'), (PEER.ec_type, OURS.ec_type))
+    report(medians, 'object', (CHECKED, 'proxy'), (OURS, 'proxy'), ('checked.fs', "Swift's own"))

@@ -1,8 +1,10 @@
 """PyECLib with the build's hook, in this process; and real Swift clusters."""
 import importlib.util
 import site
+import struct
 import sys
 import syslog
+import zlib
 from dataclasses import dataclass
 
 import pytest
@@ -14,6 +16,7 @@ swift_cluster = importlib.import_module('swift_cluster')
 
 EC_TYPES = ('lacuna_rs', 'lacuna_ldpc_staircase', 'lacuna_ldpc_triangle', 'lacuna_rlnc')
 BUILT_IN = ('liberasurecode_rs_vand', 'isa_l_rs_vand', 'isa_l_rs_cauchy')
+SERVED = (*BUILT_IN, 'isa_l_rs_vand_inv', 'jerasure_rs_vand')
 
 
 @dataclass(frozen=True)
@@ -65,4 +68,19 @@ def make_cluster(policies):
 def flipped(data, at, bit=0):
     copy = bytearray(data)
     copy[at] ^= 1 << bit
+    return bytes(copy)
+
+
+def is_stamped(fragment):
+    """Whether a stock ec_type's fragment has Lacuna's checksum and tag in its header."""
+    return fragment[25:29] == b'LCN\1'
+
+
+def without_stamps(archive):
+    """The fragments as a stock backend writes them."""
+    copy, at = bytearray(archive), 0
+    while at < len(copy):
+        copy[at + 25:at + 53] = bytes(28)
+        struct.pack_into('=I', copy, at + 67, zlib.crc32(copy[at:at + 59]))
+        at += 80 + struct.unpack_from('=I', copy, at + 4)[0]
     return bytes(copy)

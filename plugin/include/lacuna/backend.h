@@ -8,6 +8,9 @@
  * A program that loads liberasurecode first bypasses that. It creates its instances with
  * lacuna_backend_create(), and passes fragments through lacuna_backend_sift() before either call.
  *
+ * Five stock backends are served in the same way if $LACUNA_SERVE or /etc/swift/swift.conf names
+ * them, or if lacuna_backend_create() is given their id: see docs/backend.md.
+ *
  * Errors are liberasurecode's codes or ENOMEM, negated. Threads may share an instance.
  */
 #ifndef LACUNA_BACKEND_H
@@ -33,22 +36,25 @@ const char *lacuna_backend_refusal(ec_backend_id_t id, int k, int m);
 
 /*
  * Returns a descriptor for liberasurecode's calls, liberasurecode_instance_destroy() included.
- * Of the arguments, k, m and ct count. Fails with EBACKENDNOTSUPP for an id that is not ours,
- * EINVALIDPARAMS for a geometry that is refused, and EBACKENDNOTAVAIL if the liberasurecode that
- * is loaded lays out its backends unlike the one that this library was built against.
+ * Of the arguments, k, m and ct count, and for a stock id w must be its default. Fails with
+ * EBACKENDNOTSUPP for an id that Lacuna cannot code, EINVALIDPARAMS for arguments that are refused,
+ * and EBACKENDNOTAVAIL if the liberasurecode that is loaded lays out its backends unlike the one
+ * that this library was built against.
  */
 int lacuna_backend_create(ec_backend_id_t id, const struct ec_args *args);
 
 /*
  * Checks one fragment of `size` bytes. Returns 0, -EBADHEADER or -EBADCHKSUM if it is damaged, or
- * -EBACKENDNOTSUPP if another backend, another geometry or a later version made it.
+ * -EBACKENDNOTSUPP if another backend, geometry or byte order, or a later version, made it. A stock
+ * backend's fragment that has no checksum is judged by its header alone.
  */
 int lacuna_backend_check(int desc, const char *fragment, uint64_t size);
 
 /*
  * Moves to the front of the array one intact fragment for each index of the stripe that most of
  * the fragments belong to. Each is `size` bytes long. Returns their number, which is k or more, or
- * -EINSUFFFRAGS; or -EBADHEADER if two stripes are equally well represented.
+ * -EINSUFFFRAGS; or -EBADHEADER if two stripes are equally well represented, or if bad headers
+ * leave a stock backend with too few.
  */
 int lacuna_backend_sift(int desc, char **fragments, int count, uint64_t size);
 

@@ -27,7 +27,7 @@ def our_driver(ec_type: str, k: int, m: int) -> Driver:
 
 
 def checker_for(policy: Any) -> Any:
-    """Our driver if it knows the ec_type: other nodes may write checksums where this one does not."""
+    """Our driver if it knows the ec_type: other nodes may write checksums if this one does not."""
     if policy.ec_type in ECType.__members__:
         return our_driver(policy.ec_type, policy.ec_ndata, policy.ec_nparity)
     return policy.pyeclib_driver
