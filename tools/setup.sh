@@ -13,7 +13,7 @@ SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 	TEST_PACKAGES=(libcunit1-dev python3-pytest python3-pytest-xdist python3-zfec libisal-dev
 		g++ libjerasure2 acl attr fio git rsync sqlite3 gcc-aarch64-linux-gnu
 		libc6-dev-arm64-cross qemu-user libnorm-dev bash-completion man-db systemd e2fsprogs
-		xfsprogs btrfs-progs util-linux-extra procps ntfs-3g)
+		xfsprogs btrfs-progs util-linux-extra procps ntfs-3g exfatprogs exfat-fuse)
 	SANITIZER_PACKAGES=(clang libclang-rt-dev llvm)
 	LINT_PACKAGES=(clang-format clang-tidy shellcheck flake8 mypy)
 	BENCH_PACKAGES=(libisal-dev libjerasure2 mergerfs par2 python3-zfec fio python3-pytest

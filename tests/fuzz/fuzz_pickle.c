@@ -5,7 +5,11 @@
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	struct items items;
+	char *fields[4];
 
+	pickle_load_tuple(data, size, fields, 4);
+	for (size_t i = 0; i < 4; i++)
+		free(fields[i]);
 	if (pickle_load(data, size, &items) < 0)
 		return 0;
 

@@ -1,4 +1,4 @@
-"""lacuna rescue, and the choice among versions in decode, on made disks and on a real Swift's."""
+"""lacuna rescue, and the choice among versions in decode, on made disks."""
 import base64
 import json
 import os
@@ -9,13 +9,13 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
-from urllib.parse import quote
 
 import pytest
 
-from backend_fixtures import BUILT_IN, flipped, make_cluster, swift_cluster
 from harness import LACUNA, SEED, lacuna, run
-from swift_disks import REPLICATED, STOCK, Disks, md5, part, stamp, strip
+from swift_disks import disks_fixture  # noqa: F401
+from swift_disks import (REPLICATED, STOCK, Database, Disks, flip, md5, part, remove, rescue,
+                         restored, stamp, states, strip, tree)
 from test_manual import follow
 
 sanitize = pytest.mark.sanitize
@@ -24,46 +24,9 @@ each_policy = pytest.mark.parametrize('policy', [
 OLD, NEW = random.Random(SEED).randbytes(9000), random.Random(SEED + 1).randbytes(9000)
 
 
-@pytest.fixture
-def disks(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    try:
-        os.setxattr(tmp_path, 'user.probe', b'1')
-    except OSError:
-        pytest.skip(f'{tmp_path} has no extended attributes; set TMPDIR')
-    return Disks('node')
-
-
-def tree(directory):
-    return {str(path.relative_to(directory)): path.read_bytes()
-            for path in Path(directory).rglob('*') if path.is_file()}
-
-
-def rescue(*options, status=0, source='node', **how):
-    """The report's elements by name, and the messages."""
-    result = lacuna('rescue', source, '--json', *options, status=status, errors='replace', **how)
-    return {entry['name']: entry for entry in json.loads(result.stdout)}, result.stderr
-
-
-def restored(*options, status=0):
-    """What lies in /a/c afterwards."""
-    shutil.rmtree('out', ignore_errors=True)
-    rescue('-o', 'out', *options, status=status)
-    return tree('out/a/c')
-
-
 def decode(*arguments, status=0):
     result = lacuna('decode', *arguments, '-o', '-', status=status, text=False)
     return result.stdout, result.stderr.decode()
-
-
-def flip(path, at):
-    path.write_bytes(flipped(path.read_bytes(), at))
-
-
-def remove(paths):
-    for path in paths:
-        path.unlink()
 
 
 @each_policy
@@ -245,13 +208,35 @@ def test_a_large_object_with_anything_amiss_is_lost_and_the_rest_goes_on(disks):
     for name, parts in manifests.items():
         disks.put_static(name, parts, 9000)
     others = {'gap': {'X-Object-Manifest': 'c/d/'}, 'void': {'X-Object-Manifest': 'c/none'},
-              'loop': {link: 'c/loop'}, 'stale': {link: 'c/s', f'{link}-Etag': md5(OLD)}}
+              'stale': {link: 'c/s', f'{link}-Etag': md5(OLD)}}
     for name, headers in others.items():
         disks.put(name, b'', 1, headers)
     report = rescue('-o', 'out', status=3)[0]
     assert tree('out') == {'a/c/s': NEW, 'a/c/d/1': NEW}
     assert {name[5:] for name in report if report[name]['state'] == 'lost'} == {
         *manifests, *others, 'd/2'}
+
+
+@sanitize
+def test_what_leads_to_a_deliberate_change_is_dangling_and_not_lost(disks):
+    link = 'X-Object-Sysmeta-Symlink-Target'
+    disks.delete('deleted', 3)
+    disks.put('expired', OLD, 1, {'X-Delete-At': 1_700_000_100})
+    disks.put('replaced', NEW, 3)
+    dangling = {'to deleted': {link: 'c/deleted'}, 'to expired': {link: 'c/expired'},
+                'to replaced': {link: 'c/replaced', f'{link}-Etag': md5(OLD)},
+                'to dangling': {link: 'c/to deleted'}, 'circle': {link: 'c/circle'}}
+    for name, headers in dangling.items():
+        disks.put(name, b'', 2, headers)
+    for name in ('deleted', 'replaced'):
+        disks.put_static(f'of {name}', [part(name, OLD)], 9000, time=2)
+    assert states() == {'replaced': 'restored',
+                        **dict.fromkeys([*dangling, 'of deleted', 'of replaced'], 'dangling')}
+
+    # These saw their targets after the last change that the disks show, so something is missing.
+    disks.put_static('later', [part('deleted', OLD)], 9000, time=4)
+    disks.put('later link', b'', 4, dangling['to replaced'])
+    assert states('--prefix', '/a/c/later', status=3) == {'later': 'lost', 'later link': 'lost'}
 
 
 @sanitize
@@ -399,6 +384,25 @@ def test_metadata_goes_beside_the_files_where_they_cannot_carry_it(disks):
     assert 'an earlier run had written: 1' in result.stderr
 
 
+def test_names_that_the_filesystem_takes_for_one_get_paths_of_their_own(disks):
+    if os.geteuid() != 0 or not shutil.which('mount.exfat-fuse'):
+        pytest.skip('a filesystem that ignores case needs root, exfatprogs and exfat-fuse')
+    names = ['/a/c/Report', '/a/c/report', '/a/c/Dir/o', '/a/c/dir/o', '/a/c/dir/p', '/a/c/FILE',
+             '/a/c/file/o', '/a/C/report']
+    for name in names:
+        disks.put(name, name.encode(), policy=REPLICATED)
+    os.mkdir('usb')
+    script = '''truncate -s 16M image && mkfs.exfat image >&2 || exit
+                loop=$(losetup -f --show image) || exit
+                trap 'umount usb; losetup -d $loop' EXIT
+                mount.exfat-fuse $loop usb >&2 && "$0" rescue node -o usb &&
+                "$0" rescue node -o usb --json && cp -r usb copy'''
+    result = run('unshare', '-m', 'sh', '-c', script, LACUNA)
+    assert tree('copy/a') == {entry['path'][2:]: entry['name'].encode()
+                              for entry in json.loads(result.stdout)}
+    assert f'an earlier run had written: {len(names)}' in result.stderr
+
+
 @sanitize
 def test_an_object_too_large_for_the_filesystem_does_not_stop_the_rest(disks):
     def limit_file_size():
@@ -422,11 +426,13 @@ def test_the_disks_are_not_touched_and_a_listing_reads_no_payload(disks):
 
     disks.put('o', bytes(1 << 20))
     disks.put('r', bytes(1 << 20), policy=REPLICATED)
+    Database(disks).add('o').add_pending('r')
     paths = list(Path('node').rglob('*'))
     for path in paths:
         os.utime(path, (1, 1))
     before = state()
     assert bytes_read('--list') < 200_000 and bytes_read('-o', 'out') > 2 << 20
+    assert bytes_read('--check') > 4 << 20
     assert state() == before
 
 
@@ -443,7 +449,11 @@ def test_more_disks_than_descriptors(disks):
     ('node', 'either --list'), ('node --list -o out', 'either --list'),
     ('node nowhere -o out', 'No such file'), ('node/d0/objects-1 -o out', 'none of these'),
     ('node -o node/d0/out', 'never writes'), ('node/d0 -o .', 'never writes'),
-    ('node --list --prefix a', '--prefix takes')])
+    ('node --list --prefix a', '--prefix takes'), ('node --check -o out', 'either --list'),
+    ('node -o out --swift-conf nowhere', 'No such file'),
+    ('node -o out --swift-conf /dev/null', 'no swift_hash_path'),
+    ('node -o out --keymaster-conf /dev/zero', 'no configuration file'),
+    ('node -o out --keymaster-conf /dev/null', 'no encryption_root_secret')])
 def test_bad_arguments_name_the_cause_and_change_nothing(disks, arguments, cause):
     disks.put('o', OLD)
     before = sorted(Path().rglob('*'))
@@ -531,61 +541,6 @@ def test_decode_and_inspect_say_when_they_meet_a_manifest(disks):
                         ('dynamic', disks.put('d', b'', 1, {'X-Object-Manifest': 'c/s'}))):
         assert f'manifest of a {kind} large object' in decode(*paths)[1]
         assert json.loads(lacuna('inspect', '--json', paths[0]).stdout)[0]['manifest'] == kind
-
-
-class Replicated(swift_cluster.Policy):
-    def stanza(self):
-        return dict(name=self.name)
-
-
-def test_a_real_clusters_disks_give_what_it_served(disks):
-    policies = [swift_cluster.Policy('lacuna_rs', 2, 1), swift_cluster.Policy(BUILT_IN[1], 2, 1),
-                Replicated('replicated', 2, 1)]
-    cluster, served = make_cluster(policies), {}
-    cluster.middleware = ['copy', 'slo', 'dlo', 'versioned_writes', 'symlink']
-
-    def wire(text):
-        return text.encode().decode('latin-1')
-
-    def send(method, path, body=b'', **headers):
-        headers = {key.replace('_', '-'): value for key, value in headers.items()}
-        status, answer = cluster.request(method, quote(path, '/?=&'), body, headers)
-        assert status // 100 == 2, (path, answer)
-        return answer
-
-    with cluster:
-        for policy, other in zip(policies, policies[1:] + policies):
-            send('PUT', f'{policy.path}/é/1', OLD * 120, X_Object_Meta_Old='1')
-            send('PUT', f'{policy.path}/é/2', OLD)
-            send('PUT', f'{policy.path}/é/2', NEW)
-            send('POST', f'{policy.path}/é/1', X_Object_Meta_New='2', Content_Type='a/b')
-            send('POST', f'{policy.path}/é/1', X_Object_Meta_New=wire('3 é €'))
-            send('PUT', f'{policy.path}/é/3', OLD)
-            send('DELETE', f'{policy.path}/é/3')
-            send('PUT', f'{other.path}/dynamic', X_Object_Manifest=wire(f'{policy.name}/é/'))
-            send('PUT', f'{other.path}/link', X_Symlink_Target=quote(f'{policy.name}/é/2'))
-            for name, parts in (
-                    ('static', [dict(path=f'/{policy.name}/é/1', range='-2000'), dict(data='aGk='),
-                                dict(path=f'/{other.name}/link')]),
-                    ('nested', [dict(path=f'/{other.name}/static', range='1000-2500')])):
-                send('PUT', f'{other.path}/{name}?multipart-manifest=put', json.dumps(parts))
-        send('PUT', '/v1/AUTH_test/versioned', X_Versions_Enabled='true')
-        for data in (OLD, NEW):
-            send('PUT', '/v1/AUTH_test/versioned/o', data)
-        for path in ['/v1/AUTH_test/versioned/o'] + [
-                f'{policy.path}/{name}' for policy in policies
-                for name in ('é/1', 'é/2', 'dynamic', 'link', 'static', 'nested')]:
-            served[path[len('/v1/'):]] = send('GET', path)
-        cluster.stop()
-        report = rescue('-o', 'out', source=cluster.root / 'node')[0]
-
-    found = tree('out')
-    assert {name: found.pop(name) for name in served} == served
-    assert sorted(found.values()) == sorted([OLD, NEW])  # the versions
-    for policy in policies:
-        metadata = report[f'/AUTH_test/{policy.name}/é/1']['metadata']
-        assert [metadata.get(key) for key in (
-            'Content-Type', 'X-Object-Meta-New', 'X-Object-Meta-Old')] == ['a/b', '3 é €', None]
 
 
 def test_the_runbook(disks):

@@ -2,8 +2,8 @@
  * Swift's fragment archives. Archive i of an object is fragment i of each of its segments, end to
  * end. All segments but the last have one length, so a segment is at one offset in every archive.
  *
- * Lacuna's fragments prove themselves. Those of other backends have no checksum: they are believed
- * as far as spare fragments agree with them, and the object's ETag has the last word.
+ * The fragments that Lacuna coded prove themselves by their stamps. Those of the stock backends
+ * have no checksum: they are compared with each other, and the object's ETag has the last word.
  */
 #ifndef LACUNA_TOOLS_ARCHIVE_H
 #define LACUNA_TOOLS_ARCHIVE_H
@@ -12,14 +12,18 @@
 #include "tools/archive/scheme.h"
 #include "tools/files/reader.h"
 
+/* How far ahead of a walk each archive is fetched, so that all their disks work at once. */
+#define ARCHIVE_READ_AHEAD (8U << 20)
+
 extern const struct reader_kind archive_reader;
 
 struct archive {
 	struct input *input;
 	const struct metadata *metadata;
-	bool vouched;      /* it matches its own ETag */
+	bool vouched;      /* it is known to match its own ETag */
 	bool rival;        /* with enough others, it would decode to something else */
 	uint8_t *fragment; /* that of the segment in hand, or NULL */
+	MD5_CTX md5;       /* of its fragments so far, in a thorough walk */
 };
 
 /* The archives of one version of an object. One that is all zeros has none. */
@@ -29,17 +33,14 @@ struct object {
 	const struct metadata *model; /* that stands for the object, or NULL */
 	bool chosen;                  /* by name, so that others among the archives are no rivals */
 	struct scheme scheme;
-};
 
-struct segment {
-	uint64_t start;           /* in the object */
-	uint64_t offset;          /* in each archive */
-	fragment_header_t header; /* what most of its fragments' headers say, but for the index */
+	bool vouching_done;
+	struct verdict *verdicts; /* on disputed segments, in order */
+	size_t verdict_count;
 
-	/* Set by segment_recover(). */
-	char *bytes;
-	char **data, **parity; /* its fragments, made anew */
-	bool confirmed;        /* by checksums, or by more fragments than it took to decode */
+	/* If set, this changes the object's bytes in place, in order, before they are written. */
+	bool (*filter)(void *context, uint8_t *bytes, size_t size);
+	void *filter_context;
 };
 
 /* Whether the file begins as an archive does, or has Swift's attributes. */
@@ -53,21 +54,19 @@ enum exit_status object_open(struct object *object, const struct diskfile *model
 			     const struct arguments *arguments);
 
 /* As a reader_kind's walk. */
-enum exit_status object_walk(const struct object *object, const struct walk *walk);
+enum exit_status object_walk(struct object *object, const struct walk *walk);
 void object_close(struct object *object);
 
 /* Says that the archives are of two objects, and lists those for which `rival` is set. */
 enum exit_status object_contested(const struct object *object, uint64_t start);
 
-/* Sets the header of the segment at segment->offset. False if no archive has one there. */
-bool segment_find(const struct object *object, struct segment *segment);
+/* Marks a file as damaged, and says the first time that it does not match its own ETag. */
+void archive_fails_etag(struct input *input);
 
-/* Decodes it, and marks the archives that differ. Whatever this returns, release the segment. */
-enum exit_status segment_recover(const struct object *object, struct segment *segment);
-void segment_release(const struct object *object, struct segment *segment);
+/* Checks each archive against its own ETag, and marks those that differ. It does so only once. */
+enum exit_status object_vouch(struct object *object);
 
-/* A fragment of a recovered segment. */
-uint8_t *segment_fragment(const struct object *object, const struct segment *segment,
-			  unsigned index);
+/* Asks the kernel to read a part of a file, and does not wait. Any thread may call it. */
+void archive_prefetch(int fd, uint64_t from, uint64_t to);
 
 #endif

@@ -130,7 +130,7 @@ static bool find_chosen(const struct diskfile files[], size_t count, const char 
 	return false;
 }
 
-/* Without metadata, k is in the trailers of our archives, or on the command line, or a guess. */
+/* Without metadata, k is in the stamps of what Lacuna coded, or on the command line, or a guess. */
 static unsigned guess_k(const struct diskfile files[], size_t count,
 			const struct arguments *arguments)
 {
@@ -298,7 +298,7 @@ static enum exit_status choose_version(struct swift *swift, size_t first,
 	size_t count = count_files(swift, first);
 	struct version chosen;
 
-	history_resolve(&swift->history, files, count);
+	history_resolve(&swift->history, files, count, &(struct listed){ 0 });
 	if (!find_chosen(files, count, cli_value(arguments, "choose"), &chosen))
 		return explain(swift, files, count, arguments);
 	if (chosen.files != swift->history.version.files)

@@ -13,7 +13,7 @@ struct survey {
 	bool metadata_damaged;
 	fragment_header_t first; /* all zeros if it is damaged or the archive is empty */
 	struct scheme scheme;    /* what is known of it; open if it can check fragments */
-	uint64_t segments, damaged_segments, length;
+	uint64_t segments, stamped_segments, damaged_segments, length;
 };
 
 static void learn_scheme(struct survey *survey)
@@ -24,14 +24,13 @@ static void learn_scheme(struct survey *survey)
 	scheme->m = survey->metadata.m;
 	scheme->type = survey->metadata.pickle ? ec_type_named(survey->metadata.ec_type)
 					       : ec_type_with_id(survey->first.meta.backend_id);
-	if (scheme->type && scheme->type->checked &&
+	if (scheme->type && backend_type(scheme->type->id) &&
 	    (scheme->k || archive_geometry(survey->input, &scheme->k, &scheme->m)))
 		scheme_open(scheme, CHKSUM_NONE);
 }
 
 /* Returns 0, -EBADMSG or -ENOMEM. */
-static int check_fragment(const struct survey *survey, uint64_t offset,
-			  const fragment_header_t *header)
+static int check_fragment(struct survey *survey, uint64_t offset, const fragment_header_t *header)
 {
 	const struct scheme *scheme = &survey->scheme;
 	uint64_t size = header_fragment_size(header);
@@ -39,17 +38,18 @@ static int check_fragment(const struct survey *survey, uint64_t offset,
 	if (size > survey->input->size - offset || header->meta.idx != survey->first.meta.idx ||
 	    header->meta.backend_id != survey->first.meta.backend_id)
 		return -EBADMSG;
-	if (!scheme->type || !scheme->type->checked)
-		return 0;
-	if (scheme->desc <= 0 || !scheme_fits(scheme, header))
+	if (!scheme->coder)
+		return ec_type_is_own(scheme->type) ? -EBADMSG : 0;
+	if (!scheme_fits(scheme, header))
 		return -EBADMSG;
 
-	char *fragment = malloc(size);
+	uint8_t *fragment = malloc(size);
 	if (!fragment)
 		return -ENOMEM;
 
 	bool intact = input_read(survey->input, offset, fragment, size) &&
-		      lacuna_backend_check(scheme->desc, fragment, size) == 0;
+		      scheme_intact(scheme, fragment, size);
+	survey->stamped_segments += intact && fragment_stamp(fragment, &(struct stamp){ 0 });
 	free(fragment);
 	return intact ? 0 : -EBADMSG;
 }
@@ -95,10 +95,11 @@ static json_t *summarize(const struct survey *survey)
 {
 	const struct metadata *metadata = &survey->metadata;
 	const struct scheme *scheme = &survey->scheme;
-	const struct ec_type *type = scheme->type;
+	const struct backend_type *type = scheme->type;
 	bool described = metadata->pickle;
 	bool matches = described && archive_etag_matches(survey->input, metadata);
-	const char *status = matches || (type && type->checked) ? "intact" : "unchecked";
+	bool stamped = survey->segments > 0 && survey->stamped_segments == survey->segments;
+	const char *status = matches || stamped ? "intact" : "unchecked";
 
 	if (survey->damaged_segments || survey->metadata_damaged || described != matches)
 		status = "damaged";
@@ -125,8 +126,8 @@ int describe_archive(const struct input *input, json_t **description)
 	if (!archive_header(input, 0, &survey.first))
 		survey.first = (fragment_header_t){ 0 };
 
-	const struct ec_type *type = ec_type_with_id(survey.first.meta.backend_id);
-	if (type && type->checked && survey.first.meta.backend_version > FORMAT_VERSION)
+	const struct backend_type *type = ec_type_with_id(survey.first.meta.backend_id);
+	if (ec_type_is_own(type) && survey.first.meta.backend_version > FORMAT_VERSION)
 		return -EPROTONOSUPPORT;
 	if (survey.first.meta.orig_data_size > MAX_SEGMENT_SIZE)
 		return -EFBIG;

@@ -149,9 +149,11 @@ bool version_viable(const struct version *version)
 	return version->found > 0 && version->found >= version->needed;
 }
 
-static void apply_posts(struct history *history, const struct diskfile files[], size_t count)
+static void apply_posts(struct history *history, const struct diskfile files[], size_t count,
+			const struct listed *listed)
 {
-	struct timestamp since = history->version.time, type_time = since, unreadable = { 0 };
+	struct timestamp since = history->version.time, type_time = since;
+	struct timestamp unreadable = { .ticks = listed->posted };
 
 	for (size_t i = 0; i < count && timestamp_compare(files[i].name.time, since) > 0; i++) {
 		const struct diskfile *file = &files[i];
@@ -159,7 +161,7 @@ static void apply_posts(struct history *history, const struct diskfile files[], 
 		if (file->name.role != ROLE_META)
 			continue;
 		if (!file->metadata.pickle) {
-			if (unreadable.ticks == 0)
+			if (timestamp_compare(file->name.time, unreadable) > 0)
 				unreadable = file->name.time;
 			continue;
 		}
@@ -191,7 +193,19 @@ static bool all_quarantined(const struct diskfile files[], size_t count)
 	return true;
 }
 
-void history_resolve(struct history *history, const struct diskfile files[], size_t count)
+/*
+ * No checksum covers a row's mark of deletion, and damage could set it. So unlike a tombstone, a
+ * row does not end a version of its own time, which Swift would not have let it do.
+ */
+static bool is_deleted(struct timestamp time, const struct diskfile *tombstone,
+		       const struct listed *listed)
+{
+	return (tombstone && timestamp_compare(time, tombstone->name.time) <= 0) ||
+	       timestamp_compare(time, listed->deleted) < 0;
+}
+
+void history_resolve(struct history *history, const struct diskfile files[], size_t count,
+		     const struct listed *listed)
 {
 	const struct diskfile *tombstone = newest(files, count, ROLE_TOMBSTONE);
 	struct version version;
@@ -200,14 +214,19 @@ void history_resolve(struct history *history, const struct diskfile files[], siz
 
 	*history = (struct history){ .fate = FATE_DELETED };
 	while (version_next(files, count, &cursor, &version)) {
-		if (tombstone && timestamp_compare(version.time, tombstone->name.time) <= 0)
+		int recency = timestamp_compare(version.time, listed->stored);
+		bool is_listed = listed->stored.ticks && recency == 0;
+
+		if (recency < 0 || is_deleted(version.time, tombstone, listed))
 			break;
+		version.durable |= is_listed;
 		if (version.durable) {
-			history->fate =
-				all_quarantined(files, count) ? FATE_QUARANTINED : FATE_STORED;
+			history->fate = !is_listed && all_quarantined(files, count)
+						? FATE_QUARANTINED
+						: FATE_STORED;
 			history->superseded = history->version.time;
 			history->version = version;
-			apply_posts(history, files, count);
+			apply_posts(history, files, count, listed);
 			return;
 		}
 		if (!any)
@@ -215,8 +234,13 @@ void history_resolve(struct history *history, const struct diskfile files[], siz
 		any = true;
 	}
 
-	if (tombstone)
+	if (listed->stored.ticks && !is_deleted(listed->stored, tombstone, listed))
+		*history = (struct history){ FATE_STORED,
+					     .version = { listed->stored, .durable = true } };
+	else if (tombstone && timestamp_compare(tombstone->name.time, listed->deleted) > 0)
 		history->deleted = tombstone->name.time;
+	else if (tombstone || listed->deleted.ticks)
+		history->deleted = listed->deleted;
 	else if (any)
 		history->fate = FATE_UNFINISHED;
 	else if (newest(files, count, ROLE_META) && !all_quarantined(files, count))

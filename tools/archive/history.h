@@ -11,6 +11,8 @@
  *    archives durable. An upload without any was never acknowledged, and does not count.
  *  - The newest .meta file that is newer than the data replaces the metadata, but for the system's.
  *    The content type has a time of its own.
+ *  - A row in the container's database counts as one more file: a tombstone, or a mark that a
+ *    version is durable. So it shows a version, a deletion or a POST of which no file is left.
  *
  * It does not matter which disk a file is on, so handoffs and duplicates need no rule.
  */
@@ -45,6 +47,13 @@ struct version {
 	bool durable, replica;
 };
 
+/* What the container databases say of an object. A time is all zeros if they have no such row. */
+struct listed {
+	struct timestamp stored, deleted; /* the newest of each */
+	uint64_t posted;                  /* in ticks */
+	uint64_t size;                    /* of the stored version */
+};
+
 enum fate {
 	FATE_STORED,
 	FATE_DELETED,
@@ -58,7 +67,7 @@ struct history {
 	struct timestamp deleted;    /* for FATE_DELETED */
 	struct timestamp superseded; /* of a newer version that does not count, or zeros */
 	const struct diskfile *meta, *type_meta; /* that apply to the version, or NULL */
-	bool meta_lost;                          /* a newer one cannot be read */
+	bool meta_lost;                          /* a newer one is unreadable or gone */
 };
 
 /* Returns 0 or -ENOMEM. Free the metadata in either case. */
@@ -74,7 +83,8 @@ bool version_next(const struct diskfile files[], size_t count, size_t *cursor,
 /* Whether enough of it is there, if none of that is damaged. */
 bool version_viable(const struct version *version);
 
-void history_resolve(struct history *history, const struct diskfile files[], size_t count);
+void history_resolve(struct history *history, const struct diskfile files[], size_t count,
+		     const struct listed *listed);
 
 /* A header of the object as Swift would serve it, or NULL. */
 const char *history_header(const struct history *history, const char *key);

@@ -35,6 +35,7 @@ bool object_add(struct object *object, const struct diskfile *file)
 void object_close(struct object *object)
 {
 	free(object->archives);
+	free(object->verdicts);
 	*object = (struct object){ 0 };
 }
 
@@ -104,7 +105,7 @@ static fragment_header_t usual_header(const struct object *object)
 	return usual;
 }
 
-/* The k and m that most archives' trailers record, if any do. */
+/* The k and m that most archives' stamps record, if any do. */
 static void usual_geometry(const struct object *object, struct scheme *scheme)
 {
 	size_t lead = 0;
@@ -139,7 +140,7 @@ static enum exit_status recorded_scheme(const struct object *object,
 	if (header->magic && !scheme->type)
 		return cli_fail("cannot read archives of liberasurecode's backend %u",
 				header->meta.backend_id);
-	if (scheme->type && scheme->type->checked)
+	if (scheme->type)
 		usual_geometry(object, scheme);
 	return EXIT_WELL;
 }
@@ -148,7 +149,7 @@ static enum exit_status recorded_scheme(const struct object *object,
 static enum exit_status apply_options(struct scheme *scheme, const struct arguments *arguments)
 {
 	const char *name = cli_value(arguments, "ec-type");
-	const struct ec_type *type = name ? ec_type_named(name) : scheme->type;
+	const struct backend_type *type = name ? ec_type_named(name) : scheme->type;
 	unsigned k = scheme->k, m = scheme->m;
 
 	if (!cli_number(arguments, "data", 1, EC_MAX_FRAGMENTS, &k) ||
@@ -162,7 +163,7 @@ static enum exit_status apply_options(struct scheme *scheme, const struct argume
 	if (scheme->k && (k != scheme->k || m != scheme->m))
 		return cli_fail("these archives were coded with k=%u and m=%u; leave out -k and -m",
 				scheme->k, scheme->m);
-	if (!type || !k || !m || (type->distance && !name && !scheme->k))
+	if (!type || !k || !m || (ec_type_distance(type) && !name && !scheme->k))
 		return cli_fail(
 			"these archives have lost their extended attributes; give the policy's "
 			"--ec-type, -k and -m from swift.conf");
@@ -177,7 +178,8 @@ static enum exit_status open_scheme(struct object *object, const struct argument
 
 	if (recorded_scheme(object, &header, scheme) != EXIT_WELL)
 		return EXIT_ERROR;
-	if (header.magic && scheme->type->checked && header.meta.backend_version > FORMAT_VERSION)
+	if (header.magic && ec_type_is_own(scheme->type) &&
+	    header.meta.backend_version > FORMAT_VERSION)
 		return cli_fail(
 			"a later version of Lacuna wrote these archives; upgrade to read them");
 	if (apply_options(scheme, arguments) != EXIT_WELL)
@@ -193,8 +195,8 @@ static enum exit_status open_scheme(struct object *object, const struct argument
 				MAX_SEGMENT_SIZE >> 20);
 
 	/* So that rebuilt headers get the kind of CRC that the others have. */
-	if (setenv(LEGACY_CRC_VARIABLE, header.magic && header_is_legacy(&header) ? "1" : "0", 1) <
-	    0)
+	bool legacy = header.magic && (header_is_legacy(&header) || header_is_unchecked(&header));
+	if (setenv(LEGACY_CRC_VARIABLE, legacy ? "1" : "0", 1) < 0)
 		return cli_fail("out of memory");
 	return EXIT_WELL;
 }
@@ -217,6 +219,8 @@ static enum exit_status sort_by_header(const struct object *object)
 			fitting++;
 			continue;
 		}
+		if (header_is_unchecked(&header) && archive->metadata->pickle)
+			continue;
 		input_disown(archive->input, "it was coded with another ec_type, k or m");
 		archive->rival = true;
 		others += !seen[header.meta.idx % EC_MAX_FRAGMENTS];
@@ -230,10 +234,19 @@ static enum exit_status sort_by_header(const struct object *object)
 	return contested ? object_contested(object, 0) : EXIT_WELL;
 }
 
-/* Where fragments have no checksums, the archives' own ETags tell which to prefer. */
-static enum exit_status vouch(const struct object *object)
+void archive_fails_etag(struct input *input)
 {
-	for (size_t i = 0; i < object->count; i++) {
+	if (!input->damaged)
+		cli_warn("%s: damaged; it does not match its own ETag", input->path);
+	input->damaged = true;
+}
+
+enum exit_status object_vouch(struct object *object)
+{
+	size_t count = object->vouching_done ? 0 : object->count;
+
+	object->vouching_done = true;
+	for (size_t i = 0; i < count; i++) {
 		struct archive *archive = &object->archives[i];
 
 		if (!archive->metadata->pickle || archive->input->foreign)
@@ -241,11 +254,8 @@ static enum exit_status vouch(const struct object *object)
 		archive->vouched = archive_etag_matches(archive->input, archive->metadata);
 		if (cli_interrupted())
 			return cli_fail("interrupted");
-		if (!archive->vouched) {
-			cli_warn("%s: damaged; it does not match its own ETag",
-				 archive->input->path);
-			archive->input->damaged = true;
-		}
+		if (!archive->vouched)
+			archive_fails_etag(archive->input);
 	}
 	return EXIT_WELL;
 }
@@ -257,7 +267,5 @@ enum exit_status object_open(struct object *object, const struct diskfile *model
 	object->chosen = model && cli_value(arguments, "choose");
 	if (model && sort_by_metadata(object) != EXIT_WELL)
 		return EXIT_ERROR;
-	if (open_scheme(object, arguments) != EXIT_WELL || sort_by_header(object) != EXIT_WELL)
-		return EXIT_ERROR;
-	return object->scheme.type->checked ? EXIT_WELL : vouch(object);
+	return open_scheme(object, arguments) == EXIT_WELL ? sort_by_header(object) : EXIT_ERROR;
 }

@@ -21,9 +21,6 @@
 
 #define MD5_TEXT_SIZE (MD5_DIGEST_STRING_LENGTH - 1)
 
-/* A shorter check must not displace the progress bar of the work that it is part of. */
-#define LONG_READ (256U << 20)
-
 struct piece_name {
 	char text[sizeof(ATTRIBUTE) + 10];
 };
@@ -40,6 +37,11 @@ static struct piece_name piece_name(unsigned number)
 bool metadata_exists(const struct input *input)
 {
 	return fgetxattr(input_fd(input), ATTRIBUTE, NULL, 0) >= 0;
+}
+
+void metadata_prefetch(int fd)
+{
+	fgetxattr(fd, ATTRIBUTE, NULL, 0);
 }
 
 static int read_pickle(int fd, struct metadata *metadata)

@@ -11,6 +11,9 @@
 #define DLO_KEY "X-Object-Manifest"
 #define SYMLINK_KEY "X-Object-Sysmeta-Symlink-Target"
 
+/* A shorter check must not displace the progress bar of the work that it is part of. */
+#define LONG_READ (256U << 20)
+
 struct metadata {
 	uint8_t *pickle; /* NULL if the file has no metadata; then so is all else */
 	size_t pickle_size;
@@ -43,6 +46,9 @@ const char *parse_number(const char *text, char follower, uint64_t limit, uint64
 
 /* Whether the file has an attribute of Swift's, however damaged. */
 bool metadata_exists(const struct input *input);
+
+/* Brings the attributes of an open file into the kernel's cache. Any thread may call it. */
+void metadata_prefetch(int fd);
 
 /* Gives a rebuilt archive the metadata of a sibling, but for these two. Returns 0 or -errno. */
 int metadata_write(int fd, const struct metadata *sibling, unsigned index,

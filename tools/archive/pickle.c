@@ -3,7 +3,8 @@
 #include "tools/files/array.h"
 
 #include <errno.h>
-#include <stdbool.h>
+#include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -12,6 +13,7 @@ enum opcode {
 	MARK = '(',
 	EMPTY_TUPLE = ')',
 	STOP = '.',
+	INT = 'I',
 	BININT = 'J',
 	BININT1 = 'K',
 	BININT2 = 'M',
@@ -26,12 +28,14 @@ enum opcode {
 	BINPUT = 'q',
 	LONG_BINPUT = 'r',
 	SETITEM = 's',
+	TUPLE = 't',
 	SETITEMS = 'u',
 	EMPTY_DICT = '}',
 	PROTO = 0x80,
 	TUPLE2 = 0x86,
 	NEWTRUE = 0x88,
 	NEWFALSE = 0x89,
+	LONG1 = 0x8a,
 };
 
 /* Python stores a thousand items at a time. */
@@ -44,18 +48,21 @@ enum opcode {
 /* A value. Only strings have bytes, which lie in the pickle. */
 struct item {
 	const uint8_t *bytes;
+	uint64_t number; /* its sign is not kept */
 	uint32_t size;
-	bool is_mark;
+	bool is_number, is_mark;
 	bool widened; /* each byte above 127 is spelt as the two of a UTF-8 character */
 };
 
 struct machine {
 	const uint8_t *at, *end;
-	struct item stack[MAX_DEPTH];
+	struct item *stack; /* of MAX_DEPTH */
 	size_t depth;
 	struct item *memo;
 	size_t memo_size;
-	struct items *items;
+	struct items *items; /* receives a dictionary; or else */
+	char **fields;       /* receives a tuple */
+	size_t field_count;
 	size_t copied;
 	bool starved; /* of memory */
 };
@@ -105,19 +112,39 @@ static bool push_string(struct machine *machine, size_t size_size)
 	       take(machine, item.size, &item.bytes) && push(machine, item);
 }
 
-/* Pushes a value that is no string, and passes over its `size` bytes. */
-static bool push_other(struct machine *machine, size_t size)
+/* Pushes a value that is neither a string nor a number. */
+static bool push_other(struct machine *machine)
 {
+	return push(machine, (struct item){ 0 });
+}
+
+static bool push_number(struct machine *machine, size_t size)
+{
+	struct item item = { .is_number = true };
 	const uint8_t *bytes;
 
-	return take(machine, size, &bytes) && push(machine, (struct item){ 0 });
+	if (!take(machine, size, &bytes))
+		return false;
+	while (size-- > 0)
+		item.number = item.number << 8 | bytes[size];
+	return push(machine, item);
+}
+
+/* Python 2 writes a number of more than 32 bits as a line of digits. */
+static bool push_digits(struct machine *machine)
+{
+	const char *digits = (const char *)machine->at;
+
+	return skip_line(machine) && *digits >= '0' && *digits <= '9' &&
+	       push(machine,
+		    (struct item){ .number = strtoull(digits, NULL, 10), .is_number = true });
 }
 
 static bool push_global(struct machine *machine)
 {
 	bool has_module = skip_line(machine);
 
-	return has_module && skip_line(machine) && push_other(machine, 0);
+	return has_module && skip_line(machine) && push_other(machine);
 }
 
 static bool remember(struct machine *machine, size_t size)
@@ -196,15 +223,11 @@ static bool keep(struct machine *machine, const struct item *key, const struct i
 	if (items->count == MAX_ITEMS || machine->copied > MAX_COPIED)
 		return false;
 
-	struct pair *pair = array_extend(items->pairs, items->count, sizeof(*pair));
-	if (pair) {
-		items->pairs = pair;
-		pair += items->count++;
-		*pair = (struct pair){ copy_string(key), copy_string(value) };
-	}
-	machine->starved = !pair || !pair->key || !pair->value;
+	machine->starved = !items_add(items, (struct pair){ copy_string(key), copy_string(value) });
 	if (machine->starved)
 		return false;
+
+	struct pair *pair = &items->pairs[items->count - 1];
 
 	/* On Python 3, Swift takes a header's bytes for Latin-1 and stores them as UTF-8. */
 	if (key->widened && strcmp(pair->key, "name") != 0) {
@@ -217,7 +240,7 @@ static bool keep(struct machine *machine, const struct item *key, const struct i
 /* Takes the last `count` items off the stack, as keys and values. */
 static bool store(struct machine *machine, size_t count)
 {
-	if (count % 2 != 0 || count >= machine->depth)
+	if (!machine->items || count % 2 != 0 || count >= machine->depth)
 		return false;
 	machine->depth -= count;
 	for (const struct item *pair = machine->stack + machine->depth; count > 0;
@@ -227,25 +250,54 @@ static bool store(struct machine *machine, size_t count)
 	return true;
 }
 
-static bool store_marked(struct machine *machine)
+/* The number of items above the last mark, or of all if there is none. */
+static size_t count_marked(const struct machine *machine)
 {
 	size_t count = 0;
 
 	while (count < machine->depth && !machine->stack[machine->depth - 1 - count].is_mark)
 		count++;
-	if (!store(machine, count))
+	return count;
+}
+
+static bool store_marked(struct machine *machine)
+{
+	if (!store(machine, count_marked(machine)))
 		return false;
 	machine->depth--;
 	return true;
 }
 
+/* Makes the fields of the items above the mark, which then stands for the tuple. */
+static bool store_tuple(struct machine *machine)
+{
+	size_t count = count_marked(machine);
+	char **fields = machine->fields;
+
+	if (!fields || count == machine->depth)
+		return false;
+	machine->fields = NULL;
+	machine->depth -= count;
+	for (size_t i = 0; i < count && i < machine->field_count && !machine->starved; i++) {
+		const struct item *item = &machine->stack[machine->depth + i];
+		char digits[24];
+
+		snprintf(digits, sizeof(digits), "%" PRIu64, item->number);
+		if (item->bytes || item->is_number) {
+			fields[i] = item->bytes ? copy_string(item) : strdup(digits);
+			machine->starved = !fields[i];
+		}
+	}
+	return !machine->starved;
+}
+
 static bool step(struct machine *machine, uint8_t opcode)
 {
-	uint32_t protocol;
+	uint32_t number;
 
 	switch (opcode) {
 	case PROTO:
-		return take_number(machine, 1, &protocol) && protocol == 2;
+		return take_number(machine, 1, &number) && number == 2;
 	case MARK:
 		return push(machine, (struct item){ .is_mark = true });
 	case SHORT_BINSTRING:
@@ -256,15 +308,21 @@ static bool step(struct machine *machine, uint8_t opcode)
 	case EMPTY_DICT:
 	case EMPTY_TUPLE:
 	case NONE:
+		return push_other(machine);
 	case NEWTRUE:
 	case NEWFALSE:
-		return push_other(machine, 0);
+		return push(machine,
+			    (struct item){ .number = opcode == NEWTRUE, .is_number = true });
 	case BININT1:
-		return push_other(machine, 1);
+		return push_number(machine, 1);
 	case BININT2:
-		return push_other(machine, 2);
+		return push_number(machine, 2);
 	case BININT:
-		return push_other(machine, 4);
+		return push_number(machine, 4);
+	case LONG1:
+		return take_number(machine, 1, &number) && push_number(machine, number);
+	case INT:
+		return push_digits(machine);
 	case GLOBAL:
 		return push_global(machine);
 	case BINPUT:
@@ -276,6 +334,8 @@ static bool step(struct machine *machine, uint8_t opcode)
 	case TUPLE2:
 	case REDUCE:
 		return combine(machine, opcode == REDUCE);
+	case TUPLE:
+		return store_tuple(machine);
 	case SETITEM:
 		return store(machine, 2);
 	case SETITEMS:
@@ -298,34 +358,90 @@ static bool run(struct machine *machine)
 	return false;
 }
 
-int pickle_load(const uint8_t *pickle, size_t size, struct items *items)
+static int load(struct machine *machine, size_t size)
 {
-	struct machine machine = { .at = pickle, .end = pickle + size, .items = items };
-
-	*items = (struct items){ 0 };
 	if (size > PICKLE_MAX_SIZE)
 		return -EBADMSG;
 
 	/* Slots are numbered as they are used, and using one takes two bytes. */
-	machine.memo_size = size / 2 + 1;
-	machine.memo = calloc(machine.memo_size, sizeof(*machine.memo));
-	if (!machine.memo)
+	machine->memo_size = size / 2 + 1;
+	machine->memo = calloc(machine->memo_size, sizeof(*machine->memo));
+	if (!machine->memo)
 		return -ENOMEM;
 
-	bool valid = run(&machine);
-	free(machine.memo);
-	if (valid)
-		return 0;
-	items_free(items);
-	return machine.starved ? -ENOMEM : -EBADMSG;
+	bool valid = run(machine);
+	free(machine->memo);
+	return valid ? 0 : machine->starved ? -ENOMEM : -EBADMSG;
+}
+
+int pickle_load(const uint8_t *pickle, size_t size, struct items *items)
+{
+	struct item stack[MAX_DEPTH];
+	struct machine machine = { pickle, pickle + size, stack, .items = items };
+
+	*items = (struct items){ 0 };
+
+	int rc = load(&machine, size);
+	if (rc < 0)
+		items_free(items);
+	return rc;
+}
+
+int pickle_load_tuple(const uint8_t *pickle, size_t size, char *fields[], size_t count)
+{
+	struct item stack[MAX_DEPTH];
+	struct machine machine = { pickle, pickle + size, stack, .fields = fields,
+				   .field_count = count };
+
+	memset(fields, 0, count * sizeof(*fields));
+
+	int rc = load(&machine, size);
+	return rc == 0 && machine.fields ? -EBADMSG : rc;
+}
+
+static void pair_free(struct pair pair)
+{
+	free(pair.key);
+	free(pair.value);
+}
+
+bool items_add(struct items *items, struct pair pair)
+{
+	struct pair *pairs = pair.key && pair.value
+				     ? array_extend(items->pairs, items->count, sizeof(pair))
+				     : NULL;
+
+	if (!pairs) {
+		pair_free(pair);
+		return false;
+	}
+	items->pairs = pairs;
+	pairs[items->count++] = pair;
+	return true;
+}
+
+void items_truncate(struct items *items, size_t count)
+{
+	while (items->count > count)
+		pair_free(items->pairs[--items->count]);
+}
+
+void items_remove(struct items *items, const char *prefix)
+{
+	size_t kept = 0;
+
+	for (size_t i = 0; i < items->count; i++) {
+		if (strncasecmp(items->pairs[i].key, prefix, strlen(prefix)) == 0)
+			pair_free(items->pairs[i]);
+		else
+			items->pairs[kept++] = items->pairs[i];
+	}
+	items->count = kept;
 }
 
 void items_free(struct items *items)
 {
-	for (size_t i = 0; i < items->count; i++) {
-		free(items->pairs[i].key);
-		free(items->pairs[i].value);
-	}
+	items_truncate(items, 0);
 	free(items->pairs);
 	*items = (struct items){ 0 };
 }

@@ -1,11 +1,13 @@
 /*
- * Reads the one kind of pickle that Swift keeps beside an object: a flat dictionary of strings, in
- * protocol 2, from Python 2 or 3. Headers come out as the bytes that a client sent. Nothing in a
- * pickle is ever run.
+ * Reads the two kinds of pickle that Swift keeps on its disks: a flat dictionary of strings beside
+ * an object, and a flat tuple for an update to a container. Both are in protocol 2, from Python 2
+ * or
+ * 3. Headers come out as the bytes that a client sent. Nothing in a pickle is ever run.
  */
 #ifndef LACUNA_TOOLS_PICKLE_H
 #define LACUNA_TOOLS_PICKLE_H
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -28,6 +30,20 @@ struct items {
 /* Returns 0, -EBADMSG or -ENOMEM. If it fails, there is nothing to free. */
 int pickle_load(const uint8_t *pickle, size_t size, struct items *items);
 void items_free(struct items *items);
+
+/*
+ * Sets `count` fields to a tuple's first members: strings as they are, and numbers in decimal. Any
+ * other is NULL. Returns 0, -EBADMSG or -ENOMEM. Free the fields in any case.
+ */
+int pickle_load_tuple(const uint8_t *pickle, size_t size, char *fields[], size_t count);
+
+/* Takes the pair's strings, which are NULL for lack of memory. False means out of memory. */
+bool items_add(struct items *items, struct pair pair);
+
+/* Removes all but the first `count`; or those whose keys begin with a prefix, in any letter case.
+ */
+void items_truncate(struct items *items, size_t count);
+void items_remove(struct items *items, const char *prefix);
 
 /* The last value stored under a key, in any letter case, or NULL. */
 const char *items_get(const struct items *items, const char *key);

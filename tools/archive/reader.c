@@ -1,17 +1,22 @@
 /* Walks an object's archives a segment at a time, and then judges the whole by its ETag. */
 #include "plugin/common/bytes.h"
-#include "tools/archive/archive.h"
+#include "tools/archive/segment.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
+
+/* The kernel fetches no more for one request than a disk's read-ahead, which is at least this. */
+#define PREFETCH_STEP (128U << 10)
 
 /* How far a walk has come. */
 struct cursor {
 	uint64_t length, offset; /* in the object, and in each archive */
 	uint64_t segment_length; /* of every segment but the last */
 	bool ended;              /* by a shorter segment */
-	bool unconfirmed;
+	uint64_t fetched;        /* the offset up to which the archives have been prefetched */
+	enum support weakest;
 	MD5_CTX object_md5, archive_md5[EC_MAX_FRAGMENTS];
 };
 
@@ -20,45 +25,87 @@ static unsigned width_of(const struct object *object)
 	return object->scheme.k + object->scheme.m;
 }
 
+void archive_prefetch(int fd, uint64_t from, uint64_t to)
+{
+	for (; from < to; from += PREFETCH_STEP)
+		posix_fadvise(fd, (off_t)from, PREFETCH_STEP, POSIX_FADV_WILLNEED);
+}
+
+static void read_ahead(const struct object *object, struct cursor *cursor)
+{
+	uint64_t to = cursor->offset + ARCHIVE_READ_AHEAD;
+
+	if (cursor->fetched > cursor->offset + ARCHIVE_READ_AHEAD / 2)
+		return;
+	for (size_t i = 0; i < object->count; i++) {
+		const struct input *input = object->archives[i].input;
+
+		if (!input->foreign && input->size > PREFETCH_STEP)
+			archive_prefetch(input_fd(input), max_u64(cursor->fetched, cursor->offset),
+					 min_u64(to, input->size));
+	}
+	cursor->fetched = to;
+}
+
 static bool write_segment(const struct object *object, const struct walk *walk,
 			  const struct segment *segment, struct cursor *cursor)
 {
-	size_t length = segment->header.meta.orig_data_size;
-	size_t size = header_fragment_size(&segment->header);
-
 	if (object->model)
-		MD5Update(&cursor->object_md5, (const uint8_t *)segment->bytes, length);
-	if (!walk_write(walk, segment->start, segment->bytes, length))
+		MD5Update(&cursor->object_md5, segment->bytes, segment->length);
+	if ((object->filter &&
+	     !object->filter(object->filter_context, segment->bytes, segment->length)) ||
+	    !walk_write(walk, segment->start, segment->bytes, segment->length))
 		return false;
+
+	for (size_t i = 0; i < segment->count && walk->thorough && object->model; i++)
+		MD5Update(&segment->witnesses[i]->md5, segment->witnesses[i]->fragment,
+			  segment->size);
 
 	for (unsigned i = 0; i < width_of(object); i++) {
 		if (!walk_rebuilds(walk, i))
 			continue;
 
-		uint8_t *fragment = segment_fragment(object, segment, i);
-		((fragment_header_t *)fragment)->libec_version = segment->header.libec_version;
-		MD5Update(&cursor->archive_md5[i], fragment, size);
-		if (!output_write(&walk->fragments[i], fragment, size))
+		const uint8_t *fragment = segment_fragment(segment, i);
+		MD5Update(&cursor->archive_md5[i], fragment, segment->size);
+		if (!output_write(&walk->fragments[i], fragment, segment->size))
 			return false;
 	}
 	return true;
 }
 
-static enum exit_status walk_segment(const struct object *object, const struct walk *walk,
+/* A dispute is settled before anything of the segment is written, as a pipe takes nothing back. */
+static enum exit_status recover(struct object *object, struct segment *segment,
+				const struct cursor *cursor)
+{
+	enum exit_status status = segment_recover(object, segment);
+	if (status != EXIT_WELL || segment->support != SUPPORT_DISPUTED)
+		return status;
+
+	segment_release(object, segment);
+	status = object_arbitrate(object, segment, &cursor->object_md5);
+	if (status == EXIT_WELL)
+		status = segment_recover(object, segment);
+	if (status != EXIT_WELL || segment->support != SUPPORT_DISPUTED)
+		return status;
+	cli_fail("%s: its archives read differently each time; copy them to a sound disk first",
+		 object->model->name);
+	return EXIT_LOST;
+}
+
+static enum exit_status walk_segment(struct object *object, const struct walk *walk,
 				     struct segment *segment, struct cursor *cursor)
 {
-	uint64_t length = segment->header.meta.orig_data_size;
-
-	enum exit_status status = segment_recover(object, segment);
+	enum exit_status status = recover(object, segment, cursor);
 	if (status == EXIT_WELL && !write_segment(object, walk, segment, cursor))
 		status = EXIT_ERROR;
 	segment_release(object, segment);
 
-	cursor->ended = length < cursor->segment_length;
-	cursor->segment_length = max_u64(cursor->segment_length, length);
-	cursor->length += length;
-	cursor->offset += header_fragment_size(&segment->header);
-	cursor->unconfirmed |= !segment->confirmed;
+	cursor->ended = segment->length < cursor->segment_length;
+	cursor->segment_length = max_u64(cursor->segment_length, segment->length);
+	cursor->length += segment->length;
+	cursor->offset += segment->size;
+	if (segment->support < cursor->weakest)
+		cursor->weakest = segment->support;
 	return status;
 }
 
@@ -80,21 +127,18 @@ static bool seems_to_end(const struct object *object, const struct cursor *curso
 	return !object->model && ending >= object->scheme.needed;
 }
 
-static enum exit_status walk_segments(const struct object *object, const struct walk *walk,
+static enum exit_status walk_segments(struct object *object, const struct walk *walk,
 				      struct cursor *cursor)
 {
-	static const bool none[EC_MAX_FRAGMENTS];
 	enum exit_status status = EXIT_WELL;
 
 	while (status == EXIT_WELL && !known_to_end(object, cursor)) {
 		struct segment segment = { .start = cursor->length, .offset = cursor->offset };
 
-		if (!segment_find(object, &segment)) {
-			if (seems_to_end(object, cursor))
-				break;
-			return reader_lost(cursor->length, object->scheme.needed, width_of(object),
-					   none);
-		}
+		read_ahead(object, cursor);
+		if (!segment_find(object, &segment))
+			return seems_to_end(object, cursor) ? EXIT_WELL
+							    : segment_not_found(object, &segment);
 		status = walk_segment(object, walk, &segment, cursor);
 		if (status == EXIT_WELL)
 			status = reader_step(walk, cursor->length,
@@ -113,6 +157,20 @@ static void check_sizes(const struct object *object, const struct cursor *cursor
 	}
 }
 
+/* This finds damage that changes no fragment's meaning, for which Swift would still quarantine. */
+static void check_own_etags(const struct object *object)
+{
+	char sum[MD5_DIGEST_STRING_LENGTH];
+
+	for (size_t i = 0; i < object->count; i++) {
+		struct archive *archive = &object->archives[i];
+
+		if (!archive->input->foreign && archive->metadata->pickle &&
+		    strcmp(MD5End(&archive->md5, sum), archive->metadata->archive_etag) != 0)
+			archive_fails_etag(archive->input);
+	}
+}
+
 static bool etag_matches(const struct object *object, struct cursor *cursor)
 {
 	const struct metadata *metadata = object->model;
@@ -128,7 +186,15 @@ static bool etag_matches(const struct object *object, struct cursor *cursor)
 
 static void report_checks(const struct object *object, const struct cursor *cursor)
 {
-	const char *evidence = "Nothing else checks it: name more archives, if there are any";
+	static const char disputed[] =
+		"The archives disagree, and it is what most of them bear out. "
+		"That is wrong if Swift rebuilt them from a damaged one";
+	static const char *const evidence[] = {
+		[SUPPORT_OVERRULED] = disputed,
+		[SUPPORT_NONE] = "Nothing else checks it: name more archives, if there are any",
+		[SUPPORT_UNANIMOUS] = "Spare archives confirm every segment",
+		[SUPPORT_CHECKSUM] = "Every segment matches its checksums",
+	};
 
 	if (object->model) {
 		const struct metadata *metadata = object->model;
@@ -138,13 +204,9 @@ static void report_checks(const struct object *object, const struct cursor *curs
 			 metadata->encrypted ? ", as Swift encrypted them" : "");
 		return;
 	}
-	if (object->scheme.type->checked && cursor->length > 0)
-		evidence = "Every segment matches its checksums";
-	else if (!cursor->unconfirmed && cursor->length > 0)
-		evidence = "Spare archives confirm every segment";
 	cli_warn("the result, of %" PRIu64 " bytes, cannot be checked against the ETag, because no "
 		 "archive has Swift's extended attributes. %s",
-		 cursor->length, evidence);
+		 cursor->length, evidence[cursor->length > 0 ? cursor->weakest : SUPPORT_NONE]);
 }
 
 static bool write_metadata(const struct object *object, const struct walk *walk,
@@ -174,20 +236,26 @@ static bool write_metadata(const struct object *object, const struct walk *walk,
 	return true;
 }
 
-enum exit_status object_walk(const struct object *object, const struct walk *walk)
+enum exit_status object_walk(struct object *object, const struct walk *walk)
 {
-	struct cursor cursor = { 0 };
+	struct cursor cursor = { .weakest = SUPPORT_CHECKSUM };
 
 	MD5Init(&cursor.object_md5);
 	for (unsigned i = 0; i < width_of(object); i++)
 		MD5Init(&cursor.archive_md5[i]);
+	for (size_t i = 0; i < object->count; i++)
+		MD5Init(&object->archives[i].md5);
 
 	enum exit_status status = walk_segments(object, walk, &cursor);
+	if (status == EXIT_WELL && object->model && !etag_matches(object, &cursor))
+		status = EXIT_LOST;
+	if (status == EXIT_LOST && object_vouch(object) != EXIT_WELL)
+		return EXIT_ERROR;
 	if (status != EXIT_WELL)
 		return status;
-	if (object->model && !etag_matches(object, &cursor))
-		return EXIT_LOST;
 	check_sizes(object, &cursor);
+	if (walk->thorough && object->model)
+		check_own_etags(object);
 	if (walk->fragments)
 		return write_metadata(object, walk, &cursor) ? EXIT_WELL : EXIT_ERROR;
 	if (!walk->quiet)

@@ -2,29 +2,16 @@
  * Recovers one segment from its fragments in the archives.
  *
  * Whatever is decoded is encoded again and compared with every fragment at hand. That finds the
- * damaged archives, gives the rebuilt ones, and for backends without checksums shows whether to
- * try other fragments.
+ * damaged archives, and gives the rebuilt ones.
  */
-#include "tools/archive/archive.h"
+#include "tools/archive/segment.h"
+
+#include "tools/files/array.h"
 
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
-
-/* Enough for every subset at 10+4, and for any two bad archives at any geometry up to k=88. */
-#define MAX_ATTEMPTS 4096
-
-/* The archives that have a usable fragment of the segment, the most trusted first. */
-struct witnesses {
-	struct archive **archives;
-	size_t count;
-};
-
-static const fragment_header_t *header_of(const struct archive *archive)
-{
-	return (const fragment_header_t *)archive->fragment;
-}
 
 static bool usable_header(const struct object *object, const struct input *input, uint64_t offset,
 			  fragment_header_t *header)
@@ -35,29 +22,29 @@ static bool usable_header(const struct object *object, const struct input *input
 }
 
 /* How many archives agree with a header: on the length, and also on liberasurecode's release. */
-struct support {
+struct backing {
 	size_t length, release;
 };
 
-static struct support support_for(const struct object *object, uint64_t offset,
+static struct backing backing_for(const struct object *object, uint64_t offset,
 				  const fragment_header_t *own)
 {
-	struct support support = { 0 };
+	struct backing backing = { 0 };
 	fragment_header_t header;
 
 	for (size_t i = 0; i < object->count; i++) {
 		if (usable_header(object, object->archives[i].input, offset, &header) &&
 		    header.meta.orig_data_size == own->meta.orig_data_size) {
-			support.length++;
-			support.release += header.libec_version == own->libec_version;
+			backing.length++;
+			backing.release += header.libec_version == own->libec_version;
 		}
 	}
-	return support;
+	return backing;
 }
 
 bool segment_find(const struct object *object, struct segment *segment)
 {
-	struct support best = { 0 };
+	struct backing best = { 0 };
 	fragment_header_t header;
 
 	for (size_t i = 0; i < object->count; i++) {
@@ -69,13 +56,15 @@ bool segment_find(const struct object *object, struct segment *segment)
 		if (same_length && header.libec_version == segment->header.libec_version)
 			continue;
 
-		struct support support = support_for(object, segment->offset, &header);
-		if (support.length > best.length ||
-		    (same_length && support.release > best.release)) {
-			best = support;
+		struct backing backing = backing_for(object, segment->offset, &header);
+		if (backing.length > best.length ||
+		    (same_length && backing.release > best.release)) {
+			best = backing;
 			segment->header = header;
 		}
 	}
+	segment->length = segment->header.meta.orig_data_size;
+	segment->size = header_fragment_size(&segment->header);
 	return best.length > 0;
 }
 
@@ -101,43 +90,58 @@ static bool rivals_suffice(const struct object *object, const struct segment *se
 	return found >= object->scheme.needed && !object->chosen;
 }
 
+enum exit_status segment_not_found(const struct object *object, const struct segment *segment)
+{
+	static const bool none[EC_MAX_FRAGMENTS];
+
+	return reader_lost(segment->start, object->scheme.needed,
+			   object->scheme.k + object->scheme.m, none);
+}
+
 /* Returns 0, -ENOMEM, -EBADMSG if the fragment is damaged, or -ENOMSG if it is another's. */
 static int read_fragment(const struct object *object, const struct segment *segment,
 			 struct archive *archive)
 {
-	size_t size = header_fragment_size(&segment->header);
 	struct input *input = archive->input;
 	fragment_header_t header;
 
 	if (!usable_header(object, input, segment->offset, &header))
 		return -EBADMSG;
-	if (header.meta.orig_data_size != segment->header.meta.orig_data_size)
-		return -ENOMSG;
+	if (header.meta.orig_data_size != segment->length)
+		return header_is_unchecked(&header) ? -EBADMSG : -ENOMSG;
 	input->index = (int)header.meta.idx;
-	if (size > input->size - segment->offset)
+	if (segment->size > input->size - segment->offset)
 		return -EBADMSG;
 
-	archive->fragment = malloc(size);
-	if (!archive->fragment)
+	uint8_t *fragment = malloc(segment->size);
+	if (!fragment)
 		return -ENOMEM;
-	memcpy(archive->fragment, &header, HEADER_SIZE);
-	if (!input_read(input, segment->offset + HEADER_SIZE, archive->fragment + HEADER_SIZE,
-			size - HEADER_SIZE))
+	memcpy(fragment, &header, HEADER_SIZE);
+	if (!input_read(input, segment->offset + HEADER_SIZE, fragment + HEADER_SIZE,
+			segment->size - HEADER_SIZE) ||
+	    !scheme_intact(&object->scheme, fragment, segment->size)) {
+		free(fragment);
 		return -EBADMSG;
-	if (object->scheme.type->checked &&
-	    lacuna_backend_check(object->scheme.desc, (char *)archive->fragment, size) < 0)
-		return -EBADMSG;
+	}
+	archive->fragment = fragment;
 	return 0;
 }
 
 /* An archive with a sound fragment of something else is out, unless Swift says that it is in. */
 static void blame(struct archive *archive, uint64_t offset, bool sound)
 {
-	if (sound && !archive->metadata->pickle)
-		input_disown(archive->input,
-			     "it is an archive of another object or another version");
-	else
-		input_damaged(archive->input, offset);
+	struct input *input = archive->input;
+
+	if (sound && !archive->metadata->pickle) {
+		input_disown(input, "it is an archive of another object or another version");
+	} else if (archive->vouched && !input->damaged) {
+		cli_warn("%s: wrong from about byte %" PRIu64 ", although it matches its own ETag. "
+			 "Swift may have rebuilt it from a damaged archive",
+			 input->path, offset);
+		input->damaged = true;
+	} else {
+		input_damaged(input, offset);
+	}
 }
 
 static int trust(const struct archive *archive)
@@ -153,9 +157,16 @@ static int by_trust(const void *left, const void *right)
 	return trust(a) != trust(b) ? trust(b) - trust(a) : a->input->index - b->input->index;
 }
 
-static int call_witnesses(const struct object *object, const struct segment *segment,
-			  struct witnesses *witnesses)
+enum exit_status segment_gather(const struct object *object, struct segment *segment, bool blaming)
 {
+	const struct scheme *scheme = &object->scheme;
+	bool present[EC_MAX_FRAGMENTS] = { false };
+	unsigned indexes = 0;
+
+	segment->count = 0;
+	segment->witnesses = calloc(object->count, sizeof(struct archive *));
+	if (!segment->witnesses)
+		return cli_fail("out of memory");
 	for (size_t i = 0; i < object->count; i++) {
 		struct archive *archive = &object->archives[i];
 
@@ -166,124 +177,143 @@ static int call_witnesses(const struct object *object, const struct segment *seg
 		int rc = read_fragment(object, segment, archive);
 		archive->rival = rc == -ENOMSG;
 		if (rc == -ENOMEM)
-			return rc;
-		if (rc < 0)
+			return cli_fail("out of memory");
+		if (rc < 0 && blaming)
 			blame(archive, segment->offset, rc == -ENOMSG);
-		else
-			witnesses->archives[witnesses->count++] = archive;
-	}
-	qsort(witnesses->archives, witnesses->count, sizeof(*witnesses->archives), by_trust);
-	return 0;
-}
-
-uint8_t *segment_fragment(const struct object *object, const struct segment *segment,
-			  unsigned index)
-{
-	unsigned k = object->scheme.k;
-
-	return (uint8_t *)(index < k ? segment->data[index] : segment->parity[index - k]);
-}
-
-static bool agrees(const struct object *object, const struct segment *segment,
-		   const struct archive *archive)
-{
-	const uint8_t *expected = segment_fragment(object, segment, header_of(archive)->meta.idx);
-
-	return memcmp(archive->fragment + HEADER_SIZE, expected + HEADER_SIZE,
-		      header_fragment_size(&segment->header) - HEADER_SIZE) == 0;
-}
-
-static void forget_attempt(const struct object *object, struct segment *segment)
-{
-	if (segment->bytes)
-		liberasurecode_decode_cleanup(object->scheme.desc, segment->bytes);
-	if (segment->data)
-		liberasurecode_encode_cleanup(object->scheme.desc, segment->data, segment->parity);
-	segment->bytes = NULL;
-	segment->data = segment->parity = NULL;
-}
-
-/* Decodes from some fragments, and encodes again. Returns 0 or liberasurecode's error. */
-static int attempt(const struct object *object, struct segment *segment, char **fragments,
-		   int count)
-{
-	uint64_t size = header_fragment_size(&segment->header), length;
-	int desc = object->scheme.desc;
-	char *bytes, **data, **parity;
-
-	forget_attempt(object, segment);
-	int rc = liberasurecode_decode(desc, fragments, count, size, false, &bytes, &length);
-	if (rc < 0)
-		return rc;
-	segment->bytes = bytes;
-
-	rc = liberasurecode_encode(desc, bytes, length, &data, &parity, &size);
-	if (rc < 0)
-		return rc;
-	segment->data = data;
-	segment->parity = parity;
-	return 0;
-}
-
-/* Our backend picks among the fragments itself. Returns as attempt(). */
-static int attempt_with_all(const struct object *object, struct segment *segment,
-			    const struct witnesses *witnesses)
-{
-	char **fragments = calloc(witnesses->count, sizeof(*fragments));
-	if (!fragments)
-		return -ENOMEM;
-
-	for (size_t i = 0; i < witnesses->count; i++)
-		fragments[i] = (char *)witnesses->archives[i]->fragment;
-
-	int rc = lacuna_backend_sift(object->scheme.desc, fragments, (int)witnesses->count,
-				     header_fragment_size(&segment->header));
-	if (rc >= 0)
-		rc = attempt(object, segment, fragments, rc);
-	free(fragments);
-	return rc;
-}
-
-/* Accepts the latest attempt, and blames the witnesses that differ from it. */
-static enum exit_status settle(const struct object *object, const struct segment *segment,
-			       const struct witnesses *witnesses)
-{
-	bool checked = object->scheme.type->checked;
-
-	for (size_t i = 0; i < witnesses->count; i++) {
-		struct archive *archive = witnesses->archives[i];
-
-		if (agrees(object, segment, archive))
+		if (rc < 0)
 			continue;
-		archive->rival = checked || !archive->metadata->pickle;
-		blame(archive, segment->offset, checked);
+		segment->witnesses[segment->count++] = archive;
+		indexes += !present[archive->input->index];
+		present[archive->input->index] = true;
+	}
+	if (indexes == 0 || indexes < scheme->needed)
+		return reader_lost(segment->start, scheme->needed, scheme->k + scheme->m, present);
+	qsort(segment->witnesses, segment->count, sizeof(*segment->witnesses), by_trust);
+
+	segment->bytes = malloc((scheme->k + scheme->m) * segment->size);
+	segment->stripe = malloc((scheme->k + scheme->m) * segment->size);
+	return segment->bytes && segment->stripe ? EXIT_WELL : cli_fail("out of memory");
+}
+
+void segment_release(const struct object *object, struct segment *segment)
+{
+	for (size_t i = 0; i < object->count; i++) {
+		free(object->archives[i].fragment);
+		object->archives[i].fragment = NULL;
+	}
+	free(segment->witnesses);
+	free(segment->bytes);
+	free(segment->stripe);
+	segment->witnesses = NULL;
+	segment->bytes = segment->stripe = NULL;
+}
+
+int segment_decode(const struct object *object, struct segment *segment,
+		   const struct subset *subset)
+{
+	struct offer offers[EC_MAX_FRAGMENTS];
+
+	for (unsigned i = 0; i < object->scheme.needed; i++) {
+		offers[i] = (struct offer){ object->archives[subset->archives[i]].fragment,
+					    .size = segment->size };
+		if (!offers[i].bytes)
+			return -EINSUFFFRAGS;
+	}
+	return scheme_recode(&object->scheme, offers, object->scheme.needed, segment->bytes,
+			     segment->stripe);
+}
+
+bool segment_agrees(const struct segment *segment, const struct archive *witness)
+{
+	const uint8_t *expected = segment->stripe + (size_t)witness->input->index * segment->size;
+
+	return memcmp(witness->fragment + HEADER_SIZE, expected + HEADER_SIZE,
+		      segment->size - HEADER_SIZE) == 0;
+}
+
+bool segment_is_proved(const struct segment *segment)
+{
+	struct stamp own, other;
+
+	if (!fragment_stamp(segment->stripe, &own))
+		return false;
+	for (size_t i = 0; i < segment->count; i++)
+		if (fragment_stamp(segment->witnesses[i]->fragment, &other) && other.tag == own.tag)
+			return true;
+	return false;
+}
+
+static bool is_stamped(const struct archive *witness)
+{
+	return fragment_stamp(witness->fragment, &(struct stamp){ 0 });
+}
+
+/* Only what a stamp has proved gets one, as a stamp on unchecked bytes would vouch for damage. */
+const uint8_t *segment_fragment(const struct segment *segment, unsigned index)
+{
+	uint8_t *fragment = segment->stripe + index * segment->size;
+	fragment_metadata_t meta = segment->header.meta;
+	fragment_header_t header;
+
+	if (segment->support != SUPPORT_CHECKSUM) {
+		meta.idx = index;
+		memset(meta.chksum, 0, sizeof(meta.chksum));
+		header_write(fragment, &meta);
+	}
+	memcpy(&header, fragment, sizeof(header));
+	header.libec_version = segment->header.libec_version;
+	if (segment->support != SUPPORT_CHECKSUM && header_is_unchecked(&segment->header))
+		header.metadata_chksum = 0;
+	memcpy(fragment, &header, sizeof(header));
+	return fragment;
+}
+
+/* Accepts the last decoding, and blames the witnesses that differ from it. */
+static enum exit_status settle(const struct object *object, struct segment *segment,
+			       enum support support)
+{
+	segment->support = support;
+	for (size_t i = 0; i < segment->count; i++) {
+		struct archive *archive = segment->witnesses[i];
+
+		if (segment_agrees(segment, archive))
+			continue;
+		archive->rival = is_stamped(archive) || !archive->metadata->pickle;
+		blame(archive, segment->offset, is_stamped(archive));
 	}
 	return rivals_suffice(object, segment) ? object_contested(object, segment->start)
 					       : EXIT_WELL;
 }
 
-/* Marks those of our fragments that are of another stripe than the first. */
-static void mark_other_stripes(const struct segment *segment, const struct witnesses *witnesses)
+/* Marks the fragments that are of another stripe than the first. */
+static void mark_other_stripes(const struct segment *segment)
 {
-	size_t at = header_fragment_size(&segment->header) - TRAILER_SIZE;
 	struct stamp first = { 0 }, other = { 0 };
 
-	trailer_parse(witnesses->archives[0]->fragment + at, &first);
-	for (size_t i = 1; i < witnesses->count; i++)
-		witnesses->archives[i]->rival =
-			trailer_parse(witnesses->archives[i]->fragment + at, &other) &&
+	fragment_stamp(segment->witnesses[0]->fragment, &first);
+	for (size_t i = 1; i < segment->count; i++)
+		segment->witnesses[i]->rival =
+			fragment_stamp(segment->witnesses[i]->fragment, &other) &&
 			other.tag != first.tag;
 }
 
-static enum exit_status decode_checked(const struct object *object, struct segment *segment,
-				       const struct witnesses *witnesses)
+/* Where every fragment has a stamp, the coder picks among them itself. */
+static enum exit_status recover_stamped(const struct object *object, struct segment *segment)
 {
-	int rc = attempt_with_all(object, segment, witnesses);
+	struct offer *offers = calloc(segment->count, sizeof(*offers));
+	if (!offers)
+		return cli_fail("out of memory");
+	for (size_t i = 0; i < segment->count; i++)
+		offers[i] =
+			(struct offer){ segment->witnesses[i]->fragment, .size = segment->size };
 
+	int rc = scheme_recode(&object->scheme, offers, segment->count, segment->bytes,
+			       segment->stripe);
+	free(offers);
 	if (rc == -ENOMEM)
 		return cli_fail("out of memory");
 	if (rc == -EBADHEADER) {
-		mark_other_stripes(segment, witnesses);
+		mark_other_stripes(segment);
 		return object_contested(object, segment->start);
 	}
 	if (rc < 0) {
@@ -293,135 +323,70 @@ static enum exit_status decode_checked(const struct object *object, struct segme
 			segment->start);
 		return EXIT_LOST;
 	}
-	segment->confirmed = true;
-	return settle(object, segment, witnesses);
+	return settle(object, segment, SUPPORT_CHECKSUM);
 }
 
-/* Subsets come in an order that uses each later witness only when the earlier ones have failed. */
-static bool next_subset(size_t chosen[], size_t size, size_t count)
+static enum exit_status refuse(const struct segment *segment, const struct readings *readings)
 {
-	for (size_t i = 0; i < size; i++) {
-		if (chosen[i] + 1 < (i + 1 < size ? chosen[i + 1] : count)) {
-			chosen[i]++;
-			return true;
-		}
-		chosen[i] = i;
-	}
-	return false;
-}
-
-enum verdict {
-	UNDECODED,
-	DISPUTED,
-	ACCEPTED,
-};
-
-static enum verdict try_subset(const struct object *object, struct segment *segment,
-			       const struct witnesses *witnesses, const size_t chosen[])
-{
-	unsigned needed = object->scheme.needed, indexes = 0;
-	bool used[EC_MAX_FRAGMENTS] = { false }, seen[EC_MAX_FRAGMENTS] = { false }, vouched = true;
-	char *fragments[EC_MAX_FRAGMENTS];
-	size_t agreeing = 0;
-
-	for (unsigned i = 0; i < needed; i++) {
-		const struct archive *archive = witnesses->archives[chosen[i]];
-
-		if (used[header_of(archive)->meta.idx])
-			return UNDECODED;
-		used[header_of(archive)->meta.idx] = true;
-		fragments[i] = (char *)archive->fragment;
-		vouched &= archive->vouched;
-	}
-	if (attempt(object, segment, fragments, (int)needed) < 0)
-		return UNDECODED;
-
-	for (size_t i = 0; i < witnesses->count; i++) {
-		unsigned index = header_of(witnesses->archives[i])->meta.idx;
-
-		if (agrees(object, segment, witnesses->archives[i])) {
-			agreeing++;
-			indexes += !seen[index];
-			seen[index] = true;
-		}
-	}
-	segment->confirmed = indexes > needed && 2 * agreeing > witnesses->count;
-	return segment->confirmed || agreeing == witnesses->count || (vouched && indexes >= needed)
-		       ? ACCEPTED
-		       : DISPUTED;
-}
-
-static enum exit_status decode_unchecked(const struct object *object, struct segment *segment,
-					 const struct witnesses *witnesses)
-{
-	size_t chosen[EC_MAX_FRAGMENTS], likeliest[EC_MAX_FRAGMENTS], size = object->scheme.needed;
-	unsigned attempts = 0;
-	bool decoded = false;
-
-	for (size_t i = 0; i < size; i++)
-		chosen[i] = i;
-	do {
-		enum verdict verdict = try_subset(object, segment, witnesses, chosen);
-
-		if (verdict == ACCEPTED)
-			return settle(object, segment, witnesses);
-		if (verdict == DISPUTED && !decoded) {
-			memcpy(likeliest, chosen, size * sizeof(*chosen));
-			decoded = true;
-		}
-	} while (++attempts < MAX_ATTEMPTS && next_subset(chosen, size, witnesses->count));
-
-	/* With an ETag to judge the result, the likeliest answer is worth giving. */
-	if (decoded && object->model &&
-	    try_subset(object, segment, witnesses, likeliest) != UNDECODED)
-		return settle(object, segment, witnesses);
-	cli_fail("cannot recover the data at byte %" PRIu64
-		 ": %s. Find more archives and try again",
+	cli_fail("cannot recover the data at byte %" PRIu64 ": the archives disagree, and %s. Find "
+		 "more archives, or one that has its extended attributes, and try again",
 		 segment->start,
-		 decoded ? "the archives disagree, and too few are left to tell which are right"
-			 : "liberasurecode cannot decode these archives");
+		 readings->decodings < MAX_DECODINGS
+			 ? "too few are left to tell which are right"
+			 : "no result had a sure majority within the limit of the search");
 	return EXIT_LOST;
 }
 
-static enum exit_status decode_segment(const struct object *object, struct segment *segment,
-				       struct witnesses *witnesses)
+static enum exit_status recover_by_search(const struct object *object, struct segment *segment)
 {
-	const struct scheme *scheme = &object->scheme;
-	bool present[EC_MAX_FRAGMENTS] = { false };
-	unsigned indexes = 0;
+	struct readings readings = { 0 };
 
-	if (call_witnesses(object, segment, witnesses) < 0)
-		return cli_fail("out of memory");
-	for (size_t i = 0; i < witnesses->count; i++) {
-		unsigned index = header_of(witnesses->archives[i])->meta.idx;
+	enum exit_status status = readings_find(
+		object, segment, object->model ? SEARCH_FIRST : SEARCH_BEST, &readings);
+	const struct reading *best = readings.array;
+	if (status == EXIT_WELL && best->proved)
+		status = settle(object, segment, SUPPORT_CHECKSUM);
+	else if (status == EXIT_WELL && !best->accused)
+		status = settle(object, segment,
+				best->agreement > object->scheme.needed ? SUPPORT_UNANIMOUS
+									: SUPPORT_NONE);
+	else if (status == EXIT_WELL && !object->model)
+		status = readings.decisive && best->agreement > object->scheme.needed
+				 ? settle(object, segment, SUPPORT_OVERRULED)
+				 : refuse(segment, &readings);
+	free(readings.array);
+	return status;
+}
 
-		indexes += !present[index];
-		present[index] = true;
-	}
-	if (indexes == 0 || indexes < scheme->needed)
-		return reader_lost(segment->start, scheme->needed, scheme->k + scheme->m, present);
+static bool all_stamped(const struct segment *segment)
+{
+	for (size_t i = 0; i < segment->count; i++)
+		if (!is_stamped(segment->witnesses[i]))
+			return false;
+	return true;
+}
 
-	return scheme->type->checked ? decode_checked(object, segment, witnesses)
-				     : decode_unchecked(object, segment, witnesses);
+static int by_offset(const void *offset, const void *verdict)
+{
+	return COMPARE(*(const uint64_t *)offset, ((const struct verdict *)verdict)->offset);
 }
 
 enum exit_status segment_recover(const struct object *object, struct segment *segment)
 {
-	struct witnesses witnesses = { .archives =
-					       calloc(object->count, sizeof(struct archive *)) };
-	if (!witnesses.archives)
-		return cli_fail("out of memory");
+	const struct verdict *verdict =
+		object->verdicts ? bsearch(&segment->offset, object->verdicts,
+					   object->verdict_count, sizeof(*verdict), by_offset)
+				 : NULL;
 
-	enum exit_status status = decode_segment(object, segment, &witnesses);
-	free(witnesses.archives);
-	return status;
-}
+	segment->support = SUPPORT_DISPUTED;
 
-void segment_release(const struct object *object, struct segment *segment)
-{
-	forget_attempt(object, segment);
-	for (size_t i = 0; i < object->count; i++) {
-		free(object->archives[i].fragment);
-		object->archives[i].fragment = NULL;
-	}
+	enum exit_status status = segment_gather(object, segment, true);
+	if (status != EXIT_WELL)
+		return status;
+	if (all_stamped(segment))
+		return recover_stamped(object, segment);
+	if (verdict && segment_decode(object, segment, &verdict->subset) == 0)
+		return settle(object, segment,
+			      segment_is_proved(segment) ? SUPPORT_CHECKSUM : SUPPORT_OVERRULED);
+	return recover_by_search(object, segment);
 }

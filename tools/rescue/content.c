@@ -12,6 +12,9 @@
 /* Swift's limit for static manifests, and more than it allows for symlinks. */
 #define MAX_DEPTH 10
 
+/* Swift's default reclaim_age: by then it has forgotten a deletion, and given up a late update. */
+#define RECLAIM_AGE (UINT64_C(7) * 24 * 3600 * TICKS_PER_SECOND)
+
 #define SLO_ETAG_KEY "X-Object-Sysmeta-Slo-Etag"
 #define SLO_SIZE_KEY "X-Object-Sysmeta-Slo-Size"
 
@@ -60,11 +63,10 @@ bool entry_expired(const struct rescue *rescue, const struct entry *entry)
 	       (time_t)when <= rescue->now;
 }
 
-bool entry_encrypted(const struct entry *entry)
+static enum exit_status dangling(struct rescue *rescue, const char *name, const char *reason)
 {
-	const struct diskfile *model = entry->history.version.model;
-
-	return model && model->metadata.encrypted;
+	rescue->obstacle = OBSTACLE_DANGLING;
+	return lost(name, reason);
 }
 
 static enum exit_status check_supply(const struct entry *entry)
@@ -81,34 +83,67 @@ static enum exit_status check_supply(const struct entry *entry)
 	return EXIT_LOST;
 }
 
-/* Whether one object can be built from another. */
-static enum exit_status check_source(struct rescue *rescue, const struct entry *entry)
+/*
+ * In the next functions, `since` is a time at which the object is known to have existed: that of
+ * the static manifest or static symlink that refers to it. Otherwise it is all zeros. Only a change
+ * after that time shows that the reference is dangling, and not that something newer was lost.
+ */
+static enum exit_status changed(struct rescue *rescue, const char *name, struct timestamp when,
+				struct timestamp since, const char *reason)
 {
-	if (entry->history.fate == FATE_DELETED || entry_expired(rescue, entry))
-		return lost(entry->name, "it was deleted, or has expired");
-	if (entry->history.fate == FATE_UNFINISHED)
+	return timestamp_compare(when, since) > 0 ? dangling(rescue, name, reason)
+						  : lost(name, reason);
+}
+
+/* Whether one object can be built from another. */
+static enum exit_status check_source(struct rescue *rescue, const struct entry *entry,
+				     struct timestamp since)
+{
+	const struct history *history = &entry->history;
+
+	if (history->fate == FATE_DELETED)
+		return changed(rescue, entry->name, history->deleted, since, "it was deleted");
+	if (entry_expired(rescue, entry))
+		return dangling(rescue, entry->name, "it has expired");
+	if (history->fate == FATE_UNFINISHED)
 		return lost(entry->name, "its upload was never completed");
 	if (check_supply(entry) != EXIT_WELL)
 		return EXIT_LOST;
-	if (!entry->history.version.model)
+	if (!history->version.model)
 		return lost(entry->name, "its metadata is lost, so it cannot be checked");
-	rescue->met_ciphertext = entry_encrypted(entry);
-	return rescue->met_ciphertext ? lost(entry->name, "it is encrypted") : EXIT_WELL;
+	if (!entry->cipher.body_locked)
+		return EXIT_WELL;
+	rescue->obstacle = OBSTACLE_CIPHERTEXT;
+	return lost(entry->name, entry->cipher.body_locked);
+}
+
+/* For an object of which there is neither a file nor a row. */
+static enum exit_status check_absent(struct rescue *rescue, const char *name,
+				     struct timestamp since)
+{
+	struct container container;
+
+	int rc = inventory_describe(&rescue->inventory, name, &container);
+	if (rc < 0)
+		return rescue_fail(rc);
+	if (container.listed && (since.ticks == 0 || container.newest > since.ticks + RECLAIM_AGE))
+		return dangling(rescue, name, "its container's database has no such object");
+	return lost(name, "it is not on these disks");
 }
 
 /* Takes the name, which is NULL for lack of memory. */
-static enum exit_status find_source(struct rescue *rescue, char *name, struct entry *entry)
+static enum exit_status find_source(struct rescue *rescue, char *name, struct timestamp since,
+				    struct entry *entry)
 {
-	if (!name) {
-		rescue_fail(-ENOMEM);
-		return EXIT_ERROR;
-	}
+	int rc = name ? inventory_find(&rescue->inventory, name, FETCH_METADATA, entry) : -ENOMEM;
+	enum exit_status status = EXIT_ERROR;
 
-	int rc = inventory_find(&rescue->inventory, name, entry);
-	enum exit_status status = rc < 0    ? rescue_fail(rc)
-				  : rc == 0 ? lost(name, "it is not on these disks")
-					    : check_source(rescue, entry);
-
+	if (rc < 0)
+		rescue_fail(rc);
+	else if (rc > 0)
+		status = check_source(rescue, entry, since);
+	else if (check_absent(rescue, name, since) != EXIT_ERROR)
+		status = EXIT_LOST;
 	free(name);
 	return status;
 }
@@ -119,22 +154,24 @@ static enum exit_status follow(struct rescue *rescue, const struct entry **entry
 {
 	for (unsigned hops = 0; header(*entry, SYMLINK_KEY); hops++) {
 		const char *etag = header(*entry, SYMLINK_KEY "-Etag");
+		struct timestamp since =
+			etag ? (*entry)->history.version.time : (struct timestamp){ 0 };
 		struct entry next = { 0 };
 
 		if (hops == MAX_DEPTH)
-			return lost((*entry)->name, "its symlinks go in a circle");
+			return dangling(rescue, (*entry)->name, "its symlinks go in a circle");
 
 		enum exit_status status = find_source(
 			rescue,
 			reference_resolve((*entry)->name, header(*entry, SYMLINK_KEY "-Account"),
 					  header(*entry, SYMLINK_KEY), true),
-			&next);
+			since, &next);
 
 		/* A static symlink to a symlink has the ETag of what that leads to. */
 		if (status == EXIT_WELL && etag && !header(&next, SYMLINK_KEY) &&
-		    strcmp(etag, next.history.version.model->metadata.etag) != 0)
-			status = lost(next.name,
-				      "it has changed since a static symlink was made to it");
+		    strcmp(etag, entry_etag(&next)) != 0)
+			status = changed(rescue, next.name, next.history.version.time, since,
+					 "it has changed since a static symlink was made to it");
 		entry_free(target);
 		*target = next;
 		*entry = target;
@@ -149,10 +186,12 @@ static void outline_stored(const struct entry *entry, bool assembled, struct out
 {
 	const struct diskfile *model = entry->history.version.model;
 	const char *etag = assembled ? header(entry, SLO_ETAG_KEY)
-			   : model   ? model->metadata.etag
+			   : model   ? entry_etag(entry)
 				     : NULL;
 
 	*outline = (struct outline){ .sized = model, .size = model ? model->metadata.length : 0 };
+	if (!model && entry_is_listed(entry) && !version_viable(&entry->history.version))
+		*outline = (struct outline){ .sized = true, .size = entry->listed.size };
 	if (assembled)
 		outline->sized =
 			parse_number(header(entry, SLO_SIZE_KEY), '\0', INT64_MAX, &outline->size);
@@ -189,12 +228,13 @@ static enum exit_status write_static(struct rescue *rescue, const struct entry *
 				     struct span span, unsigned depth, struct output *output);
 
 /* NOLINTNEXTLINE(misc-no-recursion): manifests nest, and no deeper than MAX_DEPTH. */
-static enum exit_status write_part(struct rescue *rescue, const char *manifest,
+static enum exit_status write_part(struct rescue *rescue, const struct entry *manifest,
 				   const struct part *part, struct span span, unsigned depth,
 				   struct output *output)
 {
 	struct entry found = { 0 }, target = { 0 };
 	const struct entry *segment = &found;
+	struct timestamp since = manifest->history.version.time;
 	struct outline outline;
 
 	if (!part->name)
@@ -202,8 +242,8 @@ static enum exit_status write_part(struct rescue *rescue, const char *manifest,
 			       ? EXIT_WELL
 			       : EXIT_ERROR;
 
-	enum exit_status status =
-		find_source(rescue, reference_resolve(manifest, NULL, part->name, false), &found);
+	enum exit_status status = find_source(
+		rescue, reference_resolve(manifest->name, NULL, part->name, false), since, &found);
 	if (status == EXIT_WELL)
 		status = follow(rescue, &segment, &target);
 	if (status == EXIT_WELL) {
@@ -211,7 +251,8 @@ static enum exit_status write_part(struct rescue *rescue, const char *manifest,
 		if ((*outline.etag && strcmp(outline.etag, part->etag) != 0) ||
 		    (outline.sized && outline.size != part->size) ||
 		    (part->nested && !is_manifest(segment, "static")))
-			status = lost(segment->name, "it has changed since a manifest listed it");
+			status = changed(rescue, segment->name, segment->history.version.time,
+					 since, "it has changed since a manifest listed it");
 	}
 	if (status == EXIT_WELL)
 		status = part->nested ? write_static(rescue, segment, span, depth + 1, output)
@@ -246,7 +287,7 @@ static enum exit_status write_static(struct rescue *rescue, const struct entry *
 			status = lost(entry->name, "its manifest cannot be understood");
 		else if (from < to)
 			status = write_part(
-				rescue, entry->name, &part,
+				rescue, entry, &part,
 				(struct span){ part.from + from - start, part.from + to - start },
 				depth, output);
 		free(part.bytes);
@@ -268,12 +309,12 @@ static enum exit_status take_segment(struct rescue *rescue, const struct entry *
 	struct entry target = { 0 };
 	struct outline own;
 
-	enum exit_status status = check_source(rescue, segment);
+	enum exit_status status = check_source(rescue, segment, (struct timestamp){ 0 });
 	if (status == EXIT_WELL)
 		status = follow(rescue, &segment, &target);
 	if (status == EXIT_WELL) {
 		bool assembled = is_manifest(segment, "static");
-		const char *etag = segment->history.version.model->metadata.etag;
+		const char *etag = entry_etag(segment);
 
 		outline_stored(segment, assembled, &own);
 		outline->sized &= own.sized;
@@ -289,13 +330,81 @@ static enum exit_status take_segment(struct rescue *rescue, const struct entry *
 }
 
 static const char *find_gap(const struct entry *entry, const char *prefix,
-			    const struct numbering *numbering, uint64_t size)
+			    const struct numbering *numbering, const struct outline *outline)
 {
 	uint64_t uploaded;
 
 	if (size_in_prefix(prefix, header(entry, "X-Object-Meta-Mtime"), &uploaded))
-		return uploaded == size ? NULL : "they do not add up to the size in their names";
-	return numbering_gaps(numbering) ? "their numbers have a gap" : NULL;
+		return uploaded == outline->size ? NULL
+						 : "they do not add up to the size in their names";
+	return outline->unlisted && numbering_gaps(numbering) ? "their numbers have a gap" : NULL;
+}
+
+/*
+ * Whether to leave out an object that is on the disks and not in its container's database. Either
+ * it was deleted long ago while its disk was away, or the database has yet to hear of it.
+ */
+static bool is_left_out(const struct entry *segment, const struct container *container,
+			struct outline *outline)
+{
+	uint64_t time = segment->history.version.time.ticks;
+
+	if (segment->history.fate != FATE_STORED || time + RECLAIM_AGE < container->newest)
+		return true;
+	outline->doubt =
+		time > container->newest
+			? "one that is newer than its container's database was taken in"
+			: "one that its container's database lacks was left out, as Swift would";
+	return time <= container->newest;
+}
+
+/* Decides whether an object under a dynamic manifest's prefix is a segment, and takes it if so. */
+static enum exit_status consider_segment(struct rescue *rescue, const struct entry *segment,
+					 const struct container *container, struct outline *outline,
+					 MD5_CTX *etags, struct output *output)
+{
+	enum fate fate = segment->history.fate;
+
+	if (fate == FATE_DELETED || (container->listed && !entry_is_listed(segment) &&
+				     is_left_out(segment, container, outline)))
+		return EXIT_WELL;
+	if (fate == FATE_QUARANTINED)
+		return lost(segment->name, "it is only in quarantine, and may have been deleted");
+	if (fate != FATE_UNFINISHED && !entry_expired(rescue, segment))
+		return take_segment(rescue, segment, outline, etags, output);
+	outline->gap = "one has expired, or is not marked as complete";
+	return EXIT_WELL;
+}
+
+static enum exit_status walk_segments(struct rescue *rescue, const struct entry *entry,
+				      const char *prefix, const struct container *container,
+				      struct outline *outline, struct output *output)
+{
+	enum exit_status status = EXIT_WELL;
+	struct entry segment = { 0 };
+	struct numbering numbering = { 0 };
+	struct listing listing;
+	MD5_CTX etags;
+
+	MD5Init(&etags);
+
+	int rc = listing_open(&listing, &rescue->inventory, prefix,
+			      output ? FETCH_CONTENT : FETCH_METADATA);
+	while (rc >= 0 && status == EXIT_WELL && (rc = listing_next(&listing, &segment)) > 0) {
+		if (strcmp(segment.name, entry->name) != 0)
+			numbering_add(&numbering, segment.name);
+		status = consider_segment(rescue, &segment, container, outline, &etags, output);
+	}
+	entry_free(&segment);
+	listing_close(&listing);
+	if (rc < 0 || status != EXIT_WELL)
+		return rc < 0 ? rescue_fail(rc) : status;
+	if (outline->segments == 0 && outline->unlisted && numbering.count == 0)
+		return lost(prefix, "no object on these disks begins so");
+	MD5End(&etags, outline->etag);
+	if (!outline->gap)
+		outline->gap = find_gap(entry, prefix, &numbering, outline);
+	return EXIT_WELL;
 }
 
 /* Its segments are whichever objects a listing of their container would show under a prefix. */
@@ -303,41 +412,17 @@ static enum exit_status walk_dynamic(struct rescue *rescue, const struct entry *
 				     struct outline *outline, struct output *output)
 {
 	char *prefix = reference_resolve(entry->name, NULL, header(entry, DLO_KEY), true);
-	enum exit_status status = EXIT_WELL;
-	struct entry segment = { 0 };
-	struct numbering numbering = { 0 };
-	struct listing listing;
-	MD5_CTX etags;
+	struct container container = { .listed = false };
 
-	*outline = (struct outline){ .sized = true, .dynamic = true };
-	MD5Init(&etags);
+	int rc = prefix ? inventory_describe(&rescue->inventory, prefix, &container) : -ENOMEM;
+	if (rc == 0 && !container.listed)
+		rc = inventory_walk(&rescue->inventory);
+	*outline = (struct outline){ .sized = true, .unlisted = !container.listed };
 
-	int rc = prefix ? listing_open(&listing, &rescue->inventory, prefix) : -ENOMEM;
-	while (rc >= 0 && status == EXIT_WELL && (rc = listing_next(&listing, &segment)) > 0) {
-		enum fate fate = segment.history.fate;
-
-		if (strcmp(segment.name, entry->name) != 0)
-			numbering_add(&numbering, segment.name);
-		if (fate == FATE_DELETED)
-			continue;
-		if (fate == FATE_QUARANTINED)
-			status = lost(segment.name,
-				      "it is only in quarantine, and may have been deleted");
-		else if (fate == FATE_UNFINISHED || entry_expired(rescue, &segment))
-			outline->gap = "one has expired, or is not marked as complete";
-		else
-			status = take_segment(rescue, &segment, outline, &etags, output);
-	}
-	if (rc < 0)
-		status = rescue_fail(rc);
-	else if (status == EXIT_WELL && outline->segments == 0)
-		status = lost(prefix, "no object on these disks begins so");
-	if (status == EXIT_WELL)
-		MD5End(&etags, outline->etag);
-	if (status == EXIT_WELL && !outline->gap)
-		outline->gap = find_gap(entry, prefix, &numbering, outline->size);
+	enum exit_status status =
+		rc < 0 ? rescue_fail(rc)
+		       : walk_segments(rescue, entry, prefix, &container, outline, output);
 	outline->sized &= status == EXIT_WELL;
-	entry_free(&segment);
 	free(prefix);
 	return status;
 }
@@ -348,12 +433,13 @@ static enum exit_status walk_content(struct rescue *rescue, const struct entry *
 {
 	struct entry target = { 0 };
 
-	outline_stored(entry, is_manifest(entry, "static") && !entry_encrypted(entry), outline);
+	rescue->obstacle = OBSTACLE_LOSS;
+	outline_stored(entry, is_manifest(entry, "static") && !entry->cipher.body_locked, outline);
 
 	enum exit_status status = check_supply(entry);
 	if (status != EXIT_WELL)
 		return status;
-	if (entry_encrypted(entry) || !entry->history.version.model)
+	if (entry->cipher.body_locked || !entry->history.version.model)
 		return output ? stored_write(rescue, entry, 0, 0, output) : EXIT_WELL;
 
 	status = follow(rescue, &entry, &target);
@@ -383,4 +469,23 @@ enum exit_status content_write(struct rescue *rescue, const struct entry *entry,
 	struct outline outline;
 
 	return walk_content(rescue, entry, &outline, output);
+}
+
+enum exit_status content_check(struct rescue *rescue, const struct entry *entry,
+			       struct outline *outline)
+{
+	const struct version *version = &entry->history.version;
+
+	outline_stored(entry, false, outline);
+	if (check_supply(entry) == EXIT_WELL)
+		return stored_write(rescue, entry, 0, 0, NULL);
+
+	/* Too few to decode can still be checked one by one. */
+	for (size_t i = 0; i < version->count; i++) {
+		const struct diskfile *file = &version->files[i];
+
+		if (file->metadata.pickle && !archive_etag_matches(file->input, &file->metadata))
+			file->input->damaged = true;
+	}
+	return cli_interrupted() ? rescue_fail(-EINTR) : EXIT_LOST;
 }

@@ -13,10 +13,16 @@
 struct rescue {
 	const struct arguments *arguments;
 	struct inventory inventory;
-	uint64_t done;       /* bytes, for the progress bar */
-	time_t now;          /* by which objects have expired */
-	bool met_ciphertext; /* an object could not be built, because it leads to an encrypted one
-			      */
+	const char *work; /* what the progress bar calls it */
+	uint64_t done;    /* bytes, for that */
+	time_t now;       /* by which objects have expired */
+
+	/* Why the object in hand could not be built, when that gave EXIT_LOST. */
+	enum obstacle {
+		OBSTACLE_LOSS,
+		OBSTACLE_CIPHERTEXT, /* it leads to an object that cannot be decrypted */
+		OBSTACLE_DANGLING,   /* it leads nowhere, and Swift could not serve it either */
+	} obstacle;
 };
 
 /* What can be told of an object without reading any payload. */
@@ -25,22 +31,29 @@ struct outline {
 	uint64_t size;
 	char etag[MD5_DIGEST_STRING_LENGTH]; /* as Swift would give it; empty if that is unknown */
 	uint64_t segments;                   /* of a dynamic large object */
-	bool dynamic;
-	const char *gap; /* why such an object seems to lack a segment, or NULL */
+	bool unlisted;     /* it is one, and no database says which its segments are */
+	const char *gap;   /* why such an object seems to lack a segment, or NULL */
+	const char *doubt; /* why its segments may not be those that Swift would take, or NULL */
 };
 
 bool entry_expired(const struct rescue *rescue, const struct entry *entry);
-bool entry_encrypted(const struct entry *entry);
 
 /* EXIT_LOST means that too little is there, even if none of it is damaged. */
 enum exit_status content_outline(struct rescue *rescue, const struct entry *entry,
 				 struct outline *outline);
 
-/* Appends it to a file, and checks it against every ETag. Encrypted bytes are written as stored. */
+/* Appends it to a file, and checks it against every ETag. Without a key, ciphertext is written. */
 enum exit_status content_write(struct rescue *rescue, const struct entry *entry,
 			       struct output *output);
 
-/* Appends the bytes from `from` up to `to`, or to the end if that is 0, of what is stored. */
+/* Reads all of its own files, marks those that are wrong, and follows no reference. */
+enum exit_status content_check(struct rescue *rescue, const struct entry *entry,
+			       struct outline *outline);
+
+/*
+ * Appends the bytes from `from` up to `to`, or to the end if that is 0, of what is stored. Without
+ * an output, it checks every file instead.
+ */
 enum exit_status stored_write(struct rescue *rescue, const struct entry *entry, uint64_t from,
 			      uint64_t to, struct output *output);
 

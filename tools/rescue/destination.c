@@ -1,9 +1,11 @@
 #include "tools/rescue/destination.h"
 
 #include "fusefs/common/json_text.h"
+#include "plugin/common/bytes.h"
 #include "tools/files/input.h"
 #include "tools/rescue/naming.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -34,6 +36,27 @@ static enum exit_status failed(const struct destination *destination, const char
 	return general ? EXIT_ERROR : EXIT_LOST;
 }
 
+/* Makes a file, and looks for it in another case, in Unicode's other form, and with a last dot. */
+static bool folds_names(int directory)
+{
+	static const char probe[] = RESERVED "-probe-\xc3\xa9";
+	static const char *const aliases[] = { RESERVED "-PROBE-\xc3\xa9",
+					       RESERVED "-probe-e\xcc\x81",
+					       RESERVED "-probe-\xc3\xa9." };
+	bool folds = false;
+
+	/* To take it that names are folded only costs time. */
+	int fd = openat(directory, probe, O_WRONLY | O_CREAT | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC,
+			0600);
+	if (fd < 0)
+		return true;
+	close(fd);
+	for (size_t i = 0; i < ARRAY_SIZE(aliases); i++)
+		folds |= faccessat(directory, aliases[i], F_OK, 0) == 0;
+	unlinkat(directory, probe, 0);
+	return folds;
+}
+
 enum exit_status destination_open(struct destination *destination, const char *path)
 {
 	bool made;
@@ -57,7 +80,8 @@ enum exit_status destination_open(struct destination *destination, const char *p
 	}
 	*destination =
 		(struct destination){ path, fd,
-				      limit < 0 || limit > NAME_MAX ? NAME_MAX : (size_t)limit };
+				      limit < 0 || limit > NAME_MAX ? NAME_MAX : (size_t)limit,
+				      .folds = folds_names(fd) };
 	return EXIT_WELL;
 }
 
@@ -71,6 +95,7 @@ enum exit_status destination_close(struct destination *destination)
 	if (syncfs(destination->fd) < 0)
 		status = cli_fail("%s: cannot sync it: %s", destination->path, strerror(errno));
 	close(destination->fd);
+	free(destination->verified);
 	destination->path = NULL;
 	return status;
 }
@@ -230,6 +255,82 @@ bool destination_version(const struct destination *destination, const char *path
 	free(text);
 	close(fd);
 	return known;
+}
+
+/* Whether a name leads to something in the directory, and no entry there is spelt so. */
+static bool is_alias(int parent, const char *name)
+{
+	const struct dirent *entry = NULL;
+	struct stat status;
+
+	if (fstatat(parent, name, &status, AT_SYMLINK_NOFOLLOW) < 0)
+		return false;
+
+	int fd = openat(parent, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	DIR *stream = fd < 0 ? NULL : fdopendir(fd);
+	while (stream && (entry = readdir(stream)) && strcmp(entry->d_name, name) != 0)
+		continue;
+
+	bool found = entry;
+	if (stream)
+		closedir(stream);
+	else if (fd >= 0)
+		close(fd);
+	return !found;
+}
+
+/* Whether the `length` bytes of a path end in a directory of the last path that was verified. */
+static bool is_verified(const struct destination *destination, const char *path, size_t length)
+{
+	return destination->verified && strncmp(destination->verified, path, length) == 0 &&
+	       destination->verified[length] == '/';
+}
+
+/* Takes the path, and returns one without aliases; or NULL for lack of memory. */
+static char *escape_aliases(struct destination *destination, char *path)
+{
+	size_t parts = 1;
+	for (const char *at = path; *at; at++)
+		parts += *at == '/';
+
+	char *escaped = malloc(parts * (NAME_MAX + 1)), *out = escaped, *rest = path;
+	int parent = open_directory(destination->fd, ".");
+	for (const char *part; escaped && (part = strsep(&rest, "/"));) {
+		char *end = stpcpy(out, part);
+
+		if (parent >= 0 && !is_verified(destination, escaped, (size_t)(end - escaped)) &&
+		    is_alias(parent, part))
+			end = naming_mark(out, part, strlen(part), "case",
+					  naming_digest(part, strlen(part)).text,
+					  destination->name_limit);
+		if (parent >= 0) {
+			int below = open_directory(parent, out);
+
+			close(parent);
+			parent = below;
+		}
+		*end = rest ? '/' : '\0';
+		out = end + 1;
+	}
+	if (parent >= 0)
+		close(parent);
+	free(path);
+	free(destination->verified);
+	destination->verified = escaped ? strdup(escaped) : NULL;
+	return escaped;
+}
+
+char *destination_path(struct destination *destination, const char *name, const char *role)
+{
+	char *path = naming_path(name, role, destination->name_limit);
+
+	/* A file that an earlier run wrote for this very object has no alias in its path. */
+	if (path && destination->folds &&
+	    !destination_version(destination, path, name, &(struct timestamp){ 0 }))
+		path = escape_aliases(destination, path);
+	if (!path)
+		cli_fail("out of memory");
+	return path;
 }
 
 enum exit_status destination_retire(const struct destination *destination, const char *path)

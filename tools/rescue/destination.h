@@ -5,8 +5,8 @@
  * carries a record of the object that it is, by which a later run knows it. Nothing is overwritten:
  * whatever is in the way is renamed. No symbolic link below the directory is followed.
  *
- * Paths are relative, from naming_path(). EXIT_LOST is about the one file, and EXIT_ERROR means
- * that nothing more can be written. Either has been explained.
+ * Paths are relative, from destination_path(). EXIT_LOST is about the one file, and EXIT_ERROR
+ * means that nothing more can be written. Either has been explained.
  */
 #ifndef LACUNA_TOOLS_DESTINATION_H
 #define LACUNA_TOOLS_DESTINATION_H
@@ -19,6 +19,8 @@ struct destination {
 	const char *path; /* NULL unless it is open */
 	int fd;
 	size_t name_limit;
+	bool folds;     /* its filesystem takes different names for the same, as by ignoring case */
+	char *verified; /* the last path that was found to be spelt as on the disk, or NULL */
 };
 
 /* What a restored file is known by. */
@@ -34,6 +36,12 @@ enum exit_status destination_open(struct destination *destination, const char *p
 
 /* Syncs the names of all files. Accepts one that was never opened. */
 enum exit_status destination_close(struct destination *destination);
+
+/*
+ * The path for an object, as naming_path() gives it. Where a part of that would lead to a file or a
+ * directory of another spelling, the part is escaped. The caller frees it. NULL has been explained.
+ */
+char *destination_path(struct destination *destination, const char *name, const char *role);
 
 /* Whether an earlier run restored this, and nothing has changed it since. */
 bool destination_has(const struct destination *destination, const struct label *label,

@@ -2,112 +2,19 @@
 
 #include "plugin/common/bytes.h"
 #include "tools/cli/progress.h"
-#include "tools/files/array.h"
+#include "tools/rescue/encoding.h"
 
 #include <errno.h>
-#include <string.h>
-
-/* Swift leaves a few files for an object on each disk. */
-#define MAX_FILES 16384
+#include <stdlib.h>
 
 /* For one hash. A file that bears yet another is named and left out. */
 #define MAX_NAMES 8
-
-struct loading {
-	struct entry *entry;
-	bool quarantined;
-};
-
-static void drop_last_file(struct entry *entry)
-{
-	struct input *input = &entry->inputs[--entry->count];
-
-	metadata_free(&entry->files[entry->count].metadata);
-	input_close(input);
-	free((char *)input->path);
-}
-
-/* A damaged filesystem can put a file in another object's directory. Swift would not serve it. */
-static bool has_strayed(const struct entry *entry, const struct diskfile *file)
-{
-	return entry->name && !entry_is_nameless(entry) && file->metadata.name &&
-	       strcmp(file->metadata.name, entry->name) != 0;
-}
-
-/* A file that cannot be opened still tells by its name that there was such a version. */
-static int add_file(const char *path, void *context)
-{
-	const struct loading *loading = context;
-	struct entry *entry = loading->entry;
-	struct filename name;
-	struct stat status;
-
-	if (!filename_parse(basename(path), &name) ||
-	    (stat(path, &status) == 0 && !S_ISREG(status.st_mode)))
-		return 0;
-	if (entry->count == MAX_FILES)
-		return -E2BIG;
-
-	struct input *inputs = array_extend(entry->inputs, entry->count, sizeof(*inputs));
-	entry->inputs = inputs ? inputs : entry->inputs;
-	struct diskfile *files = array_extend(entry->files, entry->count, sizeof(*files));
-	entry->files = files ? files : entry->files;
-	char *copy = inputs && files ? strdup(path) : NULL;
-	if (!copy)
-		return -ENOMEM;
-
-	struct input *input = &inputs[entry->count];
-	struct diskfile *file = &files[entry->count++];
-	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the input keeps the copy as its path */
-	int opened = input_open(input, copy);
-	if (opened == 0)
-		input_rest(input);
-	input->foreign = opened < 0;
-
-	int rc = diskfile_read(file, input);
-	file->quarantined = loading->quarantined;
-	if (has_strayed(entry, file)) {
-		cli_warn("%s: left out of %s, because it is a file of %s", path, entry->name,
-			 file->metadata.name);
-		drop_last_file(entry);
-	}
-	return opened == -EMFILE || opened == -ENFILE || opened == -ENOMEM ? opened : rc;
-}
-
-static int add_place(struct disks *disks, struct entry *entry, const char *place)
-{
-	return disks_list(disks, place + 1, add_file,
-			  &(struct loading){ entry, *place == PLACE_QUARANTINED });
-}
-
-/* Follows the last add_place(), after which the inputs no longer move. */
-static void resolve(struct entry *entry)
-{
-	for (size_t i = 0; i < entry->count; i++)
-		entry->files[i].input = &entry->inputs[i];
-	diskfiles_sort(entry->files, entry->count);
-	history_resolve(&entry->history, entry->files, entry->count);
-}
-
-void entry_free(struct entry *entry)
-{
-	while (entry->count > 0)
-		drop_last_file(entry);
-	free(entry->inputs);
-	free(entry->files);
-	free(entry->name);
-	*entry = (struct entry){ 0 };
-}
-
-static bool has_prefix(const char *name, const char *prefix)
-{
-	return strncmp(name, prefix, strlen(prefix)) == 0;
-}
 
 /* The names that the files of one hash bear. There is one, unless some file has strayed. */
 struct names {
 	const char *names[MAX_NAMES];
 	uint64_t lengths[MAX_NAMES];
+	uint64_t file_size; /* of the largest */
 	size_t count;
 	bool confirmed; /* two places agree on one */
 };
@@ -131,26 +38,28 @@ static void note_name(struct names *found, size_t known, const struct metadata *
 }
 
 /* Passes the places of one hash, and reads them until a name is confirmed. */
-static int learn_names(struct disks *disks, struct cursor *scout, const char *hash,
+static int learn_names(struct disks *disks, struct tour *scout, const char *hash,
 		       struct entry *entry, struct names *found)
 {
 	int rc = 0;
 
-	while (rc == 0 && scout->key && strcmp(scout->key, hash) == 0) {
+	while (rc == 0 && cursor_is_at(&scout->cursor, hash)) {
+		struct place place = place_parse(scout->cursor.value);
 		size_t first = entry->count, known = found->count;
 
 		if (!found->confirmed)
-			rc = add_place(disks, entry, scout->value);
-		for (size_t i = first; i < entry->count; i++)
+			rc = entry_add_place(entry, disks, &place);
+		for (size_t i = first; i < entry->count; i++) {
 			note_name(found, known, &entry->files[i].metadata);
-		rc = rc ? rc : cursor_next(scout);
+			found->file_size = max_u64(found->file_size, entry->inputs[i].size);
+		}
+		rc = rc ? rc : tour_next(scout);
 	}
 	return rc;
 }
 
 /* Enters the places of the hash at the two cursors under its names, and moves both past them. */
-static int name_hash(struct inventory *inventory, struct cursor *scout, struct cursor *cursor,
-		     const char *prefix)
+static int name_hash(struct inventory *inventory, struct tour *scout, struct cursor *cursor)
 {
 	char nameless[sizeof(NAMELESS) + MD5_DIGEST_STRING_LENGTH];
 	const char *hash = nameless + strlen(NAMELESS);
@@ -161,97 +70,205 @@ static int name_hash(struct inventory *inventory, struct cursor *scout, struct c
 
 	int rc = learn_names(inventory->disks, scout, hash, &entry, &found);
 	if (rc == 0 && found.count == 0) {
-		resolve(&entry);
+		rc = entry_resolve(&entry, inventory->keymaster);
 		inventory->nameless += entry.history.fate == FATE_STORED;
 		found.names[found.count++] = nameless;
 	}
 	for (size_t i = 0; i < found.count; i++) {
-		if (has_prefix(found.names[i], prefix)) {
+		if (has_prefix(found.names[i], inventory->prefix)) {
 			inventory->objects++;
 			inventory->bytes += found.lengths[i];
 		}
 	}
-	while (rc == 0 && cursor->key && strcmp(cursor->key, hash) == 0) {
+	while (rc == 0 && cursor_is_at(cursor, hash)) {
+		struct place place = place_parse(cursor->value);
+
+		place.size = found.file_size;
 		for (size_t i = 0; i < found.count && rc == 0; i++)
-			rc = table_add(&inventory->places, found.names[i], cursor->value);
+			rc = place_add(&inventory->places, found.names[i], &place);
 		rc = rc ? rc : cursor_next(cursor);
 	}
 	entry_free(&entry);
 	return rc;
 }
 
-static int name_places(struct inventory *inventory, const struct table *by_hash, const char *prefix)
+static int name_places(struct inventory *inventory, const struct table *by_hash)
 {
-	struct cursor scout, cursor;
+	struct cursor cursor;
+	struct tour scout;
 	uint64_t done = 0;
 
-	int rc = table_seek(by_hash, &scout, "");
+	int rc = tour_begin(&scout, inventory->prefetcher, by_hash, "", false, FETCH_NAMES);
 	if (rc == 0)
 		rc = table_seek(by_hash, &cursor, "");
 	while (rc == 0 && cursor.key) {
-		rc = name_hash(inventory, &scout, &cursor, prefix);
+		rc = name_hash(inventory, &scout, &cursor);
 		progress_count("reading names", ++done, 0);
 	}
 	return rc;
 }
 
-int inventory_build(struct inventory *inventory, struct disks *disks, const char *prefix)
+int inventory_walk(struct inventory *inventory)
 {
 	struct table by_hash = { 0 };
 
-	*inventory = (struct inventory){ .disks = disks };
+	if (inventory->walked)
+		return 0;
+	inventory->walked = true;
 
-	int rc = disks_index(disks, &by_hash);
+	int rc = disks_index(inventory->disks, &by_hash, &inventory->ledger);
+	if (rc == 0)
+		rc = ledger_sort(&inventory->ledger);
 	if (rc == 0)
 		rc = table_sort(&by_hash);
 	if (rc == 0)
-		rc = name_places(inventory, &by_hash, prefix);
+		rc = name_places(inventory, &by_hash);
 	table_free(&by_hash);
 	return rc ? rc : table_sort(&inventory->places);
 }
 
-void inventory_free(struct inventory *inventory)
+int inventory_open(struct inventory *inventory)
 {
-	table_free(&inventory->places);
+	ledger_init(&inventory->ledger);
+	inventory->prefetcher = prefetcher_create(inventory->disks->count);
+	if (!inventory->prefetcher)
+		return -ENOMEM;
+	return inventory->locator ? locator_survey(inventory->locator, inventory->disks) : 0;
 }
 
-int listing_open(struct listing *listing, struct inventory *inventory, const char *prefix)
+void inventory_close(struct inventory *inventory)
 {
+	prefetcher_destroy(inventory->prefetcher);
+	table_free(&inventory->places);
+	ledger_free(&inventory->ledger);
+	for (size_t i = 0; i < inventory->looked_up_count; i++) {
+		free(inventory->looked_up[i].name);
+		ledger_free(&inventory->looked_up[i].ledger);
+	}
+}
+
+/* Finds the ledger that has a name's container, by a lookup or else by a walk. */
+static int find_ledger(struct inventory *inventory, const char *name, const struct ledger **ledger)
+{
+	size_t length = container_length(name);
+	struct looked_up *each = inventory->looked_up, *end = each + inventory->looked_up_count;
+
+	while (each < end && (strlen(each->name) != length || !has_prefix(name, each->name)))
+		each++;
+	if (inventory->walked || !inventory->locator || length == 0 ||
+	    each == inventory->looked_up + MAX_LOOKED_UP) {
+		*ledger = &inventory->ledger;
+		return inventory_walk(inventory);
+	}
+	*ledger = &each->ledger;
+	if (each < end)
+		return 0;
+
+	each->name = strndup(name, length);
+	if (!each->name)
+		return -ENOMEM;
+	ledger_init(&each->ledger);
+	inventory->looked_up_count++;
+	return locator_read_container(inventory->locator, each->name, &each->ledger);
+}
+
+int inventory_describe(struct inventory *inventory, const char *name, struct container *container)
+{
+	const struct ledger *ledger;
+
+	int rc = find_ledger(inventory, name, &ledger);
+	return rc ? rc : ledger_describe(ledger, name, container);
+}
+
+/* Fills a table with the places of a prefix itself, and unless `exact` of all rows under it. */
+static int look_up(const struct locator *locator, const struct ledger *ledger, const char *prefix,
+		   bool exact, struct table *places)
+{
+	char last[MAX_NAME] = "";
+	struct cursor rows;
+
+	int rc = locator_add_places(locator, prefix, places);
+	if (rc == 0)
+		rc = table_seek(&ledger->rows, &rows, prefix);
+	while (rc == 0 && !exact && rows.key && has_prefix(rows.key, prefix)) {
+		if (strcmp(rows.key, last) != 0 && strcmp(rows.key, prefix) != 0) {
+			snprintf(last, sizeof(last), "%s", rows.key);
+			rc = locator_add_places(locator, last, places);
+		}
+		rc = rc ? rc : cursor_next(&rows);
+	}
+	return rc ? rc : table_sort(places);
+}
+
+static int begin_listing(struct listing *listing, struct inventory *inventory, const char *prefix,
+			 bool exact, enum foresight foresight)
+{
+	const struct ledger *ledger;
+
 	listing->inventory = inventory;
-	listing->prefix = prefix;
-	return table_seek(&inventory->places, &listing->cursor, prefix);
+	listing->looked_up = (struct table){ 0 };
+
+	int rc = find_ledger(inventory, prefix, &ledger);
+	if (rc == 0 && !inventory->walked)
+		rc = look_up(inventory->locator, ledger, prefix, exact, &listing->looked_up);
+	if (rc == 0)
+		rc = tour_begin(&listing->places, inventory->prefetcher,
+				inventory->walked ? &inventory->places : &listing->looked_up,
+				prefix, exact, foresight);
+	return rc ? rc : table_seek(&ledger->rows, &listing->rows, prefix);
+}
+
+int listing_open(struct listing *listing, struct inventory *inventory, const char *prefix,
+		 enum foresight foresight)
+{
+	return begin_listing(listing, inventory, prefix, false, foresight);
+}
+
+void listing_close(struct listing *listing)
+{
+	table_free(&listing->looked_up);
 }
 
 int listing_next(struct listing *listing, struct entry *entry)
 {
-	struct cursor *cursor = &listing->cursor;
+	struct inventory *inventory = listing->inventory;
+	struct cursor *places = &listing->places.cursor, *rows = &listing->rows;
+	bool row_first = !places->key || (rows->key && strcmp(rows->key, places->key) < 0);
+	const char *name = row_first ? rows->key : places->key;
 
 	entry_free(entry);
-	if (!cursor->key || !has_prefix(cursor->key, listing->prefix))
+	if (!tour_covers(&listing->places, name))
 		return 0;
 
-	entry->name = strdup(cursor->key);
-	int rc = entry->name ? 0 : -ENOMEM;
-	while (rc == 0 && cursor->key && strcmp(cursor->key, entry->name) == 0) {
-		rc = add_place(listing->inventory->disks, entry, cursor->value);
-		rc = rc ? rc : cursor_next(cursor);
+	entry->name = strdup(name);
+	int rc = !entry->name ? -ENOMEM : cli_interrupted() ? -EINTR : 0;
+	while (rc == 0 && cursor_is_at(rows, entry->name)) {
+		ledger_merge_row(rows->value, &entry->listed);
+		rc = cursor_next(rows);
 	}
-	if (rc < 0)
-		return rc;
-	resolve(entry);
-	return 1;
+	while (rc == 0 && cursor_is_at(places, entry->name)) {
+		struct place place = place_parse(places->value);
+
+		rc = entry_add_place(entry, inventory->disks, &place);
+		rc = rc ? rc : tour_next(&listing->places);
+	}
+	if (rc == 0)
+		rc = entry_resolve(entry, inventory->keymaster);
+	return rc ? rc : 1;
 }
 
-int inventory_find(struct inventory *inventory, const char *name, struct entry *entry)
+int inventory_find(struct inventory *inventory, const char *name, enum foresight foresight,
+		   struct entry *entry)
 {
 	struct listing listing;
 
 	entry_free(entry);
 
-	int rc = listing_open(&listing, inventory, name);
-	if (rc < 0 || !listing.cursor.key || strcmp(listing.cursor.key, name) != 0)
-		return rc;
-	return listing_next(&listing, entry);
+	int rc = begin_listing(&listing, inventory, name, true, foresight);
+	if (rc == 0)
+		rc = listing_next(&listing, entry);
+	listing_close(&listing);
+	return rc;
 }
 
 int inventory_is_parent(struct inventory *inventory, const char *name)
@@ -262,12 +279,12 @@ int inventory_is_parent(struct inventory *inventory, const char *name)
 
 	snprintf(prefix, sizeof(prefix), "%s/", name);
 
-	int rc = listing_open(&listing, inventory, prefix);
-	if (rc < 0)
-		return rc;
-	do
-		rc = listing_next(&listing, &entry);
-	while (rc > 0 && entry.history.fate == FATE_DELETED);
+	int rc = listing_open(&listing, inventory, prefix, FETCH_NOTHING);
+	if (rc == 0)
+		do
+			rc = listing_next(&listing, &entry);
+		while (rc > 0 && entry.history.fate == FATE_DELETED);
 	entry_free(&entry);
+	listing_close(&listing);
 	return rc;
 }

@@ -1,36 +1,25 @@
 #include "tools/rescue/manifest.h"
 
 #include "plugin/common/bytes.h"
-#include "tools/archive/pickle.h"
+#include "tools/rescue/encoding.h"
 
 #include <ctype.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-/* RFC 4648, section 4. Swift stores it in its plainest form. */
-static int decode_base64(const char *text, struct part *part)
+static int decode_inline(const char *text, struct part *part)
 {
-	static const char alphabet[] =
-		"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-	size_t length = strspn(text, alphabet), padding = strspn(text + length, "=");
-	uint32_t bits = 0;
-	unsigned held = 0;
+	size_t length = strlen(text);
 
-	if (text[length + padding] || padding > 2 || (length + padding) % 4 != 0)
-		return -EBADMSG;
 	part->bytes = malloc(length + 1);
 	if (!part->bytes)
 		return -ENOMEM;
-	for (size_t i = 0; i < length; i++) {
-		bits = bits << 6 | (uint32_t)(strchr(alphabet, text[i]) - alphabet);
-		held += 6;
-		if (held >= 8) {
-			held -= 8;
-			part->bytes[part->size++] = (uint8_t)(bits >> held);
-		}
-	}
-	part->to = part->size;
+
+	ssize_t size = base64_decode(text, length, part->bytes, length);
+	if (size < 0)
+		return -EBADMSG;
+	part->size = part->to = (uint64_t)size;
 	return 0;
 }
 
@@ -67,7 +56,7 @@ int part_parse(const json_t *element, struct part *part)
 
 	*part = (struct part){ 0 };
 	if (data)
-		return json_is_string(data) ? decode_base64(json_string_value(data), part)
+		return json_is_string(data) ? decode_inline(json_string_value(data), part)
 					    : -EBADMSG;
 
 	part->name = json_string_value(json_object_get(element, "name"));
@@ -81,24 +70,6 @@ int part_parse(const json_t *element, struct part *part)
 	    (range && !json_is_null(range) && !parse_range(json_string_value(range), part)))
 		return -EBADMSG;
 	return 0;
-}
-
-/* The result is never longer than the text. */
-static char *unquote(char *out, const char *text)
-{
-	while (*text) {
-		if (*text != '%' || !isxdigit((unsigned char)text[1]) ||
-		    !isxdigit((unsigned char)text[2])) {
-			*out++ = *text++;
-			continue;
-		}
-
-		char byte = (char)strtoul((char[]){ text[1], text[2], '\0' }, NULL, 16);
-		out = byte ? mempcpy(out, &byte, 1) : stpcpy(out, PICKLE_ZERO);
-		text += 3;
-	}
-	*out = '\0';
-	return out;
 }
 
 char *reference_resolve(const char *near, const char *account, const char *path, bool quoted)

@@ -4,10 +4,13 @@
  *
  * A part between slashes that cannot be a file name as it is becomes START%lacuna-ROLE-HASH, with
  * as much of its start as fits and a hash of all of it. So does any part with "%lacuna" in it, and
- * that leaves all such names to us.
+ * that leaves all such names to us. An old version of an object uses two of them, and becomes
+ * ACCOUNT/CONTAINER%lacuna-versions/NAME%lacuna-TIME.
  */
 #ifndef LACUNA_TOOLS_NAMING_H
 #define LACUNA_TOOLS_NAMING_H
+
+#include "tools/archive/filename.h"
 
 #include <stddef.h>
 
@@ -28,6 +31,21 @@ char *naming_path(const char *name, const char *role, size_t limit);
 /* Writes START%lacuna-ROLE-TAG and a terminator, in at most limit + 1 bytes. Returns its end. */
 char *naming_mark(char *out, const char *part, size_t length, const char *role, const char *tag,
 		  size_t limit);
+
+/*
+ * Swift keeps the versions of /A/C/NAME as /A/\0versions\0C/\0NAME\0TIME, with a time that counts
+ * down, so that the newest is listed first.
+ */
+struct old_version {
+	char of[MAX_PATH_LENGTH]; /* /A/C/NAME */
+	struct timestamp id;
+};
+
+/* False if the name is not that of a version. */
+bool old_version_parse(const char *name, struct old_version *version);
+
+/* The prefix of the versions of objects under /A/C/[START], to be freed; NULL is out of memory. */
+char *old_versions_prefix(const char *prefix);
 
 struct digest {
 	char text[33];

@@ -2,6 +2,7 @@
 
 #include "fusefs/common/json_text.h"
 #include "tools/cli/progress.h"
+#include "tools/rescue/naming.h"
 
 #include <string.h>
 #include <time.h>
@@ -17,6 +18,7 @@ static const char *kind_of(const struct entry *entry)
 
 json_t *report_record(const struct entry *entry, const struct outline *outline)
 {
+	const struct diskfile *model = entry->history.version.model;
 	struct timestamp time = entry->history.version.time;
 
 	return json_pack("{so so so so ss sb so}", "name",
@@ -24,8 +26,8 @@ json_t *report_record(const struct entry *entry, const struct outline *outline)
 			 json_text(time.ticks ? timestamp_text(time).text : NULL), "size",
 			 outline->sized ? json_integer((json_int_t)outline->size) : json_null(),
 			 "etag", json_text(*outline->etag ? outline->etag : NULL), "kind",
-			 kind_of(entry), "encrypted", entry_encrypted(entry), "metadata",
-			 history_headers(&entry->history));
+			 kind_of(entry), "encrypted", model && model->metadata.encrypted,
+			 "metadata", history_headers(&entry->history));
 }
 
 static void name_policy(const struct version *version, char *text, size_t size)
@@ -39,9 +41,10 @@ static void name_policy(const struct version *version, char *text, size_t size)
 }
 
 static void print_line(const struct entry *entry, const json_t *record, const char *state,
-		       const char *policy)
+		       const char *policy, const struct old_version *old)
 {
-	const json_t *size = json_object_get(record, "size");
+	const json_t *size = json_object_get(record, "size"),
+		     *wrong = json_object_get(record, "wrong");
 	time_t seconds = (time_t)(entry->history.version.time.ticks / TICKS_PER_SECOND);
 	char bytes[24] = "?", date[24] = "?";
 	struct tm parts;
@@ -50,23 +53,35 @@ static void print_line(const struct entry *entry, const json_t *record, const ch
 		snprintf(bytes, sizeof(bytes), "%" JSON_INTEGER_FORMAT, json_integer_value(size));
 	if (seconds && gmtime_r(&seconds, &parts))
 		strftime(date, sizeof(date), "%FT%TZ", &parts);
-	cli_print("%-11s %13s  %-20s  %-7s  %-26s  %s", state, bytes, date, kind_of(entry), policy,
-		  entry->name + entry_is_nameless(entry));
+	cli_print("%-11s %13s  %-20s  %-7s  %-26s  %s%s%s", state, bytes, date, kind_of(entry),
+		  policy, old ? old->of : entry->name + entry_is_nameless(entry),
+		  old ? "?version-id=" : "", old ? timestamp_text(old->id).text : "");
+
+	/* These strings are escaped already. */
+	for (size_t i = 0; i < json_array_size(wrong); i++) {
+		const json_t *file = json_array_get(wrong, i);
+
+		printf("  %-10s %s\n", json_string_value(json_object_get(file, "fault")),
+		       json_string_value(json_object_get(file, "path")));
+	}
 }
 
 enum exit_status report_object(struct report *report, const struct entry *entry, json_t *record,
 			       const char *state, const char *path)
 {
 	const struct version *version = &entry->history.version;
+	struct old_version parsed, *old = old_version_parse(entry->name, &parsed) ? &parsed : NULL;
 	char policy[64];
 
 	name_policy(version, policy, sizeof(policy));
 	if (!report->as_json) {
-		print_line(entry, record, state, policy);
+		print_line(entry, record, state, policy, old);
 	} else {
-		json_t *rest = json_pack("{ss so si si so}", "state", state, "policy",
+		json_t *rest = json_pack("{ss so si si so so so}", "state", state, "policy",
 					 json_text(policy), "fragments", version->found, "needed",
-					 version->needed, "path", json_text(path));
+					 version->needed, "path", json_text(path), "version_of",
+					 json_text(old ? old->of : NULL), "version_id",
+					 json_text(old ? timestamp_text(old->id).text : NULL));
 		char *text =
 			json_object_update_new(record, rest) == 0 ? json_dumps(record, 0) : NULL;
 		if (!text)

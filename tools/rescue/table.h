@@ -10,6 +10,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 #include <stdio.h>
+#include <string.h>
 
 /* Of a key and a value together. */
 #define TABLE_MAX_LENGTH 16000
@@ -40,5 +41,10 @@ void table_free(struct table *table);
 /* Moves to the first row whose key is not less than this. */
 int table_seek(const struct table *table, struct cursor *cursor, const char *key);
 int cursor_next(struct cursor *cursor);
+
+static inline bool cursor_is_at(const struct cursor *cursor, const char *key)
+{
+	return cursor->key && strcmp(cursor->key, key) == 0;
+}
 
 #endif
