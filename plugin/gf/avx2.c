@@ -31,6 +31,6 @@ const struct gf_kernels gf_avx2 = {
 	.words = words,
 	.sum = sum,
 	.rows = &row_kernels,
-	.costs = { 15, 32, 45, 10, 3000 },
+	.costs = { 10, 24, 30, 9, 2000 },
 };
 #endif

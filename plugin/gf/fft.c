@@ -213,6 +213,12 @@ void gf_fft_multiply(const struct gf_fft *fft, const struct gf_fft_product *prod
 /* (f + W_j g)' is f' + W_j' g + W_j g'. Each g is added to its f before it changes. */
 void gf_fft_add_derivative(const struct gf_fft *fft, uint8_t *rows)
 {
+	const struct gf_short_cuts *short_cuts = fft->kernels->short_cuts;
+
+	if (short_cuts && fft->levels >= GF_SHORT_LEVELS && gf_has_cantor_basis(fft->field->bits)) {
+		short_cuts->add_derivative(rows, fft->width, (size_t)1 << fft->levels);
+		return;
+	}
 	for (size_t i = 1; i >> fft->levels == 0; i++) {
 		unsigned j = __builtin_ctzll(i);
 		size_t size = fft->width << j;

@@ -114,6 +114,9 @@ struct gf_short_cuts {
 	/* The first four levels of an expansion in W_j, of 16 * 2^j coefficients of `size` bytes.
 	 */
 	void (*expand)(uint8_t *rows, size_t size, unsigned j, enum gf_way way);
+	/* gf_fft_add_derivative() in a Cantor basis, for `count` rows: a power of two, from 16 up.
+	 */
+	void (*add_derivative)(uint8_t *rows, size_t width, size_t count);
 };
 
 /*

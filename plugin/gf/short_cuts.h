@@ -149,6 +149,32 @@ INLINE void short_expand(uint8_t *rows, size_t size, unsigned j, enum gf_way way
 		     SHORT_TERMS, way);
 }
 
+/* Term i gains each term whose index has one bit more. Those are higher, and so still unchanged. */
+static TARGET void add_derivative(uint8_t *rows, size_t width, size_t count)
+{
+	for (size_t first = 0; first < count; first += SHORT_TERMS) {
+		for (uint8_t *at = rows + first * width, *end = at + width; at < end; at += WHOLE) {
+			vector terms[SHORT_TERMS], higher[SHORT_TERMS];
+
+			load_terms(terms, at, width, SHORT_TERMS);
+#pragma GCC unroll 64
+			for (size_t step = 0; step < 4 * SHORT_TERMS; step++) {
+				size_t i = step / 4, bit = 1 << step % 4;
+
+				if (!(i & bit))
+					terms[i] ^= terms[i + bit];
+			}
+			for (size_t bits = count - SHORT_TERMS - first; bits; bits &= bits - 1) {
+				load_terms(higher, at + (bits & -bits) * width, width, SHORT_TERMS);
+#pragma GCC unroll 16
+				for (size_t i = 0; i < SHORT_TERMS; i++)
+					terms[i] ^= higher[i];
+			}
+			store_terms(at, terms, width, SHORT_TERMS);
+		}
+	}
+}
+
 /* Inlines a loop once for each way. */
 #define FOR_WAY(way, loop, ...)                                                                    \
 	do {                                                                                       \
@@ -172,4 +198,4 @@ static TARGET void expand(uint8_t *rows, size_t size, unsigned j, enum gf_way wa
 	FOR_WAY(way, short_expand, rows, size, j);
 }
 
-static const struct gf_short_cuts short_cuts = { weigh, from_powers, expand };
+static const struct gf_short_cuts short_cuts = { weigh, from_powers, expand, add_derivative };

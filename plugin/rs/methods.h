@@ -9,7 +9,8 @@
  *
  * Toeplitz. The points are powers of a, so 1 / (x_j + x_i) is h(j - i) / x_j, where h(d) is
  * 1 / (1 + a^-d). Each diagonal of that matrix is constant, so the sum is a convolution with h. It
- * takes two transforms (see gf/fft.h) as long as the spans of the inputs and the outputs together.
+ * takes two transforms (see gf/fft.h) as long as the spans of the inputs and the outputs together;
+ * or, with the longer side cut into groups, one for each group, twice as long as the shorter side.
  *
  * Whole field. Let g be the polynomial that is u_i at each x_i, and 0 on the rest of the field's q
  * elements: the sum of u_i (x^q + x) / (x + x_i). As x^q + x is 0 everywhere and its derivative is
@@ -117,8 +118,5 @@ static inline size_t rs_rows_memory(size_t size)
 {
 	return heap_size(size + 3 * GF_STRIP_UNIT);
 }
-
-/* Methods fetch symbols this many ahead of their use. */
-#define RS_PREFETCH 12
 
 #endif

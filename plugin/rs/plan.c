@@ -11,6 +11,7 @@
 #define MOST_WIDTH (9 * GF_STRIP_UNIT)
 #define NEAR_ROWS_SIZE (768U << 10)     /* part of a second-level cache */
 #define LEAST_WIDTH (3 * GF_STRIP_UNIT) /* if the memory allows */
+#define FAR_ROWS_SIZE (2U << 20)
 #define LEAST_LEVELS 4
 
 /* With fewer inputs or outputs than this, no transform pays. */
@@ -21,6 +22,7 @@
 #define PACKING_TIME 500   /* to widen or narrow, for each byte of words */
 #define SYMBOL_TIME 4000   /* to come to a symbol, for one strip */
 #define FAR_BYTE_TIME 20   /* to fetch a byte that is in no near cache */
+#define FAR_ROW_TIME 3     /* more for a byte of a butterfly, where rows outgrow the near caches */
 #define SETUP_TIME 1000000 /* to allocate, and to find a basis */
 #define STEP_TIME 1000     /* a step of work */
 
@@ -85,6 +87,10 @@ static struct prices prices_for(const struct problem *problem, const struct rs_l
 				 strips * problem->rows.weight,
 				 strips * SYMBOL_TIME + bytes * FAR_BYTE_TIME };
 
+	if (layout->width << layout->levels > FAR_ROWS_SIZE) {
+		prices.butterfly += bytes * FAR_ROW_TIME;
+		prices.addition += bytes * FAR_ROW_TIME * 2;
+	}
 	prices.symbol += prices.weight + prices.butterfly;
 	if (gf_is_packed(problem->shape.bits))
 		prices.symbol += (double)size * PACKING_TIME;
@@ -107,7 +113,7 @@ static struct rs_plan plan_whole_field(const struct problem *problem)
 	struct rs_shape shape = problem->shape;
 	struct rs_layout layout = layout_for(problem, shape.bits, 1);
 	struct prices prices = prices_for(problem, &layout, problem->size);
-	double step = gf_has_cantor_basis(shape.bits) ? prices.addition : prices.butterfly;
+	double step = gf_has_cantor_basis(shape.bits) ? prices.addition / 2 : prices.butterfly;
 	double derivative = (1U << shape.bits) * (step * shape.bits / 2 + prices.weight);
 
 	return (struct rs_plan){ RS_WHOLE_FIELD, layout, rs_whole_field_memory(&layout),

@@ -16,6 +16,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
+/* Symbols are fetched this many ahead of their use. */
+#define AHEAD 12
+
 /* Neighbours in a list of symbols. */
 struct group {
 	const struct rs_symbol *first, *last;
@@ -148,8 +151,8 @@ static void load_inputs(const struct work *work, struct group in, unsigned level
 	for (const struct rs_symbol *symbol = in.first; symbol <= in.last; symbol++) {
 		uint8_t *row = rows + (in.last->esi - symbol->esi) * fft->width;
 
-		if (in.last - symbol >= RS_PREFETCH)
-			gf_fft_prefetch(fft, symbol[RS_PREFETCH].bytes);
+		if (in.last - symbol >= AHEAD)
+			gf_fft_prefetch(fft, symbol[AHEAD].bytes);
 		if (row + fft->width < end)
 			memset(row + fft->width, 0, end - row - fft->width);
 		gf_fft_load(fft, row, symbol->bytes, field->exp[field->order - symbol->product]);
@@ -168,8 +171,8 @@ static void store_outputs(const struct work *work, struct group out)
 	for (const struct rs_symbol *symbol = out.first; symbol <= out.last; symbol++) {
 		unsigned point = rs_log_point(work->job->code, symbol->esi);
 
-		if (out.last - symbol >= RS_PREFETCH)
-			gf_fft_prefetch(fft, symbol[RS_PREFETCH].bytes);
+		if (out.last - symbol >= AHEAD)
+			gf_fft_prefetch(fft, symbol[AHEAD].bytes);
 		gf_fft_store(fft, symbol->bytes,
 			     work->sums + (symbol->esi - out.first->esi) * fft->width,
 			     field->exp[symbol->product + field->order - point]);

@@ -5,6 +5,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
+/* Symbols are fetched this many ahead of their use, as a strip is only a few cache lines. */
+#define AHEAD 32
+
 struct work {
 	const struct rs_job *job;
 	struct gf_fft fft;
@@ -55,8 +58,8 @@ static void make_strip(const struct work *work)
 	for (uint32_t i = 0; i < job->inputs; i++) {
 		const struct rs_symbol *in = &job->in[i];
 
-		if (i + RS_PREFETCH < job->inputs)
-			prefetch(work, in + RS_PREFETCH);
+		if (i + AHEAD < job->inputs)
+			prefetch(work, in + AHEAD);
 		gf_fft_load(fft, row_of(work, in), in->bytes,
 			    field->exp[field->order - in->product]);
 	}
@@ -69,8 +72,8 @@ static void make_strip(const struct work *work)
 	for (uint32_t j = 0; j < job->outputs; j++) {
 		const struct rs_symbol *out = &job->out[j];
 
-		if (j + RS_PREFETCH < job->outputs)
-			prefetch(work, out + RS_PREFETCH);
+		if (j + AHEAD < job->outputs)
+			prefetch(work, out + AHEAD);
 		gf_fft_store(fft, out->bytes, row_of(work, out), field->exp[out->product]);
 	}
 }

@@ -5,7 +5,7 @@
  *   bench_fft growth         the time of a block as n doubles
  *   bench_fft methods        each method's time and its estimate, and which one is chosen
  *
- * Decoding starts from k symbols at random. Lacuna copies each of them, and allocates as it goes;
+ * Decoding starts from k symbols. Lacuna copies each of them, and allocates as it goes;
  * Leopard is given pointers, and a work space that is made before the clock starts.
  */
 #include "plugin/common/bytes.h"
@@ -68,6 +68,30 @@ static void **pointers_into(uint8_t *bytes, size_t count)
 	return pointers;
 }
 
+/* Loses sources at random, and takes the first repair symbols in their place. */
+static void race_decoders(struct sample *sample, struct peer_job *job, uint8_t *symbols,
+			  uint32_t lost)
+{
+	uint32_t k = job->k, received = 0;
+	char label[64];
+
+	for (uint32_t esi = 0, left = lost; esi < k + job->m; esi++) {
+		bool is_lost = esi < k ? random_below(k - esi) < left : esi >= k + lost;
+
+		left -= is_lost && esi < k;
+		job->symbols[esi] = is_lost ? NULL : symbols + (size_t)esi * LEOPARD_SIZE;
+		if (!is_lost)
+			sample->order[received++] = esi;
+	}
+	snprintf(label, sizeof(label), "decode %u+%u, %u lost", k, job->m, lost);
+	race(label, sample_decoder(sample),
+	     (struct contender){ peer_decode, job, (size_t)k * LEOPARD_SIZE });
+	for (size_t i = 0; i < k; i++)
+		insist(job->symbols[i] ||
+			       memcmp(job->work[i], symbols + i * LEOPARD_SIZE, LEOPARD_SIZE) == 0,
+		       "wrong output from Leopard");
+}
+
 static void race_peer(uint32_t k, uint32_t m)
 {
 	struct sample sample = block_of(k, m, LEOPARD_SIZE);
@@ -82,15 +106,9 @@ static void race_peer(uint32_t k, uint32_t m)
 	race(label, sample_encoder(&sample), (struct contender){ peer_encode, &job, size });
 
 	memcpy(symbols + size, work, (size_t)m * LEOPARD_SIZE);
-	for (uint32_t i = k; i < k + m; i++)
-		job.symbols[sample.order[i]] = NULL;
 	job.count = most;
-	snprintf(label, sizeof(label), "decode %u+%u", k, m);
-	race(label, sample_decoder(&sample), (struct contender){ peer_decode, &job, size });
-	for (size_t i = 0; i < k; i++)
-		insist(job.symbols[i] ||
-			       memcmp(job.work[i], symbols + i * LEOPARD_SIZE, LEOPARD_SIZE) == 0,
-		       "wrong output from Leopard");
+	race_decoders(&sample, &job, symbols, m / 10);
+	race_decoders(&sample, &job, symbols, m);
 
 	free(job.symbols);
 	free(job.work);
@@ -112,8 +130,10 @@ static void beside_peer(const char *path)
 
 	race_begin("Large blocks of 1 KiB symbols", "Lacuna", "Leopard");
 	race_peer(1000, 200);
+	race_peer(2000, 200);
+	race_peer(32768, 3277);
+	race_peer(57344, 5734); /* the most that Leopard can protect by a tenth */
 	race_peer(8192, 8192);
-	race_peer(32768, 32767);
 	race_end();
 }
 

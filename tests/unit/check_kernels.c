@@ -211,6 +211,7 @@ static bool transform(const struct gf_row_kernels *kernels, unsigned levels, enu
 	gf_fft_strip(&fft, 0, ROW_UNIT, ROW_UNIT);
 	kernels->load(&wide, rows, noise, 2 * size, 1);
 	gf_fft_from_powers(&fft, rows, (size_t)1 << levels, way);
+	gf_fft_add_derivative(&fft, rows);
 	gf_fft_multiply(&fft, &product);
 	kernels->store(&wide, rows, product.sums, size, 1);
 	gf_fft_release(&fft);
