@@ -120,7 +120,9 @@ struct meta {
 	union any_row copy; /* history.c's own, as its caller's row may be the scratch */
 };
 
-/* schema.c */
+/* schema.c. The segments that may be worth compacting are indexed by how full they are. */
+#define PERCENT_LIVE_SQL "live * 100 / (size * k)"
+#define SPARSE_SQL "live * 100 < size * k * 97"
 extern const char schema_sql[];
 extern const struct table_spec tables[TABLE_END];
 

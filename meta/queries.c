@@ -203,13 +203,26 @@ int meta_next_segment(struct meta *meta, int64_t after, struct segment_row *segm
 			 "SELECT * FROM segment WHERE id > ? ORDER BY id", &after);
 }
 
-int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
+int meta_next_sparse_segment(struct meta *meta, int percent, struct sparse_cursor *cursor,
 			     struct segment_row *segment)
 {
-	return first_row(meta, TABLE_SEGMENT, segment,
-			 "SELECT * FROM segment INDEXED BY sparse WHERE live * 100 < size * k * 97"
-			 " AND id > ? AND live * 100 < size * k * ? ORDER BY id",
-			 PARAMETERS(after, percent));
+	/* clang-format off */
+	int rc = first_row(meta, TABLE_SEGMENT, segment,
+			   "SELECT * FROM segment INDEXED BY sparse WHERE " SPARSE_SQL
+			   " AND " PERCENT_LIVE_SQL " = ? AND id > ? ORDER BY id",
+			   PARAMETERS(cursor->percent, cursor->id));
+	if (rc == -ENOENT)
+		rc = first_row(meta, TABLE_SEGMENT, segment,
+			       "SELECT * FROM segment INDEXED BY sparse WHERE " SPARSE_SQL
+			       " AND " PERCENT_LIVE_SQL " > ? ORDER BY " PERCENT_LIVE_SQL ", id",
+			       &cursor->percent);
+	/* clang-format on */
+	if (rc < 0)
+		return rc;
+	*cursor = (struct sparse_cursor){ (int64_t)((__int128)segment->live * 100 /
+						    ((__int128)segment->size * segment->policy.k)),
+					  segment->id };
+	return cursor->percent < percent ? 0 : -ENOENT;
 }
 
 int meta_generation_before(struct meta *meta, int64_t number, struct generation_row *generation)

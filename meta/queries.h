@@ -72,9 +72,15 @@ int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct r
 /* The sum of its runs' live bytes; -ENOENT if it has no run. */
 int meta_segment_live(struct meta *meta, int64_t segment, int64_t *live);
 
-/* Segments by id: all, or those whose live bytes fill less than `percent` of them, up to 97. */
+/* Segments by id. */
 int meta_next_segment(struct meta *meta, int64_t after, struct segment_row *segment);
-int meta_next_sparse_segment(struct meta *meta, int64_t after, int percent,
+
+/* Those whose live bytes fill less than `percent` of them, up to 97: the emptiest first. */
+struct sparse_cursor {
+	int64_t percent, id; /* zeros at first */
+};
+
+int meta_next_sparse_segment(struct meta *meta, int percent, struct sparse_cursor *cursor,
 			     struct segment_row *segment);
 
 /*

@@ -30,7 +30,7 @@ const char schema_sql[] =
 	"  successor INT, generation INT, generation_id INT) STRICT;"
 	"CREATE TABLE segment (id INTEGER PRIMARY KEY, code INT, k INT, m INT, size INT,"
 	"  live INT, members BLOB) STRICT;"
-	"CREATE INDEX sparse ON segment (id) WHERE live * 100 < size * k * 97;"
+	"CREATE INDEX sparse ON segment (" PERCENT_LIVE_SQL ") WHERE " SPARSE_SQL ";"
 	"CREATE TABLE run (id INTEGER PRIMARY KEY, segment INT, position INT, length INT,"
 	"  live INT, oti BLOB) STRICT;"
 	"CREATE INDEX run_by_segment ON run (segment, position, live);"

@@ -33,6 +33,29 @@ int meta_extent_over(struct meta *meta, const struct stretch *stretch, struct ex
 			 PARAMETERS(stretch->run, stretch->skip, stretch->skip + stretch->length));
 }
 
+bool meta_extent_is_shared(struct meta *meta, const struct extent *extent)
+{
+	return extent->life.born < meta->newest.id ||
+	       first_row(meta, TABLE_PAST_EXTENT, &(struct extent){ 0 },
+			 "SELECT 0, * FROM extent INDEXED BY extent_by_run"
+			 " WHERE run = ?1 AND skip < ?3 AND skip + length > ?2"
+			 " AND (inode, offset) != (?4, ?5) UNION ALL"
+			 " SELECT * FROM past_extent INDEXED BY past_extent_by_run"
+			 " WHERE run = ?1 AND skip < ?3 AND skip + length > ?2",
+			 PARAMETERS(extent->run, extent->skip, extent->skip + extent->length,
+				    extent->inode, extent->offset)) == 0;
+}
+
+bool meta_extent_is_first(struct meta *meta, const struct extent *extent)
+{
+	return first_row(meta, TABLE_EXTENT, &(struct extent){ 0 },
+			 "SELECT * FROM extent INDEXED BY extent_by_run"
+			 " WHERE run = ?1 AND skip < ?3 AND skip + length > ?2"
+			 " AND (+inode, offset) < (?4, ?5)",
+			 PARAMETERS(extent->run, extent->skip, extent->skip + extent->length,
+				    extent->inode, extent->offset)) == -ENOENT;
+}
+
 int meta_extent_before(struct meta *meta, const struct extent *extent, struct extent *before)
 {
 	int rc = first_row(meta, TABLE_PAST_EXTENT, before,

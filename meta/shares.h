@@ -24,6 +24,12 @@ int meta_visit_extents(struct meta *meta, int64_t run, int64_t skip, meta_extent
 /* Any extent that refers to some of these bytes. */
 int meta_extent_over(struct meta *meta, const struct stretch *stretch, struct extent *extent);
 
+/* Whether a clone or a snapshot would keep some of an extent's bytes alive without it. */
+bool meta_extent_is_shared(struct meta *meta, const struct extent *extent);
+
+/* Whether no extent of the present that shares any of its bytes has a lower inode and offset. */
+bool meta_extent_is_first(struct meta *meta, const struct extent *extent);
+
 /* The extent of the same file and life that ends where this one begins, if neither is buried. */
 int meta_extent_before(struct meta *meta, const struct extent *extent, struct extent *before);
 

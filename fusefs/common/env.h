@@ -3,7 +3,7 @@
  *
  * One lock guards the metadata and all state in memory. It is taken where a thread comes in: by
  * the functions of pool/ and fs/, and by the pool's own threads. Everything that they call in
- * jobs/, store/, journal/ and members.h is called with it held, and returns with it held.
+ * the rooms from jobs/ down to members.h is called with it held, and returns with it held.
  *
  * Nobody waits for a disk under the lock. A function that lets it go meanwhile says "Waits" in its
  * contract: whatever its caller has read may have changed by the time it returns.

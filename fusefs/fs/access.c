@@ -212,7 +212,7 @@ static bool next_name(struct fs *fs, struct entry *name)
 	int rc;
 
 	while ((rc = meta_try_next_name(fs->meta, name)) == -EAGAIN)
-		store_yield(fs->store);
+		env_yield(fs->env);
 	return rc == 0;
 }
 
@@ -289,6 +289,6 @@ int fs_check_use(struct fs *fs, const struct caller *caller, int64_t id, enum us
 	if (!in_snapshot(id) || id == SNAPSHOTS_DIRECTORY ||
 	    (caller->uid == 0 && use != USE_EXECUTE))
 		return 0;
-	store_lock(fs->store);
+	env_lock(fs->env);
 	return (int)fs_end(fs, check_use(&(struct inquiry){ fs, caller, 0 }, id, use));
 }

@@ -27,12 +27,12 @@ static int share(struct fs *fs, struct range from, int64_t id, int64_t offset,
 	struct inode inode;
 
 	/* The lock is not fair, and the last step has only just let go of it. */
-	store_lock(fs->store);
-	store_yield(fs->store);
+	env_lock(fs->env);
+	env_yield(fs->env);
 	fs_find_policy(fs, id);
 	int rc = fs_frozen(fs, id) ? -EROFS : clamp(fs, &from, id, offset);
 	if (rc == 0)
-		rc = store_begin_clone(fs->store, id, offset, offset + from.length);
+		rc = io_begin_clone(fs->io, (struct range){ id, offset, from.length });
 
 	/* The source may have changed during that wait. */
 	if (rc == 0)
@@ -44,7 +44,7 @@ static int share(struct fs *fs, struct range from, int64_t id, int64_t offset,
 	if (rc == 0)
 		rc = map_set(&fs->exposed, id, 1);
 	if (rc == 0)
-		*cloned = store_clone(fs->store, &from, id, offset);
+		*cloned = io_clone(fs->io, from, id, offset);
 	if (cloned->length > 0) {
 		inode.stored += cloned->stored;
 		inode.size =
@@ -102,7 +102,7 @@ int64_t fs_copy(struct fs *fs, struct range from, int64_t id, int64_t offset)
 	if (done == 0)
 		return count;
 
-	store_lock(fs->store);
+	env_lock(fs->env);
 	int rc = fs_end_change(fs, 0);
 	return rc < 0 ? rc : done;
 }

@@ -85,7 +85,7 @@ static int look_up(struct fs *fs, int64_t parent, const char *name, struct inode
 
 int fs_lookup(struct fs *fs, int64_t parent, const char *name, struct inode *inode)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	return (int)fs_end(fs, look_up(fs, parent, name, inode));
 }
 
@@ -217,7 +217,7 @@ static int add_link(struct fs *fs, int64_t id, int64_t parent, const char *name,
 	if (rc < 0)
 		return rc;
 
-	store_note_link(fs->store, id, parent);
+	io_note_link(fs->io, id, parent);
 	if (inode->links++ == 0)
 		meta_delete(fs->meta, TABLE_POLICY, &(struct policy_row){ .inode = id });
 	entry_point_at(fs, &entry, inode);
@@ -281,7 +281,8 @@ int fs_remove(struct fs *fs, int64_t parent, const char *name, bool directory)
 int fs_readlink(struct fs *fs, int64_t id, char target[PATH_MAX])
 {
 	struct symlink_row symlink = { .inode = id };
-	int rc = meta_get(store_lock(fs->store), TABLE_SYMLINK, &symlink);
+	env_lock(fs->env);
+	int rc = meta_get(fs->meta, TABLE_SYMLINK, &symlink);
 
 	if (rc == 0)
 		memcpy(target, symlink.target, strlen(symlink.target) + 1);
@@ -318,7 +319,7 @@ static int list(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_
 
 	while ((rc = meta_next_entry(fs->meta, id, entry.cookie, &entry)) == 0 || rc == -EAGAIN) {
 		if (in_snapshot(id))
-			store_yield(fs->store);
+			env_yield(fs->env);
 		if (rc == -EAGAIN)
 			continue;
 
@@ -339,7 +340,7 @@ static int list(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_
 int fs_readdir(struct fs *fs, int64_t id, int64_t cookie, bool with_inodes, fs_visitor *visit,
 	       void *context)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	return (int)fs_end(fs, list(fs, fs_shown(fs, id), cookie, with_inodes, visit, context));
 }
 
@@ -347,10 +348,10 @@ int64_t fs_last_cookie(struct fs *fs, int64_t id)
 {
 	struct inode directory;
 
-	store_lock(fs->store);
+	env_lock(fs->env);
 	int64_t last = !in_snapshot(id) && inode_get(fs, id, &directory) == 0
 			       ? COOKIE_DOT_DOT + meta_count(fs->meta, COUNTER_COOKIE, 0)
 			       : INT64_MAX;
-	store_unlock(fs->store);
+	env_unlock(fs->env);
 	return last;
 }

@@ -27,14 +27,14 @@ ssize_t fs_read(struct fs *fs, int64_t id, int64_t offset, size_t size, struct r
 {
 	struct inode inode;
 
-	store_lock(fs->store);
+	env_lock(fs->env);
 	int rc = offset < 0 ? -EINVAL : file_get(fs, id, &inode);
 	if (rc == 0)
 		rc = map_set(&fs->exposed, id, 1);
 	if (rc == 0) {
 		size = offset < inode.size ? min_u64(size, (uint64_t)(inode.size - offset)) : 0;
 		inode_note_access(fs, &inode);
-		rc = store_read(fs->store, id, offset, size, reading);
+		rc = io_read(fs->io, (struct range){ id, offset, (int64_t)size }, reading);
 	}
 
 	/* If the snapshot was deleted meanwhile, its extents would have passed for holes. */
@@ -58,9 +58,10 @@ static ssize_t write_bytes(struct fs *fs, int64_t id, int64_t offset, const void
 	if (rc < 0 || size == 0)
 		return rc;
 
-	store_lock(fs->store);
+	struct write write = { .range = { id, offset, (int64_t)size } };
+	env_lock(fs->env);
 	fs_find_policy(fs, id);
-	rc = fs_frozen(fs, id) ? -EROFS : store_begin_write(fs->store, id, offset, size);
+	rc = fs_frozen(fs, id) ? -EROFS : io_begin_write(fs->io, &write);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
 	if (rc == 0 && heed_flags)
@@ -68,7 +69,7 @@ static ssize_t write_bytes(struct fs *fs, int64_t id, int64_t offset, const void
 	if (rc == 0 && heed_flags)
 		rc = guard_check_write(fs, id, offset, bytes, size);
 	if (rc == 0) {
-		inode.stored += store_write(fs->store, id, offset, bytes, size);
+		inode.stored += io_write(fs->io, &write, bytes);
 		inode.size = (int64_t)max_u64((uint64_t)inode.size, (uint64_t)offset + size);
 		inode_put_modified(fs, &inode);
 	}
@@ -99,14 +100,14 @@ static bool splits_full_page(const struct inode *inode, int64_t edge)
 static int allocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t end)
 {
 	int kind = mode & ~FALLOC_FL_KEEP_SIZE;
+	struct range range = { id, offset, end - offset };
 	struct inode inode;
 
 	if (fs_frozen(fs, id))
 		return -EROFS;
 
-	int rc = kind == FALLOC_FL_PUNCH_HOLE
-			 ? store_begin_punch(fs->store, id, offset, end)
-			 : store_begin_preallocation(fs->store, id, offset, end, kind != 0);
+	int rc = kind == FALLOC_FL_PUNCH_HOLE ? io_begin_punch(fs->io, range)
+					      : io_begin_promise(fs->io, range, kind != 0);
 	if (rc == 0)
 		rc = file_get(fs, id, &inode);
 	if (rc == 0)
@@ -118,9 +119,9 @@ static int allocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t
 		return rc;
 
 	if (kind != 0)
-		inode.stored += store_punch(fs->store, id, offset, end);
+		inode.stored += extents_punch(fs->extents, range);
 	if (kind != FALLOC_FL_PUNCH_HOLE)
-		store_preallocate(fs->store, id, offset, end);
+		extents_promise(fs->extents, range);
 	if (!(mode & FALLOC_FL_KEEP_SIZE) && end > inode.size)
 		inode.size = end;
 	inode_put_modified(fs, &inode);
@@ -151,22 +152,22 @@ int fs_fallocate(struct fs *fs, int64_t id, int mode, int64_t offset, int64_t le
 	if (rc < 0)
 		return rc;
 
-	store_lock(fs->store);
+	env_lock(fs->env);
 	fs_find_policy(fs, id);
 	for (int64_t end = offset + length, next; rc == 0 && offset < end; offset = next) {
 		next = kind == 0 ? end_of_turn(fs, id, offset, end) : end;
 		rc = allocate(fs, id, mode, offset, next);
 		if (next < end)
-			store_yield(fs->store);
+			env_yield(fs->env);
 	}
 	return fs_end_change(fs, rc);
 }
 
 bool fs_exposed(struct fs *fs, int64_t id)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	bool exposed = map_get(&fs->exposed, id) != 0;
-	store_unlock(fs->store);
+	env_unlock(fs->env);
 	return exposed;
 }
 
@@ -174,7 +175,7 @@ static int64_t seek_data(struct fs *fs, int64_t id, int64_t offset)
 {
 	struct extent extent;
 
-	for (int64_t horizon;; offset = horizon, store_yield(fs->store)) {
+	for (int64_t horizon;; offset = horizon, env_yield(fs->env)) {
 		horizon = meta_extent_horizon(fs->meta, id, offset);
 		if (meta_extent_within(fs->meta, id, offset, horizon, &extent) == 0)
 			return extent.offset > offset ? extent.offset : offset;
@@ -214,6 +215,6 @@ static int64_t seek(struct fs *fs, int64_t id, int64_t offset, int whence)
 
 int64_t fs_seek(struct fs *fs, int64_t id, int64_t offset, int whence)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	return fs_end(fs, seek(fs, id, offset, whence));
 }

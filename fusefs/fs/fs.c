@@ -22,8 +22,12 @@ bool fs_frozen(struct fs *fs, int64_t id)
 
 int fs_begin(struct fs *fs, enum change change, int64_t id)
 {
-	store_lock(fs->store);
-	return fs_frozen(fs, id) ? -EROFS : store_begin_change(fs->store, change);
+	env_lock(fs->env);
+	if (fs_frozen(fs, id))
+		return -EROFS;
+	if (change == CHANGE_GROW)
+		fs_find_policy(fs, id);
+	return io_begin_change(fs->io, change, id);
 }
 
 void fs_find_policy(struct fs *fs, int64_t id)
@@ -37,62 +41,63 @@ void fs_find_policy(struct fs *fs, int64_t id)
 
 int fs_begin_naming(struct fs *fs, enum change change, int64_t directory, int64_t id)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	if (fs_frozen(fs, directory) || in_snapshot(id))
 		return -EROFS;
 	fs_find_policy(fs, directory);
 	fs_find_policy(fs, id);
-	return store_begin_change(fs->store, change);
+	return io_begin_change(fs->io, change, directory);
 }
 
 void fs_pace(struct fs *fs, uint64_t *steps)
 {
 	if (++*steps % STEPS_IN_A_TURN == 0)
-		store_yield(fs->store);
+		env_yield(fs->env);
 }
 
 int64_t fs_end(struct fs *fs, int64_t result)
 {
 	int rc = meta_error(fs->meta);
 
-	store_unlock(fs->store);
+	env_unlock(fs->env);
 	return rc < 0 ? rc : result;
 }
 
 int fs_end_naming(struct fs *fs, int result)
 {
-	return (int)fs_end(fs,
-			   result == 0 && fs->options.sync_names ? store_sync(fs->store) : result);
+	return (int)fs_end(fs, result == 0 && fs->options.sync_names ? io_sync(fs->io) : result);
 }
 
 int fs_end_change(struct fs *fs, int result)
 {
-	return (int)fs_end(fs,
-			   result == 0 && fs->options.sync_inodes ? store_sync(fs->store) : result);
+	return (int)fs_end(fs, result == 0 && fs->options.sync_inodes ? io_sync(fs->io) : result);
 }
 
 /* No reference outlasts a mount, so what only references kept can go at either end of one. */
 static void delete_orphans(struct fs *fs)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	map_clear(&fs->references);
 	map_clear(&fs->exposed);
 	map_clear(&fs->own_copies);
 	map_clear(&fs->xattr_names);
 	inode_delete_orphans(fs);
-	store_unlock(fs->store);
+	env_unlock(fs->env);
 }
 
-int fs_open(struct fs **fs, struct store *store, const struct fs_options *options)
+int fs_open(struct fs **fs, const struct rooms *rooms, const struct fs_options *options)
 {
 	*fs = calloc(1, sizeof(**fs));
 	if (!*fs)
 		return -ENOMEM;
 
-	(*fs)->store = store;
-	(*fs)->options = *options;
-	(*fs)->meta = store_lock(store);
-	store_unlock(store);
+	**fs = (struct fs){ .env = rooms->env,
+			    .meta = rooms->meta,
+			    .space = rooms->space,
+			    .txns = rooms->txns,
+			    .extents = rooms->extents,
+			    .io = rooms->io,
+			    .options = *options };
 	delete_orphans(*fs);
 	return 0;
 }
@@ -107,49 +112,51 @@ void fs_close(struct fs *fs)
 
 void fs_retry_orphans(struct fs *fs)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	if (fs->orphans_left)
 		inode_delete_orphans(fs);
-	store_unlock(fs->store);
+	env_unlock(fs->env);
 }
 
 void fs_configure(struct fs *fs, const struct fs_options *options)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	fs->options = *options;
-	store_unlock(fs->store);
+	env_unlock(fs->env);
 }
 
 int fs_statfs(struct fs *fs, struct statvfs *status)
 {
-	uint64_t size, free;
+	struct space_report space;
 
-	store_lock(fs->store);
-	int rc = store_space(fs->store, &size, &free);
+	env_lock(fs->env);
+	space_measure(fs->space);
+
+	int rc = space_report(fs->space, &space);
 	if (rc < 0)
 		return (int)fs_end(fs, rc);
 
 	uint64_t files = (uint64_t)meta_count(fs->meta, COUNTER_FILES, 0);
 	*status = (struct statvfs){ .f_bsize = STATFS_UNIT,
 				    .f_frsize = STATFS_UNIT,
-				    .f_blocks = size / STATFS_UNIT,
-				    .f_bfree = free / STATFS_UNIT,
-				    .f_bavail = store_promisable(free) / STATFS_UNIT,
-				    .f_files = files + free / BYTES_PER_INODE,
-				    .f_ffree = free / BYTES_PER_INODE,
-				    .f_favail = free / BYTES_PER_INODE,
+				    .f_blocks = space.size / STATFS_UNIT,
+				    .f_bfree = space.free / STATFS_UNIT,
+				    .f_bavail = space.promisable / STATFS_UNIT,
+				    .f_files = files + space.free / BYTES_PER_INODE,
+				    .f_ffree = space.free / BYTES_PER_INODE,
+				    .f_favail = space.free / BYTES_PER_INODE,
 				    .f_namemax = NAME_MAX };
 	return (int)fs_end(fs, 0);
 }
 
 int fs_flush(struct fs *fs)
 {
-	store_lock(fs->store);
-	return (int)fs_end(fs, store_write_error(fs->store));
+	env_lock(fs->env);
+	return (int)fs_end(fs, io_write_error(fs->io));
 }
 
 int fs_sync(struct fs *fs)
 {
-	store_lock(fs->store);
-	return (int)fs_end(fs, store_sync(fs->store));
+	env_lock(fs->env);
+	return (int)fs_end(fs, io_sync(fs->io));
 }

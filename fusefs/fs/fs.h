@@ -1,5 +1,5 @@
 /*
- * The filesystem over a store: inodes, directories, files and xattrs. It knows nothing of FUSE.
+ * The filesystem of a pool: inodes, directories, files and xattrs. It knows nothing of FUSE.
  *
  * Permissions are the kernel's to check, but see fs_check_use(). Each call is atomic, against other
  * threads and against a crash, and returns 0, a count or -errno.
@@ -13,7 +13,7 @@
 #ifndef LACUNA_FS_FS_H
 #define LACUNA_FS_FS_H
 
-#include "fusefs/store/store.h"
+#include "fusefs/io/io.h"
 #include "meta/snapshots.h"
 
 #include <linux/fs.h>
@@ -28,8 +28,8 @@ struct fs_options {
 	bool sync_inodes; /* so is a change to attributes; fs_write() is the caller's to sync */
 };
 
-/* Returns 0 or -ENOMEM. The store must outlive the filesystem. */
-int fs_open(struct fs **fs, struct store *store, const struct fs_options *options);
+/* Returns 0 or -ENOMEM. The rooms must outlive the filesystem. */
+int fs_open(struct fs **fs, const struct rooms *rooms, const struct fs_options *options);
 void fs_close(struct fs *fs);
 
 /* Deletes the inodes that lost their last reference while the pool could not be written. */

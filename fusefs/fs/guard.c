@@ -24,9 +24,9 @@
 
 void fs_guard(struct fs *fs, const struct fs_guard *guard)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	fs->guard = *guard;
-	store_unlock(fs->store);
+	env_unlock(fs->env);
 }
 
 /* The number that so many hexadecimal digits spell, if `end` follows them; or 0. */

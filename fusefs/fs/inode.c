@@ -13,7 +13,7 @@ int inode_get(struct fs *fs, int64_t id, struct inode *inode)
 	inode->id = id;
 
 	int rc = meta_get(fs->meta, TABLE_INODE, inode);
-	inode->preallocated = store_preallocated(fs->store, id);
+	inode->preallocated = extents_promised(fs->extents, id);
 	return rc == -ENOENT && in_snapshot(id) ? -ESTALE : rc;
 }
 
@@ -26,7 +26,7 @@ int inode_get_unprotected(struct fs *fs, int64_t id, struct inode *inode)
 
 int inode_check_room(struct fs *fs, const struct inode *inode)
 {
-	return meta_inode_is_kept(fs->meta, inode) ? store_check_room(fs->store) : 0;
+	return meta_inode_is_kept(fs->meta, inode) ? io_check_room(fs->io) : 0;
 }
 
 void inode_put_changed(struct fs *fs, struct inode *inode)
@@ -58,7 +58,7 @@ void inode_note_access(struct fs *fs, struct inode *inode)
 	struct instant now = instant_now();
 
 	if (in_snapshot(inode->id) || !access_counts(&fs->options, inode, now) ||
-	    store_begin_change(fs->store, CHANGE_LAZY) != 0)
+	    txn_begin_lazily(fs->txns) != 0)
 		return;
 	inode->atime = now;
 	meta_put(fs->meta, TABLE_INODE, inode);
@@ -79,7 +79,7 @@ static void inode_delete(struct fs *fs, const struct inode *inode)
 	struct policy_row policy = { .inode = inode->id };
 
 	if (inode->stored > 0 || inode->preallocated > 0)
-		store_punch(fs->store, inode->id, 0, MAX_FILE_SIZE);
+		extents_punch(fs->extents, (struct range){ inode->id, 0, MAX_FILE_SIZE });
 	if (S_ISLNK(inode->mode))
 		meta_delete(fs->meta, TABLE_SYMLINK, &(struct symlink_row){ .inode = inode->id });
 	if (meta_get(fs->meta, TABLE_POLICY, &policy) == 0)
@@ -110,14 +110,14 @@ static int delete_if_orphan(struct fs *fs, int64_t id)
 	int rc;
 
 	/* Its xattrs may come to hundreds of megabytes, so they go first, in steps. */
-	while ((rc = store_begin_change(fs->store, CHANGE_SHRINK)) == 0 &&
+	while ((rc = io_begin_change(fs->io, CHANGE_SHRINK, id)) == 0 &&
 	       inode_get(fs, id, &inode) == 0 && inode.links == 0 &&
 	       map_get(&fs->references, id) == 0) {
 		if (!xattr_delete_some(fs, id)) {
 			inode_delete(fs, &inode);
 			break;
 		}
-		store_yield(fs->store);
+		env_yield(fs->env);
 	}
 	fs->orphans_left |= rc != 0;
 	return rc;
@@ -138,7 +138,7 @@ void fs_forget(struct fs *fs, int64_t id, uint64_t references)
 {
 	struct inode inode;
 
-	store_lock(fs->store);
+	env_lock(fs->env);
 	uint64_t held = (uint64_t)map_get(&fs->references, id);
 	map_set(&fs->references, id, held > references ? (int64_t)(held - references) : 0);
 	if (held <= references) {
@@ -148,12 +148,12 @@ void fs_forget(struct fs *fs, int64_t id, uint64_t references)
 	}
 	if (held <= references && inode_get(fs, id, &inode) == 0 && inode.links == 0)
 		delete_if_orphan(fs, id);
-	store_unlock(fs->store);
+	env_unlock(fs->env);
 }
 
 int fs_getattr(struct fs *fs, int64_t id, struct inode *inode)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	int rc = inode_get(fs, fs_shown(fs, id), inode);
 	inode->id = id;
 	return (int)fs_end(fs, rc);
@@ -166,9 +166,10 @@ static int resize(struct fs *fs, struct inode *inode, int64_t size)
 	if (size < 0 || size > MAX_FILE_SIZE)
 		return size < 0 ? -EINVAL : -EFBIG;
 	if (size <= inode->size)
-		inode->stored += store_punch(fs->store, inode->id, size, MAX_FILE_SIZE);
+		inode->stored += extents_punch(
+			fs->extents, (struct range){ inode->id, size, MAX_FILE_SIZE - size });
 	inode->size = size;
-	inode->preallocated = store_preallocated(fs->store, inode->id);
+	inode->preallocated = extents_promised(fs->extents, inode->id);
 	return 0;
 }
 

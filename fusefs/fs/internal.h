@@ -1,10 +1,11 @@
-/* What the files of fs/ share. But for fs_begin(), these are called with the store locked. */
+/* What the files of fs/ share. But for fs_begin(), these are called with the lock held. */
 #ifndef LACUNA_FS_INTERNAL_H
 #define LACUNA_FS_INTERNAL_H
 
 #include "fusefs/common/clock.h"
 #include "fusefs/common/map.h"
 #include "fusefs/fs/fs.h"
+#include "fusefs/io/audit.h"
 #include "meta/queries.h"
 #include "plugin/common/bytes.h"
 
@@ -15,8 +16,12 @@
 #define FLAGS_INHERITED (FS_NOATIME_FL | FS_NODUMP_FL)
 
 struct fs {
-	struct store *store;
+	struct env *env;
 	struct meta *meta;
+	struct space *space;
+	struct txns *txns;
+	struct extents *extents;
+	struct io *io;
 	struct fs_options options;
 	struct fs_guard guard;
 	struct map references;    /* by inode */
@@ -33,7 +38,7 @@ struct fs {
 	struct deleted_row deleted;
 };
 
-/* Locks the store and waits until a change to an inode may begin. It stays locked in any case. */
+/* Takes the lock and waits until a change to an inode may begin. It stays locked in any case. */
 int fs_begin(struct fs *fs, enum change change, int64_t id);
 
 /* The same for a change of names, given the directory and, if it exists, the inode. */

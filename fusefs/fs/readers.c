@@ -12,12 +12,12 @@ int fs_count_reader(struct fs *fs, int64_t id, int step)
 	if (!in_snapshot(id) || id == SNAPSHOTS_DIRECTORY)
 		return 0;
 
-	store_lock(fs->store);
+	env_lock(fs->env);
 	int64_t count = map_get(&fs->readers, snapshot) + step;
 	int rc = map_set(&fs->read_until, snapshot, clock_ms() + (int64_t)GRACE_MS);
 	if (rc == 0)
 		rc = map_set(&fs->readers, snapshot, count > 0 ? count : 0);
-	store_unlock(fs->store);
+	env_unlock(fs->env);
 	return rc;
 }
 

@@ -121,9 +121,9 @@ static void move(struct fs *fs, struct side *from, struct side *to, bool exchang
 	int64_t left = from->directory.id, entered = to->directory.id;
 
 	if (left != entered) {
-		store_note_link(fs->store, from->inode.id, entered);
+		io_note_link(fs->io, from->inode.id, entered);
 		if (exchange)
-			store_note_link(fs->store, to->inode.id, left);
+			io_note_link(fs->io, to->inode.id, left);
 		fs->directory_moves += holds_directory(from) || holds_directory(to);
 	}
 
@@ -177,7 +177,7 @@ int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t n
 	if (flags != 0 && flags != RENAME_NOREPLACE && (flags != RENAME_EXCHANGE || making))
 		return -EINVAL;
 
-	store_lock(fs->store);
+	env_lock(fs->env);
 	if (fs_frozen(fs, parent) || in_snapshot(new_parent))
 		return (int)fs_end(fs, -EROFS);
 	if (parent != new_parent && side_get(fs, parent, name, &from) == 0 &&
@@ -185,7 +185,7 @@ int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t n
 		survey = take_survey(fs, &from, &to, flags);
 
 	bool grows = making || lengthens(fs, name, new_parent, new_name);
-	int rc = store_begin_change(fs->store, grows ? CHANGE_GROW : CHANGE_SHRINK);
+	int rc = io_begin_change(fs->io, grows ? CHANGE_GROW : CHANGE_SHRINK, new_parent);
 	if (rc == 0)
 		rc = side_get(fs, parent, name, &from);
 	if (rc == 0)

@@ -40,7 +40,7 @@ static int check_kept(struct fs *fs, int64_t id)
 
 ssize_t fs_getxattr(struct fs *fs, int64_t id, const char *name, void *value, size_t size)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	int rc = check_kept(fs, id);
 	if (rc == 0)
 		rc = xattr_get(fs, id, name);
@@ -83,7 +83,7 @@ static ssize_t list_names(struct fs *fs, int64_t id, bool privileged, char *name
 
 ssize_t fs_listxattr(struct fs *fs, int64_t id, bool privileged, char *names, size_t size)
 {
-	store_lock(fs->store);
+	env_lock(fs->env);
 	ssize_t total = list_names(fs, id, privileged, names, size);
 	int rc = check_kept(fs, id);
 	return fs_end(fs, rc < 0 ? rc : total);

@@ -101,10 +101,10 @@ static int drain_segment(struct job *job, int64_t id)
 /* Returns 0, or -EAGAIN if some segment, finished or being written, still names it. */
 static int drop(struct jobs *jobs, struct member *member)
 {
-	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	int rc = txn_begin(jobs->txns);
 	if (rc < 0)
 		return rc;
-	if (segments_close_on(jobs->store, member) || space_used(jobs->store, member) > 0)
+	if (io_close_segments_on(jobs->io, member) || segments_used(jobs->segments, member) > 0)
 		return -EAGAIN;
 	segments_count(jobs->segments);
 	return journal_drop_member(jobs->journal, member);
@@ -115,13 +115,13 @@ static int evacuate(struct job *job, struct member *member)
 	static const struct mender mender = { leaving_fragments, drain_segment };
 	struct jobs *jobs = job->jobs;
 	jobs->draining = member;
-	segments_close_on(jobs->store, member);
+	io_close_segments_on(jobs->io, member);
 
-	int rc = store_commit(jobs->store);
+	int rc = txn_commit(jobs->txns);
 	if (rc == 0)
 		rc = repair_by_margin(job, &mender);
 	if (rc >= 0)
-		rc = store_commit_and_reap(jobs->store);
+		rc = txn_commit_and_reap(jobs->txns);
 	if (rc == 0)
 		rc = job_await_journal(job);
 	if (rc == -ENOSPC)
@@ -179,7 +179,7 @@ static int count_needed(struct job *job, const struct member *member, unsigned s
 
 		if (segment.width > staying &&
 		    (segment_members(&segment) & bit(member_number(member))))
-			segment_demand(job->jobs->store, &segment, &demand);
+			io_demand(job->jobs->io, &segment, &demand);
 		*needed += demand.stored;
 	}
 	return rc == -ENOENT ? 0 : rc;
@@ -214,10 +214,10 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 		if (other == member || member_row(other)->leaving)
 			continue;
 		usable += member_may(other, BE_WRITTEN);
-		sizes[staying++] =
-			space_used(jobs->store, other) +
-			(member_may(other, BE_WRITTEN) ? space_spare(jobs->store, other, FOR_USERS)
-						       : 0);
+		sizes[staying++] = segments_used(jobs->segments, other) +
+				   (member_may(other, BE_WRITTEN)
+					    ? space_spare(jobs->space, other, WATERMARK_USERS)
+					    : 0);
 	}
 	if (extra)
 		sizes[staying++] = *extra;
@@ -242,7 +242,7 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 			"without %s only %u of %u members could be written, and the pool would be "
 			"read-only; replace the missing ones first",
 			member_path(member), usable, staying);
-	if (extra && *extra >= space_used(jobs->store, member))
+	if (extra && *extra >= segments_used(jobs->segments, member))
 		return 0;
 
 	/* Recoding writes to those that can be written, however many are listed. */
@@ -251,7 +251,7 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 
 	/* A promise of space holds up nothing that a failed or failing disk calls for. */
 	if (!extra && member_may(member, BE_WRITTEN))
-		needed += space_promised(jobs->store);
+		needed += space_promised(jobs->space);
 	if (rc == 0 && room < needed)
 		return why_set(&job->why, -ENOSPC,
 			       "without %s the members could hold %s, and they must hold %s; add a "

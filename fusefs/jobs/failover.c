@@ -34,7 +34,7 @@ static struct outage *outage_of(struct jobs *jobs, const struct member *member)
 /* One that has been rebuilt on the others is no longer missed. */
 static bool is_missed(struct jobs *jobs, const struct member *member)
 {
-	return member_missing(member) && space_used(jobs->store, member) > 0;
+	return member_missing(member) && segments_used(jobs->segments, member) > 0;
 }
 
 struct survey {
@@ -107,7 +107,7 @@ static struct member *stand_in_for(struct jobs *jobs, const struct member *membe
 	best = NULL;
 	FOR_SPARES (jobs->members, spare)
 		if (member_writable(spare) && !member_silent(spare) && !is_chosen(rescue, spare) &&
-		    member_free_bytes(spare) > space_used(jobs->store, member) &&
+		    member_free_bytes(spare) > segments_used(jobs->segments, member) &&
 		    (!best || suits_better(jobs, spare, best)))
 			best = spare;
 	return best;
@@ -117,20 +117,21 @@ static struct member *stand_in_for(struct jobs *jobs, const struct member *membe
 static const char *others_obstacle(struct jobs *jobs)
 {
 	struct policy_row row = { 0 };
-	uint64_t missed = 0, size, free;
+	struct space_report space;
+	uint64_t missed = 0;
 	int64_t usable = 0;
 
 	FOR_MEMBERS (jobs->members, member) {
 		usable += member_may(member, BE_WRITTEN) && !member_row(member)->leaving;
-		missed += member_missing(member) ? space_used(jobs->store, member) : 0;
+		missed += member_missing(member) ? segments_used(jobs->segments, member) : 0;
 	}
 	while (meta_next_policy(jobs->meta, row.inode, &row) == 0)
 		if (row.policy.k + row.policy.m > usable)
 			return "no spare fits, and the other members are too few";
 	if (meta_policy_of(jobs->meta, ROOT_INODE, &row) < 0 ||
-	    space_usable(jobs->store, &size, &free) < 0 ||
-	    free < missed / (uint64_t)(row.policy.k + row.policy.m) * (uint64_t)row.policy.k +
-			    size / 100 * ROOM_TO_LEAVE)
+	    space_report(jobs->space, &space) < 0 ||
+	    space.free < missed / (uint64_t)(row.policy.k + row.policy.m) * (uint64_t)row.policy.k +
+				 space.size / 100 * ROOM_TO_LEAVE)
 		return "no spare fits, and the other members would be left without room";
 	return NULL;
 }

@@ -6,10 +6,11 @@
 #include "fusefs/common/map.h"
 #include "fusefs/common/text.h"
 #include "fusefs/fragment/stripes.h"
+#include "fusefs/io/audit.h"
 #include "fusefs/jobs/jobs.h"
-#include "fusefs/store/rewrite.h"
-#include "fusefs/store/segment.h"
-#include "fusefs/store/snapshot.h"
+#include "fusefs/mover/mover.h"
+#include "fusefs/segment/damage.h"
+#include "fusefs/space/stripe.h"
 #include "meta/queries.h"
 #include "plugin/common/bytes.h"
 
@@ -32,8 +33,12 @@ struct jobs {
 	struct journal *journal;
 	struct meta *meta;
 	struct segments *segments;
-	struct store *store;
-	const struct store_activity *activity;
+	struct space *space;
+	struct txns *txns;
+	struct extents *extents;
+	struct io *io;
+	struct mover *mover;
+	const struct pool_activity *activity;
 	roster_saver *save_roster;
 	void *context;
 
@@ -46,12 +51,11 @@ struct jobs {
 	unsigned surveyed[MAX_MEMBERS],
 		swept[MAX_MEMBERS]; /* the arrival for which each was done */
 
-	/* Compaction, and the store's activity as of each kind of it. */
-	bool compacting;
-	bool recoding; /* see compact_make_way() */
-	uint64_t compacted_at, churn_busy, churn_idle, churn_reclaimed;
+	/* extents_churn() at the last compaction of a busy pool and of an idle one, and the epoch.
+	 */
+	uint64_t churn_busy, churn_idle, compacted_at;
 
-	pthread_t threads[4]; /* of upkeep */
+	pthread_t threads[5]; /* of upkeep */
 	unsigned thread_count;
 	bool upkeep_stopped;
 	pthread_cond_t tick;
@@ -72,25 +76,11 @@ int job_renew_journal(struct job *job, bool in_any_case);
 void job_log(void *env, const char *line); /* what the pool's own jobs say with */
 int job_end(struct job *job, int rc);
 
-/* compact.c */
-enum rewrite {
-	REWRITE_WASTE, /* all of it, out of the reserve, in no more room and with no less parity */
-	REWRITE_ALL,   /* to its files' policies; in the background, as if for waste */
-	REWRITE_OFF_POLICY, /* what is not stored as its policy says */
-	REWRITE_WEAK,       /* what has less parity than that */
-};
-int compact_rewrite(struct job *job, int64_t segment, enum rewrite what);
-int compact_waste(struct job *job, int percent);
-store_reclaimer compact_reclaim;
+/* An errand for the mover that counts as the job's progress, and keeps to its pace. */
+struct errand job_errand(struct job *job);
 
-/*
- * Waits, and commits. Until the job ends, the janitor's compaction leaves weak segments to it: it
- * would put their bytes in new ones, as weak, which a walk may have passed. Returns 0 or -errno.
- */
-int compact_make_way(struct job *job);
-
-/* defragment.c. If room runs short, it compacts segments that waste so many percent. */
-int defragment(struct job *job, int waste);
+/* rebalance.c. Recodes, and levels the members whenever that would make room for it. */
+int rebalance_recode(struct job *job, enum recoding what, struct errand *errand);
 
 /* walk.c. A run, whose whole images have been asked of the devices. */
 struct visit {

@@ -8,31 +8,30 @@
 #define BUSY_MS 100
 #define MAX_NAP_MS 100
 
-struct jobs *jobs_new(struct env *env, struct members *members, struct journal *journal,
-		      struct store *store, roster_saver *save_roster, void *context)
+struct jobs *jobs_new(const struct rooms *rooms, roster_saver *save_roster, void *context)
 {
 	struct jobs *jobs = malloc(sizeof(*jobs));
-	if (!jobs)
-		return NULL;
 
-	*jobs = (struct jobs){ .env = env,
-			       .members = members,
-			       .journal = journal,
-			       .meta = journal_meta(journal),
-			       .segments = store_segments(store),
-			       .store = store,
-			       .activity = store_activity(store),
-			       .save_roster = save_roster,
-			       .context = context,
-			       .tick = PTHREAD_COND_INITIALIZER };
-	store_on_full(store, compact_reclaim, jobs);
+	if (jobs)
+		*jobs = (struct jobs){ .env = rooms->env,
+				       .members = rooms->members,
+				       .journal = rooms->journal,
+				       .meta = rooms->meta,
+				       .segments = rooms->segments,
+				       .space = rooms->space,
+				       .txns = rooms->txns,
+				       .extents = rooms->extents,
+				       .io = rooms->io,
+				       .mover = rooms->mover,
+				       .activity = txn_activity(rooms->txns),
+				       .save_roster = save_roster,
+				       .context = context,
+				       .tick = PTHREAD_COND_INITIALIZER };
 	return jobs;
 }
 
 void jobs_free(struct jobs *jobs)
 {
-	if (jobs)
-		store_on_full(jobs->store, NULL, NULL);
 	free(jobs);
 }
 
@@ -61,7 +60,7 @@ int job_begin(struct jobs *jobs, struct job *job, const char *name)
 		return why_set(&job->why, -EBUSY, JOB_CONFLICT, name, other);
 	if (!job->background) {
 		members_check(jobs->members);
-		store_refresh(jobs->store);
+		txn_refresh(jobs->txns);
 	}
 	return 0;
 }
@@ -78,7 +77,7 @@ int job_require_writable(struct job *job)
 		return why_set(&job->why, -EROFS,
 			       "cannot %s, as the pool is read-only: %s; see 'lacuna status'",
 			       job->name, reason);
-	return store_commit_and_reap(job->jobs->store);
+	return txn_commit_and_reap(job->jobs->txns);
 }
 
 int job_end(struct job *job, int rc)
@@ -91,7 +90,6 @@ int job_end(struct job *job, int rc)
 	walk_forget(jobs);
 	jobs->job = NULL;
 	jobs->draining = NULL;
-	jobs->recoding = false;
 	env_wake(jobs->env);
 
 	if (rc == -EINTR && job->automatic)
@@ -151,19 +149,30 @@ int job_step(struct job *job, uint64_t bytes)
 
 	job_skip(job, bytes);
 	job->paced += bytes;
-	if (!job->urgent && jobs_hold_up_users(job->jobs))
+	if (jobs_hold_up_users(job->jobs))
 		until += (int64_t)min_u64((uint64_t)(now - job->stepped), MAX_NAP_MS);
 	if (job->rate)
 		until = (int64_t)max_u64((uint64_t)until,
 					 (uint64_t)job->began + job->paced * 1000 / job->rate);
 
-	while ((!job->jobs->stopped || job->urgent) && !job->overruled &&
+	while (!job->jobs->stopped && !job->overruled &&
 	       UNLOCKED(job->jobs->env, report_and_rest(job, until))) {
 		job->stepped = clock_ms();
 		if (job->stepped >= until)
 			return 0;
 	}
 	return -EINTR;
+}
+
+static int take_step(void *job, uint64_t moved, uint64_t passed)
+{
+	job_skip(job, passed);
+	return job_step(job, moved);
+}
+
+struct errand job_errand(struct job *job)
+{
+	return (struct errand){ .step = take_step, .context = job, .background = job->background };
 }
 
 void job_log(void *env, const char *line)
@@ -197,8 +206,7 @@ int job_await_journal(struct job *job)
 {
 	int rc;
 
-	while ((rc = store_advance_checkpoint(job->jobs->store)) > 0 &&
-	       (rc = job_step(job, 0)) == 0)
+	while ((rc = txn_advance_checkpoint(job->jobs->txns)) > 0 && (rc = job_step(job, 0)) == 0)
 		continue;
 	return rc;
 }
@@ -206,8 +214,8 @@ int job_await_journal(struct job *job)
 int job_renew_journal(struct job *job, bool in_any_case)
 {
 	const struct journal *journal = job->jobs->journal;
-	int rc = store_renew_journal(
-		job->jobs->store, in_any_case || journal_margin(journal) < journal_parity(journal));
+	int rc = txn_renew_journal(job->jobs->txns, in_any_case || journal_margin(journal) <
+									   journal_parity(journal));
 
 	return rc < 0 ? rc : job_await_journal(job);
 }

@@ -2,7 +2,8 @@
 #ifndef LACUNA_JOBS_JOBS_H
 #define LACUNA_JOBS_JOBS_H
 
-#include "fusefs/store/store.h"
+#include "fusefs/common/rooms.h"
+#include "fusefs/journal/journal.h"
 
 struct jobs;
 
@@ -32,7 +33,6 @@ struct job {
 	bool automatic;       /* the pool's own too, but as long and as visible as a user's */
 	bool writes;          /* as its kind says */
 	bool overruled;       /* it is to make way for another */
-	bool urgent;          /* a writer is waiting for it */
 	bool lost_while_away; /* it has called files beyond repair that missing members hold parts
 				 of */
 };
@@ -60,9 +60,8 @@ extern const struct job_kind replace_job;     /* a member, and a directory */
  */
 typedef int roster_saver(void *context, const struct member *joining, struct why *why);
 
-/* Returns NULL if out of memory. The store has compaction at its call until jobs_free(). */
-struct jobs *jobs_new(struct env *env, struct members *members, struct journal *journal,
-		      struct store *store, roster_saver *save_roster, void *context);
+/* Returns NULL if out of memory. */
+struct jobs *jobs_new(const struct rooms *rooms, roster_saver *save_roster, void *context);
 void jobs_free(struct jobs *jobs);
 
 /* Waits. Runs a job to its end; on failure, job->why says what to do. */

@@ -26,10 +26,10 @@ static struct member *better_target(struct jobs *jobs, struct member *best, stru
 {
 	if (!member_may(member, BE_WRITTEN) || member_row(member)->leaving ||
 	    (taken & bit(member_number(member))) ||
-	    space_spare(jobs->store, member, FOR_COMPACTION) < (uint64_t)segment->size)
+	    space_spare(jobs->space, member, WATERMARK_COMPACTION) < (uint64_t)segment->size)
 		return best;
-	if (best && space_fill(jobs->store, best, segment->size) <=
-			    space_fill(jobs->store, member, segment->size))
+	if (best && space_fill(jobs->space, best, segment->size) <=
+			    space_fill(jobs->space, member, segment->size))
 		return best;
 	return member;
 }
@@ -169,20 +169,23 @@ static int adopt_fragments(struct rebuild *rebuild)
 {
 	struct jobs *jobs = rebuild->job->jobs;
 	struct segment_row *segment = &rebuild->segment;
-	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	uint64_t written = 0;
+	int rc = txn_begin(jobs->txns);
 	if (rc == 0)
 		rc = meta_get(jobs->meta, TABLE_SEGMENT, segment);
 	for (unsigned i = 0; i < segment->width; i++) {
 		if (!rebuild->targets[i])
 			continue;
-		segment_discard(jobs->store,
-				rc == 0 ? segment_member(jobs->segments, segment, i)
-					: rebuild->targets[i],
-				segment->id, i);
+		txn_discard(jobs->txns,
+			    rc == 0 ? segment_member(jobs->segments, segment, i)
+				    : rebuild->targets[i],
+			    segment->id, i);
 		segment->members[i] = (uint8_t)member_number(rebuild->targets[i]);
+		written |= bit(segment->members[i]);
 	}
 	if (rc == 0)
 		segment_put_rebuilt(jobs->segments, segment, rebuild->wanted);
+	space_note_written(jobs->space, written, (uint64_t)segment->size);
 	return rc == -ENOENT ? 0 : rc;
 }
 
@@ -218,9 +221,9 @@ static bool commit_can_wait(const struct rebuild *rebuild)
 /* Once closed and committed, a segment gains no more runs and no write to it is under way. */
 static int settle_segment(struct jobs *jobs, struct segment_row *segment)
 {
-	segment_close(jobs->store, segment->id);
+	io_close_segment(jobs->io, segment->id);
 
-	int rc = segment_is_open(jobs->store, segment->id) ? store_commit(jobs->store) : 0;
+	int rc = io_segment_is_open(jobs->io, segment->id) ? txn_commit(jobs->txns) : 0;
 	return rc < 0 ? rc : meta_get(jobs->meta, TABLE_SEGMENT, segment);
 }
 
@@ -251,7 +254,7 @@ int rebuild_fragments(struct job *job, int64_t segment, struct member *const tar
 	/* The runs that were skipped as dead must be so in the journal too. */
 	bool commits = !commit_can_wait(&rebuild);
 	if (rc == 0 && commits)
-		rc = store_commit(job->jobs->store);
+		rc = txn_commit(job->jobs->txns);
 	if (rc == 0)
 		rc = install(&rebuild);
 	if (rc < 0) {
@@ -260,5 +263,5 @@ int rebuild_fragments(struct job *job, int64_t segment, struct member *const tar
 		return rc;
 	}
 	rc = adopt_fragments(&rebuild);
-	return rc == 0 && commits ? store_commit_and_reap(job->jobs->store) : rc;
+	return rc == 0 && commits ? txn_commit_and_reap(job->jobs->txns) : rc;
 }

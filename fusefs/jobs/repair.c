@@ -35,10 +35,10 @@ static uint64_t choose_targets(struct jobs *jobs, const struct segment_row *segm
 /* Moves out all that can still be read, so that only the loss itself is left. */
 int repair_salvage(struct job *job, int64_t segment)
 {
-	walk_forget(job->jobs); /* the write buffer needs its memory */
+	struct errand errand = job_errand(job);
 
-	int rc = compact_rewrite(job, segment, REWRITE_ALL);
-	return rc < 0 ? rc : store_commit_and_reap(job->jobs->store);
+	walk_forget(job->jobs); /* the write buffer needs its memory */
+	return mover_empty(job->jobs->mover, segment, &errand);
 }
 
 /* With more than m of its members away, a segment waits for them. Returns fragments rebuilt. */
@@ -158,30 +158,20 @@ static void give_second_chances(struct jobs *jobs)
 	if (!journal_open_to_jobs(jobs->journal))
 		return;
 	members_retry(jobs->members);
-	store_refresh(jobs->store);
+	txn_refresh(jobs->txns);
 	members_restore_files(jobs->members, true);
 }
 
 static int strengthen(struct job *job)
 {
-	struct store *store = job->jobs->store;
-	struct segment_row segment = { 0 };
-	int rc = store_below_policy(store) ? compact_make_way(job) : -ENOENT;
+	struct errand errand = job_errand(job);
+	int rc = io_below_policy(job->jobs->io) ? rebalance_recode(job, RECODE_WEAK, &errand) : 0;
 
-	while (rc == 0 && (rc = job_next_segment(job, &segment)) == 0) {
-		if (segment_parity(store_segments(store), &segment) >=
-		    members_strongest(job->jobs->members))
-			continue;
-		job_plan(job, 0, (uint64_t)segment.live);
-		rc = compact_rewrite(job, segment.id, REWRITE_WEAK);
-		if (rc == 0)
-			rc = store_commit_and_reap(store);
-	}
 	if (rc == -ENOSPC)
 		return why_set(&job->why, rc,
 			       "there is no room to give all data the parity of its policy; add a "
 			       "member, or delete files, and run this again");
-	return rc == -ENOENT ? 0 : rc;
+	return rc;
 }
 
 static int repair(struct job *job)
@@ -236,7 +226,7 @@ static int accept_loss(struct job *job)
 	name_what_is_given_up(job);
 	journal_accept_loss(jobs->journal);
 	members_force(jobs->members, true);
-	int rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	int rc = txn_begin(jobs->txns);
 	if (rc == 0)
 		rc = job_renew_journal(job, true);
 	members_force(jobs->members, false);

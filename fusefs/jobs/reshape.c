@@ -43,7 +43,7 @@ static int join(struct job *job, const char *path, struct member *predecessor)
 		return rc;
 	rc = jobs->save_roster(jobs->context, member, &job->why);
 	if (rc == 0)
-		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+		rc = txn_begin(jobs->txns);
 	if (rc == 0)
 		rc = journal_add_member(jobs->journal, member);
 	if (rc == 0)
@@ -57,7 +57,7 @@ static int join(struct job *job, const char *path, struct member *predecessor)
 	if (rc < 0)
 		return rc;
 	warn_of_shared_device(job, member);
-	return store_commit(jobs->store);
+	return txn_commit(jobs->txns);
 }
 
 /* Whether the directory is a member already, as after a run of `add` that was cut short. */
@@ -161,7 +161,7 @@ static int remove_member(struct job *job)
 	if (rc == 0)
 		rc = drain_check_fit(job, member, NULL);
 	if (rc == 0)
-		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+		rc = txn_begin(jobs->txns);
 	if (rc == 0 &&
 	    !member_may(members_at(jobs->members, member_row(member)->successor), BE_WRITTEN))
 		journal_mark_leaving(jobs->journal, member, NULL);
@@ -198,7 +198,7 @@ static bool has_successor_at(struct jobs *jobs, const struct member *member, con
 static void retry_successor(struct jobs *jobs, const struct member *member)
 {
 	members_retry_one(jobs->members, members_at(jobs->members, member_row(member)->successor));
-	store_refresh(jobs->store);
+	txn_refresh(jobs->txns);
 }
 
 static int appoint(struct job *job, struct member *member, const char *path)
@@ -212,7 +212,7 @@ static int appoint(struct job *job, struct member *member, const char *path)
 		rc = job_require_writable(job);
 	if (rc == 0 && !resuming)
 		rc = join(job, path, member);
-	return rc < 0 ? rc : store_commit_and_reap(job->jobs->store);
+	return rc < 0 ? rc : txn_commit_and_reap(job->jobs->txns);
 }
 
 /* One pair that fails does not keep the others waiting. Returns the first error. */
@@ -270,12 +270,11 @@ static int replace(struct job *job)
 		successors[i / 2] = job->paths[i];
 
 	int rc = paths_resolve(job->jobs->env, &paths, successors, job->path_count / 2, &job->why);
-	members_force(members, members_refusal(members) && !members_paused(members));
+	members_force(members, members_refusal(members) && !members_paused(members, 0));
 	if (rc == 0)
 		rc = replace_all(job, &paths);
 	if (rc == 0)
-		rc = store_commit(
-			job->jobs->store); /* afterwards there may be no majority for it */
+		rc = txn_commit(job->jobs->txns); /* afterwards there may be no majority for it */
 	members_force(members, false);
 	paths_free(&paths);
 	return rc;
@@ -297,14 +296,14 @@ static int cancel(struct job *job)
 	const struct member *successor = members_at(jobs->members, member_row(member)->successor);
 	int rc = job_require_writable(job);
 	if (rc == 0)
-		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+		rc = txn_begin(jobs->txns);
 	if (rc == 0 && !journal_mark_staying(jobs->journal, member))
 		return why_set(
 			&job->why, -EROFS,
 			"%s is missing, and counting it again would cost the pool its majority",
 			member_path(member));
 	if (rc == 0)
-		rc = store_commit(jobs->store);
+		rc = txn_commit(jobs->txns);
 	if (rc == 0)
 		job_say(job, "kept %s", member_path(member));
 	if (rc == 0 && successor)

@@ -76,18 +76,17 @@ static int check(struct pass *pass, const struct segment_row *segment)
 			 &(struct checked_row){ segment->id, pass->scan.cursor, segment->size,
 						(int64_t)heard });
 	if (clock_ms() - journal_saved_at(jobs->journal) > SAVE_EVERY_MS)
-		store_save(jobs->store);
+		txn_save(jobs->txns);
 	return 0;
 }
 
 /* What is known to be damaged or lost is checked in any case, so that the report is whole. */
 static bool is_due(const struct pass *pass, const struct segment_row *segment)
 {
-	struct store *store = pass->job->jobs->store;
+	struct segments *segments = pass->job->jobs->segments;
 
-	return left_in(pass, segment) ||
-	       segment_damage(store_segments(store), segment->id).fragments ||
-	       bit_count(segment_missing(store_segments(store), segment)) > segment->policy.m;
+	return left_in(pass, segment) || segment_damage(segments, segment->id).fragments ||
+	       bit_count(segment_missing(segments, segment)) > segment->policy.m;
 }
 
 static uint64_t all_if_due(const void *pass, const struct segment_row *segment)
@@ -217,15 +216,15 @@ int scrub_all(struct job *job, enum scan id)
 		rc = scrub_journal(&pass);
 	if (rc == 0)
 		conclude(&pass, faults);
-	store_save(job->jobs->store);
+	txn_save(job->jobs->txns);
 	return rc;
 }
 
 static int scrub(struct job *job)
 {
 	/* Buffered writes are not on the members yet, and would go unchecked. */
-	if (!members_paused(job->jobs->members))
-		store_commit(job->jobs->store);
+	if (!members_paused(job->jobs->members, 0))
+		txn_commit(job->jobs->txns);
 	return scrub_all(job, SCAN_SCRUB);
 }
 

@@ -35,13 +35,13 @@ int spare_remove(struct job *job, struct member *spare)
 
 	int rc = job_require_writable(job);
 	if (rc == 0)
-		rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+		rc = txn_begin(jobs->txns);
 	if (rc < 0)
 		return rc;
 
 	bool reachable = member_may(spare, BE_READ) && !member_silent(spare);
 	forget(jobs, spare);
-	rc = store_commit(jobs->store);
+	rc = txn_commit(jobs->txns);
 	if (rc == 0 && reachable && enlist_erase(jobs->env, member_path(spare)) < 0)
 		job_say(job, "%s could not be emptied; its label is of no more use",
 			member_path(spare));
@@ -75,7 +75,7 @@ static int add_one(struct job *job, const char *path)
 	int rc = enlist(jobs->env, jobs->members, path, &spare, &job->why);
 	if (rc < 0)
 		return rc;
-	rc = store_begin_change(jobs->store, CHANGE_UPKEEP);
+	rc = txn_begin(jobs->txns);
 	if (rc < 0) {
 		member_retire(spare, "could not be added");
 		return rc;
@@ -83,7 +83,7 @@ static int add_one(struct job *job, const char *path)
 
 	spares_forget_absent(jobs, path);
 	journal_mark_spare(jobs->journal, spare, true);
-	rc = store_commit(jobs->store);
+	rc = txn_commit(jobs->txns);
 	if (rc == 0)
 		job_say(job, "added %s as a spare", path);
 	return rc;

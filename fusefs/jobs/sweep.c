@@ -38,7 +38,7 @@ static int note_finished(struct jobs *jobs, struct map *finished)
 	int rc;
 
 	while ((rc = meta_next_segment(jobs->meta, segment.id, &segment)) == 0) {
-		rc = segment_is_open(jobs->store, segment.id) ? 0
+		rc = io_segment_is_open(jobs->io, segment.id) ? 0
 							      : map_set(finished, segment.id, 1);
 		if (jobs->stopped)
 			return -EINTR;
@@ -80,8 +80,9 @@ static void find_strays(struct jobs *jobs, struct member *member, const struct l
 			continue;
 		}
 		env_yield(jobs->env);
-		if (segment_claims(jobs->store, member, segment, index) == 0)
-			segment_discard(jobs->store, member, segment, index);
+		if (segment_claims(jobs->segments, member, segment, index) == 0 &&
+		    !io_segment_is_busy(jobs->io, segment))
+			txn_discard(jobs->txns, member, segment, index);
 	}
 }
 
@@ -112,7 +113,7 @@ static void sweep_member(struct jobs *jobs, struct member *member, const struct 
 	count = count < 0 ? 0 : count;
 
 	/* An emptied member lists nothing, too. */
-	store_probe(jobs->store);
+	space_measure(jobs->space);
 	find_missing(jobs, member, finished, files, (size_t)count);
 	if (collect)
 		find_strays(jobs, member, files, (size_t)count);
@@ -132,7 +133,7 @@ int sweep_members(struct jobs *jobs)
 			sweep_member(jobs, member, &finished, collect);
 	}
 	map_clear(&finished);
-	return rc == 0 && collect ? store_commit_and_reap(jobs->store) : rc;
+	return rc == 0 && collect ? txn_commit_and_reap(jobs->txns) : rc;
 }
 
 void jobs_survey(struct jobs *jobs)

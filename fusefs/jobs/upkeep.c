@@ -1,7 +1,7 @@
 /*
- * What a pool does without being asked. The clock probes the members and commits; it must never be
- * kept waiting, so anything long is the janitor's: healing, sweeping and compacting. A third
- * thread writes checkpoints, which must wait for neither.
+ * What a pool does without being asked. Each kind of work has a thread, so none waits for another.
+ * The clock measures the members and commits. The checkpointer writes checkpoints. The healer
+ * rebuilds the damage that reads have met. The janitor sweeps, deletes and compacts.
  */
 #include "fusefs/jobs/internal.h"
 
@@ -24,10 +24,10 @@ static void *run_clock(void *argument)
 		bool refresh = clock_ms() - refreshed_at >= REFRESH_MS;
 
 		if (refresh) {
-			store_refresh(jobs->store);
+			txn_refresh(jobs->txns);
 			refreshed_at = clock_ms();
 		}
-		store_tick(jobs->store, refresh);
+		txn_tick(jobs->txns, refresh);
 		clock_wait(&jobs->tick, &jobs->env->lock, TICK_MS);
 	}
 	env_unlock(jobs->env);
@@ -67,6 +67,22 @@ static void heal(struct jobs *jobs)
 	job_end(&job, rc);
 }
 
+static void *run_healer(void *argument)
+{
+	struct jobs *jobs = argument;
+
+	env_lock(jobs->env);
+	while (!jobs->upkeep_stopped) {
+		io_fill_gaps(jobs->io);
+		heal(jobs);
+		if (!jobs->upkeep_stopped)
+			clock_wait(&jobs->tick, &jobs->env->lock,
+				   segments_to_heal(jobs->segments) ? 10 : 2 * TICK_MS);
+	}
+	env_unlock(jobs->env);
+	return NULL;
+}
+
 static void sweep(struct jobs *jobs)
 {
 	const unsigned *done = journal_may_collect(jobs->journal) ? jobs->swept : jobs->surveyed;
@@ -86,33 +102,37 @@ static bool journal_bloated(const struct jobs *jobs)
 	uint64_t checkpoint = usage.checkpoint, used = 0, members = 0;
 
 	FOR_MEMBERS (jobs->members, member) {
-		used += space_used(jobs->store, member);
+		used += segments_used(jobs->segments, member);
 		members++;
 	}
 	return usage.log + usage.old_log + max_u64(usage.old_checkpoint, checkpoint) >
 	       checkpoint + checkpoint / 4 + used / max_u64(members, 1) / 64 + 4 * RUN_ALIGNMENT;
 }
 
-/* Not while members are away: it would narrow stripes that are about to be whole again. */
+/* Not while members are away, as the mover would leave nearly everything for their return. */
 static int compact(struct jobs *jobs, bool idle)
 {
-	struct job job = { .background = true };
 	uint64_t *seen = idle ? &jobs->churn_idle : &jobs->churn_busy;
-	bool due = journal_may_collect(jobs->journal) && *seen != jobs->activity->churn &&
-		   (idle || jobs->activity->durable != jobs->compacted_at);
-	if (due) {
-		*seen = jobs->activity->churn;
-		jobs->compacted_at = jobs->activity->durable;
-	}
-	if (!due)
-		return 0;
+	uint64_t churn = extents_churn(jobs->extents), epoch = txn_durable_epoch(jobs->txns);
+	struct job job = { .background = true };
 
+	if (!journal_may_collect(jobs->journal) || *seen == churn ||
+	    (!idle && epoch == jobs->compacted_at))
+		return 0;
+	jobs->compacted_at = epoch;
 	job_init(jobs, &job, "compaction");
-	int rc = idle ? store_commit_and_reap(jobs->store) : 0;
+
+	struct errand errand = job_errand(&job);
+	int rc = idle ? txn_commit_and_reap(jobs->txns) : 0;
 	if (rc == 0)
-		rc = compact_waste(&job, idle ? IDLE_WASTE : BUSY_WASTE);
-	bool trim = rc == 0 && idle && journal_bloated(jobs) && !space_is_low(jobs->store);
-	return trim ? store_renew_journal(jobs->store, true) : rc;
+		rc = mover_compact(jobs->mover, idle ? IDLE_WASTE : BUSY_WASTE, &errand);
+
+	/* A pass that a member's absence cut short is made again once that is back. */
+	if (journal_may_collect(jobs->journal))
+		*seen = churn;
+
+	bool shed = rc == 0 && idle && journal_bloated(jobs) && !space_is_low(jobs->space);
+	return shed ? txn_renew_journal(jobs->txns, true) : rc;
 }
 
 /* The janitor has other work too, and comes back for the rest. */
@@ -121,20 +141,19 @@ static void purge(struct jobs *jobs)
 	int64_t until = jobs->thread_count > 0 ? clock_ms() + PURGE_MS : INT64_MAX;
 
 	while (!jobs->upkeep_stopped && clock_ms() < until &&
-	       (store_trim(jobs->store) > 0 || snapshot_purge(jobs->store)))
+	       (extents_trim(jobs->extents) > 0 || extents_purge(jobs->extents) > 0))
 		continue;
 }
 
 static int tidy(struct jobs *jobs, bool idle)
 {
-	store_reap(jobs->store);
-	heal(jobs);
+	txn_reap(jobs->txns);
 	sweep(jobs);
 	purge(jobs);
 
 	int rc = compact(jobs, idle);
 	if (journal_writable(jobs->journal))
-		space_keep_ballast(jobs->store);
+		space_keep_ballast(jobs->space);
 	return rc;
 }
 
@@ -146,8 +165,7 @@ static void *run_janitor(void *argument)
 	while (!jobs->upkeep_stopped) {
 		tidy(jobs, clock_ms() - jobs->activity->changed_at > IDLE_AFTER_MS);
 		if (!jobs->upkeep_stopped)
-			clock_wait(&jobs->tick, &jobs->env->lock,
-				   segments_to_heal(jobs->segments) ? 10 : 2 * TICK_MS);
+			clock_wait(&jobs->tick, &jobs->env->lock, 2 * TICK_MS);
 	}
 	env_unlock(jobs->env);
 	return NULL;
@@ -155,8 +173,8 @@ static void *run_janitor(void *argument)
 
 int jobs_start_upkeep(struct jobs *jobs, struct why *why)
 {
-	static void *(*const runners[])(void *) = { run_clock, run_janitor, run_checkpointer,
-						    failover_run };
+	static void *(*const runners[])(void *) = { run_clock, run_healer, run_janitor,
+						    run_checkpointer, failover_run };
 
 	jobs->upkeep_stopped = jobs->stopped = false;
 	for (; jobs->thread_count < ARRAY_SIZE(runners); jobs->thread_count++) {
@@ -178,14 +196,15 @@ void jobs_stop_upkeep(struct jobs *jobs)
 
 int jobs_settle(struct jobs *jobs)
 {
-	store_refresh(jobs->store);
+	txn_refresh(jobs->txns);
 
-	int rc = store_commit(jobs->store);
+	int rc = txn_commit(jobs->txns);
+	io_fill_gaps(jobs->io);
 	for (size_t left = segments_to_heal(jobs->segments); left > 0; left--)
 		heal(jobs);
 	if (rc == 0)
 		rc = tidy(jobs, true);
-	while (rc >= 0 && (rc = store_advance_checkpoint(jobs->store)) > 0)
+	while (rc >= 0 && (rc = txn_advance_checkpoint(jobs->txns)) > 0)
 		continue;
 	return rc;
 }

@@ -69,7 +69,7 @@ void walk_expect(struct jobs *jobs, int64_t after, walk_chooser *choose, const v
 	/* One that is open may yet grow, or lose runs. */
 	if (walk)
 		walk->expected = (struct cursor){
-			wanted && !segment_is_open(jobs->store, segment.id) ? segment.id : 0, 0,
+			wanted && !io_segment_is_open(jobs->io, segment.id) ? segment.id : 0, 0,
 			wanted
 		};
 }

@@ -127,6 +127,12 @@ struct journal_usage {
 };
 
 struct journal_usage journal_usage(const struct journal *journal);
+unsigned journal_k(const struct journal *journal); /* that field alone, in constant time */
+
+static inline uint64_t journal_usage_total(const struct journal_usage *usage)
+{
+	return usage->checkpoint + usage->log + usage->old_checkpoint + usage->old_log;
+}
 
 /* How far the logs have run ahead of a checkpoint that is being written; 0 if none is. */
 uint64_t journal_checkpoint_lag(const struct journal *journal);

@@ -40,6 +40,11 @@ struct journal_usage journal_usage(const struct journal *journal)
 	return usage;
 }
 
+unsigned journal_k(const struct journal *journal)
+{
+	return (unsigned)max_u64(journal->chain.list[0].k, 1);
+}
+
 void journal_note_room(struct journal *journal, const struct member *member)
 {
 	journal->full &= ~bit(member_number(member));

@@ -18,8 +18,9 @@ struct members {
 	struct env *env;
 	struct member *numbered[MAX_MEMBERS]; /* by number */
 	struct member *owned;                 /* those, and any that have left */
-	unsigned strongest;
+	unsigned weakest, strongest;
 	bool forced;
+	bool met_all_policies; /* at the last review */
 };
 
 struct members *members_new(struct env *env)
@@ -130,6 +131,12 @@ unsigned members_strongest(const struct members *members)
 void members_set_strongest(struct members *members, unsigned m)
 {
 	members->strongest = m;
+	members->met_all_policies = false;
+}
+
+void members_set_weakest(struct members *members, unsigned m)
+{
+	members->weakest = m;
 }
 
 /* A missing member that is being replaced has been given up, and has no vote. */
@@ -147,7 +154,14 @@ bool members_make_quorum(const struct members *members, unsigned count)
 	return majority(members, count) && count > members->strongest;
 }
 
-const char *members_refusal(const struct members *members)
+static bool can_keep(const struct members *members, unsigned count, unsigned m)
+{
+	if (members->env->options.degraded)
+		return count > 0;
+	return majority(members, count) && count > m && count > members->weakest;
+}
+
+const char *members_refusal_of(const struct members *members, unsigned m)
 {
 	unsigned usable = 0;
 
@@ -155,10 +169,25 @@ const char *members_refusal(const struct members *members)
 		usable += member_may(member, BE_WRITTEN);
 	if (usable == 0)
 		return "no member can be written";
-	if (members->env->options.degraded || members_make_quorum(members, usable))
+	if (can_keep(members, usable, m))
 		return NULL;
 	return majority(members, usable) ? "too few members are left for new writes to keep m"
 					 : "no majority of the members can be written";
+}
+
+const char *members_refusal(const struct members *members)
+{
+	return members_refusal_of(members, 0);
+}
+
+void members_review(struct members *members)
+{
+	members->met_all_policies = !members_refusal_of(members, members->strongest);
+}
+
+bool members_met_all_policies(const struct members *members)
+{
+	return members->met_all_policies;
 }
 
 void members_force(struct members *members, bool forced)
@@ -174,17 +203,16 @@ bool members_allow_commit(const struct members *members)
 	return !members_refusal(members);
 }
 
-bool members_paused(const struct members *members)
+bool members_paused(const struct members *members, unsigned m)
 {
 	unsigned hoped_for = 0;
 
-	if (members_allow_commit(members))
+	if (members_allow_commit(members) && (members->forced || !members_refusal_of(members, m)))
 		return false;
 	FOR_MEMBERS (members, member)
 		hoped_for += member_writable(member) && member_trusted(member) &&
 			     !member_stalled(member, PAUSE_MS);
-	return members->env->options.degraded ? hoped_for > 0
-					      : members_make_quorum(members, hoped_for);
+	return can_keep(members, hoped_for, m);
 }
 
 static bool writable(const struct member *member)

@@ -92,14 +92,25 @@ void members_announce(struct members *members);
 unsigned members_strongest(const struct members *members);
 void members_set_strongest(struct members *members, unsigned m);
 
-/* Whether so many members are a quorum: a majority, and more than that m. */
+/* The least m of any policy. With no more members than that, nothing at all can be written. */
+void members_set_weakest(struct members *members, unsigned m);
+
+/* Whether so many members are a quorum: a majority, and more than the greatest m. */
 bool members_make_quorum(const struct members *members, unsigned count);
 
-/* NULL, or why the members allow no writing, as a static phrase. */
+/* NULL, or why the members allow no writing, as a static phrase; or none under a policy of m. */
 const char *members_refusal(const struct members *members);
+const char *members_refusal_of(const struct members *members, unsigned m);
 
-/* Whether that is only because some have hung, and for less than PAUSE_MS so far. */
-bool members_paused(const struct members *members);
+/* Whether that is only because some have hung, and for less than PAUSE_MS so far. m may be 0. */
+bool members_paused(const struct members *members, unsigned m);
+
+/*
+ * Those three ask each member. So that a write need not, a review does, and remembers whether every
+ * policy could be met. A change that is let in after that has ceased to hold fails at its commit.
+ */
+void members_review(struct members *members);
+bool members_met_all_policies(const struct members *members);
 
 /*
  * A job that is how a pool gets its majority back may commit without one. That changes no refusal,

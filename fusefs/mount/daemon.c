@@ -91,7 +91,7 @@ static struct fuse_session *new_session(struct daemon *daemon)
 	struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
 	struct fuse_session *session = NULL;
 
-	/* The kernel's flag would outlast the reason, so the store refuses the writes itself. */
+	/* The kernel's flag would outlast the reason, so the pool refuses the writes itself. */
 	if (reason && !(options->flags & MS_RDONLY))
 		say(daemon, "read-only for now, as ", reason);
 
@@ -286,7 +286,7 @@ static void follow_flags(struct mount *mount, unsigned long flags)
 
 static int open_filesystem(struct daemon *daemon, struct why *why)
 {
-	if (fs_open(&daemon->mount.fs, pool_store(daemon->pool), &(struct fs_options){ 0 }) < 0)
+	if (fs_open(&daemon->mount.fs, pool_rooms(daemon->pool), &(struct fs_options){ 0 }) < 0)
 		return why_set(why, -ENOMEM, "out of memory");
 	pool_guard(daemon->pool, daemon->mount.fs);
 	follow_flags(&daemon->mount, daemon->options->flags);

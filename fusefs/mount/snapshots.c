@@ -63,9 +63,9 @@ static json_t *describe(struct call *call, const struct snapshot_row *snapshot,
 		return json_pack("{so sI sI}", "name", name, "created", created, "frees",
 				 (json_int_t)*frees);
 
-	store_lock(pool_store(service->pool));
+	rooms_lock(pool_rooms(service->pool));
 	bool in_use = service->fs && fs_is_reading(service->fs, snapshot->id);
-	store_unlock(pool_store(service->pool));
+	rooms_unlock(pool_rooms(service->pool));
 	return json_pack("{so sI sI sb}", "name", name, "created", created, "id",
 			 (json_int_t)snapshot->id, "in_use", in_use);
 }
@@ -170,7 +170,7 @@ static int do_rollback(struct call *call)
 
 	/* A filesystem deletes what has lost its links, which no later snapshot should hold. */
 	struct fs *fs;
-	if (fs_open(&fs, pool_store(call->service->pool), &(struct fs_options){ 0 }) == 0)
+	if (fs_open(&fs, pool_rooms(call->service->pool), &(struct fs_options){ 0 }) == 0)
 		fs_close(fs);
 	return describe_taken(call, &taken);
 }

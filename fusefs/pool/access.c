@@ -7,8 +7,8 @@ static int stop_writing(struct pool *pool, struct why *why)
 	int rc;
 
 	do
-		rc = store_finish(pool->store, why);
-	while (rc == 0 && journal_writable(pool->journal) && !store_write_error(pool->store) &&
+		rc = txns_finish(pool->rooms.txns, why);
+	while (rc == 0 && journal_writable(pool->journal) && !io_write_error(pool->rooms.io) &&
 	       meta_unlogged(journal_meta(pool->journal)) > 0);
 	pool->env.options.read_only = rc == 0;
 	return rc;

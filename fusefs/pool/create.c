@@ -58,7 +58,7 @@ static int populate(struct pool *pool, const struct paths *paths, const struct p
 	if (rc < 0)
 		return rc;
 
-	rc = store_commit(pool->store);
+	rc = txn_commit(pool->rooms.txns);
 	FOR_MEMBERS (pool->members, member)
 		if (!member_may(member, BE_WRITTEN))
 			return why_set(why, -EIO, "cannot write to %s", member_path(member));
@@ -95,7 +95,7 @@ int pool_create(const char *path, char *const directories[], unsigned count,
 		rc = populate(pool, &paths, policy, why);
 	paths_free(&paths);
 	if (rc == 0) {
-		rc = store_finish(pool->store, why);
+		rc = txns_finish(pool->rooms.txns, why);
 	} else {
 		FOR_MEMBERS (pool->members, member)
 			enlist_erase(&pool->env, member_path(member));

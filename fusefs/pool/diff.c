@@ -220,7 +220,7 @@ int pool_diff(struct pool *pool, const char *old, const char *new, difference_li
 		return -ENOMEM;
 
 	diff->env = &pool->env;
-	diff->meta = store_lock(pool->store);
+	diff->meta = rooms_lock(&pool->rooms);
 	diff->listen = listen;
 	diff->context = context;
 
@@ -243,7 +243,7 @@ static bool stop_at_once(void *context, enum difference difference, const char *
 
 int pool_current_snapshot(struct pool *pool, struct snapshot_row *snapshot)
 {
-	struct meta *meta = store_lock(pool->store);
+	struct meta *meta = rooms_lock(&pool->rooms);
 	struct why why;
 
 	int rc = meta_count(meta, COUNTER_ROLLBACK, 0)

@@ -3,8 +3,7 @@
 #include "fusefs/fragment/stripes.h"
 #include "fusefs/member/topology.h"
 #include "fusefs/pool/internal.h"
-#include "fusefs/store/segment.h"
-#include "fusefs/store/space.h"
+#include "fusefs/segment/damage.h"
 #include "plugin/common/bytes.h"
 
 static int place_in_list(const struct pool *pool, int64_t number)
@@ -45,7 +44,7 @@ static void describe_members(struct pool *pool, struct health *health)
 				member_may(member, BE_READ) && member_open_to_others(member),
 			.moved = has_moved(pool, member),
 			.successor = place_in_list(pool, member_row(member)->successor),
-			.used = space_used(pool->store, member),
+			.used = segments_used(pool->rooms.segments, member),
 			.free = member_may(member, BE_READ) ? member_free_bytes(member) : 0,
 			.size = member_may(member, BE_READ) ? member_size(member) : 0,
 			.device = member_device(member),
@@ -112,19 +111,18 @@ static void describe_segments(void *context, const struct segment_row *sum,
 {
 	struct finding *finding = context;
 	struct health *health = finding->health;
-	struct store *store = finding->pool->store;
-	uint64_t absent = segment_absent(store_segments(store), sum);
+	struct segments *segments = finding->pool->rooms.segments;
+	uint64_t absent = segment_absent(segments, sum);
 
 	for (unsigned i = 0; i < sum->width; i++)
 		if ((uint64_t)damage->fragments & ~absent & bit(i))
 			health->members[place_in_list(finding->pool, sum->members[i])]
 				.damaged_fragments += count;
-	if (damage->lost || bit_count(segment_missing(store_segments(store), sum) |
-				      (uint64_t)damage->gone) > sum->policy.m)
+	if (damage->lost ||
+	    bit_count(segment_missing(segments, sum) | (uint64_t)damage->gone) > sum->policy.m)
 		health->lost_segments += count;
 	count_under_policy(health, sum, count);
-	note_margin(finding,
-		    segment_margin_with(store_segments(store), sum, (uint64_t)damage->fragments));
+	note_margin(finding, segment_margin_with(segments, sum, (uint64_t)damage->fragments));
 }
 
 static void describe_carried(void *health, const struct segment_row *sum)
@@ -153,8 +151,8 @@ static void describe_data(struct pool *pool, struct health *health)
 	describe_policies(pool, health);
 	health->below_policy |= journal_parity(pool->journal) < health->strongest;
 	meta_census(journal_meta(pool->journal), describe_segments, &finding);
-	carry_visit(pool->store, describe_carried, health);
-	note_margin(&finding, segments_uncommitted_margin(store_segments(pool->store)));
+	io_visit_carried(pool->rooms.io, describe_carried, health);
+	note_margin(&finding, segments_uncommitted_margin(pool->rooms.segments));
 	health->tolerance = finding.margin > 0 ? (unsigned)finding.margin : 0;
 	for (unsigned i = 0; i < health->member_count; i++)
 		health->damaged_fragments += health->members[i].damaged_fragments;
@@ -213,7 +211,7 @@ static void describe_snapshots(struct meta *meta, struct health *health)
 static void survey(struct pool *pool)
 {
 	if (pool->env.options.background || !pool->env.options.read_only)
-		store_refresh(pool->store);
+		txn_refresh(pool->rooms.txns);
 	else
 		jobs_survey(pool->jobs);
 }
@@ -227,11 +225,11 @@ int pool_health(struct pool *pool, bool wake, struct health *health)
 	survey(pool);
 
 	/* Nothing waits after this, so that the rest describes one instant. */
-	health->below_policy = store_below_policy(pool->store);
+	health->below_policy = io_below_policy(pool->rooms.io);
 	memcpy(health->id, pool->env.id, sizeof(health->id));
 
 	struct meta *meta = journal_meta(pool->journal);
-	int error = store_write_error(pool->store);
+	int error = io_write_error(pool->rooms.io);
 	health->read_only = journal_refusal(pool->journal);
 	health->snapshots.rolling_back = meta_count(meta, COUNTER_ROLLBACK, 0) != 0;
 	if (!health->read_only && health->snapshots.rolling_back)
@@ -247,10 +245,12 @@ int pool_health(struct pool *pool, bool wake, struct health *health)
 	health->directory_full = meta_full(meta);
 	health->verdict = judge(health);
 
-	int rc = space_usable(pool->store, &health->size, &health->free);
+	struct space_report space = { 0 };
+	int rc = space_report(pool->rooms.space, &space);
+	health->size = space.size;
+	health->free = space.free;
+	health->stranded = space.stranded;
 	describe_snapshots(meta, health);
-	if (rc == 0)
-		health->stranded = space_stranded(pool->store, &health->policy);
 	env_unlock(&pool->env);
 	return rc;
 }
@@ -258,7 +258,7 @@ int pool_health(struct pool *pool, bool wake, struct health *health)
 int pool_next_run(struct pool *pool, int64_t after, struct run_row *run,
 		  struct segment_row *segment)
 {
-	struct meta *meta = store_lock(pool->store);
+	struct meta *meta = rooms_lock(&pool->rooms);
 	int rc = meta_next_run(meta, after, run);
 
 	if (rc == 0) {

@@ -2,6 +2,7 @@
 #ifndef LACUNA_POOL_INTERNAL_H
 #define LACUNA_POOL_INTERNAL_H
 
+#include "fusefs/io/audit.h"
 #include "fusefs/member/enlist.h"
 #include "fusefs/pool/pool.h"
 #include "meta/queries.h"
@@ -17,7 +18,7 @@ struct pool {
 	int lock_file;
 	struct members *members;
 	struct journal *journal;
-	struct store *store;
+	struct rooms rooms; /* those two again, and the rest up to the mover */
 	struct jobs *jobs;
 };
 
@@ -47,6 +48,19 @@ int owner_adopt(const char *directory, const struct stat *file, struct why *why)
 
 /* policy.c. Whether a pool of so many members can have the policy. */
 int policy_check(const struct policy *policy, unsigned members, struct why *why);
+
+/*
+ * rollback.c. Waits. Frees what is still to be freed, and then returns -ENOSPC if the rows that a
+ * rollback adds would not fit, as one that has begun cannot be called off. Or 0, or another -errno.
+ */
+int rollback_check(const struct rooms *rooms, const struct snapshot_row *target);
+
+/*
+ * Waits. Makes the present equal to the snapshot that COUNTER_ROLLBACK names, if any, and clears
+ * that. The newest snapshot must be of the present as it was, and no filesystem may be open. Until
+ * this returns 0 the present is a mixture, and the next call starts over.
+ */
+int rollback_finish(const struct rooms *rooms);
 
 /* snapshots.c */
 int snapshots_find(struct pool *pool, const char *name, struct snapshot_row *snapshot,

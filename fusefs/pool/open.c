@@ -1,7 +1,7 @@
 /* Opening a pool's rooms from the lowest up, and closing them from the highest down. */
+#include "fusefs/mover/mover.h"
 #include "fusefs/pool/internal.h"
-#include "fusefs/store/snapshot.h"
-#include "fusefs/store/space.h"
+#include "fusefs/segment/segment.h"
 
 #include <unistd.h>
 
@@ -28,10 +28,15 @@ void pool_close_rooms(struct pool *pool)
 	if (pool->jobs)
 		jobs_stop_upkeep(pool->jobs);
 	jobs_free(pool->jobs);
-	store_free(pool->store);
+	mover_free(pool->rooms.mover);
+	io_free(pool->rooms.io);
+	extents_free(pool->rooms.extents);
+	txns_free(pool->rooms.txns);
+	space_free(pool->rooms.space);
+	segments_free(pool->rooms.segments);
 	journal_free(pool->journal);
 	pool->jobs = NULL;
-	pool->store = NULL;
+	pool->rooms = (struct rooms){ 0 };
 	pool->journal = NULL;
 }
 
@@ -75,25 +80,41 @@ void pool_prepare(struct pool *pool)
 	if (journal_writable(pool->journal)) {
 		journal_note_paths(pool->journal);
 		members_restore_files(pool->members, false);
-		if (store_renew_journal(pool->store, false) == 0)
-			space_keep_ballast(pool->store);
-		snapshot_roll_back(pool->store);
-		store_save(pool->store);
+		if (txn_renew_journal(pool->rooms.txns, false) == 0)
+			space_keep_ballast(pool->rooms.space);
+		rollback_finish(&pool->rooms);
+		txn_save(pool->rooms.txns);
 	}
+}
+
+static int open_rooms(struct pool *pool, struct why *why)
+{
+	struct rooms *rooms = &pool->rooms;
+
+	*rooms = (struct rooms){ .env = &pool->env,
+				 .members = pool->members,
+				 .journal = pool->journal,
+				 .meta = journal_meta(pool->journal) };
+	rooms->segments = segments_new(rooms->env, rooms->members, rooms->meta);
+	rooms->space = rooms->segments ? space_new(rooms) : NULL;
+	rooms->txns = rooms->space ? txns_new(rooms) : NULL;
+	rooms->extents = rooms->txns ? extents_new(rooms) : NULL;
+	return rooms->extents ? io_open(&rooms->io, rooms, why)
+			      : why_set(why, -ENOMEM, "out of memory");
 }
 
 int pool_start(struct pool *pool, struct why *why)
 {
-	int rc = store_open(&pool->store, &pool->env, pool->members, pool->journal, why);
+	int rc = open_rooms(pool, why);
 	if (rc < 0)
 		return rc;
-	pool->jobs =
-		jobs_new(&pool->env, pool->members, pool->journal, pool->store, roster_write, pool);
+	pool->rooms.mover = mover_new(&pool->rooms);
+	pool->jobs = pool->rooms.mover ? jobs_new(&pool->rooms, roster_write, pool) : NULL;
 	if (!pool->jobs)
 		return why_set(why, -ENOMEM, "out of memory");
 
-	store_refresh(pool->store);
-	store_save(pool->store);
+	txn_refresh(pool->rooms.txns);
+	txn_save(pool->rooms.txns);
 	pool_prepare(pool);
 	return pool->env.options.background ? jobs_start_upkeep(pool->jobs, why) : 0;
 }
@@ -126,7 +147,7 @@ int pool_close(struct pool *pool, struct why *why)
 	env_lock(&pool->env);
 	jobs_stop_upkeep(pool->jobs);
 
-	int rc = store_finish(pool->store, why);
+	int rc = txns_finish(pool->rooms.txns, why);
 	pool_free(pool);
 	return rc;
 }

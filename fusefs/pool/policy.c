@@ -1,5 +1,6 @@
 /* Setting and showing policies: the code, k and m that new data follows. */
 #include "fusefs/pool/internal.h"
+#include "fusefs/segment/segment.h"
 
 #include <inttypes.h>
 #include <lacuna/stripe.h>
@@ -26,7 +27,7 @@ int policy_check(const struct policy *policy, unsigned members, struct why *why)
 
 int pool_policy(struct pool *pool, int64_t inode, struct policy *policy, char source[PATH_MAX])
 {
-	struct meta *meta = store_lock(pool->store);
+	struct meta *meta = rooms_lock(&pool->rooms);
 	struct policy_row row;
 	int rc = meta_get(meta, TABLE_INODE, &(struct inode){ .id = inode });
 
@@ -63,7 +64,7 @@ static int change_policy(struct pool *pool, int64_t inode, const struct policy *
 	struct meta *meta = journal_meta(pool->journal);
 	int rc = in_snapshot(inode) || meta_count(meta, COUNTER_ROLLBACK, 0)
 			 ? -EROFS
-			 : store_begin_change(pool->store, CHANGE_SHRINK);
+			 : io_begin_change(pool->rooms.io, CHANGE_SHRINK, ROOT_INODE);
 
 	if (rc == 0)
 		rc = meta_get(meta, TABLE_INODE, &(struct inode){ .id = inode });
@@ -75,19 +76,18 @@ static int change_policy(struct pool *pool, int64_t inode, const struct policy *
 		return rc;
 
 	meta_set_policy(meta, inode, policy);
-	if (policy && policy->m > members_strongest(pool->members))
-		members_set_strongest(pool->members, (unsigned)policy->m);
-	store_note_policies(pool->store);
+	segments_count(pool->rooms.segments);
+	io_note_policies(pool->rooms.io);
 	return 0;
 }
 
 /* If this is now the strongest policy, the journal must have as much parity before it returns. */
 static int commit_policy(struct pool *pool, struct why *why)
 {
-	int rc = store_commit(pool->store);
+	int rc = txn_commit(pool->rooms.txns);
 
 	while (rc >= 0 && journal_parity(pool->journal) < (int)members_strongest(pool->members) &&
-	       (rc = store_advance_checkpoint(pool->store)) > 0)
+	       (rc = txn_advance_checkpoint(pool->rooms.txns)) > 0)
 		continue;
 	return rc < 0 ? why_set(why, rc, "cannot commit the policy: %s", strerror(-rc)) : 0;
 }

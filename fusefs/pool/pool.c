@@ -2,9 +2,9 @@
 #include "fusefs/common/path.h"
 #include "fusefs/pool/internal.h"
 
-struct store *pool_store(const struct pool *pool)
+const struct rooms *pool_rooms(const struct pool *pool)
 {
-	return pool->store;
+	return &pool->rooms;
 }
 
 const char *pool_read_only(struct pool *pool)

@@ -32,7 +32,7 @@ bool pool_is_unclaimed(const char *path);
 int pool_close(struct pool *pool, struct why *why);
 
 /* For fs_open(). It lasts as long as the pool. */
-struct store *pool_store(const struct pool *pool);
+const struct rooms *pool_rooms(const struct pool *pool);
 
 /* NULL, or why nothing can be changed now. */
 const char *pool_read_only(struct pool *pool);

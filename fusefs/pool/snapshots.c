@@ -2,7 +2,6 @@
 
 #include "fusefs/common/clock.h"
 #include "fusefs/pool/internal.h"
-#include "fusefs/store/snapshot.h"
 
 #include <stdio.h>
 
@@ -52,7 +51,7 @@ static int explain(struct pool *pool, int rc, const char *what, struct why *why)
 
 static int begin(struct pool *pool, enum change change, const char *what, struct why *why)
 {
-	int rc = explain(pool, store_begin_change(pool->store, change), what, why);
+	int rc = explain(pool, io_begin_change(pool->rooms.io, change, ROOT_INODE), what, why);
 
 	if (rc == 0 && meta_count(journal_meta(pool->journal), COUNTER_ROLLBACK, 0))
 		return why_set(why, -EBUSY,
@@ -109,7 +108,7 @@ static int take(struct pool *pool, const char *name, struct snapshot_row *row, s
 		return why_set(why, -EOVERFLOW, "the system's clock is wrong");
 
 	rc = put(pool, row, why);
-	return rc < 0 ? rc : explain(pool, store_sync(pool->store), "commit the snapshot", why);
+	return rc < 0 ? rc : explain(pool, io_sync(pool->rooms.io), "commit the snapshot", why);
 }
 
 int pool_snapshot(struct pool *pool, const char *name, struct snapshot_row *taken, struct why *why)
@@ -148,7 +147,7 @@ static int delete_all(struct pool *pool, char *const names[], size_t count, snap
 		meta_put(meta, TABLE_SNAPSHOT, &row);
 		any = true;
 	}
-	return explain(pool, any ? store_commit(pool->store) : meta_error(meta),
+	return explain(pool, any ? txn_commit(pool->rooms.txns) : meta_error(meta),
 		       "commit the deletion", why);
 }
 
@@ -157,7 +156,7 @@ int pool_prune_snapshots(struct pool *pool, char *const names[], size_t count,
 {
 	env_lock(&pool->env);
 	int rc = delete_all(pool, names, count, spare, context, why);
-	while (rc == 0 && !pool->env.options.background && snapshot_purge(pool->store))
+	while (rc == 0 && !pool->env.options.background && extents_purge(pool->rooms.extents) > 0)
 		continue;
 	env_unlock(&pool->env);
 	return rc;
@@ -175,7 +174,7 @@ int pool_rename_snapshot(struct pool *pool, const char *name, const char *new_na
 	if (check_name(new_name, why) < 0)
 		return -EINVAL;
 
-	struct meta *meta = store_lock(pool->store);
+	struct meta *meta = rooms_lock(&pool->rooms);
 	int rc = begin(pool, CHANGE_SHRINK, "rename a snapshot", why);
 	if (rc == 0)
 		rc = snapshots_find(pool, name, &row, why);
@@ -184,7 +183,7 @@ int pool_rename_snapshot(struct pool *pool, const char *name, const char *new_na
 	if (rc == 0) {
 		snprintf(row.name, sizeof(row.name), "%s", new_name);
 		meta_put(meta, TABLE_SNAPSHOT, &row);
-		rc = explain(pool, store_sync(pool->store), "commit the new name", why);
+		rc = explain(pool, io_sync(pool->rooms.io), "commit the new name", why);
 	}
 	env_unlock(&pool->env);
 	return rc;
@@ -193,10 +192,10 @@ int pool_rename_snapshot(struct pool *pool, const char *name, const char *new_na
 int pool_next_snapshot(struct pool *pool, int64_t after, struct snapshot_row *snapshot,
 		       uint64_t *frees)
 {
-	int rc = meta_next_snapshot(store_lock(pool->store), after, snapshot);
+	int rc = meta_next_snapshot(rooms_lock(&pool->rooms), after, snapshot);
 
 	if (rc == 0 && frees)
-		rc = snapshot_own_bytes(pool->store, snapshot->id, frees);
+		rc = extents_held_by(pool->rooms.extents, snapshot->id, frees);
 	env_unlock(&pool->env);
 	return rc;
 }
@@ -204,7 +203,7 @@ int pool_next_snapshot(struct pool *pool, int64_t after, struct snapshot_row *sn
 bool pool_hides_snapshots(struct pool *pool)
 {
 	struct entry entry = { ROOT_INODE, .name = SNAPSHOTS_NAME };
-	bool hidden = meta_get(store_lock(pool->store), TABLE_ENTRY, &entry) == 0;
+	bool hidden = meta_get(rooms_lock(&pool->rooms), TABLE_ENTRY, &entry) == 0;
 
 	env_unlock(&pool->env);
 	return hidden;
@@ -226,7 +225,7 @@ static int begin_rollback(struct pool *pool, const struct snapshot_row *target, 
 	if (rc < 0)
 		return rc;
 
-	rc = snapshot_check_rollback(pool->store, target);
+	rc = rollback_check(&pool->rooms, target);
 	if (rc == -ENOSPC)
 		return why_set(
 			why, rc,
@@ -239,7 +238,7 @@ static int begin_rollback(struct pool *pool, const struct snapshot_row *target, 
 /* The intent is committed with the snapshot, so whoever next writes to the pool can finish. */
 int pool_roll_back(struct pool *pool, const char *name, struct snapshot_row *taken, struct why *why)
 {
-	struct meta *meta = store_lock(pool->store);
+	struct meta *meta = rooms_lock(&pool->rooms);
 	struct snapshot_row target = { 0 };
 
 	int rc = snapshots_find(pool, name, &target, why);
@@ -251,7 +250,7 @@ int pool_roll_back(struct pool *pool, const char *name, struct snapshot_row *tak
 	}
 	if (rc == 0) {
 		meta_count(meta, COUNTER_ROLLBACK, target.id);
-		rc = explain(pool, snapshot_roll_back(pool->store), "finish the rollback", why);
+		rc = explain(pool, rollback_finish(&pool->rooms), "finish the rollback", why);
 	}
 	env_unlock(&pool->env);
 	return rc;

@@ -1,6 +1,7 @@
 /* The segments' rows, and what follows from them: names, layouts and each member's use. */
 #include "fusefs/member/topology.h"
 #include "fusefs/segment/internal.h"
+#include "plugin/common/bytes.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -35,6 +36,17 @@ struct member *segment_member(const struct segments *segments, const struct segm
 			      unsigned index)
 {
 	return members_at(segments->members, segment->members[index]);
+}
+
+int segment_claims(struct segments *segments, const struct member *member, int64_t id,
+		   unsigned index)
+{
+	struct segment_row segment = { .id = id };
+	int rc = meta_get(segments->meta, TABLE_SEGMENT, &segment);
+
+	if (rc < 0)
+		return rc == -ENOENT ? 0 : rc;
+	return index < segment.width && segment_member(segments, &segment, index) == member;
 }
 
 static void charge(struct segments *segments, const struct segment_row *segment, int sign)
@@ -128,8 +140,15 @@ void segments_count(struct segments *segments)
 	memset(segments->used, 0, sizeof(segments->used));
 	members_set_strongest(segments->members, 1);
 	meta_census(segments->meta, count_alike, segments);
-	while (meta_next_policy(segments->meta, policy.inode, &policy) == 0)
+
+	int64_t weakest = MAX_MEMBERS;
+	while (meta_next_policy(segments->meta, policy.inode, &policy) == 0) {
 		strengthen(segments, policy.policy.m);
+		weakest = policy.policy.m < weakest ? policy.policy.m : weakest;
+	}
+	members_set_weakest(
+		segments->members,
+		(unsigned)min_u64((uint64_t)weakest, members_strongest(segments->members)));
 }
 
 uint64_t segments_used(const struct segments *segments, const struct member *member)

@@ -43,6 +43,10 @@ uint64_t segment_missing(const struct segments *segments, const struct segment_r
  */
 int64_t segment_parity(const struct segments *segments, const struct segment_row *segment);
 
+/* 1 if the rows place this fragment on this member, 0 if they surely do not, or -EIO. */
+int segment_claims(struct segments *segments, const struct member *member, int64_t id,
+		   unsigned index);
+
 /* Changing the rows. Each of these is called within a change. */
 
 /* Stores a segment that is new or has grown. Its fragments are in place. */
@@ -55,7 +59,8 @@ void segment_put_rebuilt(struct segments *segments, const struct segment_row *se
 /* Drops a segment that has no runs left. The caller has its files deleted. */
 void segment_delete(struct segments *segments, const struct segment_row *segment);
 
-/* Counts anew what follows from all segments and policies: each member's use, the strongest m. */
+/* Counts anew what follows from all segments and policies: each member's use, and the range of m.
+ */
 void segments_count(struct segments *segments);
 
 /* The bytes of fragments that a member holds. */

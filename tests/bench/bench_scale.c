@@ -74,7 +74,7 @@ static const char *const figure_names[FIGURES] = {
 
 struct mount {
 	struct pool *pool;
-	struct store *store;
+	const struct rooms *rooms;
 	struct fs *fs;
 	double *figures; /* shared with the parent */
 	unsigned scale;  /* 1 in the smaller pool, and 10 in the larger */
@@ -97,8 +97,8 @@ static void open_pool(struct mount *mount)
 
 	if (pool_open(&mount->pool, "pool", &options, &why) < 0)
 		errx(1, "%s", why.text);
-	mount->store = pool_store(mount->pool);
-	must(fs_open(&mount->fs, mount->store, &(struct fs_options){ 0 }));
+	mount->rooms = pool_rooms(mount->pool);
+	must(fs_open(&mount->fs, mount->rooms, &(struct fs_options){ 0 }));
 }
 
 static void close_pool(struct mount *mount)
@@ -190,12 +190,12 @@ static void time_mount_after_kill(struct mount *mount)
 static bool last_checkpoint_is(struct mount *mount, int64_t *number)
 {
 	struct generation_row row = { .number = INT64_MAX };
-	struct meta *meta = store_lock(mount->store);
+	struct meta *meta = rooms_lock(mount->rooms);
 	int64_t known = *number;
 
 	while (meta_generation_before(meta, row.number, &row) == 0 && !row.has_checkpoint)
 		continue;
-	store_unlock(mount->store);
+	rooms_unlock(mount->rooms);
 	*number = row.number;
 	return known == row.number;
 }
@@ -207,9 +207,9 @@ static void write_checkpoint(struct mount *mount)
 	uint64_t bytes = phantom_checkpoint_bytes();
 
 	last_checkpoint_is(mount, &number);
-	store_lock(mount->store);
-	must(store_renew_journal(mount->store, true));
-	store_unlock(mount->store);
+	rooms_lock(mount->rooms);
+	must(txn_renew_journal(mount->rooms->txns, true));
+	rooms_unlock(mount->rooms);
 	while (last_checkpoint_is(mount, &number))
 		clock_sleep(5);
 	mount->figures[CHECKPOINT_TIME] = ms_since(began) / 1000;
@@ -246,12 +246,12 @@ static void sweep_and_flap(struct mount *mount)
 
 static bool is_deleting(struct mount *mount)
 {
-	struct meta *meta = store_lock(mount->store);
+	struct meta *meta = rooms_lock(mount->rooms);
 	bool deleting = meta_any_tombstone(meta, &(struct tombstone){ 0 }) == 0 ||
 			meta_any_recount(meta, &(struct recount_row){ 0 }) == 0;
 
 	must(meta_error(meta));
-	store_unlock(mount->store);
+	rooms_unlock(mount->rooms);
 	return deleting;
 }
 

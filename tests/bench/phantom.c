@@ -2,6 +2,7 @@
 
 #include "fusefs/pool/pool.h"
 #include "fusefs/segment/segment.h"
+#include "fusefs/txn/txn.h"
 
 #include <dirent.h>
 #include <err.h>
@@ -148,13 +149,13 @@ uint64_t phantom_checkpoint_bytes(void)
 	return checkpoint_bytes;
 }
 
-static void save_now_and_then(struct store *store, struct meta *meta, size_t size)
+static void save_now_and_then(const struct rooms *rooms, struct meta *meta, size_t size)
 {
 	if (meta_unlogged(meta) < size)
 		return;
 	must(meta_flush(meta));
 	meta_mark_logged(meta, meta_unlogged(meta));
-	store_save(store);
+	txn_save(rooms->txns);
 }
 
 static int64_t put_file(struct meta *meta, int64_t parent, int64_t mode, int64_t size)
@@ -200,7 +201,7 @@ static void put_run(struct meta *meta)
 		meta_put(meta, TABLE_SEGMENT, &segment);
 }
 
-static void put_rows(struct store *store, struct meta *meta)
+static void put_rows(const struct rooms *rooms, struct meta *meta)
 {
 	int64_t directory = 0;
 
@@ -214,7 +215,7 @@ static void put_rows(struct store *store, struct meta *meta)
 					   .length = IMAGE_EXTENT,
 					   .run = files + 1 + written / IN_AN_IMAGE_RUN,
 					   .skip = written % IN_AN_IMAGE_RUN * IMAGE_EXTENT });
-		save_now_and_then(store, meta, 64 << 20);
+		save_now_and_then(rooms, meta, 64 << 20);
 	}
 	for (int64_t i = 0; i < run_count(); i++) {
 		if (i < files && i % IN_A_DIRECTORY == 0)
@@ -226,9 +227,9 @@ static void put_rows(struct store *store, struct meta *meta)
 						   .length = FILE_SIZE,
 						   .run = i + 1 });
 		put_run(meta);
-		save_now_and_then(store, meta, 4 << 20);
+		save_now_and_then(rooms, meta, 4 << 20);
 	}
-	save_now_and_then(store, meta, 0);
+	save_now_and_then(rooms, meta, 0);
 }
 
 void phantom_make(void)
@@ -244,9 +245,9 @@ void phantom_make(void)
 	    pool_open(&pool, "pool", &options, &why) < 0)
 		errx(1, "%s", why.text);
 
-	struct store *store = pool_store(pool);
-	put_rows(store, store_lock(store));
-	store_unlock(store);
+	const struct rooms *rooms = pool_rooms(pool);
+	put_rows(rooms, rooms_lock(rooms));
+	rooms_unlock(rooms);
 	if (pool_close(pool, &why) < 0)
 		errx(1, "%s", why.text);
 }

@@ -68,18 +68,18 @@ static void commit_crafted(const struct env_options *options, const uint8_t *dat
 	if (pool_create(directory, disks, MEMBERS, &(struct policy){ LACUNA_RS, 2, 1 }, options,
 			&why) < 0 ||
 	    pool_open(&pool, directory, options, &why) < 0 ||
-	    fs_open(&fs, pool_store(pool), &(struct fs_options){ 0 }) < 0 ||
+	    fs_open(&fs, pool_rooms(pool), &(struct fs_options){ 0 }) < 0 ||
 	    fs_make(fs, ROOT_INODE, "file", &(struct making){ .mode = S_IFREG }, &inode) < 0 ||
 	    fs_write(fs, inode.id, 0, base, sizeof(base)) < 0 || fs_sync(fs) < 0)
 		abort();
 	fs_close(fs);
 
 	/* Applied as if from the journal, and then handed to it as if new. */
-	struct meta *meta = store_lock(pool_store(pool));
+	struct meta *meta = rooms_lock(pool_rooms(pool));
 	if (meta_apply(meta, data, size) < 0)
 		abort();
 	meta_mark_logged(meta, -size);
-	store_unlock(pool_store(pool));
+	rooms_unlock(pool_rooms(pool));
 	pool_close(pool, &why);
 }
 
@@ -132,7 +132,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 	commit_crafted(&options, data, size);
 	if (pool_recover(&pool, directory, disks, MEMBERS, &options, &why) < 0)
 		return 0;
-	if (fs_open(&fs, pool_store(pool), &(struct fs_options){ 0 }) == 0) {
+	if (fs_open(&fs, pool_rooms(pool), &(struct fs_options){ 0 }) == 0) {
 		use(pool, fs);
 		fs_close(fs);
 	}

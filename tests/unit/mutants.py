@@ -22,12 +22,11 @@ FAULTS = {
     'data below its policy is healthy':
         ('pool/health.c', r'health->below_policy \|\|', ''),
     'a link that asks for more parity goes unnoticed':
-        ('store/audit.c', r'offered\.policy\.m > own\.policy\.m', 'false'),
+        ('io/audit.c', r'offered\.policy\.m > own\.policy\.m', 'false'),
     'a file follows the weakest of its links':
         ('../meta/queries.c', r'a->m > b->m', '(b->m == 0 || a->m < b->m)'),
     'repair leaves data below its policy':
-        ('jobs/repair.c', r'store_below_policy\(store\) \? compact_make_way\(job\) : -ENOENT',
-         '-ENOENT'),
+        ('jobs/repair.c', r'io_below_policy\(job->jobs->io\)', 'false'),
 }
 
 

@@ -17,21 +17,21 @@ static int64_t scatter(struct rig *rig, int64_t count, int64_t stride)
 static void a_clone_displaces_few_extents_at_a_time(void)
 {
 	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
-	struct store *store = pool_store(rig->pool);
+	const struct rooms *rooms = pool_rooms(rig->pool);
 	struct range from = { rig_file(rig, "good"), 0, 8 * MIB };
 	int64_t id = scatter(rig, 16384, 512);
 	struct inode inode;
 
 	CHECK(rig_write(rig, "good", 1, 0, 8 * MIB) == 0 && rig_commit(rig) == 0);
-	struct meta *meta = store_lock(store);
-	CHECK(store_begin_clone(store, id, 0, from.length) == 0);
-	struct cloned first = store_clone(store, &from, id, 0);
+	struct meta *meta = rooms_lock(rooms);
+	CHECK(io_begin_clone(rooms->io, (struct range){ id, 0, from.length }) == 0);
+	struct cloned first = io_clone(rooms->io, from, id, 0);
 	CHECK(first.length > 0 && meta_unlogged(meta) < 32 * KIB);
 	inode.id = id;
 	CHECK(meta_get(meta, TABLE_INODE, &inode) == 0);
 	inode.stored += first.stored;
 	meta_put(meta, TABLE_INODE, &inode);
-	store_unlock(store);
+	rooms_unlock(rooms);
 
 	CHECK(fs_copy(rig->fs, from, id, 0) == from.length);
 	CHECK(rig_verify(rig, "image", 1, 8 * MIB) == 0);

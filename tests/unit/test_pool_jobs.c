@@ -211,15 +211,15 @@ static void threads_that_read_and_write_race_every_job(void)
 static void a_pause_in_writing_commits(void)
 {
 	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
-	struct store *store = pool_store(rig->pool);
+	const struct rooms *rooms = pool_rooms(rig->pool);
 
 	REQUIRE(rig_write(rig, "new", 1, 0, KIB) == 0);
 	clock_sleep(500);
-	store_lock(store);
-	uint64_t before = store_activity(store)->durable;
-	store_tick(store, false);
-	CHECK(store_activity(store)->durable > before);
-	store_unlock(store);
+	rooms_lock(rooms);
+	uint64_t before = txn_durable_epoch(rooms->txns);
+	txn_tick(rooms->txns, false);
+	CHECK(txn_durable_epoch(rooms->txns) > before);
+	rooms_unlock(rooms);
 	rig_free(rig);
 }
 

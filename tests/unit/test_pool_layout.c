@@ -11,7 +11,7 @@
 static unsigned count_seeks(struct rig *rig, const char *name)
 {
 	int64_t id = rig_file(rig, name), segment = 0, place = 0;
-	struct meta *meta = store_lock(pool_store(rig->pool));
+	struct meta *meta = rooms_lock(pool_rooms(rig->pool));
 	struct extent extent = { 0 };
 	unsigned seeks = 0;
 
@@ -24,20 +24,20 @@ static unsigned count_seeks(struct rig *rig, const char *name)
 		segment = run.segment;
 		place = run.position + (extent.skip + extent.length) / 4;
 	}
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 	return seeks;
 }
 
 static unsigned count_extents(struct rig *rig, const char *name)
 {
 	int64_t id = rig_file(rig, name);
-	struct meta *meta = store_lock(pool_store(rig->pool));
+	struct meta *meta = rooms_lock(pool_rooms(rig->pool));
 	struct extent extent = { 0 };
 	unsigned count = 0;
 
 	while (meta_extent_from(meta, id, extent.offset + extent.length, &extent) == 0)
 		count++;
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 	return count;
 }
 
@@ -149,13 +149,13 @@ static void a_stream_goes_around_a_hung_member(void)
 static void every_member_holds_data_as_well_as_parity(void)
 {
 	struct rig *rig = pool_with_a_file();
-	struct meta *meta = store_lock(pool_store(rig->pool));
+	struct meta *meta = rooms_lock(pool_rooms(rig->pool));
 	struct segment_row segment = { 0 };
 	unsigned parity[6] = { 0 }, segments = 0;
 
 	for (; meta_next_segment(meta, segment.id, &segment) == 0; segments++)
 		parity[segment.members[4]]++, parity[segment.members[5]]++;
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 	for (unsigned i = 0; i < 6; i++)
 		CHECK(parity[i] >= segments / 3 && parity[i] <= (segments + 2) / 3 &&
 		      segments >= 3);
@@ -182,19 +182,19 @@ static void rebalance_puts_an_overwritten_file_in_order(void)
 static void an_access_time_waits_for_another_change(void)
 {
 	struct rig *rig = pool_with_a_file();
-	struct store *store = pool_store(rig->pool);
+	const struct rooms *rooms = pool_rooms(rig->pool);
 	struct inode before, after;
 
 	REQUIRE(rig_commit(rig) == 0 && fs_getattr(rig->fs, rig_file(rig, "file"), &before) == 0);
 	fs_configure(rig->fs, &(struct fs_options){ 0 });
 
-	uint64_t commits = store_activity(store)->durable;
+	uint64_t commits = txn_durable_epoch(rooms->txns);
 	CHECK(rig_read(rig->fs, before.id, 0, &(char){ 0 }, 1) == 1);
 	clock_sleep(3100);
-	store_lock(store);
-	store_tick(store, false);
-	store_unlock(store);
-	CHECK(store_activity(store)->durable == commits);
+	rooms_lock(rooms);
+	txn_tick(rooms->txns, false);
+	rooms_unlock(rooms);
+	CHECK(txn_durable_epoch(rooms->txns) == commits);
 
 	rig_reopen(rig);
 	REQUIRE(fs_getattr(rig->fs, before.id, &after) == 0);

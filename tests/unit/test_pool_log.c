@@ -32,9 +32,9 @@ static void small_syncs_need_only_the_journal(void)
 	rig_reopen(rig);
 	CHECK(has_fragments() && rig_verify(rig, "log", 1, 100000) == 0);
 
-	struct meta *meta = store_lock(pool_store(rig->pool));
+	struct meta *meta = rooms_lock(pool_rooms(rig->pool));
 	CHECK(meta_carried_from(meta, 0, 0, &(struct carried_row){ 0 }) == -ENOENT);
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 	rig_free(rig);
 }
 

@@ -276,16 +276,16 @@ static void reshape(struct story *story)
 /* One step, so that other changes, committed or not, come between a checkpoint's runs. */
 static void advance_checkpoint(struct story *story)
 {
-	struct store *store = pool_store(story->rig->pool);
+	const struct rooms *rooms = pool_rooms(story->rig->pool);
 
 	if (story->candidate_count > MAX_CANDIDATES / 2)
 		commit(story);
 	if (!propose(story, CHECKPOINTING))
 		return;
-	store_lock(store);
-	int rc = chance(story, 4) ? store_renew_journal(store, true)
-				  : store_advance_checkpoint(store);
-	store_unlock(store);
+	rooms_lock(rooms);
+	int rc = chance(story, 4) ? txn_renew_journal(rooms->txns, true)
+				  : txn_advance_checkpoint(rooms->txns);
+	rooms_unlock(rooms);
 	insist(story, rc >= 0, "a checkpoint failed");
 }
 
@@ -417,10 +417,10 @@ static void check_tree(struct story *story)
 
 static bool journal_carries_data(struct rig *rig)
 {
-	struct meta *meta = store_lock(pool_store(rig->pool));
+	struct meta *meta = rooms_lock(pool_rooms(rig->pool));
 	bool carries = meta_carried_from(meta, 0, 0, &(struct carried_row){ 0 }) == 0;
 
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 	return carries;
 }
 

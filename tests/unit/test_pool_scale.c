@@ -1,6 +1,6 @@
 /* What keeps a large pool prompt, shown by counts on small ones. */
 #include "fusefs/pool/snapshots.h"
-#include "fusefs/store/segment.h"
+#include "fusefs/segment/damage.h"
 #include "meta/queries.h"
 #include "tests/unit/pool/rig.h"
 
@@ -36,21 +36,21 @@ static struct sim_file newest(unsigned disk, const char *kind)
 
 static int begin_checkpoints(struct rig *rig)
 {
-	struct store *store = pool_store(rig->pool);
+	const struct rooms *rooms = pool_rooms(rig->pool);
 
-	store_lock(store);
-	int rc = store_renew_journal(store, true);
-	store_unlock(store);
+	rooms_lock(rooms);
+	int rc = txn_renew_journal(rooms->txns, true);
+	rooms_unlock(rooms);
 	return rc;
 }
 
 static int advance_checkpoint(struct rig *rig)
 {
-	struct store *store = pool_store(rig->pool);
+	const struct rooms *rooms = pool_rooms(rig->pool);
 
-	store_lock(store);
-	int rc = store_advance_checkpoint(store);
-	store_unlock(store);
+	rooms_lock(rooms);
+	int rc = txn_advance_checkpoint(rooms->txns);
+	rooms_unlock(rooms);
 	return rc;
 }
 
@@ -182,8 +182,8 @@ static void weak_data_is_remembered_and_so_is_its_absence(void)
 	CHECK(pool_set_policy(rig->pool, rig_file(rig, "precious"), &strong, &rig->why) == 0);
 	CHECK(!rig_health(rig)->below_policy);
 	rig_reopen(rig);
-	CHECK(meta_count(store_lock(pool_store(rig->pool)), COUNTER_AUDITED, 0) == 1);
-	store_unlock(pool_store(rig->pool));
+	CHECK(meta_count(rooms_lock(pool_rooms(rig->pool)), COUNTER_AUDITED, 0) == 1);
+	rooms_unlock(pool_rooms(rig->pool));
 
 	CHECK(pool_set_policy(rig->pool, rig_file(rig, "plain"), &strong, &rig->why) == 0);
 	rig_reopen(rig);
@@ -280,11 +280,11 @@ static void twenty_policies_at_once_fill_their_segments(void)
 
 static int trim(struct rig *rig)
 {
-	struct store *store = pool_store(rig->pool);
+	const struct rooms *rooms = pool_rooms(rig->pool);
 
-	store_lock(store);
-	int rc = store_trim(store);
-	store_unlock(store);
+	rooms_lock(rooms);
+	int rc = extents_trim(rooms->extents);
+	rooms_unlock(rooms);
 	return rc;
 }
 
@@ -311,9 +311,9 @@ static void a_fragmented_file_goes_in_small_commits_that_survive_a_crash(void)
 		CHECK(unlinking ? fs_remove(rig->fs, ROOT_INODE, "image", false) == 0
 				: resize(rig, id, 0) == 0 && resize(rig, id, MIB) == 0);
 
-		struct meta *meta = store_lock(pool_store(rig->pool));
+		struct meta *meta = rooms_lock(pool_rooms(rig->pool));
 		CHECK(meta_unlogged(meta) < 32 * KIB);
-		store_unlock(pool_store(rig->pool));
+		rooms_unlock(pool_rooms(rig->pool));
 		CHECK(fs_sync(rig->fs) == 0);
 		for (int step = 0; step < 60; step++)
 			CHECK(trim(rig) == 1);
@@ -446,8 +446,8 @@ static void add_up(void *context, const struct segment_row *sum, const struct da
 static void the_census_equals_a_walk_over_the_segments(void)
 {
 	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
-	struct store *store = pool_store(rig->pool);
-	struct meta *meta = store_lock(store);
+	const struct rooms *rooms = pool_rooms(rig->pool);
+	struct meta *meta = rooms_lock(rooms);
 	struct totals counted = { 0 }, walked = { 0 };
 	struct segment_row segment;
 	uint64_t random = unit_seed();
@@ -466,14 +466,14 @@ static void the_census_equals_a_walk_over_the_segments(void)
 		(unit_below(&random, 4) ? meta_put : meta_delete)(meta, table, row);
 	}
 	for (segment.id = 0; meta_next_segment(meta, segment.id, &segment) == 0;) {
-		struct damage_row damage = segment_damage(store_segments(store), segment.id);
+		struct damage_row damage = segment_damage(rooms->segments, segment.id);
 
 		add_up(&walked, &segment, &damage, 1);
 	}
 	CHECK(meta_census(meta, add_up, &counted) == 0 && walked.segments > 50);
 	CHECK(memcmp(&counted, &walked, sizeof(walked)) == 0);
 	meta_fail(meta, "these segments have no files");
-	store_unlock(store);
+	rooms_unlock(rooms);
 	rig_free(rig);
 }
 

@@ -197,9 +197,9 @@ static void keep_present(struct model *model, bool by_rolling_back)
 	} else {
 		take(rig, name);
 	}
-	REQUIRE(meta_snapshot_before(store_lock(pool_store(rig->pool)), INT64_MAX, &kept->row) ==
+	REQUIRE(meta_snapshot_before(rooms_lock(pool_rooms(rig->pool)), INT64_MAX, &kept->row) ==
 		0);
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 
 	/* The present is a copy of the target, so each other snapshot differs from both alike. */
 	for (unsigned i = 0; by_rolling_back && i < model->count; i++)
@@ -229,14 +229,14 @@ static void upset(struct model *model)
 
 static void check_no_past_rows(struct rig *rig)
 {
-	struct meta *meta = store_lock(pool_store(rig->pool));
+	struct meta *meta = rooms_lock(pool_rooms(rig->pool));
 	struct run_row run = { 0 };
 	int64_t held;
 
 	while (meta_next_run(meta, run.id, &run) == 0)
 		CHECK(meta_run_held(meta, run.id, &held) == 0 && held == 0);
 	CHECK(meta_deleted_snapshot(meta, &(struct snapshot_row){ 0 }) == -ENOENT);
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 }
 
 static void snapshots_stay_as_they_were_whatever_follows(void)
@@ -387,17 +387,17 @@ static void a_real_entry_in_the_place_of_the_snapshots_stays_reachable(void)
 {
 	struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
 	struct entry entry = { ROOT_INODE, .name = "real" };
-	struct store *store = pool_store(rig->pool);
+	const struct rooms *rooms = pool_rooms(rig->pool);
 
 	CHECK(rig_write(rig, "real", 1, 0, KIB) == 0);
 
-	struct meta *meta = store_lock(store);
-	CHECK(store_begin_change(store, CHANGE_GROW) == 0 &&
+	struct meta *meta = rooms_lock(rooms);
+	CHECK(io_begin_change(rooms->io, CHANGE_GROW, ROOT_INODE) == 0 &&
 	      meta_get(meta, TABLE_ENTRY, &entry) == 0);
 	meta_delete(meta, TABLE_ENTRY, &entry);
 	memcpy(entry.name, SNAPSHOTS_NAME, sizeof(SNAPSHOTS_NAME));
 	meta_put(meta, TABLE_ENTRY, &entry);
-	store_unlock(store);
+	rooms_unlock(rooms);
 
 	int64_t root = inode_in(take(rig, "then"), ROOT_INODE);
 	CHECK(rig_verify(rig, SNAPSHOTS_NAME, 1, KIB) == 0 && pool_hides_snapshots(rig->pool));
@@ -447,8 +447,8 @@ static void a_rollback_that_is_cut_short_is_never_seen_half_done(void)
 		uint64_t found = digest_of(rig, PRESENT);
 		CHECK(found == old || (cut && found == new));
 		unfinished +=
-			meta_count(store_lock(pool_store(rig->pool)), COUNTER_ROLLBACK, 0) != 0;
-		store_unlock(pool_store(rig->pool));
+			meta_count(rooms_lock(pool_rooms(rig->pool)), COUNTER_ROLLBACK, 0) != 0;
+		rooms_unlock(pool_rooms(rig->pool));
 
 		rig->options.read_only = false;
 		rig_close(rig);

@@ -65,10 +65,10 @@ static struct policy policy_by_definition(struct meta *meta, int64_t id)
 /* Any inode that has a name, of that type; or else the root. */
 static int64_t any_inode(struct rig *rig, int64_t type)
 {
-	int64_t last = meta_count(store_lock(pool_store(rig->pool)), COUNTER_INODE, 0);
+	int64_t last = meta_count(rooms_lock(pool_rooms(rig->pool)), COUNTER_INODE, 0);
 	struct inode inode;
 
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 	for (int tries = 0; tries < 20; tries++)
 		if (fs_getattr(rig->fs, 1 + (int64_t)unit_below(&rig->random, (uint64_t)last),
 			       &inode) == 0 &&
@@ -106,12 +106,12 @@ static void change_the_tree(struct rig *rig)
 
 static void check_policy(struct rig *rig, int64_t id)
 {
-	struct meta *meta = store_lock(pool_store(rig->pool));
+	struct meta *meta = rooms_lock(pool_rooms(rig->pool));
 	struct policy expected = policy_by_definition(meta, id);
 	struct policy_row found;
 
 	int rc = meta_policy_of(meta, id, &found);
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 	REQUIRE(rc == 0 && found.policy.k == expected.k && found.policy.m == expected.m);
 }
 
@@ -290,9 +290,9 @@ static void a_snapshot_is_listed_in_steps_past_what_earlier_ones_have(void)
 	int64_t sparse = take(rig, "sparse");
 	CHECK(count_entries(rig, full) == 3000 && count_entries(rig, sparse) == 12);
 
-	struct meta *meta = store_lock(pool_store(rig->pool));
+	struct meta *meta = rooms_lock(pool_rooms(rig->pool));
 	CHECK(meta_next_entry(meta, inode_in(sparse, ROOT_INODE), 1100, &entry) == -EAGAIN);
-	store_unlock(pool_store(rig->pool));
+	rooms_unlock(pool_rooms(rig->pool));
 	rig_free(rig);
 }
 
@@ -333,8 +333,8 @@ static bool remembers_deletion(struct rig *rig, int64_t id)
 	static struct deleted_row row;
 
 	row.inode = id;
-	bool found = meta_get(store_lock(pool_store(rig->pool)), TABLE_DELETED, &row) == 0;
-	store_unlock(pool_store(rig->pool));
+	bool found = meta_get(rooms_lock(pool_rooms(rig->pool)), TABLE_DELETED, &row) == 0;
+	rooms_unlock(pool_rooms(rig->pool));
 	return found;
 }
 
@@ -379,8 +379,8 @@ static void a_row_out_of_range_never_reaches_the_journal(void)
 		struct rig *rig = rig_new(3, LACUNA_RS, 2, 1);
 
 		CHECK(rig_write(rig, "file", 1, 0, KIB) == 0 && rig_commit(rig) == 0);
-		meta_put(store_lock(pool_store(rig->pool)), slips[i].table, slips[i].row);
-		store_unlock(pool_store(rig->pool));
+		meta_put(rooms_lock(pool_rooms(rig->pool)), slips[i].table, slips[i].row);
+		rooms_unlock(pool_rooms(rig->pool));
 		CHECK(fs_sync(rig->fs) == -EIO);
 		rig_close(rig);
 		CHECK(rig_recover(rig) == 0 && rig_verify(rig, "file", 1, KIB) == 0);

@@ -126,7 +126,7 @@ static struct stripe stripe_of(struct meta *meta, const struct extent *extent)
 static void find_weakest(struct life *life, const struct life_file *file, uint64_t among,
 			 struct stripe *weakest)
 {
-	struct meta *meta = store_lock(pool_store(life->rig->pool));
+	struct meta *meta = rooms_lock(pool_rooms(life->rig->pool));
 	struct extent extent = { 0 };
 
 	while (meta_extent_from(meta, file->inode, extent.offset + extent.length, &extent) == 0) {
@@ -135,7 +135,7 @@ static void find_weakest(struct life *life, const struct life_file *file, uint64
 		if (spare(&stripe, among) < spare(weakest, among))
 			*weakest = stripe;
 	}
-	store_unlock(pool_store(life->rig->pool));
+	rooms_unlock(pool_rooms(life->rig->pool));
 }
 
 static uint64_t member_disks(const struct health *health)
@@ -180,7 +180,7 @@ static bool read_back(struct life *life, uint64_t kept, const struct life_file *
 
 	int rc = pool_recover(&rig->pool, directory, paths, count, &options, &rig->why);
 	if (rc == 0)
-		rc = fs_open(&rig->fs, pool_store(rig->pool),
+		rc = fs_open(&rig->fs, pool_rooms(rig->pool),
 			     &(struct fs_options){ .no_atime = true });
 	if (rc < 0)
 		fprintf(stderr, "\nrecovery failed: %s", rig->why.text);
@@ -201,15 +201,15 @@ static bool read_back(struct life *life, uint64_t kept, const struct life_file *
 /* On a copy, the power is cut, and the pool directory is lost with all but some disks. */
 static bool survives(struct life *life, uint64_t kept, const struct life_file *only)
 {
-	struct store *store = pool_store(life->rig->pool);
+	const struct rooms *rooms = pool_rooms(life->rig->pool);
 	char copy[128];
 	int status;
 
-	store_lock(store);
+	rooms_lock(rooms);
 	pid_t child = sim_fork();
 	if (child == 0)
 		_exit(read_back(life, kept, only) ? 0 : 1);
-	store_unlock(store);
+	rooms_unlock(rooms);
 
 	REQUIRE(child > 0 && waitpid(child, &status, 0) == child);
 	snprintf(copy, sizeof(copy), "%s/copy", life->rig->base);

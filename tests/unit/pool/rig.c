@@ -42,7 +42,7 @@ const char *rig_scratch(void)
 	return access("/dev/shm", W_OK) == 0 ? "/dev/shm" : "/tmp";
 }
 
-/* The store resolves its members' paths, so each simulated disk has a real, empty directory. */
+/* The pool resolves its members' paths, so each simulated disk has a real, empty directory. */
 static struct rig *rig_empty(void)
 {
 	struct rig *rig = unit_alloc(sizeof(*rig));
@@ -155,7 +155,7 @@ static int open_fs(struct rig *rig, int rc)
 {
 	rig->said[0] = '\0';
 	return rc < 0 ? rc
-		      : fs_open(&rig->fs, pool_store(rig->pool),
+		      : fs_open(&rig->fs, pool_rooms(rig->pool),
 				&(struct fs_options){ .no_atime = true });
 }
 
@@ -275,11 +275,11 @@ int rig_write(struct rig *rig, const char *name, uint64_t tag, size_t offset, si
 /* Reads on past an error, as no part of a damaged file may be wrong either. */
 int rig_commit(struct rig *rig)
 {
-	struct store *store = pool_store(rig->pool);
+	const struct rooms *rooms = pool_rooms(rig->pool);
 
-	store_lock(store);
-	int rc = store_commit(store);
-	store_unlock(store);
+	rooms_lock(rooms);
+	int rc = txn_commit(rooms->txns);
+	rooms_unlock(rooms);
 	return rc;
 }
 

@@ -1,5 +1,5 @@
 /*
- * Disks in memory, under the store's member I/O layer, that can do all that real ones do wrong.
+ * Disks in memory, under the pool's member I/O layer, that can do all that real ones do wrong.
  *
  * Every file and directory keeps what was last synced apart from the changes made since. At a power
  * cut, each disk on its own keeps all of those changes, none, or a random part in a random order,

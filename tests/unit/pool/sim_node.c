@@ -11,7 +11,7 @@
 static struct node *nodes;
 static uint64_t last_number;
 
-/* This runs on the store's threads, which cannot fail a test. */
+/* This runs on the pool's threads, which cannot fail a test. */
 static void *grow(void *memory, size_t size)
 {
 	memory = realloc(memory, size + 1);

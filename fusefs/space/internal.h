@@ -1,0 +1,80 @@
+/* The counters of a pool's space. */
+#ifndef LACUNA_SPACE_INTERNAL_H
+#define LACUNA_SPACE_INTERNAL_H
+
+#include "fusefs/common/map.h"
+#include "fusefs/journal/journal.h"
+#include "fusefs/segment/segment.h"
+#include "fusefs/space/stripe.h"
+#include "plugin/common/bytes.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+/* The least size of a ballast file, which is enough for a few commits. */
+#define MIN_BALLAST (24 << 10)
+
+/* Bytes that the pool has written. These only grow, so a measurement can note where they stood. */
+struct written {
+	uint64_t data[MAX_MEMBERS];
+	uint64_t journal; /* on each member */
+};
+
+/* What space_recount() works out. Sizes are bytes on each member. */
+struct margins {
+	uint64_t fragment_limit;
+	uint64_t held_back[WATERMARK_COUNT];
+	bool rows_fit[WATERMARK_COUNT];
+	uint64_t log_allowance;
+};
+
+struct space {
+	struct env *env;
+	struct members *members;
+	struct journal *journal;
+	struct meta *meta;
+	struct segments *segments;
+
+	struct written written;
+	struct written measured; /* the part of that which the members' free space shows */
+	int64_t measured_at;
+	uint64_t journal_size; /* on each member, at the last recount */
+
+	struct margins margins;
+	size_t recount_at;     /* the size of the unlogged rows at which those are out of date */
+	struct map capacities; /* answers of capacity_of() since the last recount, plus one */
+
+	uint64_t reserved;     /* the sum of all reservations */
+	struct map promises;   /* bytes, by policy */
+	double promised_share; /* of all the room that users have */
+
+	uint64_t rotation; /* of the next segment's members */
+	struct ballast {
+		unsigned arrival; /* the member's, when the file was made */
+		uint64_t size;
+	} ballasts[MAX_MEMBERS];
+};
+
+static inline uint64_t less(uint64_t value, uint64_t amount)
+{
+	return value > amount ? value - amount : 0;
+}
+
+/* margins.c */
+uint64_t space_free_on(const struct space *space, const struct member *member);
+void margins_compute(struct space *space);
+
+/* stripe.c. What each device that takes data can spare, the most first. Returns their count. */
+unsigned rank_spare(const struct space *space, int64_t m, enum watermark watermark,
+		    int64_t spare[MAX_MEMBERS]);
+bool may_narrow(const struct placement *fit, unsigned devices);
+
+/* capacity.c. What fits in the members' free space; `with_used`, if the pool's data were gone. */
+struct capacity {
+	uint64_t usable;   /* in bytes of files */
+	uint64_t stranded; /* in bytes of members, for lack of m others with room */
+};
+
+struct capacity capacity_of(struct space *space, const struct placement *wanted, bool with_used);
+
+#endif

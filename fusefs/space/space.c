@@ -1,0 +1,251 @@
+/* The counters: what has been measured, written since, reserved and promised. */
+#include "fusefs/common/clock.h"
+#include "fusefs/space/internal.h"
+#include "meta/queries.h"
+
+/* A promise takes one part in so many more than its size. */
+#define PROMISE_MARGIN 16
+
+/* New rows move the watermarks, which are worked out again after each such part of a fragment. */
+#define ROWS_IN_A_RECOUNT 32
+
+static void give_up_ballast(void *space)
+{
+	space_drop_ballast(space);
+}
+
+struct space *space_new(const struct rooms *rooms)
+{
+	struct space *space = malloc(sizeof(*space));
+	if (!space)
+		return NULL;
+
+	struct journal_usage usage = journal_usage(rooms->journal);
+	*space = (struct space){ .env = rooms->env,
+				 .members = rooms->members,
+				 .journal = rooms->journal,
+				 .meta = rooms->meta,
+				 .segments = rooms->segments,
+				 .journal_size = journal_usage_total(&usage),
+				 .rotation = (uint64_t)meta_count(rooms->meta, COUNTER_RUN, 0) };
+	space_recount(space);
+	journal_on_full(space->journal, give_up_ballast, space);
+	return space;
+}
+
+void space_free(struct space *space)
+{
+	if (!space)
+		return;
+	journal_on_full(space->journal, NULL, NULL);
+	map_clear(&space->capacities);
+	map_clear(&space->promises);
+	free(space);
+}
+
+bool placement_equal(const struct placement *a, const struct placement *b)
+{
+	return policy_equal(&a->policy, &b->policy) && a->watermark == b->watermark &&
+	       a->gaps == b->gaps && a->stream == b->stream && a->cold == b->cold;
+}
+
+static int64_t policy_key(const struct policy *policy)
+{
+	return policy->code << 16 | policy->k << 8 | policy->m;
+}
+
+static struct policy policy_of_key(int64_t key)
+{
+	return (struct policy){ key >> 16, key >> 8 & 0xff, key & 0xff };
+}
+
+static uint64_t with_parity(const struct policy *policy, uint64_t size)
+{
+	return size + div_up(size, (uint64_t)policy->k) * (uint64_t)policy->m;
+}
+
+static uint64_t without_parity(const struct policy *policy, uint64_t size)
+{
+	return div_up(size, (uint64_t)(policy->k + policy->m)) * (uint64_t)policy->k;
+}
+
+/* Working this out costs time for each member, so it is done once between two recounts. */
+static uint64_t capacity(struct space *space, const struct placement *placement)
+{
+	int64_t key =
+		policy_key(&placement->policy) << 16 | placement->gaps << 8 | placement->watermark;
+	int64_t known = map_get(&space->capacities, key);
+
+	if (known == 0) {
+		known = (int64_t)capacity_of(space, placement, false).usable + 1;
+		map_set(&space->capacities, key,
+			known); /* without memory, it is worked out again */
+	}
+	return (uint64_t)known - 1;
+}
+
+uint64_t space_promise_cost(uint64_t size)
+{
+	return size + size / PROMISE_MARGIN;
+}
+
+/* A promise under any policy takes the same share of all room as it takes of that policy's. */
+static double share_of(struct space *space, const struct policy *policy, int64_t size)
+{
+	struct placement placement = placement_for_users(policy);
+
+	return (double)space_promise_cost((uint64_t)size) /
+	       (double)(capacity(space, &placement) + 1);
+}
+
+void space_recount(struct space *space)
+{
+	struct journal_usage usage = journal_usage(space->journal);
+	int64_t key;
+
+	space->written.journal += less(journal_usage_total(&usage), space->journal_size);
+	space->journal_size = journal_usage_total(&usage);
+	members_review(space->members);
+	margins_compute(space);
+	space->recount_at =
+		meta_unlogged(space->meta) + space_fragment_limit(space) / ROWS_IN_A_RECOUNT;
+	map_clear(&space->capacities);
+
+	space->promised_share = 0;
+	for (size_t cursor = 0; map_next(&space->promises, &cursor, &key);) {
+		struct policy policy = policy_of_key(key);
+
+		space->promised_share += share_of(space, &policy, map_get(&space->promises, key));
+	}
+}
+
+/* What is written while the members are being asked may be in their answer, and counts twice. */
+void space_measure(struct space *space)
+{
+	space_recount(space);
+
+	struct written before = space->written;
+	members_probe(space->members, SLOW_MS);
+	for (unsigned i = 0; i < MAX_MEMBERS; i++)
+		space->measured.data[i] = max_u64(space->measured.data[i], before.data[i]);
+	space->measured.journal = max_u64(space->measured.journal, before.journal);
+	space->measured_at = clock_ms();
+	space_recount(space);
+}
+
+int64_t space_measured_ms_ago(const struct space *space)
+{
+	return clock_ms() - space->measured_at;
+}
+
+void space_note_written(struct space *space, uint64_t members, uint64_t bytes)
+{
+	for (unsigned i = 0; i < MAX_MEMBERS; i++)
+		space->written.data[i] += members & bit(i) ? bytes : 0;
+	space_recount(space);
+}
+
+uint64_t space_room(struct space *space, const struct placement *placement)
+{
+	uint64_t room = capacity(space, placement);
+
+	if (placement->watermark <= WATERMARK_USERS && space->promises.count > 0) {
+		struct placement users = placement_for_users(&placement->policy);
+		double share = space->promised_share < 1 ? space->promised_share : 1;
+
+		room = less(room, (uint64_t)((double)capacity(space, &users) * share));
+	}
+	return less(room, without_parity(&placement->policy, space->reserved));
+}
+
+/* Rows take the same free space as data, so they too must leave what has been promised. */
+bool space_admits_rows(struct space *space, const struct placement *placement)
+{
+	if (meta_unlogged(space->meta) > space->recount_at)
+		space_recount(space);
+	return space->margins.rows_fit[placement->watermark] &&
+	       (space->promises.count == 0 || space_room(space, placement) > 0);
+}
+
+void space_reserve(struct space *space, struct reservation *reservation,
+		   const struct policy *policy, uint64_t size)
+{
+	reservation->bytes += with_parity(policy, size);
+	space->reserved += with_parity(policy, size);
+}
+
+void space_release(struct space *space, struct reservation *reservation)
+{
+	space->reserved -= reservation->bytes;
+	reservation->bytes = 0;
+}
+
+int space_promise(struct space *space, const struct policy *policy, int64_t size)
+{
+	int64_t key = policy_key(policy), before = map_get(&space->promises, key);
+	int64_t after = before + size < 0 ? 0 : before + size;
+
+	after = after < MAX_FILE_SIZE ? after : MAX_FILE_SIZE;
+	if (map_set(&space->promises, key, after) < 0)
+		return -ENOMEM;
+
+	/* The first promise and the last move the users' watermark. */
+	if (before == 0 || after == 0)
+		space_recount(space);
+	else
+		space->promised_share +=
+			share_of(space, policy, after) - share_of(space, policy, before);
+	return 0;
+}
+
+void space_forget_promises(struct space *space)
+{
+	map_clear(&space->promises);
+	space_recount(space);
+}
+
+uint64_t space_promised(const struct space *space)
+{
+	uint64_t total = 0;
+	int64_t key;
+
+	for (size_t cursor = 0; map_next(&space->promises, &cursor, &key);) {
+		struct policy policy = policy_of_key(key);
+
+		total += with_parity(&policy,
+				     space_promise_cost((uint64_t)map_get(&space->promises, key)));
+	}
+	return total;
+}
+
+static void add_dead_bytes(void *total, const struct segment_row *sum,
+			   const struct damage_row *damage, uint64_t count)
+{
+	(void)damage, (void)count;
+	*(uint64_t *)total += less((uint64_t)(sum->size * sum->width),
+				   with_parity(&sum->policy, (uint64_t)sum->live));
+}
+
+uint64_t space_reclaimable(struct space *space, const struct policy *policy)
+{
+	uint64_t dead = 0;
+
+	meta_census(space->meta, add_dead_bytes, &dead);
+	return without_parity(policy, dead);
+}
+
+int space_report(struct space *space, struct space_report *report)
+{
+	struct policy_row root;
+	int rc = meta_policy_of(space->meta, ROOT_INODE, &root);
+	if (rc < 0)
+		return rc;
+
+	struct placement users = placement_for_users(&root.policy);
+	struct placement promise = { .policy = root.policy, .watermark = WATERMARK_NEW_PROMISE };
+	report->free = space_room(space, &users);
+	report->size = max_u64(report->free, capacity_of(space, &users, true).usable);
+	report->promisable = space_room(space, &promise) / (PROMISE_MARGIN + 1) * PROMISE_MARGIN;
+	report->stranded = capacity_of(space, &users, false).stranded;
+	return 0;
+}
