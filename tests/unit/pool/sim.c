@@ -27,7 +27,8 @@ static struct {
 	} disks[SIM_DISKS];
 	struct node *files[MAX_FDS];
 	struct sim_count prefetched;
-	uint64_t calls_left, bytes_read; /* 0 calls left: no cut is planned */
+	uint64_t calls_left; /* 0 if no cut is planned */
+	uint64_t bytes_read, bytes_written;
 	bool cut;
 	const char *skipped_syncs, *failed_reads;
 } sim = { .lock = PTHREAD_MUTEX_INITIALIZER, .changed = PTHREAD_COND_INITIALIZER };
@@ -305,6 +306,7 @@ static int sim_write(int fd, const void *bytes, size_t size, uint64_t offset)
 		rc = check_room(place.node, offset + size);
 	if (rc == 0)
 		node_write(place.node, bytes, size, offset);
+	sim.bytes_written += size;
 	return leave(rc);
 }
 
@@ -379,7 +381,7 @@ void sim_reset(uint64_t size)
 		sim.disks[disk].refuse_in = 0;
 		sim.disks[disk].size = size;
 	}
-	sim.calls_left = sim.bytes_read = 0;
+	sim.calls_left = sim.bytes_read = sim.bytes_written = 0;
 	sim.cut = false;
 	sim.skipped_syncs = sim.failed_reads = NULL;
 	leave(0);
@@ -433,6 +435,14 @@ struct sim_count sim_take_prefetched(void)
 	struct sim_count count = sim.prefetched;
 	sim.prefetched = (struct sim_count){ 0 };
 	pthread_mutex_unlock(&sim.lock);
+	return count;
+}
+
+uint64_t sim_bytes_written(void)
+{
+	pthread_mutex_lock(&sim.lock);
+	uint64_t count = sim.bytes_written;
+	leave(0);
 	return count;
 }
 

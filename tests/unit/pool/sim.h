@@ -38,6 +38,7 @@ void sim_refuse_once(unsigned disk, unsigned nth); /* write from now, with ENOSP
 void sim_erase(unsigned disk);
 uint64_t sim_used(unsigned disk);
 uint64_t sim_bytes_read(void);
+uint64_t sim_bytes_written(void);
 
 struct sim_count {
 	uint64_t requests, bytes;

@@ -1,0 +1,118 @@
+/* Which changes are let in: those that were promised room, and those whose policy can be met. */
+#include "tests/unit/pool/rig.h"
+
+static void use_up_room(struct rig *rig)
+{
+	int rc = 0;
+
+	for (size_t offset = 0; rc == 0; offset += 64 * KIB)
+		rc = rig_write(rig, "filler", 9, offset, 64 * KIB);
+	CHECK(rc == -ENOSPC && fs_sync(rig->fs) == 0);
+}
+
+static struct rig *pool_of_sizes(const size_t mebibytes[], unsigned k, unsigned m)
+{
+	struct rig *rig = rig_new(k + m, LACUNA_RS, k, m);
+
+	for (unsigned disk = 0; disk < k + m; disk++)
+		sim_set_size(disk, mebibytes[disk] * MIB);
+	rig_reopen(rig);
+	return rig;
+}
+
+static uint64_t free_bytes(struct rig *rig)
+{
+	return rig_health(rig)->free;
+}
+
+static void a_promise_covers_bytes_that_a_clone_or_a_snapshot_keeps(void)
+{
+	const size_t size = 6 * MIB;
+
+	for (int by_snapshot = 0; by_snapshot < 2; by_snapshot++) {
+		struct rig *rig = pool_of_sizes((size_t[]){ 12, 12, 12 }, 2, 1);
+		struct range whole = { rig_file(rig, "file"), 0, (int64_t)size };
+
+		CHECK(rig_write(rig, "file", 1, 0, size) == 0 && rig_commit(rig) == 0);
+
+		/* While the bytes are the file's alone, there is nothing to promise. */
+		uint64_t before = free_bytes(rig);
+		CHECK(fs_fallocate(rig->fs, whole.inode, 0, 0, whole.length) == 0);
+		CHECK(free_bytes(rig) > before - MIB);
+
+		if (by_snapshot)
+			CHECK(pool_snapshot(rig->pool, "then", &(struct snapshot_row){ 0 },
+					    &rig->why) == 0);
+		else
+			CHECK(fs_copy(rig->fs, whole, rig_file(rig, "clone"), 0) == whole.length);
+		CHECK(fs_fallocate(rig->fs, whole.inode, 0, 0, whole.length) == 0);
+		rig_reopen(rig);
+		use_up_room(rig);
+		CHECK(rig_write(rig, "file", 2, 0, size) == 0 && fs_sync(rig->fs) == 0);
+		CHECK(rig_verify(rig, "file", 2, size) == 0);
+		rig_free(rig);
+	}
+}
+
+static void a_promise_outlasts_metadata_that_fills_the_small_members(void)
+{
+	struct rig *rig = pool_of_sizes((size_t[]){ 8, 8, 32, 32 }, 3, 1);
+	char name[NAME_MAX + 1];
+	int64_t rc = 0;
+
+	CHECK(fs_fallocate(rig->fs, rig_file(rig, "promised"), 0, 0, 4 * MIB) == 0);
+	CHECK(rig_write(rig, "other", 1, 0, 17 * MIB) == 0 && fs_sync(rig->fs) == 0);
+	for (unsigned i = 0; rc >= 0; i++) {
+		snprintf(name, sizeof(name), "%0250u", i);
+		rc = rig_file(rig, name);
+	}
+	CHECK(rc == -ENOSPC && pool_settle(rig->pool) == 0);
+	CHECK(rig_write(rig, "promised", 2, 0, 4 * MIB) == 0 && fs_sync(rig->fs) == 0);
+	rig_free(rig);
+}
+
+static int make_in(struct rig *rig, int64_t directory, const char *name, int64_t type, int64_t *id)
+{
+	struct inode inode = { 0 };
+	int rc = fs_make(rig->fs, directory, name, &(struct making){ .mode = type | 0700 }, &inode);
+
+	*id = inode.id;
+	return rc;
+}
+
+static void only_writes_under_a_policy_that_cannot_be_met_are_refused(void)
+{
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+	int64_t keys, key, other;
+
+	REQUIRE(make_in(rig, ROOT_INODE, "keys", S_IFDIR, &keys) == 0);
+	REQUIRE(pool_set_policy(rig->pool, keys, &(struct policy){ LACUNA_RS, 1, 5 }, &rig->why) ==
+		0);
+	REQUIRE(make_in(rig, keys, "key", S_IFREG, &key) == 0);
+	CHECK(fs_write(rig->fs, key, 0, "secret", 6) == 6 && rig_commit(rig) == 0);
+
+	/* What was accepted before the loss must not hold up everyone's commits after it. */
+	CHECK(fs_write(rig->fs, key, 6, "more", 4) == 4);
+	sim_set_state(0, SIM_AWAY);
+	CHECK(!rig_health(rig)->read_only);
+	CHECK(fs_write(rig->fs, key, 0, "S", 1) == -EROFS);
+	CHECK(make_in(rig, keys, "other", S_IFREG, &other) == -EROFS);
+	CHECK(rig_write(rig, "new", 1, 0, MIB) == 0 && fs_sync(rig->fs) == 0);
+	CHECK(rig_health(rig)->verdict == POOL_DEGRADED && rig->health.below_policy);
+
+	CHECK(pool_set_policy(rig->pool, keys, NULL, &rig->why) == 0);
+	CHECK(fs_write(rig->fs, key, 0, "S", 1) == 1 && fs_sync(rig->fs) == 0);
+
+	char bytes[16];
+	rig_reopen(rig);
+	CHECK(rig_read(rig->fs, key, 0, bytes, sizeof(bytes)) == 10 &&
+	      memcmp(bytes, "Secretmore", 10) == 0);
+	rig_free(rig);
+}
+
+const struct unit_test unit_tests[] = {
+	TEST(a_promise_covers_bytes_that_a_clone_or_a_snapshot_keeps),
+	TEST(a_promise_outlasts_metadata_that_fills_the_small_members),
+	TEST(only_writes_under_a_policy_that_cannot_be_met_are_refused),
+	{ 0 },
+};
