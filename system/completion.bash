@@ -74,6 +74,7 @@ _lacuna() {
 	fi
 	case ${help%%$'\n'*} in
 	*' snapshot '*) _lacuna_snapshot "$1" "$help" ;;
+	*' repair '*) _filedir ;;
 	*' POOL'* | *' DISK'*) _filedir -d ;;
 	*' MOUNTPOINT'*) _lacuna_mountpoints ;;
 	*' FILE'* | *' FRAGMENT'* | *' PATH'*) _filedir ;;

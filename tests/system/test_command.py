@@ -7,9 +7,9 @@ import pytest
 
 from harness import CODES, LACUNA, SOURCE, lacuna, run
 
-COMMANDS = ('create mount umount status scrub repair recover replace add remove policy rebalance '
+COMMANDS = ('create mount umount status scrub recover replace add remove policy rebalance '
             'snapshot '
-            'encode decode rebuild inspect rescue symbols').split()
+            'protect verify repair encode decode rebuild inspect rescue symbols').split()
 BASH_COMPLETION = Path('/usr/share/bash-completion/bash_completion')
 
 
@@ -118,6 +118,7 @@ def complete(line, cwd=None):
     ('scrub ', ['folder']),
     ('snapshot d', ['delete', 'diff']),
     ('snapshot list ', ['folder']),
+    ('repair f', ['file', 'folder']),
     ('decode f', ['file', 'folder']),
     ('decode x -o fi', ['file']),
     ('rebuild x -o ', ['folder']),

@@ -232,7 +232,7 @@ def test_a_header_that_lies_gives_no_output(at, value):
     for path in paths:
         rewrite_header(path, at, value)
     lacuna('decode', *paths, '-o', 'out', status=3)
-    lacuna('inspect', '--json', *paths, status=1)
+    lacuna('inspect', '--json', *paths, status=3)
     assert not Path('out').exists()
 
 

@@ -128,3 +128,13 @@ def test_loose_fragments(tmp_path):
     shutil.make_archive(tmp_path / 'photos', 'tar', tmp_path, 'photos')
     assert follow(tmp_path, 'fragments.md', 'Loose fragments') == [0] * 7
     assert (tmp_path / 'restored.tar').read_bytes() == (tmp_path / 'photos.tar').read_bytes()
+    assert follow(tmp_path, 'fragments.md', 'A directory for each fragment') == [0] * 3
+    assert os.listdir(tmp_path / 'b') == ['photos.tar.1.lacuna']
+
+
+def test_protecting_files(tmp_path):
+    (tmp_path / 'photos').mkdir()
+    (tmp_path / 'photos/hills.jpg').write_bytes(noise(MIB))
+    (tmp_path / 'photos/beach.jpg').write_bytes(beach := noise(MIB // 16))
+    assert follow(tmp_path, 'parity.md', 'Protecting files where they lie') == [0] * 4
+    assert (tmp_path / 'photos/beach.jpg').read_bytes() == beach

@@ -19,7 +19,6 @@ static const struct command *const commands[] = {
 	&umount_command,
 	&status_command,
 	&scrub_command,
-	&repair_command,
 	&recover_command,
 	&replace_command,
 	&add_command,
@@ -30,6 +29,9 @@ static const struct command *const commands[] = {
 #endif
 
 	/* Files. */
+	&protect_command,
+	&verify_command,
+	&repair_command,
 	&encode_command,
 	&decode_command,
 	&rebuild_command,

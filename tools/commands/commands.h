@@ -9,7 +9,6 @@ extern const struct command mount_command;
 extern const struct command umount_command;
 extern const struct command status_command;
 extern const struct command scrub_command;
-extern const struct command repair_command;
 extern const struct command recover_command;
 extern const struct command replace_command;
 extern const struct command add_command;
@@ -18,6 +17,9 @@ extern const struct command policy_command;
 extern const struct command rebalance_command;
 extern const struct command snapshot_command;
 
+extern const struct command protect_command;
+extern const struct command verify_command;
+extern const struct command repair_command;
 extern const struct command encode_command;
 extern const struct command decode_command;
 extern const struct command rebuild_command;

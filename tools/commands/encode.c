@@ -11,8 +11,18 @@
 #include <unistd.h>
 #include <uuid/uuid.h>
 
+/* A directory that gets one fragment, or all of them. */
+struct site {
+	const char *directory;
+	struct stat status;
+	bool made;
+	struct predecessors old;
+};
+
 struct encoder {
-	const char *path, *directory;
+	const char *path;
+	struct site sites[LACUNA_STRIPE_MAX_FRAGMENTS];
+	unsigned site_count;
 	int fd;
 	struct stat status;
 	struct run run;
@@ -22,7 +32,6 @@ struct encoder {
 	uint8_t *source; /* a run and one byte more, to tell whether the run is the last */
 	uint8_t *images[LACUNA_STRIPE_MAX_FRAGMENTS];
 	struct output outputs[LACUNA_STRIPE_MAX_FRAGMENTS];
-	struct predecessors old;
 };
 
 static bool choose_code(const struct arguments *arguments, struct run *run)
@@ -85,26 +94,50 @@ static const char *stem_of(const struct encoder *encoder)
 	return name + (name[0] == '.');
 }
 
-static bool find_predecessors(struct encoder *encoder, bool force)
+static bool choose_sites(const struct arguments *arguments, struct encoder *encoder)
 {
-	if (!predecessors_find(&encoder->old, encoder->directory, stem_of(encoder),
-			       &encoder->status))
+	unsigned count = (unsigned)arguments->count - 1, width = encoder->run.k + encoder->run.m;
+
+	if (count != 1 && count != width) {
+		cli_fail("%u+%u makes %u fragments, so name one directory or %u, and not %u",
+			 encoder->run.k, encoder->run.m, width, width, count);
 		return false;
-	if (encoder->old.count == 0 || force)
+	}
+	for (unsigned i = 0; i < count; i++)
+		encoder->sites[i].directory = arguments->operands[i + 1];
+	encoder->site_count = count;
+	return true;
+}
+
+static bool prepare_site(struct encoder *encoder, struct site *site, bool force)
+{
+	if (!directory_prepare(site->directory, &site->made))
+		return false;
+
+	/* A directory that is named twice has its old fragments removed once. */
+	bool known = stat(site->directory, &site->status) == 0;
+	for (const struct site *other = encoder->sites; known && other < site; other++)
+		if (same_file(&other->status, &site->status))
+			return true;
+
+	if (!predecessors_find(&site->old, site->directory, stem_of(encoder), &encoder->status))
+		return false;
+	if (site->old.count == 0 || force)
 		return true;
 	cli_fail("%s exists; choose another directory, or replace it with --force",
-		 encoder->old.paths[0]);
+		 site->old.paths[0]);
 	return false;
 }
 
 static bool create_fragment(struct encoder *encoder, unsigned index, bool force)
 {
+	const char *directory = encoder->sites[index % encoder->site_count].directory;
 	struct stat status;
 	bool created = false;
 	char *path;
 
 	char *name = loose_name(stem_of(encoder), index, encoder->width);
-	if (!name || asprintf(&path, "%s/%s", encoder->directory, name) < 0) {
+	if (!name || asprintf(&path, "%s/%s", directory, name) < 0) {
 		free(name);
 		cli_fail("out of memory");
 		return false;
@@ -190,7 +223,8 @@ static void release(struct encoder *encoder)
 		output_close(&encoder->outputs[i]);
 		free(encoder->images[i]);
 	}
-	predecessors_free(&encoder->old);
+	for (unsigned i = 0; i < encoder->site_count; i++)
+		predecessors_free(&encoder->sites[i].old);
 	free(encoder->source);
 	lacuna_stripe_free(encoder->stripe);
 	if (encoder->fd >= 0)
@@ -199,38 +233,44 @@ static void release(struct encoder *encoder)
 
 static enum exit_status encode(const struct arguments *arguments)
 {
-	struct encoder encoder = { arguments->operands[0], arguments->operands[1], .fd = -1 };
+	struct encoder encoder = { arguments->operands[0], .fd = -1 };
 	const struct run *run = &encoder.run;
-	bool made = false, force = cli_value(arguments, "force");
+	bool force = cli_value(arguments, "force");
 
 	cli_catch_interrupts();
-	bool well = choose_code(arguments, &encoder.run) && open_source(&encoder) &&
-		    allocate(&encoder) && directory_prepare(encoder.directory, &made) &&
-		    find_predecessors(&encoder, force);
+	bool well = choose_code(arguments, &encoder.run) && choose_sites(arguments, &encoder) &&
+		    open_source(&encoder) && allocate(&encoder);
+	for (unsigned i = 0; well && i < encoder.site_count; i++)
+		well = prepare_site(&encoder, &encoder.sites[i], force);
 	for (unsigned i = 0; well && i < encoder.width; i++)
 		well = create_fragment(&encoder, i, force);
 	well = well && write_runs(&encoder) && source_unchanged(&encoder) &&
-	       outputs_commit(encoder.outputs, encoder.width) &&
-	       predecessors_remove(&encoder.old, encoder.directory, run);
+	       outputs_commit(encoder.outputs, encoder.width);
+	for (unsigned i = 0; well && i < encoder.site_count; i++)
+		well = predecessors_remove(&encoder.sites[i].old, encoder.sites[i].directory, run);
 	release(&encoder);
 
 	if (!well) {
-		if (made)
-			rmdir(encoder.directory);
+		for (unsigned i = encoder.site_count; i-- > 0;)
+			if (encoder.sites[i].made)
+				rmdir(encoder.sites[i].directory);
 		return EXIT_ERROR;
 	}
 	cli_print("%s: %u fragments of %s in %s; any %u of them decode", encoder.path,
-		  encoder.width, size_text(run->position).text, encoder.directory, run->k);
+		  encoder.width, size_text(run->position).text,
+		  encoder.site_count == 1 ? encoder.sites[0].directory : "the directories named",
+		  run->k);
 	return EXIT_WELL;
 }
 
 const struct command encode_command = {
 	.name = "encode",
-	.synopsis = "FILE DIR [--code C] [-k K] [-m M]",
+	.synopsis = "FILE DIR... [--code C] [-k K] [-m M]",
 	.summary = "turn a file into k+m fragments, of which any k bring it back",
 	.details = "Writes k+m fragment files into DIR, which is made if it is missing. FILE may be\n"
 	           "'-' for standard input. The fragments describe themselves, so they can be\n"
-	           "renamed. Keep each on a different disk: any m may be lost.",
+	           "renamed. Keep each on a different disk: any m may be lost.\n\n"
+	           "With k+m directories, each gets one fragment.",
 	.example = "lacuna encode photos.tar fragments -k 6 -m 3",
 	.options = {
 		{ 0, "code", "C", "rs (default), ldpc-staircase, ldpc-triangle, rlnc or rs-rizzo" },
@@ -239,6 +279,6 @@ const struct command encode_command = {
 		{ 'f', "force", NULL, "replace the fragments of an earlier FILE, all of them" },
 	},
 	.min_operands = 2,
-	.max_operands = 2,
+	.max_operands = ANY_NUMBER,
 	.run = encode,
 };

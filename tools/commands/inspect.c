@@ -3,19 +3,27 @@
 #include "plugin/common/bytes.h"
 #include "tools/cli/progress.h"
 #include "tools/commands/commands.h"
+#include "tools/files/array.h"
 #include "tools/files/describe.h"
+#include "tools/files/sets.h"
+#include "tools/loose/loose.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
-/* Fragments come last: their describer searches the whole file before it gives up. */
+/* A fragment of a parity file has headers of both kinds, and is known by the one at its start. */
+static int describe_unless_fragment(const struct input *input, json_t **description)
+{
+	return loose_recognized(input) ? -ENOMSG : describe_parity(input, description);
+}
+
+/* The last two search the whole file before they give up. */
 static describer *const describers[] = {
 #ifdef WITH_POOLS
-	describe_label,
-	describe_pool,
+	describe_label,    describe_pool,
 #endif
-	describe_archive,
+	describe_archive,  describe_unless_fragment,
 	describe_fragment,
 };
 
@@ -125,7 +133,94 @@ struct inspection {
 	json_t *entries; /* NULL unless they are printed as JSON, at the end */
 	enum exit_status worst;
 	size_t count;
+
+	/* The files that hold loose fragments, which are judged as sets at the end. */
+	char **fragments;
+	size_t fragment_count;
+	bool any_loose, any_of_pool, any_headless, any_damaged, any_directory, any_pipe;
+	json_t *verdicts; /* by owner */
 };
+
+static bool has_text(const json_t *entry, const char *key, const char *text)
+{
+	const char *value = json_string_value(json_object_get(entry, key));
+
+	return value && strcmp(value, text) == 0;
+}
+
+/* A file that is nothing known may be a fragment with no header left, which only a set can tell. */
+static int note_fragment(struct inspection *inspection, const char *path, const json_t *entry,
+			 int rc)
+{
+	bool is_fragment = has_text(entry, "type", "fragment");
+	bool loose = has_text(entry, "kind", "loose");
+	bool of_pool = is_fragment && !loose && json_object_get(entry, "kind");
+	struct stat status;
+
+	inspection->any_of_pool |= of_pool;
+	if (of_pool || (!is_fragment && rc != -ENOMSG) || stat(path, &status) < 0 ||
+	    S_ISDIR(status.st_mode))
+		return 0;
+	inspection->any_loose |= loose;
+	inspection->any_headless |= is_fragment && !loose;
+	inspection->any_pipe |= S_ISFIFO(status.st_mode);
+	inspection->any_damaged |= !has_text(entry, "status", "intact");
+
+	char **paths =
+		array_extend(inspection->fragments, inspection->fragment_count, sizeof(*paths));
+	if (!paths)
+		return -ENOMEM;
+	inspection->fragments = paths;
+	paths[inspection->fragment_count] = strdup(path);
+	return paths[inspection->fragment_count++] ? 0 : -ENOMEM;
+}
+
+static bool keep_verdict(const struct verdict *verdict, void *context)
+{
+	static const char *const words[] = {
+		[EXIT_WELL] = "intact", [EXIT_DAMAGE] = "damaged", [EXIT_LOST] = "lost"
+	};
+
+	if (!verdict->id ||
+	    json_object_set_new(context, verdict->id,
+				json_pack("{ss si}", "status", words[verdict->status],
+					  "intact_fragments", verdict->intact)) == 0)
+		return true;
+	cli_fail("out of memory");
+	return false;
+}
+
+/* One file that is named alone is asked about as itself: its set is usually somewhere else. */
+static int judge_sets(struct inspection *inspection, const struct arguments *arguments)
+{
+	struct arguments fragments = { arguments->command, .operands = inspection->fragments,
+				       .count = (int)inspection->fragment_count };
+	size_t number;
+	json_t *entry;
+
+	if (!inspection->any_loose && (!inspection->any_headless || inspection->any_of_pool))
+		return 0;
+	if (inspection->any_pipe || (fragments.count == 1 && !inspection->any_directory)) {
+		if (!inspection->entries)
+			cli_print("the set was not judged; 'lacuna verify' does that, given all of "
+				  "it");
+		return 0;
+	}
+
+	enum exit_status status = sets_judge(&(struct judging){
+		&fragments, !inspection->any_damaged,
+		inspection->entries ? keep_verdict : verdict_print, inspection->verdicts });
+	if (status > inspection->worst)
+		inspection->worst = status;
+	json_array_foreach (inspection->entries, number, entry) {
+		const char *owner = json_string_value(json_object_get(entry, "owner"));
+		json_t *verdict = owner ? json_object_get(inspection->verdicts, owner) : NULL;
+
+		if (json_is_object(verdict) && json_object_set(entry, "set", verdict) < 0)
+			return -ENOMEM;
+	}
+	return 0;
+}
 
 static int inspect_path(const char *path, void *context)
 {
@@ -135,6 +230,7 @@ static int inspect_path(const char *path, void *context)
 
 	int rc = describe(path, &description);
 	if (rc == -EISDIR) {
+		inspection->any_directory = true;
 		rc = directory_visit(path, inspect_path, inspection);
 		if (rc < 0 || inspection->count > count)
 			return rc;
@@ -143,8 +239,10 @@ static int inspect_path(const char *path, void *context)
 	}
 
 	json_t *entry = make_entry(path, rc, description);
-	if (!entry)
+	if (!entry || note_fragment(inspection, path, entry, rc) < 0) {
+		json_decref(entry);
 		return -ENOMEM;
+	}
 	inspection->count++;
 
 	enum exit_status status = judge(entry);
@@ -161,11 +259,18 @@ static int inspect_path(const char *path, void *context)
 static enum exit_status inspect(const struct arguments *arguments)
 {
 	bool as_json = cli_value(arguments, "json");
-	struct inspection inspection = { .entries = as_json ? json_array() : NULL };
-	int rc = as_json && !inspection.entries ? -ENOMEM : 0;
+	struct inspection inspection = { .entries = as_json ? json_array() : NULL,
+					 .verdicts = json_object() };
+	int rc = (as_json && !inspection.entries) || !inspection.verdicts ? -ENOMEM : 0;
 
 	for (int i = 0; i < arguments->count && rc == 0; i++)
 		rc = inspect_path(arguments->operands[i], &inspection);
+	if (rc == 0)
+		rc = judge_sets(&inspection, arguments);
+	for (size_t i = 0; i < inspection.fragment_count; i++)
+		free(inspection.fragments[i]);
+	free(inspection.fragments);
+	json_decref(inspection.verdicts);
 	if (rc < 0) {
 		json_decref(inspection.entries);
 		return cli_fail("out of memory");
@@ -180,10 +285,13 @@ const struct command inspect_command = {
 	.synopsis = "FILE... [--json]",
 	.summary = "say what a file is, and check it",
 	.details =
-		"Describes loose fragments, a pool's fragments and Swift's archives, and checks\n"
-		"each from end to end. For a member it shows the label, and for a pool directory\n"
-		"each run with its OTI. Any other directory stands for the files in it. Exits 1\n"
-		"if any is damaged, and 2 if any is none of these.",
+		"Describes loose fragments, parity files, a pool's fragments and Swift's "
+		"archives,\n"
+		"and checks each from end to end. For a member it shows the label, and for a pool\n"
+		"directory each run with its OTI. Any other directory stands for the files in it.\n"
+		"Exits 1 if any is damaged, and 2 if any is none of these.\n\n"
+		"Loose fragments are also judged as sets, unless one file is named alone: the\n"
+		"status is 1 if a set lacks a fragment, and 3 if it cannot be decoded.",
 	.example = "lacuna inspect fragments/*",
 	.options = { { 0, "json", NULL, "print an array with an object for each file" } },
 	.min_operands = 1,

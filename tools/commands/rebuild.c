@@ -2,7 +2,7 @@
  * lacuna rebuild: the fragments that are missing or damaged, exactly as they were.
  *
  * One pass checks every input, and a second writes. The only file that is ever replaced is a
- * damaged input in the output directory, and only by its own rebuilt self.
+ * damaged input in the directory that it is rebuilt into, and only by its own rebuilt self.
  */
 #include "tools/commands/commands.h"
 #include "tools/files/reader.h"
@@ -13,14 +13,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
-
-static bool has_intact(const struct reader *reader, unsigned index)
-{
-	for (size_t i = 0; i < reader->count; i++)
-		if (reader->inputs[i].index == (int)index && !reader->inputs[i].damaged)
-			return true;
-	return false;
-}
 
 /* Whether the path is that of a plain file, and not a link, right in the directory. */
 static bool lies_in(const char *path, const char *directory)
@@ -82,21 +74,116 @@ static bool create_fragment(const struct reader *reader, unsigned index, const c
 	return created;
 }
 
-static enum exit_status write_fragments(struct reader *reader, const char *directory)
+/* Where the fragments that are to be rebuilt belong. */
+struct homes {
+	char *directories[LACUNA_STRIPE_MAX_FRAGMENTS];
+	bool made[LACUNA_STRIPE_MAX_FRAGMENTS];
+};
+
+/* Whether an input was found by walking through this operand. */
+static bool came_from(const struct input *input, const char *operand)
+{
+	size_t length = strlen(operand);
+
+	return length > 0 && strncmp(input->path, operand, length) == 0 &&
+	       (operand[length - 1] == '/' || input->path[length] == '/');
+}
+
+/* Whether there is a directory for each fragment, in the order in which encode was given them. */
+static bool is_in_order(const struct reader *reader, const struct arguments *arguments)
+{
+	bool ordered = (unsigned)arguments->count == reader->k + reader->m;
+
+	for (size_t i = 0; ordered && i < reader->count; i++) {
+		const struct input *input = &reader->inputs[i];
+
+		ordered = input->index == NO_INDEX ||
+			  came_from(input, arguments->operands[input->index]);
+	}
+	return ordered;
+}
+
+/* Whether a directory has no fragment, and has not been given one. Any path to it counts. */
+static bool is_vacant(const struct reader *reader, const struct homes *homes, const char *directory)
+{
+	struct stat status, other;
+	bool exists = stat(directory, &status) == 0;
+
+	for (size_t i = 0; i < reader->count; i++) {
+		const struct input *input = &reader->inputs[i];
+
+		if ((input->index != NO_INDEX || input->bundle) &&
+		    (came_from(input, directory) || lies_in(input->path, directory)))
+			return false;
+	}
+	for (unsigned i = 0; i < reader->k + reader->m; i++) {
+		const char *home = homes->directories[i];
+
+		if (home && (strcmp(home, directory) == 0 ||
+			     (exists && stat(home, &other) == 0 && same_file(&status, &other))))
+			return false;
+	}
+	return true;
+}
+
+static const char *vacant_operand(const struct reader *reader, const struct arguments *arguments,
+				  const struct homes *homes)
+{
+	const char *only = arguments->count == 1 ? arguments->operands[0] : NULL;
+
+	for (int i = 0; i < arguments->count; i++)
+		if (is_vacant(reader, homes, arguments->operands[i]))
+			return arguments->operands[i];
+
+	/* One directory that holds the fragments itself is where they all belong. */
+	for (size_t i = 0; only && i < reader->count; i++)
+		if (reader->inputs[i].index != NO_INDEX && !lies_in(reader->inputs[i].path, only))
+			return NULL;
+	return only;
+}
+
+static bool find_home(const struct reader *reader, const struct arguments *arguments,
+		      struct homes *homes, unsigned index)
+{
+	const char *directory = cli_value(arguments, "output"), *damaged = NULL;
+
+	for (size_t i = 0; i < reader->count && !directory && !damaged; i++)
+		if (reader->inputs[i].index == (int)index)
+			damaged = reader->inputs[i].path;
+	if (!directory && !damaged)
+		directory = is_in_order(reader, arguments)
+				    ? arguments->operands[index]
+				    : vacant_operand(reader, arguments, homes);
+	if (!directory && !damaged) {
+		cli_fail("there is no place for fragment %u: name one more directory, which has no "
+			 "fragment yet, or -o DIR",
+			 index);
+		return false;
+	}
+	homes->directories[index] = damaged ? parent_of(damaged) : strdup(directory);
+	if (!homes->directories[index])
+		cli_fail("out of memory");
+	return homes->directories[index];
+}
+
+static enum exit_status write_fragments(struct reader *reader, const struct arguments *arguments)
 {
 	struct output outputs[LACUNA_STRIPE_MAX_FRAGMENTS] = { 0 };
 	unsigned width = reader->k + reader->m;
-	bool made;
+	struct homes homes = { 0 };
+	bool ready = true;
 
 	inputs_make_room();
+	for (unsigned i = 0; i < width && ready; i++)
+		ready = reader_has_intact(reader, i) ||
+			(find_home(reader, arguments, &homes, i) &&
+			 directory_prepare(homes.directories[i], &homes.made[i]) &&
+			 create_fragment(reader, i, homes.directories[i], &outputs[i]));
 
-	enum exit_status status = directory_prepare(directory, &made) ? EXIT_WELL : EXIT_ERROR;
-	for (unsigned i = 0; i < width && status == EXIT_WELL; i++)
-		if (!has_intact(reader, i) && !create_fragment(reader, i, directory, &outputs[i]))
-			status = EXIT_ERROR;
-	if (status == EXIT_WELL)
-		status = reader->kind->walk(reader,
-					    &(struct walk){ "rebuilding", .fragments = outputs });
+	enum exit_status status =
+		ready ? reader->kind->walk(reader,
+					   &(struct walk){ "rebuilding", .fragments = outputs })
+		      : EXIT_ERROR;
 	inputs_make_room();
 	if (status == EXIT_WELL && !outputs_commit(outputs, width))
 		status = EXIT_ERROR;
@@ -107,12 +194,15 @@ static enum exit_status write_fragments(struct reader *reader, const char *direc
 				  outputs[i].replace ? ", in place of the damaged file" : "");
 		output_close(&outputs[i]);
 	}
-	if (status != EXIT_WELL && made)
-		rmdir(directory);
+	for (unsigned i = 0; i < width; i++) {
+		if (status != EXIT_WELL && homes.made[i])
+			rmdir(homes.directories[i]);
+		free(homes.directories[i]);
+	}
 	return status;
 }
 
-static enum exit_status mend(struct reader *reader, const char *directory)
+static enum exit_status mend(struct reader *reader, const struct arguments *arguments)
 {
 	unsigned width = reader->k + reader->m;
 
@@ -121,10 +211,21 @@ static enum exit_status mend(struct reader *reader, const char *directory)
 	if (status != EXIT_WELL)
 		return status;
 	for (unsigned i = 0; i < width; i++)
-		if (!has_intact(reader, i))
-			return write_fragments(reader, directory);
+		if (!reader_has_intact(reader, i))
+			return write_fragments(reader, arguments);
 	cli_print("all %u fragments are at hand and intact; there is nothing to rebuild", width);
 	return EXIT_WELL;
+}
+
+/* One that is gone counts, as it can be made again. */
+static bool names_only_directories(const struct arguments *arguments)
+{
+	struct stat status;
+
+	for (int i = 0; i < arguments->count; i++)
+		if (stat(arguments->operands[i], &status) == 0 && !S_ISDIR(status.st_mode))
+			return false;
+	return true;
 }
 
 static enum exit_status rebuild(const struct arguments *arguments)
@@ -132,24 +233,28 @@ static enum exit_status rebuild(const struct arguments *arguments)
 	const char *directory = cli_value(arguments, "output");
 	struct reader reader;
 
-	if (!directory || strcmp(directory, "-") == 0)
-		return cli_fail("rebuild needs -o DIR, the directory for the rebuilt fragments");
+	if (directory ? strcmp(directory, "-") == 0 : !names_only_directories(arguments))
+		return cli_fail(
+			"rebuild needs -o DIR for the rebuilt fragments, unless it is given "
+			"only the directories that they belong in");
 	cli_catch_interrupts();
 
 	enum exit_status status = reader_open(&reader, arguments);
 	if (status == EXIT_WELL)
-		status = mend(&reader, directory);
+		status = mend(&reader, arguments);
 	reader_close(&reader);
 	return status;
 }
 
 const struct command rebuild_command = {
 	.name = "rebuild",
-	.synopsis = "FRAGMENT... -o DIR [--choose ID] [--ec-type T -k K -m M]",
+	.synopsis = "FRAGMENT... [-o DIR] [--choose ID] [--ec-type T -k K -m M]",
 	.summary = "write the fragments or archives that are missing or damaged",
 	.details = "Checks every fragment that is named, and writes into DIR each one that is missing\n"
 	           "or damaged, byte for byte as it was. A damaged fragment that lies in DIR is\n"
 	           "replaced; no other file is.\n\n"
+	           "Without -o, name the directories that encode wrote into. Each fragment then goes\n"
+	           "back where it belongs: a missing one, to a directory that has none.\n\n"
 	           "The inputs are taken as decode takes them. Rebuilt archives get Swift's\n"
 	           "extended attributes if an input has them.",
 	.example = "lacuna rebuild fragments/* -o fragments",

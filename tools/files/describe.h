@@ -21,6 +21,7 @@ typedef int describer(const struct input *input, json_t **description);
 describer describe_archive;
 describer describe_fragment;
 describer describe_label;
+describer describe_parity;
 describer describe_pool;
 
 #endif

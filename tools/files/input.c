@@ -6,13 +6,14 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <fts.h>
 #include <inttypes.h>
 #include <limits.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
 #include <unistd.h>
+
+#define SECTOR_SIZE 512U
 
 /* The descriptors of resting inputs. Two inputs that share a place take turns in it. */
 static struct place {
@@ -175,11 +176,12 @@ void input_rest(struct input *input)
 
 int input_fd(const struct input *input)
 {
-	struct place *place = place_of(input);
 	struct stat status;
 
 	if (!input->ticket)
 		return input->fd;
+
+	struct place *place = place_of(input);
 	if (place->ticket == input->ticket)
 		return place->fd;
 	vacate(place);
@@ -210,22 +212,13 @@ static int by_name(const FTSENT **a, const FTSENT **b)
 	return strcmp((*a)->fts_name, (*b)->fts_name);
 }
 
-/* Links to files count, and links to directories do not, so that no walk goes in circles. */
-static bool is_plain_file(const FTSENT *entry)
-{
-	struct stat status;
-
-	return entry->fts_info == FTS_F ||
-	       (entry->fts_info == FTS_SL && stat(entry->fts_path, &status) == 0 &&
-		S_ISREG(status.st_mode));
-}
-
-int directory_visit(const char *path, int (*visit)(const char *path, void *context), void *context)
+int tree_visit(const char *path, int (*visit)(const FTSENT *entry, void *context), void *context)
 {
 	char *roots[] = { (char *)path, NULL };
 	int rc = 0;
 
-	FTS *tree = fts_open(roots, FTS_PHYSICAL | FTS_COMFOLLOW | FTS_NOCHDIR, by_name);
+	FTS *tree =
+		fts_open(roots, FTS_PHYSICAL | FTS_COMFOLLOW | FTS_NOCHDIR | FTS_NOSTAT, by_name);
 	if (!tree)
 		return -ENOMEM;
 	while (rc == 0) {
@@ -236,14 +229,35 @@ int directory_visit(const char *path, int (*visit)(const char *path, void *conte
 			rc = errno == ENOMEM ? -ENOMEM : 0;
 			break;
 		}
-		if (entry->fts_info == FTS_DNR || entry->fts_info == FTS_ERR)
-			cli_warn("%s: cannot read it: %s", entry->fts_path,
-				 strerror(entry->fts_errno));
-		else if (entry->fts_info == FTS_NS || is_plain_file(entry))
-			rc = visit(entry->fts_path, context);
+		if (entry->fts_info != FTS_DP)
+			rc = visit(entry, context);
 	}
 	fts_close(tree);
 	return rc;
+}
+
+struct file_visitor {
+	int (*visit)(const char *path, void *context);
+	void *context;
+};
+
+/* Links to files count, and links to directories do not, so that no walk goes in circles. */
+static int visit_if_file(const FTSENT *entry, void *context)
+{
+	const struct file_visitor *visitor = context;
+	const char *path = entry->fts_path;
+	struct stat status;
+
+	if (entry->fts_info == FTS_DNR || entry->fts_info == FTS_ERR)
+		cli_warn("%s: cannot read it: %s", path, strerror(entry->fts_errno));
+	else if (stat(path, &status) == 0 ? S_ISREG(status.st_mode) : lstat(path, &status) < 0)
+		return visitor->visit(path, visitor->context);
+	return 0;
+}
+
+int directory_visit(const char *path, int (*visit)(const char *path, void *context), void *context)
+{
+	return tree_visit(path, visit_if_file, &(struct file_visitor){ visit, context });
 }
 
 bool input_read(const struct input *input, uint64_t offset, void *bytes, size_t size)
@@ -261,6 +275,19 @@ bool input_read(const struct input *input, uint64_t offset, void *bytes, size_t 
 			return false;
 	}
 	return true;
+}
+
+bool input_salvage(const struct input *input, uint64_t offset, void *bytes, size_t size)
+{
+	if (input_read(input, offset, bytes, size))
+		return true;
+
+	for (size_t at = 0, part; at < size; at += part) {
+		part = min_u64(size - at, SECTOR_SIZE - (offset + at) % SECTOR_SIZE);
+		if (!input_read(input, offset + at, (char *)bytes + at, part))
+			memset((char *)bytes + at, 0, part);
+	}
+	return false;
 }
 
 void input_damaged(struct input *input, uint64_t offset)

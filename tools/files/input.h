@@ -2,6 +2,7 @@
 #ifndef LACUNA_TOOLS_INPUT_H
 #define LACUNA_TOOLS_INPUT_H
 
+#include <fts.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -47,6 +48,9 @@ void inputs_make_room(void);
 /* Reads all of the bytes. False means that the file ends early or that the disk failed. */
 bool input_read(const struct input *input, uint64_t offset, void *bytes, size_t size);
 
+/* As that, but reads each sector that can be read, and puts zeros for the rest. */
+bool input_salvage(const struct input *input, uint64_t offset, void *bytes, size_t size);
+
 /* Marks the input as damaged, and says so the first time. */
 void input_damaged(struct input *input, uint64_t offset);
 
@@ -59,6 +63,12 @@ void input_disown(struct input *input, const char *reason);
  * An entry of unknown type, whose inode cannot be read, is visited too.
  */
 int directory_visit(const char *path, int (*visit)(const char *path, void *context), void *context);
+
+/*
+ * As that for every entry, the path itself included and a directory before what it holds. A
+ * directory that cannot be read comes a second time, as FTS_DNR. Entries have no fts_statp.
+ */
+int tree_visit(const char *path, int (*visit)(const FTSENT *entry, void *context), void *context);
 
 /* As open() for reading, but leaves the access time alone where that is allowed. */
 int open_untouched(const char *path, int flags);

@@ -5,9 +5,11 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
+#include <linux/limits.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 #include <uuid/uuid.h>
 
@@ -39,7 +41,7 @@ mode_t mode_for_copy(mode_t source)
 	return S_ISREG(source) ? (source & 0666) | 0600 : 0666;
 }
 
-static char *parent_of(const char *path)
+char *parent_of(const char *path)
 {
 	char *copy = strdup(path);
 	char *parent = copy ? strdup(dirname(copy)) : NULL;
@@ -48,9 +50,9 @@ static char *parent_of(const char *path)
 	return parent;
 }
 
-bool directory_sync(const char *path)
+static bool sync_at(int parent, const char *name, const char *path)
 {
-	int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	int fd = openat(parent, name, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	int error = fd < 0 || fsync(fd) < 0 ? errno : 0;
 
 	if (fd >= 0)
@@ -58,6 +60,16 @@ bool directory_sync(const char *path)
 
 	/* Not every filesystem syncs directories, and not every directory may be read. */
 	return !error || error == EINVAL || error == EACCES || failed(path, "sync it", error);
+}
+
+bool directory_sync(const char *path)
+{
+	return sync_at(AT_FDCWD, path, path);
+}
+
+bool directory_sync_open(int directory, const char *path)
+{
+	return sync_at(directory, ".", path);
 }
 
 bool directory_prepare(const char *path, bool *made)
@@ -77,31 +89,44 @@ bool directory_prepare(const char *path, bool *made)
 	return synced;
 }
 
-/* A nameless file can be given a name only through its link in /proc. */
-static int open_nameless(const char *directory, mode_t mode)
+/* The output's directory and its own name, as the calls that take output->parent need them. */
+static const char *directory_of(const struct output *output)
 {
-	if (access("/proc/self/fd", X_OK) < 0)
-		return -1;
-	return open(directory, O_TMPFILE | O_WRONLY | O_CLOEXEC, mode);
+	return output->parent == AT_FDCWD ? output->directory : ".";
+}
+
+static const char *name_of(const struct output *output)
+{
+	const char *slash = strrchr(output->path, '/');
+
+	return slash && output->parent != AT_FDCWD ? slash + 1 : output->path;
+}
+
+char *hidden_name(void)
+{
+	char unique[UUID_STR_LEN], *name;
+	uuid_t uuid;
+
+	uuid_generate_random(uuid);
+	uuid_unparse_lower(uuid, unique);
+	return asprintf(&name, ".lacuna-%s", unique) < 0 ? NULL : name;
 }
 
 /* Links the nameless file, if one is open, or else creates a file. Returns 0 or -errno. */
 static int take_hidden_name(struct output *output, mode_t mode)
 {
-	char unique[UUID_STR_LEN], link[32], *name;
-	uuid_t uuid;
-	int rc;
+	char link[32], *name, *unique = hidden_name();
+	int rc = unique ? asprintf(&name, "%s/%s", directory_of(output), unique) : -1;
 
-	uuid_generate_random(uuid);
-	uuid_unparse_lower(uuid, unique);
-	if (asprintf(&name, "%s/.lacuna-%s", output->directory, unique) < 0)
+	free(unique);
+	if (rc < 0)
 		return -ENOMEM;
-
 	if (output->fd >= 0) {
 		snprintf(link, sizeof(link), "/proc/self/fd/%d", output->fd);
-		rc = linkat(AT_FDCWD, link, AT_FDCWD, name, AT_SYMLINK_FOLLOW);
+		rc = linkat(AT_FDCWD, link, output->parent, name, AT_SYMLINK_FOLLOW);
 	} else {
-		rc = output->fd = open(name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode);
+		rc = output->fd =
+			openat(output->parent, name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode);
 	}
 	if (rc < 0) {
 		rc = -errno;
@@ -112,11 +137,25 @@ static int take_hidden_name(struct output *output, mode_t mode)
 	return 0;
 }
 
+/* A nameless file can be given a name only through its link in /proc. */
+static bool begin_file(struct output *output, const char *path, mode_t mode)
+{
+	output->directory = output->path ? parent_of(output->path) : NULL;
+	if (!output->directory)
+		return failed(path, "create it", errno);
+	if (access("/proc/self/fd", X_OK) == 0)
+		output->fd = openat(output->parent, directory_of(output),
+				    O_TMPFILE | O_WRONLY | O_CLOEXEC, mode);
+
+	int rc = output->fd < 0 ? take_hidden_name(output, mode) : 0;
+	return rc == 0 || failed(path, "create it", -rc);
+}
+
 bool output_create(struct output *output, const char *path, mode_t mode, bool replace)
 {
 	struct stat status;
 
-	*output = (struct output){ .fd = -1, .replace = replace };
+	*output = (struct output){ .parent = AT_FDCWD, .fd = -1, .replace = replace };
 
 	/* A name that cannot be used should fail now, and not after the work. */
 	bool exists = lstat(path, &status) == 0;
@@ -127,13 +166,18 @@ bool output_create(struct output *output, const char *path, mode_t mode, bool re
 
 	/* What is replaced is the file that a link leads to, and not the link. */
 	output->path = exists && S_ISLNK(status.st_mode) ? realpath(path, NULL) : strdup(path);
-	output->directory = output->path ? parent_of(output->path) : NULL;
-	if (!output->directory)
-		return failed(path, "create it", errno);
+	return begin_file(output, path, mode);
+}
 
-	output->fd = open_nameless(output->directory, mode);
-	int rc = output->fd < 0 ? take_hidden_name(output, mode) : 0;
-	return rc == 0 || failed(path, "create it", -rc);
+bool output_create_in(struct output *output, int parent, const char *path, mode_t mode,
+		      bool replace)
+{
+	*output = (struct output){ strdup(path), .parent = parent, .fd = -1, .replace = replace };
+
+	bool begun = begin_file(output, path, mode);
+	if (!output->directory)
+		close(parent);
+	return begun;
 }
 
 bool output_stream(struct output *output, const char *path)
@@ -154,6 +198,54 @@ bool output_write(struct output *output, const void *bytes, size_t size)
 	return rc == 0 || failed(output->path, "write it", -rc);
 }
 
+bool output_write_at(struct output *output, uint64_t offset, const void *bytes, size_t size)
+{
+	if (lseek(output->fd, (off_t)offset, SEEK_SET) < 0)
+		return failed(output->path, "write it", errno);
+	return output_write(output, bytes, size);
+}
+
+/* What the filesystem or the user's rights rule out is no reason to give up the file's data. */
+static bool is_refusal(int error)
+{
+	return error == EPERM || error == EACCES || error == ENOTSUP;
+}
+
+static int copy_xattrs(int from, int to)
+{
+	static char names[XATTR_LIST_MAX], value[XATTR_SIZE_MAX];
+	ssize_t length = flistxattr(from, names, sizeof(names));
+
+	for (ssize_t at = 0; at < length; at += (ssize_t)strlen(names + at) + 1) {
+		ssize_t size = fgetxattr(from, names + at, value, sizeof(value));
+
+		if (size >= 0 && fsetxattr(to, names + at, value, (size_t)size, 0) < 0 &&
+		    !is_refusal(errno))
+			return -errno;
+	}
+	return 0;
+}
+
+bool output_inherit(struct output *output, int original)
+{
+	struct stat status;
+
+	if (fstat(original, &status) < 0)
+		return failed(output->path, "keep its attributes", errno);
+
+	/* Rights that were one owner's or one group's must not pass to another. */
+	mode_t mode = status.st_mode & ALLPERMS;
+	if (fchown(output->fd, (uid_t)-1, status.st_gid) < 0)
+		mode &= ~(mode_t)(S_ISGID | (S_IRWXG & ~(mode << 3)));
+	if (fchown(output->fd, status.st_uid, (gid_t)-1) < 0)
+		mode &= ~(mode_t)S_ISUID;
+
+	int rc = copy_xattrs(original, output->fd);
+	if (rc == 0 && fchmod(output->fd, mode) < 0 && !is_refusal(errno))
+		rc = -errno;
+	return rc == 0 || failed(output->path, "keep its attributes", -rc);
+}
+
 static bool settle(struct output *output)
 {
 	bool stream = !output->directory;
@@ -163,29 +255,30 @@ static bool settle(struct output *output)
 	return !cli_interrupted() || failed(output->path, "write it", EINTR);
 }
 
-static int rename_unless_taken(const char *from, const char *to)
+int rename_unless_taken(int from_parent, const char *from, int to_parent, const char *to)
 {
 	struct stat status;
 
-	if (renameat2(AT_FDCWD, from, AT_FDCWD, to, RENAME_NOREPLACE) == 0)
+	if (renameat2(from_parent, from, to_parent, to, RENAME_NOREPLACE) == 0)
 		return 0;
 	if (errno != EINVAL)
 		return -errno;
 
 	/* NFS and some FUSE filesystems lack the flag. */
-	if (lstat(to, &status) == 0)
+	if (fstatat(to_parent, to, &status, AT_SYMLINK_NOFOLLOW) == 0)
 		return -EEXIST;
-	return rename(from, to) < 0 ? -errno : 0;
+	return renameat(from_parent, from, to_parent, to) < 0 ? -errno : 0;
 }
 
 static bool publish(struct output *output)
 {
 	int rc = output->hidden ? 0 : take_hidden_name(output, 0);
+	int parent = output->parent;
 
 	if (output->hidden && output->replace)
-		rc = rename(output->hidden, output->path) < 0 ? -errno : 0;
+		rc = renameat(parent, output->hidden, parent, name_of(output)) < 0 ? -errno : 0;
 	else if (output->hidden)
-		rc = rename_unless_taken(output->hidden, output->path);
+		rc = rename_unless_taken(parent, output->hidden, parent, name_of(output));
 	if (rc < 0)
 		return failed(output->path, "create it", -rc);
 	free(output->hidden);
@@ -198,9 +291,14 @@ static bool is_file(const struct output *output)
 	return output->path && output->directory;
 }
 
+static bool sync_parent(const struct output *output)
+{
+	return sync_at(output->parent, directory_of(output), output->directory);
+}
+
 bool outputs_commit(struct output outputs[], size_t count)
 {
-	const char *directory = NULL;
+	const struct output *last = NULL;
 
 	for (size_t i = 0; i < count; i++)
 		if (outputs[i].path && !settle(&outputs[i]))
@@ -212,15 +310,15 @@ bool outputs_commit(struct output outputs[], size_t count)
 		if (!publish(&outputs[i])) {
 			while (i-- > 0)
 				if (is_file(&outputs[i]) && !outputs[i].replace)
-					unlink(outputs[i].path);
+					unlinkat(outputs[i].parent, name_of(&outputs[i]), 0);
 			return false;
 		}
-		if (directory && strcmp(directory, outputs[i].directory) != 0 &&
-		    !directory_sync(directory))
+		if (last && strcmp(last->directory, outputs[i].directory) != 0 &&
+		    !sync_parent(last))
 			return false;
-		directory = outputs[i].directory;
+		last = &outputs[i];
 	}
-	return !directory || directory_sync(directory);
+	return !last || sync_parent(last);
 }
 
 void output_close(struct output *output)
@@ -228,7 +326,9 @@ void output_close(struct output *output)
 	if (output->path && output->fd >= 0)
 		close(output->fd);
 	if (output->hidden)
-		unlink(output->hidden);
+		unlinkat(output->parent, output->hidden, 0);
+	if (is_file(output) && output->parent != AT_FDCWD)
+		close(output->parent);
 	free(output->path);
 	free(output->directory);
 	free(output->hidden);

@@ -107,7 +107,7 @@ static enum exit_status drop_repeats(struct reader *reader)
 	return EXIT_WELL;
 }
 
-static enum exit_status open_inputs(struct reader *reader, const struct arguments *arguments)
+enum exit_status reader_add_operands(struct reader *reader, const struct arguments *arguments)
 {
 	for (int i = 0; i < arguments->count; i++) {
 		bool is_directory;
@@ -122,6 +122,31 @@ static enum exit_status open_inputs(struct reader *reader, const struct argument
 					strerror(-rc));
 	}
 	return reader->count > 0 ? drop_repeats(reader) : cli_fail("there is no file to read");
+}
+
+bool reader_borrow(struct reader *reader, const struct input *input)
+{
+	struct input *inputs = array_extend(reader->inputs, reader->count, sizeof(*input));
+
+	if (!inputs) {
+		cli_fail("out of memory");
+		return false;
+	}
+	reader->inputs = inputs;
+	inputs[reader->count++] =
+		(struct input){ input->path,           input->fd,
+				input->ticket,         input->status,
+				input->size,           .index = NO_INDEX,
+				.swift = input->swift, .foreign = input->fd < 0 && !input->ticket };
+	return true;
+}
+
+bool reader_has_intact(const struct reader *reader, unsigned index)
+{
+	for (size_t i = 0; i < reader->count; i++)
+		if (reader->inputs[i].index == (int)index && !reader->inputs[i].damaged)
+			return true;
+	return false;
 }
 
 enum exit_status reader_nominate(struct reader *reader, struct candidate candidate, const char *id)
@@ -172,29 +197,48 @@ static enum exit_status elect(const struct reader *reader, const struct candidat
 	return EXIT_WELL;
 }
 
-enum exit_status reader_open(struct reader *reader, const struct arguments *arguments)
+static bool is_about_swift(const struct reader *reader, const struct arguments *arguments)
+{
+	for (size_t i = 0; i < reader->count; i++)
+		if (reader->inputs[i].swift)
+			return true;
+	return cli_value(arguments, "ec-type");
+}
+
+enum exit_status reader_survey(struct reader *reader, const struct arguments *arguments)
+{
+	for (struct input *input = reader->inputs; input < reader->inputs + reader->count; input++)
+		input->swift |= !loose_recognized(input) && archive_recognized(input);
+	if (loose_reader.survey(reader, arguments) != EXIT_WELL ||
+	    (is_about_swift(reader, arguments) &&
+	     archive_reader.survey(reader, arguments) != EXIT_WELL))
+		return EXIT_ERROR;
+	return EXIT_WELL;
+}
+
+enum exit_status reader_elect(struct reader *reader, const struct arguments *arguments)
 {
 	const char *choice = cli_value(arguments, "choose");
-	bool swift = cli_value(arguments, "ec-type");
 	const struct candidate *elected = NULL;
 
-	*reader = (struct reader){ 0 };
-	if (open_inputs(reader, arguments) != EXIT_WELL)
-		return EXIT_ERROR;
-	for (struct input *input = reader->inputs; input < reader->inputs + reader->count;
-	     input++) {
-		input->swift |= !loose_recognized(input) && archive_recognized(input);
-		swift |= input->swift;
-	}
-	if (loose_reader.survey(reader, arguments) != EXIT_WELL ||
-	    (swift && archive_reader.survey(reader, arguments) != EXIT_WELL) ||
-	    elect(reader, &elected) != EXIT_WELL)
+	if (elect(reader, &elected) != EXIT_WELL)
 		return EXIT_ERROR;
 	if (choice && !elected)
 		return cli_fail("nothing here matches --choose '%s'", choice);
 
-	reader->kind = elected ? elected->kind : swift ? &archive_reader : &loose_reader;
+	reader->kind = elected                             ? elected->kind
+		       : is_about_swift(reader, arguments) ? &archive_reader
+							   : &loose_reader;
 	return reader->kind->open(reader, elected, arguments);
+}
+
+enum exit_status reader_open(struct reader *reader, const struct arguments *arguments)
+{
+	*reader = (struct reader){ 0 };
+	if (reader_add_operands(reader, arguments) != EXIT_WELL ||
+	    reader_survey(reader, arguments) != EXIT_WELL)
+		return EXIT_ERROR;
+	return reader_elect(reader, arguments);
 }
 
 void reader_close(struct reader *reader)
@@ -203,7 +247,7 @@ void reader_close(struct reader *reader)
 	archive_reader.close(reader);
 	for (size_t i = 0; i < reader->candidate_count; i++)
 		free(reader->candidates[i].id);
-	for (size_t i = 0; i < reader->count; i++)
+	for (size_t i = 0; i < reader->count && !reader->borrows; i++)
 		discard(&reader->inputs[i]);
 	free(reader->candidates);
 	free(reader->inputs);

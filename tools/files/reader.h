@@ -6,6 +6,7 @@
 #define LACUNA_TOOLS_READER_H
 
 #include "tools/cli/cli.h"
+#include "tools/files/gaps.h"
 #include "tools/files/input.h"
 #include "tools/files/output.h"
 
@@ -27,6 +28,7 @@ struct walk {
 	uint64_t from, to;        /* unless `to` is 0, `data` receives only the bytes between */
 	bool quiet;               /* the caller reports success itself */
 	uint64_t before, total;   /* for the progress bar, if the walk is part of larger work */
+	struct gaps *gaps;        /* if set, a walk of loose fragments goes on past what is lost */
 };
 
 /* Passes on the part of these bytes that the walk wants. They lie at `offset` in the original. */
@@ -50,6 +52,7 @@ struct candidate {
 struct reader {
 	struct input *inputs;
 	size_t count;
+	bool borrows; /* its inputs are copies of another reader's */
 	struct candidate *candidates;
 	size_t candidate_count;
 	unsigned k, m;
@@ -79,6 +82,17 @@ struct reader_kind {
 /* Whatever this returns, reader_close() must follow. */
 enum exit_status reader_open(struct reader *reader, const struct arguments *arguments);
 void reader_close(struct reader *reader);
+
+/* The three steps of reader_open(), for a reader that is all zeros. */
+enum exit_status reader_add_operands(struct reader *reader, const struct arguments *arguments);
+enum exit_status reader_survey(struct reader *reader, const struct arguments *arguments);
+enum exit_status reader_elect(struct reader *reader, const struct arguments *arguments);
+
+/* In place of the first step, for a reader that borrows: adds an input, with nothing learnt. */
+bool reader_borrow(struct reader *reader, const struct input *input);
+
+/* Whether a thorough walk has left some input with this index undamaged. */
+bool reader_has_intact(const struct reader *reader, unsigned index);
 
 /* Adds a candidate, with a copy of its id. */
 enum exit_status reader_nominate(struct reader *reader, struct candidate candidate, const char *id);

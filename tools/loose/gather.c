@@ -197,16 +197,15 @@ enum exit_status gather(struct loose *loose, uint32_t stripe, bool thorough)
 	uint8_t *window = malloc(SWEEP_SIZE + SYMBOL_ROOM);
 	if (!window)
 		return cli_fail("out of memory");
+
+	bool could_search = loose->allowance > 0;
 	search(loose, stripe, window);
 	free(window);
 	if (cli_interrupted())
 		return cli_fail("interrupted; no file was written");
 	if (!is_short(loose))
 		return EXIT_WELL;
-
-	const struct run *run = &loose->run;
-	if (loose->allowance == 0)
+	if (could_search && loose->allowance == 0)
 		cli_warn("gave up the search for symbols that have moved");
-	return reader_lost(run->sequence + (uint64_t)stripe * run->k * run->symbol_size, run->k,
-			   loose->width, loose->present);
+	return EXIT_LOST;
 }

@@ -199,6 +199,29 @@ enum exit_status loose_survey(struct reader *reader, const struct arguments *arg
 	return EXIT_WELL;
 }
 
+bool loose_holder(const struct reader *reader, const struct candidate *candidate, size_t *cursor,
+		  size_t *input)
+{
+	if (candidate->kind != &loose_reader)
+		return false;
+
+	const struct pieces *pieces = &reader->loose->pieces;
+	const struct piece *first = &pieces->items[candidate->key];
+
+	for (; candidate->key + *cursor < pieces->count; ++*cursor) {
+		const struct piece *piece = first + *cursor;
+
+		if (!same_segment(&piece->run, &first->run))
+			break;
+		if (piece == first || piece->input != piece[-1].input) {
+			*input = (size_t)(piece->input - reader->inputs);
+			++*cursor;
+			return true;
+		}
+	}
+	return false;
+}
+
 static void claim(const struct piece *piece)
 {
 	struct input *input = piece->input;

@@ -12,6 +12,13 @@
 
 extern const struct reader_kind loose_reader;
 
+/*
+ * After a survey: steps through the inputs that hold pieces of a candidate, from a cursor of 0, and
+ * gives the number of each. False at the end, and for a candidate of another kind.
+ */
+bool loose_holder(const struct reader *reader, const struct candidate *candidate, size_t *cursor,
+		  size_t *input);
+
 /* Keeps a run's k+m images within 16 MiB. Readers assume it where every header is lost. */
 uint32_t loose_capacity(unsigned k, unsigned m);
 

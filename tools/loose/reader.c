@@ -57,18 +57,39 @@ static int complete(struct loose *loose, const struct walk *walk)
 	return lacuna_stripe_decode(loose->stripe, present, wanted, loose->run.symbol_size);
 }
 
-static bool write_stripe(struct loose *loose, const struct walk *walk, uint32_t stripe)
+/* Where a source symbol's bytes begin in its run. */
+static uint64_t symbol_start(const struct run *run, uint32_t stripe, unsigned index)
+{
+	return ((uint64_t)stripe * run->k + index) * run->symbol_size;
+}
+
+/* Of a stripe that cannot be decoded, the source symbols that were found are still the file's. */
+static bool write_data(const struct loose *loose, const struct walk *walk, uint32_t stripe,
+		       bool decoded)
+{
+	const struct run *run = &loose->run;
+
+	for (unsigned i = 0; i < run->k && symbol_start(run, stripe, i) < run->length; i++) {
+		uint64_t start = symbol_start(run, stripe, i);
+		size_t size = min_u64(run->length - start, run->symbol_size);
+
+		if (!decoded && !loose->present[i])
+			continue;
+		if (walk->gaps ? !gaps_write(walk->gaps, walk->data, run->sequence + start,
+					     loose->symbols[i], size)
+			       : !walk_write(walk, run->sequence + start, loose->symbols[i], size))
+			return false;
+	}
+	return true;
+}
+
+static bool write_symbols(struct loose *loose, const struct walk *walk, uint32_t stripe)
 {
 	const struct run *run = &loose->run;
 
 	for (unsigned i = 0; i < loose->width; i++) {
-		uint64_t start = ((uint64_t)stripe * run->k + i) * run->symbol_size;
 		uint8_t *symbol = loose->symbols[i];
 
-		if (walk->data && i < run->k && start < run->length &&
-		    !output_write(walk->data, symbol,
-				  min_u64(run->length - start, run->symbol_size)))
-			return false;
 		if (!walk_rebuilds(walk, i))
 			continue;
 		symbol_seal(run, i, loose->seeds[i], stripe, symbol);
@@ -88,14 +109,25 @@ static void name_strangers(const struct reader *reader)
 
 static enum exit_status walk_stripe(struct loose *loose, const struct walk *walk, uint32_t stripe)
 {
+	const struct run *run = &loose->run;
+
 	enum exit_status status = gather(loose, stripe, walk->thorough);
+	if (loose->found > 0)
+		loose->last_found = run->position + run_size(run);
+	if (status == EXIT_LOST && walk->gaps)
+		return write_data(loose, walk, stripe, false) ? EXIT_WELL : EXIT_ERROR;
+	if (status == EXIT_LOST)
+		return reader_lost(run->sequence + symbol_start(run, stripe, 0), run->k,
+				   loose->width, loose->present);
 	if (status != EXIT_WELL)
 		return status;
 
 	int rc = complete(loose, walk);
 	if (rc < 0)
 		return cli_fail("cannot decode: %s", strerror(-rc));
-	return write_stripe(loose, walk, stripe) ? EXIT_WELL : EXIT_ERROR;
+	return write_data(loose, walk, stripe, true) && write_symbols(loose, walk, stripe)
+		       ? EXIT_WELL
+		       : EXIT_ERROR;
 }
 
 /* Checks what surrounds each input's symbols. Only the two ends of `image` are touched. */
@@ -159,33 +191,71 @@ static enum exit_status walk_run(struct loose *loose, const struct walk *walk)
 	return status;
 }
 
-/* The original's size, near enough for a progress bar. */
-static uint64_t estimate_size(const struct loose *loose)
+/* The furthest position in a fragment that any header vouches for. */
+static uint64_t furthest_position(const struct loose *loose)
 {
-	uint64_t longest = 0;
+	uint64_t furthest = 0;
 
 	for (size_t i = 0; i < loose->pieces.count; i++)
-		longest = max_u64(longest, loose->pieces.items[i].end);
-	return longest * loose->model.k;
+		furthest = max_u64(furthest, loose->pieces.items[i].end);
+	return furthest;
 }
 
+/*
+ * How many runs like the one in hand lie between a position and the next that any input can reach,
+ * less one for symbols that come before their header. A header may claim any position at all.
+ */
+static uint64_t runs_to_skip(const struct loose *loose, uint64_t position)
+{
+	uint64_t next = UINT64_MAX;
+
+	for (size_t i = 0; i < loose->reader->count; i++)
+		if (loose->reader->inputs[i].size > position)
+			return 0;
+	for (size_t i = 0; i < loose->pieces.count; i++)
+		if (loose->pieces.items[i].end > position)
+			next = min_u64(next, loose->pieces.items[i].run.position);
+	if (next == UINT64_MAX || next <= position + run_size(&loose->run))
+		return 0;
+	return (next - position) / run_size(&loose->run) - 1;
+}
+
+static enum exit_status close_gaps(const struct loose *loose, const struct walk *walk)
+{
+	if (!loose->run.last)
+		gaps_end_unknown(walk->gaps);
+	else if (!gaps_write(walk->gaps, walk->data, loose->run.sequence + loose->run.length, "",
+			     0))
+		return EXIT_ERROR;
+	return walk->gaps->count > 0 ? EXIT_LOST : EXIT_WELL;
+}
+
+/* Without the last run, a walk past gaps ends at the first run that has no header or symbol. */
 static enum exit_status walk_file(struct reader *reader, const struct walk *walk)
 {
 	struct loose *loose = reader->loose;
-	uint64_t position = 0, sequence = 0, total = estimate_size(loose);
+	uint64_t position = 0, sequence = 0, furthest = furthest_position(loose);
 	enum exit_status status;
 
 	trails_rewind(loose);
+	loose->last_found = 0;
 	do {
 		if (!find_run(loose, position, sequence))
 			return cli_fail("the fragments' headers describe no possible run");
 		status = walk_run(loose, walk);
-		position += run_size(&loose->run);
-		sequence += loose->run.length;
-		if (status == EXIT_WELL)
-			status = reader_step(walk, sequence, total);
-	} while (status == EXIT_WELL && !loose->run.last);
 
+		position += run_size(&loose->run);
+
+		uint64_t skipped = loose->last_found < position ? runs_to_skip(loose, position) : 0;
+		position += skipped * run_size(&loose->run);
+		sequence += (1 + skipped) * loose->run.length;
+		if (status == EXIT_WELL)
+			status = reader_step(walk, sequence, furthest * loose->model.k);
+	} while (status == EXIT_WELL && !loose->run.last &&
+		 position <= max_u64(furthest, loose->last_found));
+
+	if (status == EXIT_WELL && walk->gaps)
+		status = close_gaps(loose, walk);
 	if (status != EXIT_ERROR)
 		name_strangers(reader);
 	return status;

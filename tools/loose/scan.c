@@ -2,15 +2,13 @@
 
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
-#include "tools/cli/progress.h"
 #include "tools/files/array.h"
+#include "tools/files/window.h"
 
 #include <errno.h>
 #include <string.h>
-#include <unistd.h>
 
 #define WINDOW_SIZE (1U << 16)
-#define SECTOR_SIZE 512U
 
 /* Every loose header begins with these, so they can be put back where they were cut off. */
 static const uint8_t opening[] = FRAGMENT_MAGIC "\0\1\4";
@@ -20,8 +18,8 @@ _Static_assert(FRAGMENT_VERSION == 1 && FRAGMENT_LOOSE == 4, "the opening spells
 struct scan {
 	struct input *input;
 	int miss;
-	uint64_t start, size; /* of the window */
-	uint8_t window[WINDOW_SIZE];
+	struct window window;
+	uint8_t bytes[WINDOW_SIZE];
 	uint8_t symbol[SYMBOL_ROOM];
 };
 
@@ -71,47 +69,14 @@ bool symbol_read(const struct input *input, const struct run *run, uint32_t stri
 	       input_read(input, (uint64_t)offset, symbol, run->slot_size + CHECKSUM_SIZE);
 }
 
-/* Holes are passed over, and sectors that cannot be read count as zeros. */
-static void load_window(struct scan *scan, uint64_t offset)
-{
-	const struct input *input = scan->input;
-	off_t data = lseek(input_fd(input), (off_t)offset, SEEK_DATA);
-
-	scan->start = data >= 0 ? (uint64_t)data : errno == ENXIO ? input->size : offset;
-	scan->start = min_u64(scan->start, input->size);
-	scan->size = min_u64(input->size - scan->start, WINDOW_SIZE);
-	progress_show("searching", scan->start, input->size);
-	if (input_read(input, scan->start, scan->window, scan->size))
-		return;
-
-	for (size_t at = 0, size; at < scan->size; at += size) {
-		size = min_u64(scan->size - at, SECTOR_SIZE - (scan->start + at) % SECTOR_SIZE);
-		if (!input_read(input, scan->start + at, scan->window + at, size))
-			memset(scan->window + at, 0, size);
-	}
-}
-
-/* Finds the first sound header at or after `offset`, which never goes back between calls. */
+/* Finds the first sound header at or after `offset`. */
 static bool search(struct scan *scan, uint64_t offset, struct find *find)
 {
-	while (offset + RUN_HEADER_SIZE <= scan->input->size && !cli_interrupted()) {
-		if (offset + RUN_HEADER_SIZE > scan->start + scan->size) {
-			load_window(scan, offset);
-			offset = scan->start;
-			continue;
-		}
+	const uint8_t *header;
 
-		/* Only a header that lies wholly in the window is looked for. */
-		size_t at = offset - scan->start, places = scan->size - at - RUN_HEADER_SIZE + 1;
-		const uint8_t *header = memmem(scan->window + at, places + FRAGMENT_MAGIC_SIZE - 1,
-					       FRAGMENT_MAGIC, FRAGMENT_MAGIC_SIZE);
-		if (!header) {
-			offset += places;
-			continue;
-		}
-
+	while ((header = window_find(&scan->window, &offset, FRAGMENT_MAGIC, RUN_HEADER_SIZE))) {
 		int rc = run_parse_header(header, &find->run, &find->index);
-		offset = scan->start + (uint64_t)(header - scan->window);
+
 		find->offset = (int64_t)offset++;
 		if (rc == 0)
 			return true;
@@ -195,7 +160,7 @@ int pieces_scan(struct pieces *pieces, struct input *input)
 		return -ENOMEM;
 	scan->input = input;
 	scan->miss = -ENOMSG;
-	scan->start = scan->size = 0;
+	scan->window = (struct window){ input, scan->bytes, .capacity = WINDOW_SIZE };
 
 	if (!find_first(scan, &find))
 		rc = scan->miss;

@@ -34,7 +34,8 @@ struct loose {
 
 	struct trail *trails; /* by `from` */
 	size_t trail_count, reached;
-	uint64_t allowance; /* the bytes that searches may still checksum */
+	uint64_t allowance;  /* the bytes that searches may still checksum */
+	uint64_t last_found; /* the position where the last run ends that gave any symbol */
 
 	/* The run in hand, and the trails that cross it, by index. */
 	struct run run;
@@ -66,7 +67,7 @@ void trails_rewind(struct loose *loose);
 /* Makes active the trails that reach a position between these two, which only grow. */
 void trails_advance(struct loose *loose, uint64_t from, uint64_t to);
 
-/* Finds k symbols of a stripe if it can, or every one if it is to be thorough. */
+/* Finds k symbols of a stripe, or every one if it is to be thorough. EXIT_LOST is not said. */
 enum exit_status gather(struct loose *loose, uint32_t stripe, bool thorough);
 
 /* Whether nothing at all is known of an input yet. */

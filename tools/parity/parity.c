@@ -1,0 +1,120 @@
+/* Begins and ends a command on a parity file, and makes a new one. */
+#include "fusefs/common/text.h"
+#include "tools/parity/state.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#define DEFAULT_MEMORY (512U << 20)
+#define LEAST_MEMORY (32U << 20)
+
+struct parity *parity_begin(const char *path, const struct arguments *arguments, bool writes)
+{
+	uint64_t memory = DEFAULT_MEMORY;
+
+	if (!cli_size(arguments, "memory", LEAST_MEMORY, PTRDIFF_MAX, &memory))
+		return NULL;
+
+	struct parity *parity = calloc(1, sizeof(*parity));
+	if (!parity) {
+		cli_fail("out of memory");
+		return NULL;
+	}
+	parity->path = path;
+	parity->input.fd = -1;
+	parity->directory = parent_of(path);
+	parity->base =
+		parity->directory ? open(parity->directory, O_PATH | O_DIRECTORY | O_CLOEXEC) : -1;
+	if (parity->base < 0) {
+		cli_fail("%s: cannot open its directory: %s", path, strerror(errno));
+		parity_end(parity);
+		return NULL;
+	}
+
+	/* The last eighth is for the program itself, and for the pages of tables that have spilt.
+	 */
+	parity->slab_memory = memory / 8 * 5;
+	workers_configure(memory / 32 * 5);
+	spills_configure(memory / 32 * 3, writes ? parity->base : -1);
+	cli_catch_interrupts();
+	return parity;
+}
+
+void parity_end(struct parity *parity)
+{
+	if (!parity)
+		return;
+	fileset_free(&parity->fileset);
+	spill_free(&parity->places);
+	spill_free(&parity->findings);
+	spill_free(&parity->shifts);
+	spill_free(&parity->losses);
+	spill_free(&parity->groups);
+	input_close(&parity->input);
+	if (parity->base >= 0)
+		close(parity->base);
+	free(parity->directory);
+	free(parity);
+}
+
+static bool may_create(const struct parity *parity, bool replace)
+{
+	struct stat status;
+
+	if (stat(parity->path, &status) < 0)
+		return true;
+	if (!S_ISREG(status.st_mode))
+		cli_fail("%s is in the way; -o takes the name of a file", parity->path);
+	else if (!replace)
+		cli_fail("%s exists; choose another name, or replace it with --force",
+			 parity->path);
+	else
+		return true;
+	return false;
+}
+
+static bool write_repair_blocks(struct parity *parity, struct output *output)
+{
+	struct slab slab;
+
+	meter_begin("protecting", parity->fileset.stream_size);
+
+	bool well = slab_open(&slab, &parity->header.codings[STREAM], parity->slab_memory);
+	while (well && slab_next(&slab, NULL))
+		well = stream_read(parity, &slab) && records_write(parity, &slab, output);
+	slab_close(&slab);
+	return well;
+}
+
+enum exit_status parity_create(struct parity *parity, const struct protection *protection)
+{
+	const struct fileset *fileset = &parity->fileset;
+	const struct coding *coding = &parity->header.codings[STREAM];
+	struct output output = { 0 };
+	mode_t mode;
+
+	bool well = may_create(parity, protection->replace) &&
+		    parity_collect(parity, protection->paths, protection->count, &mode) &&
+		    parity_plan(parity, protection) &&
+		    output_create(&output, parity->path, mode, protection->replace) &&
+		    write_repair_blocks(parity, &output) && tables_write(parity, &output) &&
+		    outputs_commit(&output, 1);
+	output_close(&output);
+	if (!well)
+		return EXIT_ERROR;
+
+	cli_print("%s: %s protects %" PRIu64 " file%s of %s, in blocks of %s", parity->path,
+		  size_text(parity_file_size(&parity->header)).text, fileset->files,
+		  fileset->files == 1 ? "" : "s", size_text(fileset->bytes).text,
+		  size_text(coding->block_size).text);
+	if (coding->groups == 1)
+		cli_print("any %u of the %u blocks may be lost", coding->n - coding->k, coding->n);
+	else
+		cli_print("any %u of the %u blocks may be lost in each of %" PRIu64
+			  " interleaved groups",
+			  coding->n - coding->k, coding->n, coding->groups);
+	return EXIT_WELL;
+}

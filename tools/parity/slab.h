@@ -1,0 +1,66 @@
+/*
+ * As many groups as fit in memory, with all their blocks, to be encoded or decoded on every core.
+ *
+ * The code works on each 16-bit word of a block by itself. So blocks are kept cut into strips, and
+ * each strip of a group is a task: that shares out even a single group among the threads.
+ */
+#ifndef LACUNA_TOOLS_PARITY_SLAB_H
+#define LACUNA_TOOLS_PARITY_SLAB_H
+
+#include "tools/parity/format.h"
+
+/*
+ * A cell holds one block. With `count` groups in the slab, cell c is symbol c / count of the group
+ * at position c % count. Cells are thus in the order of their blocks, and the sources come first.
+ */
+struct slab {
+	const struct coding *coding;
+	uint64_t *groups; /* the numbers of those that it holds, in order */
+	size_t count;
+
+	size_t capacity; /* in groups */
+	uint64_t next;   /* the first group that has not had its turn */
+	size_t strips, width;
+	uint8_t *memory;
+	size_t memory_size;
+	bool *present; /* for each cell */
+	struct lacuna_codec *codec;
+};
+
+/* Takes room for one group at least. Says why if it fails. Either way, slab_close() follows. */
+bool slab_open(struct slab *slab, const struct coding *coding, size_t memory);
+void slab_close(struct slab *slab);
+
+/* Empties the slab for the next groups that are wanted: all, for NULL. False at the end. */
+bool slab_next(struct slab *slab, const bool wanted[]);
+
+static inline uint64_t slab_source_cells(const struct slab *slab)
+{
+	return (uint64_t)slab->count * slab->coding->k;
+}
+
+static inline uint64_t slab_cells(const struct slab *slab)
+{
+	return (uint64_t)slab->count * slab->coding->n;
+}
+
+/* The number of a cell's block. Repair blocks are numbered on from the last source. */
+static inline uint64_t slab_block(const struct slab *slab, uint64_t cell)
+{
+	return cell / slab->count * slab->coding->groups + slab->groups[cell % slab->count];
+}
+
+/* Threads may call these at once, for different cells. */
+void slab_put(struct slab *slab, uint64_t cell, const uint8_t *block);
+void slab_get(const struct slab *slab, uint64_t cell, uint8_t *block);
+
+/* Whether each group has k blocks. */
+bool slab_has_enough(const struct slab *slab);
+
+/* Makes the repair blocks from the sources. Says why if it fails. */
+bool slab_encode(struct slab *slab);
+
+/* Makes the sources that were not put. Each group must have k blocks. Says why if it fails. */
+bool slab_decode(struct slab *slab);
+
+#endif

@@ -1,0 +1,203 @@
+/* The state of one command on a parity file, and the steps that the files of this folder share. */
+#ifndef LACUNA_TOOLS_PARITY_STATE_H
+#define LACUNA_TOOLS_PARITY_STATE_H
+
+#include "tools/files/output.h"
+#include "tools/parity/fileset.h"
+#include "tools/parity/parity.h"
+#include "tools/parity/slab.h"
+#include "tools/parity/workers.h"
+
+#include <stdatomic.h>
+
+/* Files are read in parts of about this size, which are checksummed while they are in the cache. */
+#define PART_SIZE (256U << 10)
+
+/* The shift of a piece that is nowhere to be found. */
+#define PIECE_LOST INT64_MIN
+
+enum condition {
+	INTACT,
+	DAMAGED, /* it differs, and has its old mtime */
+	CHANGED, /* it differs, and has a new mtime */
+	MISSING,
+	BLOCKED, /* something of another type has its name, or that of a directory above it */
+	DENIED,  /* it could not be checked, for a reason that is not damage */
+};
+
+/* What the survey has learnt of an entry. */
+struct finding {
+	enum condition condition;
+	int error;             /* why it could not be read, or made */
+	struct timespec mtime; /* of what had its name, to tell whether that has changed since */
+	bool same_time;
+
+	/* Its source is the file that its pieces are read from: itself, or else a stray. */
+	bool has_source, stray;
+	bool pending;  /* the source is still to be checked */
+	bool may_move; /* the stray is the file itself under another name, and not a copy */
+	uint8_t likeness;
+	atomic_bool faulty; /* some sector of the source cannot be read */
+	uint64_t source;    /* its name, for fileset_string() */
+	uint64_t source_size;
+
+	uint64_t lost_pieces;
+	bool exact;       /* the source is all that the file should be */
+	bool recoverable; /* every lost piece can be decoded */
+};
+
+struct group {
+	uint32_t lost;   /* blocks of the stream */
+	uint32_t repair; /* blocks that are at hand */
+};
+
+struct parity {
+	const char *path;
+	char *directory; /* that the parity file is in. All names are relative to it */
+	int base;        /* a descriptor of that */
+	size_t slab_memory;
+	struct header header;
+	struct fileset fileset;
+
+	/* Known once it is loaded. */
+	struct input input;
+	struct spill places; /* for each record, 1 more than the offset where it was found; or 0 */
+	uint64_t records_found;
+	bool damaged;
+
+	/* Known once it is surveyed. */
+	struct spill findings;
+	struct spill shifts; /* for each piece, how far it has moved in its source */
+	struct spill losses; /* for each block, 0; or its number among the lost ones, from 1 */
+	struct spill groups;
+	uint64_t lost_blocks;
+	uint64_t shortfall; /* the repair blocks that all the groups lack together */
+
+	uint64_t mended; /* entries that repair has put right */
+};
+
+static inline struct finding *finding_of(const struct parity *parity, uint64_t number)
+{
+	return (struct finding *)parity->findings.bytes + number;
+}
+
+static inline int64_t *shifts_of(const struct parity *parity, const struct entry *entry)
+{
+	return (int64_t *)parity->shifts.bytes + entry->first_piece;
+}
+
+static inline uint64_t *loss_of(const struct parity *parity, uint64_t block)
+{
+	return (uint64_t *)parity->losses.bytes + block;
+}
+
+static inline struct group *group_of(const struct parity *parity, uint64_t number)
+{
+	return (struct group *)parity->groups.bytes + number;
+}
+
+static inline const char *name_of(const struct parity *parity, uint64_t number)
+{
+	return fileset_string(&parity->fileset, entry_of(&parity->fileset, number)->name);
+}
+
+static inline const char *last_name(const char *name)
+{
+	const char *slash = strrchr(name, '/');
+
+	return slash ? slash + 1 : name;
+}
+
+/* The whole blocks, or pieces, in a part. */
+static inline size_t part_blocks(const struct parity *parity)
+{
+	return (PART_SIZE - 1) / parity->fileset.block_size + 1;
+}
+
+/* beneath.c. None of these leaves the base or follows a link. They return -errno, unsaid. */
+
+int open_beneath(int base, const char *name, int flags);
+int stat_beneath(int base, const char *name, struct stat *status);
+
+/* Opens the directory that a name lies in, after making what is missing of it if asked to. */
+int parent_beneath(int base, const char *name, bool make);
+
+/* Opens a plain file. */
+int input_beneath(struct input *input, int base, const char *name);
+
+/* collect.c: lists all that is at these paths in the fileset. *mode gets what suits the parity. */
+bool parity_collect(struct parity *parity, char *const paths[], size_t count, mode_t *mode);
+
+/* plan.c: chooses the block size and the codes, lays out the fileset, and seals the header. */
+bool parity_plan(struct parity *parity, const struct protection *protection);
+
+/*
+ * load.c: finds a header and its records, and loads the list. Returns what list_load() does,
+ * -ENOMSG if there is no header, or -EPROTONOSUPPORT if there are only those of a later version.
+ */
+int parity_load_list(struct parity *parity, struct spill *list);
+
+/* records.c */
+
+/* Whether the repair block with this number, counted from 0, was found. */
+bool repair_block_found(const struct parity *parity, uint64_t block);
+
+/* Puts blocks from the parity file in the slab, until each group has k. */
+bool records_read(const struct parity *parity, struct slab *slab);
+
+/* Encodes a slab, and writes its records. */
+bool records_write(const struct parity *parity, struct slab *slab, struct output *output);
+
+/* tables.c: the list and the sums. */
+
+/* Makes room for all the source blocks of one. */
+bool table_reserve(struct spill *table, const struct coding *coding);
+
+/* Writes their records, and so the headers too. */
+bool tables_write(const struct parity *parity, struct output *output);
+
+/*
+ * Each of these returns 0, -ENODATA if too little is left, -EBADMSG or, having said why,
+ * -ECANCELED. The first fills in the file set, and the second its sums.
+ */
+int list_load(struct parity *parity, struct spill *list);
+int sums_load(struct parity *parity, const struct spill *list);
+
+/* stream.c */
+
+/* Has the worker's input be an entry's source. Returns 0 or -errno. */
+int source_open(const struct parity *parity, struct worker *worker, uint64_t number);
+
+/*
+ * Reads an entry's pieces, from `first` up to `end`, from where the survey found them, and leaves
+ * room for the lost ones. False means that some sector was not read.
+ */
+bool pieces_read(const struct parity *parity, const struct input *source, const struct entry *entry,
+		 uint64_t first, uint64_t end, uint8_t *bytes);
+
+/*
+ * Puts the files' blocks in the slab. Before a survey, that is all of them, and their sums are
+ * recorded. After one, it is those that are not lost, and their checksums are checked again.
+ */
+bool stream_read(struct parity *parity, struct slab *slab);
+
+/* search.c: looks in an entry's source for the pieces that are not in their places. */
+bool search_source(struct parity *parity, uint64_t number);
+
+/* strays.c: gives a pending source to entries of which nothing is left, if one can be found. */
+bool strays_adopt(struct parity *parity);
+
+/* Whether nothing was found of a file's contents under its own name. */
+static inline bool wholly_gone(const struct parity *parity, uint64_t number)
+{
+	const struct finding *finding = finding_of(parity, number);
+	const struct entry *entry = entry_of(&parity->fileset, number);
+
+	return entry->size > 0 && finding->condition != DENIED &&
+	       (finding->stray || finding->lost_pieces == entry_pieces(&parity->fileset, entry));
+}
+
+/* recover.c: decodes the lost blocks into `blocks`, by their numbers, and mends the parity file. */
+bool parity_recover(struct parity *parity, struct spill *blocks, bool force);
+
+#endif
