@@ -6,10 +6,9 @@
  * backends' calls on unchanged: to create by id, to decode without the front end, which trusts
  * fragments, and to lock the list of instances, which releases before 1.8.0 walk while it changes.
  */
-#include "plugin/backend/coder.h"
+#include "plugin/backend/front.h"
 #include "plugin/backend/ops.h"
 #include "plugin/backend/serving.h"
-#include "plugin/common/bytes.h"
 
 #include <dlfcn.h>
 #include <errno.h>
@@ -64,19 +63,25 @@ static ec_backend_t find_instance(int desc)
 	return instance;
 }
 
-/* NULL unless the descriptor is one of ours. */
-static const struct coder *find_coder(int desc)
+/* Holds the coder of a descriptor, which another thread may destroy. NULL unless it is ours. */
+static struct shared_coder *hold_coder(int desc)
 {
-	ec_backend_t instance = find_instance(desc);
+	struct shared_coder *shared = NULL;
 
-	if (!instance || (instance->common.ops != &own_ops && instance->common.ops != &served_ops))
-		return NULL;
-	return instance->desc.backend_desc;
+	pthread_mutex_lock(&instances);
+	ec_backend_t instance = stock.find(desc);
+	if (instance && (instance->common.ops == &own_ops || instance->common.ops == &served_ops)) {
+		shared = instance->desc.backend_desc;
+		shared->holders++;
+	}
+	pthread_mutex_unlock(&instances);
+	return shared;
 }
 
 /* Makes an instance that owns the coder. */
-static int adopt(struct coder *coder)
+static int adopt(struct shared_coder *shared)
 {
+	struct coder *coder = &shared->coder;
 	struct ec_args args = { .k = (int)coder->k,
 				.m = (int)coder->m,
 				.ct = coder->checksum_type };
@@ -92,7 +97,7 @@ static int adopt(struct coder *coder)
 		snprintf(common->name, sizeof(common->name), "%s", coder->type->name);
 		common->ops = coder->type->stock ? &served_ops : &own_ops;
 		common->ec_backend_version = coder->type->version;
-		instance->desc.backend_desc = coder;
+		instance->desc.backend_desc = shared;
 		instance->args.uargs.w = common->ops->ELEMENTSIZE(coder);
 	}
 	pthread_mutex_unlock(&instances);
@@ -121,81 +126,39 @@ int lacuna_backend_create(ec_backend_id_t id, const struct ec_args *args)
 	if (!LAYOUT_MATCHES(liberasurecode_get_version()))
 		return -EBACKENDNOTAVAIL;
 
-	struct coder *coder = malloc(sizeof(*coder));
-	if (!coder)
+	struct shared_coder *shared = malloc(sizeof(*shared));
+	if (!shared)
 		return -ENOMEM;
+	atomic_init(&shared->holders, 1);
 
-	int rc = coder_open(coder, id, args->k, args->m, args->ct);
+	int rc = coder_open(&shared->coder, id, args->k, args->m, args->ct);
 	if (rc == 0)
-		rc = word_size_fits(coder->type, args->w) ? adopt(coder) : -EINVALIDPARAMS;
+		rc = word_size_fits(shared->coder.type, args->w) ? adopt(shared) : -EINVALIDPARAMS;
 	if (rc < 0)
-		own_ops.EXIT(coder);
+		shared_coder_let_go(shared);
 	return rc;
 }
 
 int lacuna_backend_check(int desc, const char *fragment, uint64_t size)
 {
-	const struct coder *coder = find_coder(desc);
+	struct shared_coder *shared = hold_coder(desc);
+	if (!shared)
+		return -EBACKENDNOTAVAIL;
 
-	return coder ? coder_check(coder, (const uint8_t *)fragment, size) : -EBACKENDNOTAVAIL;
-}
-
-/* Holds an election among fragments of one size. If it succeeds, free the election's offers. */
-static int elect(const struct coder *coder, char *const *fragments, int count, uint64_t size,
-		 struct election *election)
-{
-	if (!fragments)
-		return -EINVALIDPARAMS;
-	if (count < (int)coder->k)
-		return -EINSUFFFRAGS;
-
-	struct offer *offers = calloc((size_t)count, sizeof(*offers));
-	if (!offers)
-		return -ENOMEM;
-	for (int i = 0; i < count; i++)
-		offers[i] = (struct offer){ .bytes = (uint8_t *)fragments[i], .size = size };
-
-	int rc = coder_elect(coder, offers, (size_t)count, election);
-	if (rc < 0)
-		free(offers);
-
-	/* The stock backends give this error for a bad header, before they count. */
-	for (int i = 0; i < count && rc == -EINSUFFFRAGS && coder->type->stock; i++)
-		if (coder_check(coder, (uint8_t *)fragments[i], size) == -EBADHEADER)
-			rc = -EBADHEADER;
+	int rc = coder_check(&shared->coder, (const uint8_t *)fragment, size);
+	shared_coder_let_go(shared);
 	return rc;
 }
 
 int lacuna_backend_sift(int desc, char **fragments, int count, uint64_t size)
 {
-	const struct coder *coder = find_coder(desc);
-	char *chosen[EC_MAX_FRAGMENTS];
-	struct election election;
-	int found = 0;
+	struct shared_coder *shared = hold_coder(desc);
+	if (!shared)
+		return -EBACKENDNOTAVAIL;
 
-	int rc = coder ? elect(coder, fragments, count, size, &election) : -EBACKENDNOTAVAIL;
-	if (rc < 0)
-		return rc;
-	for (unsigned i = 0; i < coder->k + coder->m; i++) {
-		const struct offer *picked = coder_pick(coder, &election, i);
-
-		if (picked)
-			chosen[found++] = fragments[picked - election.offers];
-	}
-	free(election.offers);
-	if (found < (int)coder->k)
-		return -EINSUFFFRAGS;
-
-	/* By swapping, so that the caller can still free every fragment. */
-	for (int to = 0; to < found; to++) {
-		int from = to;
-
-		while (fragments[from] != chosen[to])
-			from++;
-		fragments[from] = fragments[to];
-		fragments[to] = chosen[to];
-	}
-	return found;
+	int rc = front_sift(&shared->coder, (struct fragment_list){ fragments, count, size });
+	shared_coder_let_go(shared);
+	return rc;
 }
 
 /* 1 if the id is ours or served, 0 if it is liberasurecode's, or an error in the list of names. */
@@ -259,87 +222,34 @@ ec_backend_t liberasurecode_backend_instance_get_by_desc(int desc)
 	return liberasurecode_get_version() < VERSION_1_8 ? find_instance(desc) : stock.find(desc);
 }
 
-/* Where k sound fragments leave its matrix singular, the stock isa_l_rs_vand returns -1. */
-static int error_as_stock(const struct coder *coder, const struct election *election, int rc)
-{
-	unsigned sound = 0;
-
-	if (rc != -EINSUFFFRAGS)
-		return rc;
-	for (unsigned i = 0; i < coder->k + coder->m; i++)
-		sound += coder_pick(coder, election, i) != NULL;
-	return sound >= coder->k ? -1 : rc;
-}
-
-/* liberasurecode_decode_cleanup() frees the segment. */
-static int decode_elected(const struct coder *coder, const struct election *election,
-			  char **out_data, uint64_t *out_data_len)
-{
-	uint8_t *segment = malloc(max_u64(coder->k * election->sizes.block, 1));
-
-	int rc = segment ? coder_decode(coder, election, segment) : -ENOMEM;
-	if (rc < 0) {
-		free(segment);
-		return error_as_stock(coder, election, rc);
-	}
-	*out_data = (char *)segment;
-	*out_data_len = election->sizes.length;
-	return 0;
-}
-
 int liberasurecode_decode(int desc, char **available_fragments, int num_fragments,
 			  uint64_t fragment_len, int force_metadata_checks, char **out_data,
 			  uint64_t *out_data_len)
 {
-	const struct coder *coder = find_coder(desc);
-	struct election election;
+	struct fragment_list list = { available_fragments, num_fragments, fragment_len };
+	struct shared_coder *shared = hold_coder(desc);
 
-	if (!coder)
+	if (!shared)
 		return stock.decode(desc, available_fragments, num_fragments, fragment_len,
 				    force_metadata_checks, out_data, out_data_len);
-	if (!out_data || !out_data_len)
-		return -EINVALIDPARAMS;
 
-	int rc = elect(coder, available_fragments, num_fragments, fragment_len, &election);
-	if (rc < 0)
-		return rc;
-	rc = decode_elected(coder, &election, out_data, out_data_len);
-	free(election.offers);
+	int rc = front_decode(&shared->coder, list, out_data, out_data_len);
+	shared_coder_let_go(shared);
 	return rc;
-}
-
-/* It works in a buffer of its own, as the caller's may be one of the fragments that it offers. */
-static int rebuild_elected(const struct coder *coder, const struct election *election,
-			   unsigned index, char *out_fragment)
-{
-	uint8_t *wanted[EC_MAX_FRAGMENTS] = { NULL };
-
-	wanted[index] = malloc(election->sizes.fragment);
-
-	int rc = wanted[index] ? coder_rebuild(coder, election, wanted) : -ENOMEM;
-	if (rc == 0)
-		memcpy(out_fragment, wanted[index], election->sizes.fragment);
-	free(wanted[index]);
-	return error_as_stock(coder, election, rc);
 }
 
 int liberasurecode_reconstruct_fragment(int desc, char **available_fragments, int num_fragments,
 					uint64_t fragment_len, int destination_idx,
 					char *out_fragment)
 {
-	const struct coder *coder = find_coder(desc);
-	struct election election;
+	struct fragment_list list = { available_fragments, num_fragments, fragment_len };
+	struct shared_coder *shared = hold_coder(desc);
 
-	if (!coder)
+	if (!shared)
 		return stock.reconstruct(desc, available_fragments, num_fragments, fragment_len,
 					 destination_idx, out_fragment);
-	if (!out_fragment || (unsigned)destination_idx >= coder->k + coder->m)
-		return -EINVALIDPARAMS;
 
-	int rc = elect(coder, available_fragments, num_fragments, fragment_len, &election);
-	if (rc < 0)
-		return rc;
-	rc = rebuild_elected(coder, &election, (unsigned)destination_idx, out_fragment);
-	free(election.offers);
+	int rc = front_reconstruct(&shared->coder, list, destination_idx, out_fragment);
+	shared_coder_let_go(shared);
 	return rc;
 }

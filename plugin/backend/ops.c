@@ -5,8 +5,6 @@
  */
 #include "plugin/backend/ops.h"
 
-#include "plugin/backend/coder.h"
-
 #include <limits.h>
 
 /* One call's fragments. */
@@ -157,10 +155,17 @@ static size_t metadata_size(void *desc, int block)
 	return block_sizes(desc, block).fragment - HEADER_SIZE - (size_t)block;
 }
 
+void shared_coder_let_go(struct shared_coder *shared)
+{
+	if (atomic_fetch_sub(&shared->holders, 1) > 1)
+		return;
+	coder_close(&shared->coder);
+	free(shared);
+}
+
 static int close_coder(void *desc)
 {
-	coder_close(desc);
-	free(desc);
+	shared_coder_let_go(desc);
 	return 0;
 }
 

@@ -1,6 +1,6 @@
 /*
  * Changes a stripe's fragments, and may then repair their checksums as a faulty writer would have.
- * Whatever decodes must be the segment, and whatever is rebuilt must pass its own check.
+ * Whatever decodes with a tag must be the segment, and whatever is rebuilt must pass its own check.
  */
 #include "plugin/backend/coder.h"
 #include "plugin/common/checksum.h"
@@ -16,6 +16,7 @@ enum edit {
 	RESEAL_TRAILER,
 	RESEAL_PAYLOAD,
 	CUT_SHORT,
+	DROP_STAMP,
 	EDITS,
 };
 
@@ -30,11 +31,13 @@ static void edit(const struct sizes *sizes, uint8_t *fragment, struct offer *off
 		fragment[at % sizes->fragment] = value;
 	} else if (kind == CUT_SHORT) {
 		offer->size = at % sizes->fragment;
-	} else if (kind == RESEAL_HEADER) {
+	} else if (kind == RESEAL_HEADER || kind == DROP_STAMP) {
 		memcpy(&meta, fragment, sizeof(meta));
 		meta.chksum_type = CHKSUM_NONE;
+		if (kind == DROP_STAMP)
+			memset(meta.chksum, 0, sizeof(meta.chksum));
 		header_write(fragment, &meta);
-	} else {
+	} else if (sizes->fragment > HEADER_SIZE + sizes->payload) {
 		trailer_parse(end, &trailer);
 		if (kind == RESEAL_PAYLOAD)
 			trailer.digest = checksum(fragment + HEADER_SIZE, sizes->block, 0);
@@ -50,7 +53,7 @@ static void check_results(const struct coder *coder, const struct election *elec
 
 	wanted[WIDTH - 1] = malloc(sizes->fragment);
 	insist(decoded && wanted[WIDTH - 1]);
-	if (coder_decode(coder, election, decoded) == 0)
+	if (coder_decode(coder, election, decoded) == 0 && election->tagged)
 		insist(memcmp(decoded, segment, LENGTH) == 0);
 	if (coder_rebuild(coder, election, wanted) == 0)
 		insist(coder_check(coder, wanted[WIDTH - 1], sizes->fragment) == 0);
@@ -60,16 +63,16 @@ static void check_results(const struct coder *coder, const struct election *elec
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-	static struct coder coders[2];
+	static const ec_backend_id_t ids[] = { LACUNA_BACKEND_RS, LACUNA_BACKEND_LDPC_TRIANGLE,
+					       EC_BACKEND_LIBERASURECODE_RS_VAND };
+	static struct coder coders[ARRAY_SIZE(ids)];
 	struct offer offers[WIDTH];
 	uint8_t segment[LENGTH], *fragments[WIDTH];
 	struct election election;
 
-	struct coder *coder = &coders[size % 2];
+	struct coder *coder = &coders[size % ARRAY_SIZE(ids)];
 	if (!coder->stripe)
-		insist(coder_open(coder,
-				  size % 2 ? LACUNA_BACKEND_LDPC_TRIANGLE : LACUNA_BACKEND_RS, K,
-				  WIDTH - K, CHKSUM_NONE) == 0);
+		insist(coder_open(coder, ids[coder - coders], K, WIDTH - K, CHKSUM_NONE) == 0);
 
 	struct sizes sizes = coder_sizes(coder, LENGTH);
 	for (size_t i = 0; i < LENGTH; i++)

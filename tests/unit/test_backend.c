@@ -7,6 +7,7 @@
 #include <pthread.h>
 #include <stdatomic.h>
 #include <syslog.h>
+#include <unistd.h>
 
 static const ec_backend_id_t backends[] = {
 	LACUNA_BACKEND_RS,
@@ -386,6 +387,45 @@ static void threads_create_and_destroy_while_others_code(void)
 	CHECK(release(&common));
 }
 
+static atomic_uint decodes;
+
+static void *decode_until_refused(void *shared)
+{
+	struct coded *coded = shared;
+	uint64_t length;
+	char *bytes;
+
+	while (liberasurecode_decode(coded->desc, coded->fragments + 2, 4, coded->size, 0, &bytes,
+				     &length) == 0) {
+		thread_failures += memcmp(bytes, coded->segment, length) != 0;
+		free(bytes);
+		decodes++;
+	}
+	decodes++;
+	return NULL;
+}
+
+static void a_decode_outlasts_the_destruction_of_its_instance(void)
+{
+	struct coded coded;
+	pthread_t thread;
+
+	code(&coded, LACUNA_BACKEND_RS, 4, 2, 1 << 20, 0);
+	for (int round = 0; round < 10; round++) {
+		struct coded doomed = coded;
+
+		doomed.desc = create(LACUNA_BACKEND_RS, 4, 2);
+		decodes = 0;
+		REQUIRE(pthread_create(&thread, NULL, decode_until_refused, &doomed) == 0);
+		while (decodes == 0)
+			usleep(100);
+		CHECK(liberasurecode_instance_destroy(doomed.desc) == 0);
+		CHECK(pthread_join(thread, NULL) == 0);
+	}
+	CHECK(thread_failures == 0);
+	CHECK(release(&coded));
+}
+
 const struct unit_test unit_tests[] = {
 	TEST(any_k_decode_and_rebuild_with_rs),
 	TEST(any_k_decode_and_rebuild_with_rlnc),
@@ -400,5 +440,6 @@ const struct unit_test unit_tests[] = {
 	TEST(unsupported_geometries_are_refused_with_a_reason),
 	TEST(built_in_backends_are_untouched),
 	TEST(threads_create_and_destroy_while_others_code),
+	TEST(a_decode_outlasts_the_destruction_of_its_instance),
 	{ 0 },
 };
