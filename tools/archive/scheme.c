@@ -152,7 +152,8 @@ bool scheme_fits(const struct scheme *scheme, const fragment_header_t *header)
 bool scheme_intact(const struct scheme *scheme, const uint8_t *fragment, size_t size)
 {
 	return scheme->coder ? coder_check(scheme->coder, fragment, size) == 0
-			     : block_matches_crc(fragment);
+			     : block_matches_crc((const fragment_metadata_t *)fragment,
+						 fragment + HEADER_SIZE);
 }
 
 static int recode_by_coder(const struct coder *coder, struct offer offers[], size_t count,
