@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from backend_fixtures import flipped
+from backend_fixtures import flipped, load_pyeclib
 from harness import SEED, lacuna
 from swift_disks import disks_fixture  # noqa: F401
 from swift_disks import REPLICATED, driver, flip, md5, remove, rescue, restored, stamp, strip, tree
 
-pytestmark = pytest.mark.sanitize
+sanitize = pytest.mark.sanitize
 SEGMENT, SEGMENTS = 3000, 4
 DATA = random.Random(SEED).randbytes(SEGMENT * SEGMENTS - 7)
 
@@ -65,6 +65,7 @@ def check(status):
             for file in entry['wrong']}
 
 
+@sanitize
 @pytest.mark.parametrize('k, m, damaged, rebuilt', [
     (6, 3, 1, [0]), (6, 3, 1, [0, 7]), (10, 4, 3, [0, 1, 2]), (2, 1, 0, []), (20, 4, 0, [1])])
 def test_the_etag_finds_the_sound_archives_however_many_agree_with_the_wrong(disks, k, m, damaged,
@@ -79,6 +80,7 @@ def test_the_etag_finds_the_sound_archives_however_many_agree_with_the_wrong(dis
     assert sorted(tree('new').values()) == sorted(stored.sound[index] for index in wrong)
 
 
+@sanitize
 def test_each_segment_may_have_wrong_archives_of_its_own(disks):
     stored = Stored(4, 2)
     for segment, damaged, rebuilt in ((0, 1, 0), (2, 2, 3)):
@@ -87,6 +89,7 @@ def test_each_segment_may_have_wrong_archives_of_its_own(disks):
     assert decode(*stored.save(disks))[0] == DATA
 
 
+@sanitize
 def test_with_too_few_sound_archives_nothing_wrong_is_written_and_none_is_accused(disks):
     stored = Stored(4, 2).poison(1, [0])
     stored.flip(5)
@@ -95,6 +98,7 @@ def test_with_too_few_sound_archives_nothing_wrong_is_written_and_none_is_accuse
     assert check(status=3) == {} and restored(status=3) == {}
 
 
+@sanitize
 def test_without_an_etag_the_greatest_agreement_decides_and_a_tie_is_refused(disks):
     stored = Stored().poison(1, [0])
     paths = stored.save(disks)
@@ -110,6 +114,25 @@ def test_without_an_etag_the_greatest_agreement_decides_and_a_tie_is_refused(dis
     assert output == DATA and 'what most of them bear out' in messages
 
 
+def test_one_fragment_that_lacuna_served_decides_what_would_be_a_tie(disks, monkeypatch):
+    stored = Stored().poison(1, [0])
+    monkeypatch.setenv('LACUNA_SERVE', stored.ec_type)
+    serving = load_pyeclib().ECDriver(ec_type=stored.ec_type, k=stored.k, m=stored.m)
+    served = [serving.encode(DATA[at:at + SEGMENT]) for at in range(0, len(DATA), SEGMENT)]
+    for fragments, stamped in zip(stored.segments, served):
+        fragments[8] = stamped[8]
+    paths = stored.save(disks)
+    strip(paths)
+    output, messages = decode(*paths)
+    assert output == DATA and 'Every segment matches its checksums' in messages
+    lacuna('rebuild', *paths, '-o', 'new')
+    assert sorted(tree('new').values()) == sorted(b''.join(each) for each in [*zip(*served)][:2])
+    assert '"intact"' in lacuna('inspect', '--json', paths[8]).stdout
+    flip(paths[8], 200)
+    lacuna('inspect', paths[8], status=1)
+
+
+@sanitize
 def test_a_search_that_reaches_its_limit_gives_no_answer(disks):
     stored = Stored(20, 12)
     for index in range(0, 20, 2):
@@ -119,6 +142,7 @@ def test_a_search_that_reaches_its_limit_gives_no_answer(disks):
     assert 'limit of the search' in decode(*paths, *stored.scheme, status=3)[1]
 
 
+@sanitize
 def test_a_check_names_every_wrong_file_and_no_other(disks):
     sound = disks.put('sound', DATA)
     sound[0].unlink()
@@ -141,6 +165,7 @@ def test_a_check_names_every_wrong_file_and_no_other(disks):
     assert os.listdir() == ['node']
 
 
+@sanitize
 @pytest.mark.parametrize('attributes', [True, False])
 def test_headers_from_before_liberasurecode_1_2_are_read_and_reproduced(disks, attributes):
     stored = Stored(4, 3, 'liberasurecode_rs_vand')
@@ -158,6 +183,7 @@ def test_headers_from_before_liberasurecode_1_2_are_read_and_reproduced(disks, a
     assert sorted(tree('new').values()) == sorted(stored.archives()[i] for i in (0, 1, 2, 6))
 
 
+@sanitize
 def test_stock_archives_need_none_of_the_stock_libraries(disks):
     """No liberasurecode before 1.7 has isa_l_rs_vand_inv, whose data fragments are ISA-L's."""
     for index, fragment in enumerate(driver('isa_l_rs_vand', 4, 2).encode(DATA)[:4]):

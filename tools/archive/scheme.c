@@ -12,7 +12,7 @@ static const struct backend_type rare_types[] = {
 	{ "jerasure_rs_cauchy", .id = EC_BACKEND_JERASURE_RS_CAUCHY },
 	{ "flat_xor_hd_3", .id = EC_BACKEND_FLAT_XOR_HD },
 	{ "flat_xor_hd_4", .id = EC_BACKEND_FLAT_XOR_HD },
-	{ NULL },
+	{ 0 },
 };
 
 static const struct backend_type *find_named(const struct backend_type *type, const char *name)

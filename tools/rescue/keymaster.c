@@ -261,7 +261,7 @@ static const char *add_plain_values(struct items *items, const uint8_t key[KEY_S
 	const char *why = NULL;
 
 	for (size_t i = 0; i < count && !why; i++) {
-		struct pair sealed = items->pairs[i], plain = { NULL };
+		struct pair sealed = items->pairs[i], plain = { 0 };
 
 		if (strncasecmp(sealed.key, METADATA_KEY "-", skipped) != 0)
 			continue;

@@ -199,7 +199,7 @@ enum exit_status session_run(struct session *session, const char *prefix)
 {
 	struct inventory *inventory = &session->rescue.inventory;
 	size_t length = container_length(prefix);
-	struct versions versions = { NULL };
+	struct versions versions = { 0 };
 
 	int rc = look_up_or_walk(inventory, prefix, &versions.has_hidden);
 	if (rc == 0 && length > 0)
