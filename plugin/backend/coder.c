@@ -26,7 +26,7 @@ const struct backend_type backend_types[] = {
 	  LACUNA_STOCK_ISA_L_RS_VAND_INV },
 	{ "jerasure_rs_vand", EC_BACKEND_JERASURE_RS_VAND, VERSION_OF(2, 0, 0), LACUNA_RS,
 	  LACUNA_STOCK_JERASURE_RS_VAND },
-	{ NULL },
+	{ 0 },
 };
 
 const struct backend_type *backend_type(ec_backend_id_t id)
