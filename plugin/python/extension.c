@@ -315,7 +315,7 @@ static PyMethodDef methods[] = {
 	{ "check_first", check_first, METH_O, "The same for an archive's first, or a header." },
 	{ "sizes", get_sizes, METH_VARARGS, "The block and fragment sizes at a segment length." },
 	{ "version", get_version, METH_NOARGS, "The backend_version of the fragments it makes." },
-	{ NULL },
+	{ 0 },
 };
 
 static PyTypeObject coder_class = {
@@ -361,7 +361,7 @@ static PyObject *serving(PyObject *module, PyObject *swift_conf)
 
 static PyMethodDef functions[] = {
 	{ "serving", serving, METH_O, "The ec_types that are named, and the first unknown name." },
-	{ NULL },
+	{ 0 },
 };
 
 static PyModuleDef definition = { PyModuleDef_HEAD_INIT, .m_name = "lacuna_ec._coder", .m_size = -1,
