@@ -32,6 +32,8 @@ enum figure {
 	XATTR,
 	WRITE,
 	WRITE_WITH_POLICY,
+	WRITE_AMONG,
+	COMPACTION_CHOICE,
 	OLD_LISTING,
 	WAIT_IDLE,
 	WAIT_SWEEP,
@@ -56,6 +58,8 @@ static const char *const figure_names[FIGURES] = {
 	[XATTR] = "An xattr, of 100 and of 1,000, us",
 	[WRITE] = "A write, 100 and 1,000 deep, us",
 	[WRITE_WITH_POLICY] = "  under a second policy, us",
+	[WRITE_AMONG] = "  in 6 and 60 members, preallocated, us",
+	[COMPACTION_CHOICE] = "Choosing what to compact, us",
 	[OLD_LISTING] = "Listing an old snapshot, us",
 	[WAIT_IDLE] = "Longest call with nothing else, ms",
 	[WAIT_SWEEP] = "  during the sweep, ms",
@@ -285,6 +289,22 @@ static void time_requests(struct mount *mount)
 	close_pool(mount);
 }
 
+static void time_wide_pool(struct mount *mount)
+{
+	mount->figures[WRITE_AMONG] = requests_write_among(6 * mount->scale, 8 * mount->scale);
+}
+
+/* The rows that this changes are false, so the pool has no thread that could commit them. */
+static void time_compaction_choice(struct mount *mount)
+{
+	struct why why;
+
+	if (pool_open(&mount->pool, "pool", &(struct env_options){ .disk = phantom_disk() }, &why) <
+	    0)
+		errx(1, "%s", why.text);
+	mount->figures[COMPACTION_CHOICE] = requests_choose_compaction(mount->pool);
+}
+
 static void list_snapshots(struct mount *mount)
 {
 	struct old_directories old =
@@ -367,6 +387,8 @@ static void measure(struct column columns[2])
 		in_a_process(&columns[i], delete_image, true);
 		in_a_process(&columns[i], time_requests, false);
 		in_a_process(&columns[i], list_snapshots, true);
+		in_a_process(&columns[i], time_wide_pool, false);
+		in_a_process(&columns[i], time_compaction_choice, false);
 		for (int figure = 0; figure <= STATUS; figure++) {
 			qsort(columns[i].samples[figure], ROUNDS, sizeof(double), by_value);
 			columns[i].figures[figure] = columns[i].samples[figure][ROUNDS / 2];

@@ -1,10 +1,13 @@
 #include "tests/bench/requests.h"
 
 #include "fusefs/common/clock.h"
+#include "fusefs/mover/mover.h"
 #include "fusefs/pool/snapshots.h"
+#include "meta/queries.h"
 #include "tests/bench/phantom.h"
 
 #include <err.h>
+#include <fcntl.h>
 #include <lacuna/code.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -95,6 +98,75 @@ struct write_costs requests_write(struct pool *pool, struct fs *fs, unsigned siz
 		errx(1, "%s", why.text);
 	costs.second_policy = time_writes(fs, id);
 	return costs;
+}
+
+static struct pool *new_pool(unsigned members)
+{
+	struct env_options options = { 0 };
+	struct name names[MAX_MEMBERS];
+	char *paths[MAX_MEMBERS];
+	struct pool *pool;
+	struct why why;
+
+	for (unsigned i = 0; i < members; i++) {
+		names[i] = name_of(i);
+		paths[i] = names[i].text;
+		if (mkdir(paths[i], 0700) < 0)
+			err(1, "%s", paths[i]);
+	}
+	if (pool_create("wide", paths, members, &(struct policy){ LACUNA_RS, 4, 2 }, &options,
+			&why) < 0 ||
+	    pool_open(&pool, "wide", &options, &why) < 0)
+		errx(1, "%s", why.text);
+	return pool;
+}
+
+double requests_write_among(unsigned members, unsigned directories)
+{
+	struct pool *pool = new_pool(members);
+	struct why why;
+	struct fs *fs;
+	int64_t id = 0;
+
+	must(fs_open(&fs, pool_rooms(pool), &(struct fs_options){ 0 }));
+	for (unsigned i = 0; i < directories; i++) {
+		int64_t directory = make(fs, ROOT_INODE, name_of(i).text, S_IFDIR);
+		struct policy policy = { LACUNA_RS, 1 + i / 2 % (members - 2), 1 + i % 2 };
+
+		if (pool_set_policy(pool, directory, &policy, &why) < 0)
+			errx(1, "%s", why.text);
+		id = make(fs, directory, "file", S_IFREG);
+		must(fs_fallocate(fs, id, FALLOC_FL_KEEP_SIZE, 0, 1 << 19));
+	}
+
+	double cost = time_writes(fs, id);
+	fs_close(fs);
+	if (pool_close(pool, &why) < 0)
+		errx(1, "%s", why.text);
+	return cost;
+}
+
+double requests_choose_compaction(struct pool *pool)
+{
+	const struct rooms *rooms = pool_rooms(pool);
+	struct meta *meta = rooms_lock(rooms);
+	struct segment_row segment = { 0 };
+	double samples[ROUNDS];
+
+	while (meta_next_segment(meta, segment.id, &segment) == 0) {
+		segment.live = segment.size * segment.policy.k / 10 * 9;
+		meta_put(meta, TABLE_SEGMENT, &segment);
+	}
+	for (unsigned round = 0; round < ROUNDS; round++) {
+		int64_t began = clock_us();
+
+		for (int i = 0; i < 100; i++)
+			must(mover_compact(rooms->mover, 50,
+					   &(struct errand){ .background = true }));
+		samples[round] = (double)(clock_us() - began) / 100;
+	}
+	rooms_unlock(rooms);
+	return median(samples);
 }
 
 static int64_t snapshot_of_directory(struct pool *pool, const char *name, int64_t directory)

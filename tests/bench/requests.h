@@ -18,6 +18,15 @@ struct write_costs {
 
 struct write_costs requests_write(struct pool *pool, struct fs *fs, unsigned size);
 
+/*
+ * The same for a write into a preallocated file, in a new pool in the working directory. It has
+ * `members`, and so many directories, each with another policy and a preallocated file.
+ */
+double requests_write_among(unsigned members, unsigned directories);
+
+/* Median microseconds to find that nothing needs compacting, once every segment is a tenth dead. */
+double requests_choose_compaction(struct pool *pool);
+
 /* Two snapshots of a directory of ten files: before it had `size` more, and after they went. */
 struct old_directories {
 	int64_t before, after;

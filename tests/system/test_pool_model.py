@@ -2,9 +2,11 @@
 
 Between rounds the pool is remounted, loses members, and is recovered, reshaped or rolled back.
 Each of its snapshots must stay equal to a copy that was made of the plain directory.
+A crowded pool has unequal members, and is rebalanced while it is full and holds many clones.
 LACUNA_MODEL_ROUNDS asks for a longer run.
 """
 import ctypes
+import errno
 import mmap
 import os
 import random
@@ -13,7 +15,7 @@ import shutil
 import pytest
 
 from harness import SEED, lacuna, run
-from pools import KIB, tree_of
+from pools import KIB, MIB, noise, tree_of, write_synced
 
 ROUNDS = int(os.environ.get('LACUNA_MODEL_ROUNDS', '10'))
 LIBC = ctypes.CDLL(None, use_errno=True)
@@ -139,6 +141,28 @@ def upset(pool, rng):
         pool.recover(status=1 if lost else 0)
 
 
+def crowd(pool, rng):
+    """Every command has a time limit, so this also shows that the jobs end."""
+    (directory := pool.mnt / 'crowd').mkdir()
+    write_synced(directory / 'template', template := rng.randbytes(30 * KIB))
+    with open(directory / 'template', 'rb') as source:
+        for number in range(2000):
+            with open(directory / str(number), 'wb') as clone:
+                assert os.copy_file_range(source.fileno(), clone.fileno(), MIB, 0, 0) == 30 * KIB
+    with open(directory / 'filler', 'wb', buffering=0) as filler:
+        with pytest.raises(OSError) as full:
+            for number in range(400):
+                filler.write(noise(MIB, number))
+        assert full.value.errno == errno.ENOSPC
+        for offset in range(0, filler.tell(), MIB):
+            filler_hole = ctypes.c_int64(offset), ctypes.c_int64(256 * KIB)
+            LIBC.fallocate(filler.fileno(), KEEP_SIZE | PUNCH_HOLE, *filler_hole)
+    pool.run('rebalance', status=None)
+    pool.remount()
+    assert all((directory / str(number)).read_bytes() == template for number in range(0, 2000, 9))
+    shutil.rmtree(directory)
+
+
 def take_snapshot(pool, plain, copies, rng):
     """Between one and three are kept, and then perhaps one that a rollback takes."""
     while len(kept := sorted(os.listdir(copies))) > 2:
@@ -153,23 +177,34 @@ def roll_back(pool, plain, copies, name):
     run('cp', '-a', copies / name, plain)
 
 
-@pytest.mark.sanitize
-@pytest.mark.threads
-def test_a_mount_behaves_as_a_plain_directory(pool):
+def compare(pool, rounds, crowded):
     rng = random.Random(SEED)
     plain, copies = pool.directory('plain'), pool.directory('copies')
-    for root in plain, pool.create().mount().mnt:
+    for root in plain, pool.mount().mnt:
         (root / 'a').mkdir()
         (root / 'b').mkdir()
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         moment = rng.randrange(400)
         for step in range(400):
             if step == moment:
                 take_snapshot(pool, plain, copies, rng)
             seed = rng.random()
             assert outcome(pool.mnt, seed) == outcome(plain, seed), f'operation {seed}'
+        if crowded:
+            crowd(pool, rng)
         upset(pool, rng)
         if rng.random() < 0.3:
             roll_back(pool, plain, copies, rng.choice(sorted(os.listdir(copies))))
         assert tree_of(pool.mount().mnt, times=False) == tree_of(plain, times=False)
         assert tree_of(pool.mnt / '.snapshots', times=False) == tree_of(copies, times=False)
+
+
+@pytest.mark.sanitize
+@pytest.mark.threads
+def test_a_mount_behaves_as_a_plain_directory(pool):
+    compare(pool.create(), ROUNDS, crowded=False)
+
+
+def test_so_does_a_crowded_one(pool):
+    pool.create(sizes=['24M', '24M', '32M', '32M', '48M', '64M'])
+    compare(pool, max(ROUNDS // 10, 2), crowded=True)

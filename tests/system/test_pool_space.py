@@ -3,7 +3,9 @@ import contextlib
 import errno
 import os
 import random
+import shutil
 import subprocess
+import time
 
 import pytest
 
@@ -124,6 +126,24 @@ def test_when_the_databases_disk_fills_up_files_can_still_be_read_and_deleted(po
     write_synced(pool.mnt / 'new', b'data')
     assert sorted(os.listdir(pool.remount().mnt)) == ['kept', 'new']
     assert (pool.mnt / 'kept').read_bytes() == noise(MIB)
+
+
+def test_reads_and_fsync_go_on_while_the_databases_disk_is_frozen(rig):
+    pool, system = rig.pool(members=3, k=2, m=1), rig.disk()
+    shutil.move(pool.path, system.path / 'pool')
+    pool.path = system.path / 'pool'
+    write_synced(pool.mount().mnt / 'old', noise(MIB))
+    pool.remount()
+    run('fsfreeze', '-f', system.path)
+    try:
+        # A save begins within a second of a commit, and the second round comes after that.
+        for number in range(2):
+            run('dd', 'if=/dev/urandom', f'of={pool.mnt}/{number}', 'count=8', 'conv=fsync')
+            time.sleep(1.5)
+        assert (pool.mnt / 'old').read_bytes() == noise(MIB)
+    finally:
+        run('fsfreeze', '-u', system.path)
+    assert (pool.remount().mnt / '1').stat().st_size == 4096
 
 
 def test_100000_files_made_during_a_scrub_keep_the_wal_and_descriptors_bounded(pool):

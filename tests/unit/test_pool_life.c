@@ -5,17 +5,39 @@
  *
  * Harm that lasts is done only while status claims that the pool can take it. So no data may ever
  * be lost, however many passing faults come on top.
+ *
+ * One life in four is crowded: its members are small and unequal, it is filled up again and again,
+ * and one file has clones by the thousand. In any life, every step must come to an end.
  */
 #include "fusefs/common/bits.h"
 #include "fusefs/common/clock.h"
 #include "plugin/common/bytes.h"
 #include "tests/unit/pool/life.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
+#include <signal.h>
+#include <unistd.h>
 
 #define STEPS 30
 #define MOST_MEMBERS 9
 #define DISK_SIZE (12 * MIB)
+#define CLONES 1500
+#define CLONE_SIZE (20 * KIB)
+
+/* A job in these pools takes some hundreds of steps, and well under a second. */
+#define MOST_JOB_STEPS 100000
+#define MOST_SECONDS 600
+
+static bool is_crowded(const struct life *life)
+{
+	return life->seed % 4 == 2;
+}
+
+static uint64_t size_of_disk(const struct life *life, unsigned disk)
+{
+	return is_crowded(life) ? (2 + (life->seed / 4 + disk) % 4) * MIB : DISK_SIZE;
+}
 
 static unsigned below(struct life *life, uint64_t limit)
 {
@@ -204,7 +226,7 @@ static void end_faults(struct life *life)
 	life_note(life, "end faults");
 	for (unsigned disk = 0; disk < life->disk_count; disk++) {
 		set_state(life, disk, SIM_SOUND);
-		sim_set_size(disk, DISK_SIZE);
+		sim_set_size(disk, size_of_disk(life, disk));
 	}
 }
 
@@ -231,6 +253,10 @@ static bool meddle(void *context, uint64_t done, uint64_t total)
 	unsigned choice = below(life, 40);
 
 	(void)done, (void)total;
+	if (++life->job_steps > MOST_JOB_STEPS) {
+		life_fail(life, "the job does not end");
+		return false;
+	}
 	if (choice == 0)
 		passing_fault(life);
 	else if (choice == 1)
@@ -256,6 +282,7 @@ static void run_job(struct life *life)
 	}
 	life_note(life, "%s %s %s", kind->name, paths[0] ? basename(paths[0]) : "",
 		  paths[1] ? basename(paths[1]) : "");
+	life->job_steps = 0;
 	rig->job.progress = meddle;
 	life_note(life, ": %d", rig_run(rig, kind, paths));
 	rig->job.progress = NULL;
@@ -299,6 +326,57 @@ static void hang(struct life *life)
 	set_state(life, hang[0], SIM_SOUND);
 }
 
+/* Fills the pool, and then punches holes all over the filler, which compaction has to reclaim. */
+static void crowd(struct life *life)
+{
+	struct rig *rig = life->rig;
+	size_t size = 0, hole = (1 + below(life, 16)) * 4 * KIB;
+
+	life_note(life, "fill the pool, ");
+	while (rig_write(rig, "filler", 0, size, 64 * KIB) == 0 && size < 64 * MIB)
+		size += 64 * KIB;
+	for (size_t offset = 0; offset < size; offset += 256 * KIB)
+		fs_fallocate(rig->fs, rig_file(rig, "filler"),
+			     FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (int64_t)offset,
+			     (int64_t)hole);
+	fs_sync(rig->fs);
+}
+
+static void make_clones(struct life *life)
+{
+	struct rig *rig = life->rig;
+	char name[16];
+
+	REQUIRE(rig_write(rig, "template", 99, 0, CLONE_SIZE) == 0);
+	for (unsigned i = 0; i < CLONES; i++) {
+		snprintf(name, sizeof(name), "c%u", i);
+		REQUIRE(fs_copy(rig->fs, (struct range){ rig_file(rig, "template"), 0, CLONE_SIZE },
+				rig_file(rig, name), 0) == CLONE_SIZE);
+	}
+}
+
+static void check_clones(struct life *life)
+{
+	char name[16];
+
+	for (unsigned i = 0; i < CLONES && !life->failed; i += 1 + below(life, 20)) {
+		snprintf(name, sizeof(name), "c%u", i);
+		if (rig_verify(life->rig, name, 99, CLONE_SIZE) < 0)
+			life_fail(life, "the clone %s is lost", name);
+	}
+}
+
+static const struct life *watched;
+
+static void give_up(int signal)
+{
+	static const char verdict[] = "\n  => this step does not end\n";
+
+	(void)signal;
+	_exit(1 + (write(STDERR_FILENO, watched->story, strlen(watched->story)) < 0 ||
+		   write(STDERR_FILENO, verdict, sizeof(verdict) - 1) < 0));
+}
+
 static void take_step(struct life *life)
 {
 	static void (*const steps[])(struct life *) = {
@@ -313,6 +391,9 @@ static void take_step(struct life *life)
 	bool cut = step != hang && step != reopen && below(life, 8) == 0;
 
 	life_note(life, "\n  ");
+	alarm(MOST_SECONDS);
+	if (is_crowded(life) && below(life, 6) == 0)
+		crowd(life);
 	if (cut)
 		sim_cut_after(below(life, 1U << below(life, 9)));
 	step(life);
@@ -326,7 +407,7 @@ static void begin(struct life *life)
 	life->rig = rig_new(life->disk_count, LACUNA_RS, 2 + below(life, 3), 2);
 	life->rig->owner = life;
 	for (unsigned disk = 0; disk < SIM_DISKS; disk++)
-		sim_set_size(disk, DISK_SIZE);
+		sim_set_size(disk, size_of_disk(life, disk));
 
 	life->directories[0] = ROOT_INODE;
 	for (unsigned i = 1; i < LIFE_DIRECTORIES; i++) {
@@ -335,6 +416,10 @@ static void begin(struct life *life)
 		REQUIRE(fs_make(life->rig->fs, ROOT_INODE, (char[]){ (char)('0' + i), 0 },
 				&(struct making){ .mode = S_IFDIR | 0755 }, &inode) == 0);
 		life->directories[i] = inode.id;
+	}
+	if (is_crowded(life)) {
+		rig_health(life->rig);
+		make_clones(life);
 	}
 	REQUIRE(fs_sync(life->rig->fs) == 0);
 	rig_health(life->rig);
@@ -351,8 +436,14 @@ static void recover_health(struct life *life)
 		sim_erase(disk);
 		sim_set_state(disk, life->states[disk] = SIM_SOUND);
 	}
+
+	/* No advice can make room for more parity than the disks hold. */
+	for (unsigned disk = 0; is_crowded(life) && disk < SIM_DISKS; disk++)
+		sim_set_size(disk, 4 * DISK_SIZE);
 	life_check(life);
 	life_follow_advice(life);
+	if (is_crowded(life))
+		check_clones(life);
 	if (!life->failed &&
 	    (rig_write(life->rig, "last", 0, 0, 100 * KIB) < 0 || fs_sync(life->rig->fs) < 0))
 		life_fail(life, "the pool is healthy, and cannot be written");
@@ -362,6 +453,8 @@ static bool live(uint64_t seed)
 {
 	struct life life = { .seed = seed, .random = seed };
 
+	watched = &life;
+	REQUIRE(signal(SIGALRM, give_up) != SIG_ERR);
 	begin(&life);
 	for (int i = 0; i < STEPS && !life.failed; i++) {
 		take_step(&life);
@@ -370,6 +463,8 @@ static bool live(uint64_t seed)
 	if (!life.failed)
 		recover_health(&life);
 	rig_free(life.rig);
+	alarm(0);
+	watched = NULL;
 	return !life.failed;
 }
 

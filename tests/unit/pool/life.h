@@ -36,6 +36,7 @@ struct life {
 	enum sim_state states[SIM_DISKS];
 	unsigned disk_count; /* that have been used so far */
 	uint64_t rotten;     /* disks that may hold rot, which only a scrub can see */
+	unsigned job_steps;  /* of the job that is running */
 	bool failed;
 	char story[8192]; /* the steps so far */
 };
