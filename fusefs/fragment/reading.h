@@ -35,7 +35,7 @@ struct reading {
 /* Frees what the pieces point to, but not the reading itself. Call it once. */
 void reading_free(struct reading *reading);
 
-/* For the store. Adds `size` bytes, and returns where to put them. */
+/* For the reader. Adds `size` bytes, and returns where to put them. */
 uint8_t *reading_extend(struct reading *reading, size_t size);
 
 /* Adds source bytes of a run, as gather_copy() would copy them. It may take the gather's memory. */

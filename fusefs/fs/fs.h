@@ -201,7 +201,7 @@ int fs_check_use(struct fs *fs, const struct caller *caller, int64_t id, enum us
 /* Notes that a file or directory is opened, with a `step` of 1, or closed, with -1. */
 int fs_count_reader(struct fs *fs, int64_t id, int step);
 
-/* With the store locked. Whether anything in the snapshot is open, or was in the last minutes. */
+/* With the lock held. Whether anything in the snapshot is open, or was in the last minutes. */
 bool fs_is_reading(const struct fs *fs, int64_t snapshot);
 
 #endif

@@ -15,6 +15,7 @@
 #include "tests/bench/requests.h"
 
 #include <err.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
