@@ -86,6 +86,18 @@ int lacuna_codec_encode_one(const struct lacuna_codec *codec, const void *source
 	return codec->family->encode(codec, source, esi, 1, symbol);
 }
 
+int lacuna_codec_encode_part(const struct lacuna_codec *codec, const void *source, uint32_t first,
+			     uint32_t count, void *repair)
+{
+	uint32_t k = codec->params.k, n = codec->params.n;
+
+	if (count == 0 || first >= k || count > k - first)
+		return -EINVAL;
+	if (!codec->family->encode_part)
+		return -ENOTSUP;
+	return n == k ? 0 : codec->family->encode_part(codec, source, first, count, repair);
+}
+
 int lacuna_decoder_new(struct lacuna_decoder **decoder, const struct lacuna_codec *codec,
 		       void *source)
 {

@@ -49,6 +49,9 @@ struct family {
 	/* Makes `count` repair symbols, at least one, from the ESI `first` on. */
 	int (*encode)(const struct lacuna_codec *codec, const uint8_t *source, uint32_t first,
 		      uint32_t count, uint8_t *repair);
+	/* As lacuna_codec_encode_part(), for a valid part and n > k. May be NULL. */
+	int (*encode_part)(const struct lacuna_codec *codec, const uint8_t *source, uint32_t first,
+			   uint32_t count, uint8_t *repair);
 
 	int (*init_decoder)(struct lacuna_decoder *decoder);
 	void (*release_decoder)(struct lacuna_decoder *decoder);

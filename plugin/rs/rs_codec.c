@@ -100,24 +100,46 @@ static void list_run(const struct rs_code *code, struct rs_symbol *list, uint32_
 					      code->products[first + i] };
 }
 
-static int encode(const struct lacuna_codec *base, const uint8_t *source, uint32_t first,
-		  uint32_t count, uint8_t *repair)
+/* Symbols that lie end to end, from the ESI `first` on. */
+struct symbols {
+	uint8_t *bytes;
+	uint32_t first, count;
+};
+
+/* Each source has its own term in the sum of rs.h, so those that are left out count as zero. */
+static int encode_symbols(const struct lacuna_codec *base, struct symbols in, struct symbols out)
 {
 	const struct rs_code *code = &((const struct rs_codec *)base)->code;
 	size_t size = base->params.symbol_size;
-	struct rs_symbol *list = reallocarray(NULL, code->k + count, sizeof(*list));
+	struct rs_symbol *list = reallocarray(NULL, in.count + out.count, sizeof(*list));
 
 	if (!list)
 		return -ENOMEM;
 
-	struct rs_job job = { code, size, list, list + code->k, code->k, count };
+	struct rs_job job = { code, size, list, list + in.count, in.count, out.count };
 
-	list_run(code, job.in, 0, code->k, (uint8_t *)source, size);
-	list_run(code, job.out, first, count, repair, size);
+	list_run(code, job.in, in.first, in.count, in.bytes, size);
+	list_run(code, job.out, out.first, out.count, out.bytes, size);
 
 	int rc = rs_run(&job, rs_plan(rs_shape_of(&job), code->field->kernels, SIZE_MAX));
 	free(list);
 	return rc;
+}
+
+static int encode(const struct lacuna_codec *base, const uint8_t *source, uint32_t first,
+		  uint32_t count, uint8_t *repair)
+{
+	return encode_symbols(base, (struct symbols){ (uint8_t *)source, 0, base->params.k },
+			      (struct symbols){ repair, first, count });
+}
+
+static int encode_part(const struct lacuna_codec *base, const uint8_t *source, uint32_t first,
+		       uint32_t count, uint8_t *repair)
+{
+	uint32_t k = base->params.k;
+
+	return encode_symbols(base, (struct symbols){ (uint8_t *)source, first, count },
+			      (struct symbols){ repair, k, base->params.n - k });
 }
 
 static int init_decoder(struct lacuna_decoder *base)
@@ -238,6 +260,7 @@ const struct family rs_family = {
 	.init = init,
 	.release = release,
 	.encode = encode,
+	.encode_part = encode_part,
 	.init_decoder = init_decoder,
 	.release_decoder = release_decoder,
 	.add = add,

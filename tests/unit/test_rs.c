@@ -217,6 +217,28 @@ static void both_ways_of_trading_give_the_products_of_the_definition(void)
 	}
 }
 
+/* Adding what each part gives to the block's repair symbols must leave zeros. */
+static void check_parts(uint64_t *state, const struct lacuna_codec *codec,
+			struct lacuna_params params, const uint8_t *symbols)
+{
+	size_t size = params.symbol_size, total = (params.n - params.k) * size;
+	uint8_t *sum = unit_alloc(total + 1), *part = unit_alloc(total + 1);
+	uint32_t cuts[] = { 0, unit_below(state, params.k), params.k };
+
+	memcpy(sum, symbols + params.k * size, total);
+	for (size_t i = cuts[1] == 0; i < 2; i++) {
+		CHECK(lacuna_codec_encode_part(codec, symbols + cuts[i] * size, cuts[i],
+					       cuts[i + 1] - cuts[i], part) == 0);
+		for (size_t at = 0; at < total; at++)
+			sum[at] ^= part[at];
+	}
+	CHECK(all_zero(sum, total));
+	CHECK(lacuna_codec_encode_part(codec, symbols, 0, 0, part) == -EINVAL);
+	CHECK(lacuna_codec_encode_part(codec, symbols, 1, params.k, part) == -EINVAL);
+	free(sum);
+	free(part);
+}
+
 /* One symbol at a time is always made directly, so it checks what the transforms made. */
 static void round_trip(uint64_t *state, struct lacuna_params params)
 {
@@ -232,6 +254,7 @@ static void round_trip(uint64_t *state, struct lacuna_params params)
 	     esi -= min_u64(esi, 1 + (params.n - params.k) / 16))
 		CHECK(lacuna_codec_encode_one(codec, symbols, esi, got) == 0 &&
 		      memcmp(got, symbols + esi * size, size) == 0);
+	check_parts(state, codec, params, symbols);
 
 	REQUIRE(lacuna_decoder_new(&decoder, codec, got) == 0);
 	for (uint32_t esi = params.n, left = params.k; esi-- > 0;) {
