@@ -61,7 +61,7 @@ def round_trip(commands: list[list[str]], original: Path, block: int) -> list[Co
 
 
 def median(costs: tuple[Cost, ...]) -> Cost:
-    return Cost(*map(statistics.median, zip(*costs)))
+    return Cost._make(statistics.median(figures) for figures in zip(*costs))
 
 
 def race(options: argparse.Namespace, original: Path, blocks: int) -> None:
@@ -143,7 +143,7 @@ REPORTS = {'par2': beside_par2, 'small': small_files, 'large': large_file}
 
 if __name__ == '__main__':
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('lacuna', type=os.path.abspath)
+    parser.add_argument('lacuna', type=lambda path: str(Path(path).resolve()))
     parser.add_argument('report', choices=REPORTS)
     parser.add_argument('sizes', type=int, nargs='*', help='blocks, files or GiB')
     parser.add_argument('--par2', default='par2')

@@ -131,7 +131,7 @@ static bool prepare_site(struct encoder *encoder, struct site *site, bool force)
 
 static bool create_fragment(struct encoder *encoder, unsigned index, bool force)
 {
-	const char *directory = encoder->sites[index % encoder->site_count].directory;
+	const char *directory = encoder->sites[encoder->site_count > 1 ? index : 0].directory;
 	struct stat status;
 	bool created = false;
 	char *path;

@@ -4,18 +4,17 @@
 #include "tools/parity/format.h"
 #include "tools/parity/parity.h"
 
-#include <ctype.h>
 #include <stdlib.h>
 
 static bool read_redundancy(const struct arguments *arguments, unsigned *redundancy)
 {
 	const char *text = cli_value(arguments, "redundancy");
-	char *end = NULL;
+	char *end;
 
 	if (!text)
 		return true;
 
-	double per_cent = isdigit((unsigned char)*text) ? strtod(text, &end) : 0;
+	double per_cent = strtod(text, &end);
 	if (per_cent >= 0.01 && per_cent <= MAX_REDUNDANCY && (!*end || strcmp(end, "%") == 0)) {
 		*redundancy = (unsigned)(per_cent * PER_CENT + 0.5);
 		return true;

@@ -142,8 +142,9 @@ static const char *vacant_operand(const struct reader *reader, const struct argu
 	return only;
 }
 
-static bool find_home(const struct reader *reader, const struct arguments *arguments,
-		      struct homes *homes, unsigned index)
+/* The directory for a fragment, to be freed. Says why if there is none. */
+static char *find_home(const struct reader *reader, const struct arguments *arguments,
+		       const struct homes *homes, unsigned index)
 {
 	const char *directory = cli_value(arguments, "output"), *damaged = NULL;
 
@@ -158,12 +159,13 @@ static bool find_home(const struct reader *reader, const struct arguments *argum
 		cli_fail("there is no place for fragment %u: name one more directory, which has no "
 			 "fragment yet, or -o DIR",
 			 index);
-		return false;
+		return NULL;
 	}
-	homes->directories[index] = damaged ? parent_of(damaged) : strdup(directory);
-	if (!homes->directories[index])
+
+	char *home = damaged ? parent_of(damaged) : strdup(directory);
+	if (!home)
 		cli_fail("out of memory");
-	return homes->directories[index];
+	return home;
 }
 
 static enum exit_status write_fragments(struct reader *reader, const struct arguments *arguments)
@@ -174,11 +176,15 @@ static enum exit_status write_fragments(struct reader *reader, const struct argu
 	bool ready = true;
 
 	inputs_make_room();
-	for (unsigned i = 0; i < width && ready; i++)
-		ready = reader_has_intact(reader, i) ||
-			(find_home(reader, arguments, &homes, i) &&
-			 directory_prepare(homes.directories[i], &homes.made[i]) &&
-			 create_fragment(reader, i, homes.directories[i], &outputs[i]));
+	for (unsigned i = 0; i < width && ready; i++) {
+		if (reader_has_intact(reader, i))
+			continue;
+
+		char *home = find_home(reader, arguments, &homes, i);
+		ready = home && directory_prepare(home, &homes.made[i]) &&
+			create_fragment(reader, i, home, &outputs[i]);
+		homes.directories[i] = home;
+	}
 
 	enum exit_status status =
 		ready ? reader->kind->walk(reader,

@@ -30,8 +30,6 @@ static enum exit_status repair_files(const struct arguments *arguments)
 		status = parity_survey(parity);
 	if (status == EXIT_WELL)
 		status = parity_mend(parity, cli_value(arguments, "force"));
-	if (status == EXIT_WELL)
-		status = parity_report(parity);
 	parity_end(parity);
 	return status;
 }

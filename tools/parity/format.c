@@ -207,7 +207,7 @@ void record_seal(const struct header *header, uint64_t number, uint8_t *record)
 {
 	size_t size = record_size(header, number) - CHECKSUM_SIZE;
 
-	memcpy(record, RECORD_MAGIC, RECORD_NUMBER);
+	store_be(record, RECORD_NUMBER, load_be((const uint8_t *)RECORD_MAGIC, RECORD_NUMBER));
 	store_be(record + RECORD_NUMBER, 8, number);
 	store_be(record + size, CHECKSUM_SIZE, checksum(record, size, header->seed));
 }

@@ -110,7 +110,7 @@ static int find_records(struct parity *parity)
 	size_t largest = max_u64(
 		header->codings[STREAM].block_size,
 		max_u64(header->codings[SUMS].block_size, header->codings[LIST].block_size));
-	struct window window = { &parity->input, .capacity = PART_SIZE + 2 * largest };
+	struct window window = { &parity->input, .capacity = CHUNK_SIZE + 2 * largest };
 
 	spill_free(&parity->places);
 	parity->records_found = 0;

@@ -146,7 +146,7 @@ static bool assemble(struct mender *mender, uint64_t number, const struct input 
 	return true;
 }
 
-/* Parts that are all zeros become holes, so that a sparse file needs no more room than it had. */
+/* Chunks that are all zeros become holes, so that a sparse file needs no more room than it had. */
 static bool write_contents(struct mender *mender, uint64_t number, struct output *output)
 {
 	const struct parity *parity = mender->parity;
@@ -160,7 +160,7 @@ static bool write_contents(struct mender *mender, uint64_t number, struct output
 	bool well = rc == 0 || fail(mender, number, rc);
 
 	for (uint64_t first = 0, end; well && first < pieces; first = end) {
-		end = min_u64(first + part_blocks(parity), pieces);
+		end = min_u64(first + chunk_blocks(parity), pieces);
 
 		size_t length = min_u64(end * size, entry->size) - first * size;
 		meter_add(length);
@@ -417,7 +417,7 @@ enum exit_status parity_mend(struct parity *parity, bool force)
 
 	if (set_lenders_aside(&mender) && (mender.failed || parity_survey(parity) != EXIT_WELL))
 		return EXIT_ERROR;
-	mender.buffer = malloc(part_blocks(parity) * parity->fileset.block_size);
+	mender.buffer = malloc(chunk_blocks(parity) * parity->fileset.block_size);
 	if (!mender.buffer)
 		return cli_fail("out of memory");
 
@@ -426,5 +426,9 @@ enum exit_status parity_mend(struct parity *parity, bool force)
 		mend_entries(&mender);
 	spill_free(&mender.blocks);
 	free(mender.buffer);
-	return well && !mender.failed && meter_show() ? EXIT_WELL : EXIT_ERROR;
+	if (!well || !meter_show())
+		return EXIT_ERROR;
+
+	enum exit_status status = parity_report(parity);
+	return mender.failed ? EXIT_ERROR : status;
 }

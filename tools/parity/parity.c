@@ -82,9 +82,13 @@ static bool write_repair_blocks(struct parity *parity, struct output *output)
 
 	meter_begin("protecting", parity->fileset.stream_size);
 
-	bool well = slab_open(&slab, &parity->header.codings[STREAM], parity->slab_memory);
-	while (well && slab_next(&slab, NULL))
-		well = stream_read(parity, &slab) && records_write(parity, &slab, output);
+	bool well = slab_open_in_parts(&slab, &parity->header.codings[STREAM], parity->slab_memory);
+	while (well && slab_next(&slab, NULL)) {
+		do
+			well = stream_read(parity, &slab) && slab_encode(&slab);
+		while (well && slab_next_part(&slab));
+		well = well && records_write(parity, &slab, output);
+	}
 	slab_close(&slab);
 	return well;
 }

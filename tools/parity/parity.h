@@ -2,7 +2,7 @@
  * Parity files, which protect files where they lie. Whatever does not succeed has said why.
  *
  * protect is parity_begin() and parity_create(). verify is parity_begin(), parity_load(),
- * parity_survey() and parity_report(), and repair has parity_mend() before the report.
+ * parity_survey() and parity_report(), and repair has parity_mend() in place of the last.
  */
 #ifndef LACUNA_TOOLS_PARITY_PARITY_H
 #define LACUNA_TOOLS_PARITY_PARITY_H
@@ -47,7 +47,7 @@ enum exit_status parity_load(struct parity *parity);
 /* Checks the protected files, and works out which of them can be repaired. Writes nothing. */
 enum exit_status parity_survey(struct parity *parity);
 
-/* Repairs what the survey found repairable; files that were changed, only by force. */
+/* Repairs what it can, though changed files only by force, and then reports what is left. */
 enum exit_status parity_mend(struct parity *parity, bool force);
 
 /* Prints what is still wrong, and gives the exit status for it. */

@@ -65,13 +65,12 @@ bool records_read(const struct parity *parity, struct slab *slab)
 }
 
 /* Records that are neighbours in the file are written together. */
-static bool write_records(const struct parity *parity, const struct slab *slab,
-			  struct output *output)
+bool records_write(const struct parity *parity, const struct slab *slab, struct output *output)
 {
 	const struct header *header = &parity->header;
 	size_t front = series_in(parity, slab) == LIST ? HEADER_SIZE : 0, held = 0;
 	size_t size = front + RECORD_OVERHEAD + slab->coding->block_size;
-	uint8_t *buffer = malloc(PART_SIZE + size);
+	uint8_t *buffer = malloc(CHUNK_SIZE + size);
 	uint64_t start = 0;
 	bool well = buffer;
 
@@ -82,7 +81,7 @@ static bool write_records(const struct parity *parity, const struct slab *slab,
 		uint64_t number = record_of(parity, slab, cell);
 		uint64_t offset = record_offset(header, number) - front;
 
-		if (offset != start + held || held > PART_SIZE) {
+		if (offset != start + held || held > CHUNK_SIZE) {
 			well = output_write_at(output, start, buffer, held);
 			start = offset;
 			held = 0;
@@ -95,9 +94,4 @@ static bool write_records(const struct parity *parity, const struct slab *slab,
 	well = well && output_write_at(output, start, buffer, held);
 	free(buffer);
 	return well;
-}
-
-bool records_write(const struct parity *parity, struct slab *slab, struct output *output)
-{
-	return slab_encode(slab) && write_records(parity, slab, output);
 }

@@ -52,7 +52,7 @@ static bool decode_groups(struct parity *parity, const bool wanted[], uint8_t *b
 		if (well)
 			keep_lost_blocks(parity, &slab, blocks);
 		if (well && output->path)
-			well = records_write(parity, &slab, output);
+			well = slab_encode(&slab) && records_write(parity, &slab, output);
 	}
 	slab_close(&slab);
 	return well;

@@ -199,7 +199,7 @@ static void search_gap(struct search *search, uint64_t first, uint64_t end, uint
 	*searched = max_u64(*searched, first > 0 ? (first - 1) * size : 0);
 	while (*searched < limit && has_strength(search)) {
 		*searched =
-			roll(search, *searched, min_u64(limit - *searched, PART_SIZE / 4 + size));
+			roll(search, *searched, min_u64(limit - *searched, CHUNK_SIZE / 4 + size));
 		progress_show("searching", *searched, search->input.size);
 	}
 }
@@ -240,7 +240,7 @@ bool search_source(struct parity *parity, uint64_t number)
 	if (input_beneath(&search.input, parity->base, fileset_string(fileset, finding->source)) <
 	    0)
 		return true;
-	search.window = (struct window){ &search.input, .capacity = PART_SIZE + 4 * search.size };
+	search.window = (struct window){ &search.input, .capacity = CHUNK_SIZE + 4 * search.size };
 	search.window.bytes = malloc(search.window.capacity);
 
 	bool well = search.window.bytes && list_targets(&search, finding->lost_pieces);

@@ -12,6 +12,9 @@
 #define STRIP_UNIT 64
 #define LEAST_STRIP 128
 
+/* Smaller parts would start threads too often. */
+#define LEAST_PART_SIZE (8U << 20)
+
 /* What the library allocates for one transform, at most. */
 static size_t transform_memory(const struct coding *coding)
 {
@@ -31,16 +34,24 @@ static void choose_strips(struct slab *slab)
 	slab->strips = div_up(size, slab->width);
 }
 
-bool slab_open(struct slab *slab, const struct coding *coding, size_t memory)
+/* For each group: the sources, the repair blocks, and one part's share of those if there are parts.
+ */
+static size_t blocks_held(const struct coding *coding, uint32_t rows)
 {
-	uint64_t passes = div_up(coding->groups, max_u64(1, memory / group_memory(coding)));
+	return rows + (rows < coding->k ? 2 : 1) * (coding->n - coding->k);
+}
 
-	*slab = (struct slab){ coding, .capacity = div_up(coding->groups, passes) };
+static bool open_slab(struct slab *slab, const struct coding *coding, uint32_t rows,
+		      uint64_t most_groups)
+{
+	uint64_t passes = div_up(coding->groups, max_u64(1, most_groups));
+
+	*slab = (struct slab){ coding, .capacity = div_up(coding->groups, passes), .rows = rows };
 	choose_strips(slab);
 
 	struct lacuna_params params = { LACUNA_RS, coding->k, coding->n, slab->width,
 					.field_bits = 16 };
-	size_t size = slab->capacity * slab->strips * coding->n * slab->width;
+	size_t size = slab->capacity * slab->strips * blocks_held(coding, rows) * slab->width;
 	void *mapped = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 
 	slab->memory = mapped == MAP_FAILED ? NULL : with_huge_pages(mapped, size);
@@ -52,6 +63,25 @@ bool slab_open(struct slab *slab, const struct coding *coding, size_t memory)
 		return true;
 	cli_fail("out of memory");
 	return false;
+}
+
+bool slab_open(struct slab *slab, const struct coding *coding, size_t memory)
+{
+	return open_slab(slab, coding, coding->k, memory / group_memory(coding));
+}
+
+/* Each part costs a transform of the repair blocks besides its own, so it has twice as many rows.
+ */
+bool slab_open_in_parts(struct slab *slab, const struct coding *coding, size_t memory)
+{
+	uint32_t repair = coding->n - coding->k, rows = 1;
+
+	while (rows < 2 * repair || rows * coding->groups * coding->block_size < LEAST_PART_SIZE)
+		rows *= 2;
+	if (rows + repair >= coding->k)
+		rows = coding->k;
+	return open_slab(slab, coding, rows,
+			 memory / coding->block_size / blocks_held(coding, rows));
 }
 
 void slab_close(struct slab *slab)
@@ -70,19 +100,43 @@ bool slab_next(struct slab *slab, const bool wanted[])
 		if (!wanted || wanted[slab->next])
 			slab->groups[slab->count++] = slab->next;
 	memset(slab->present, 0, slab_cells(slab));
+	slab->first_row = 0;
 	return slab->count > 0;
 }
 
-/* The n symbols of one task, which is one strip of one group. */
+static uint32_t rows_in_part(const struct slab *slab)
+{
+	return min_u64(slab->rows, slab->coding->k - slab->first_row);
+}
+
+bool slab_next_part(struct slab *slab)
+{
+	slab->first_row += rows_in_part(slab);
+	return slab->first_row < slab->coding->k;
+}
+
+uint64_t slab_part_first(const struct slab *slab)
+{
+	return (uint64_t)slab->first_row * slab->count;
+}
+
+uint64_t slab_part_end(const struct slab *slab)
+{
+	return (uint64_t)(slab->first_row + rows_in_part(slab)) * slab->count;
+}
+
+/* The symbols of one task, which is one strip of one group. */
 static uint8_t *symbols_of(const struct slab *slab, uint64_t task)
 {
-	return slab->memory + task * slab->coding->n * slab->width;
+	return slab->memory + task * blocks_held(slab->coding, slab->rows) * slab->width;
 }
 
 static uint8_t *strip_of(const struct slab *slab, uint64_t cell, size_t strip)
 {
+	uint64_t row = cell / slab->count, k = slab->coding->k;
+
 	return symbols_of(slab, cell % slab->count * slab->strips + strip) +
-	       cell / slab->count * slab->width;
+	       (row < k ? row - slab->first_row : row - k + slab->rows) * slab->width;
 }
 
 static size_t strip_size(const struct slab *slab, size_t strip)
@@ -116,12 +170,23 @@ bool slab_has_enough(const struct slab *slab)
 	return true;
 }
 
+static void add_words(uint64_t *restrict sum, const uint64_t *restrict share, size_t count)
+{
+	for (size_t i = 0; i < count; i++)
+		sum[i] ^= share[i];
+}
+
 static bool encode_strip(struct worker *worker, void *context, uint64_t task)
 {
 	const struct slab *slab = context;
-	uint8_t *symbols = symbols_of(slab, task);
+	size_t size = (slab->coding->n - slab->coding->k) * slab->width;
+	uint8_t *sources = symbols_of(slab, task), *repair = sources + slab->rows * slab->width;
+	uint8_t *share = slab->first_row > 0 ? repair + size : repair;
 
-	int rc = lacuna_codec_encode(slab->codec, symbols, symbols + slab->coding->k * slab->width);
+	int rc = lacuna_codec_encode_part(slab->codec, sources, slab->first_row, rows_in_part(slab),
+					  share);
+	if (share != repair)
+		add_words((uint64_t *)repair, (const uint64_t *)share, size / sizeof(uint64_t));
 	return rc == 0 || worker_fail(worker, "cannot encode: %s", strerror(-rc));
 }
 

@@ -3,6 +3,9 @@
  *
  * The code works on each 16-bit word of a block by itself. So blocks are kept cut into strips, and
  * each strip of a group is a task: that shares out even a single group among the threads.
+ *
+ * To encode, a slab need hold only some rows of sources at a time: it adds the share of each part
+ * to the repair blocks. More groups then fit in memory, and the input is read in fewer passes.
  */
 #ifndef LACUNA_TOOLS_PARITY_SLAB_H
 #define LACUNA_TOOLS_PARITY_SLAB_H
@@ -12,14 +15,16 @@
 /*
  * A cell holds one block. With `count` groups in the slab, cell c is symbol c / count of the group
  * at position c % count. Cells are thus in the order of their blocks, and the sources come first.
+ * A row is the cells with one symbol of each group.
  */
 struct slab {
 	const struct coding *coding;
 	uint64_t *groups; /* the numbers of those that it holds, in order */
 	size_t count;
 
-	size_t capacity; /* in groups */
-	uint64_t next;   /* the first group that has not had its turn */
+	size_t capacity;          /* in groups */
+	uint64_t next;            /* the first group that has not had its turn */
+	uint32_t first_row, rows; /* of the sources that it has room for */
 	size_t strips, width;
 	uint8_t *memory;
 	size_t memory_size;
@@ -27,12 +32,20 @@ struct slab {
 	struct lacuna_codec *codec;
 };
 
-/* Takes room for one group at least. Says why if it fails. Either way, slab_close() follows. */
+/* These take room for one group at least, and say why if they fail. slab_close() must follow. */
 bool slab_open(struct slab *slab, const struct coding *coding, size_t memory);
+bool slab_open_in_parts(struct slab *slab, const struct coding *coding, size_t memory);
 void slab_close(struct slab *slab);
 
 /* Empties the slab for the next groups that are wanted: all, for NULL. False at the end. */
 bool slab_next(struct slab *slab, const bool wanted[]);
+
+/* Moves on to the next part of the same groups' sources. False at the end. */
+bool slab_next_part(struct slab *slab);
+
+/* The cells of the sources that it has room for: from the first, up to the end. */
+uint64_t slab_part_first(const struct slab *slab);
+uint64_t slab_part_end(const struct slab *slab);
 
 static inline uint64_t slab_source_cells(const struct slab *slab)
 {
@@ -57,7 +70,7 @@ void slab_get(const struct slab *slab, uint64_t cell, uint8_t *block);
 /* Whether each group has k blocks. */
 bool slab_has_enough(const struct slab *slab);
 
-/* Makes the repair blocks from the sources. Says why if it fails. */
+/* Makes the repair blocks from the sources, or adds this part's share. Says why if it fails. */
 bool slab_encode(struct slab *slab);
 
 /* Makes the sources that were not put. Each group must have k blocks. Says why if it fails. */

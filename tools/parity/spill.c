@@ -85,7 +85,7 @@ static bool allocate(struct spill *spill, uint64_t capacity)
 		mapping->size = capacity;
 		rc = map_scratch_file(mapping);
 	}
-	if (rc < 0) {
+	if (rc < 0 || !mapping->bytes) {
 		free(mapping);
 		cli_fail("cannot make a scratch file beside the parity file or in %s (TMPDIR): %s",
 			 scratch_directory(), strerror(-rc));

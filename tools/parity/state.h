@@ -10,8 +10,9 @@
 
 #include <stdatomic.h>
 
-/* Files are read in parts of about this size, which are checksummed while they are in the cache. */
-#define PART_SIZE (256U << 10)
+/* Files are read in chunks of about this size, which are checksummed while they are in the cache.
+ */
+#define CHUNK_SIZE (256U << 10)
 
 /* The shift of a piece that is nowhere to be found. */
 #define PIECE_LOST INT64_MIN
@@ -108,10 +109,10 @@ static inline const char *last_name(const char *name)
 	return slash ? slash + 1 : name;
 }
 
-/* The whole blocks, or pieces, in a part. */
-static inline size_t part_blocks(const struct parity *parity)
+/* The whole blocks, or pieces, in a chunk. */
+static inline size_t chunk_blocks(const struct parity *parity)
 {
-	return (PART_SIZE - 1) / parity->fileset.block_size + 1;
+	return (CHUNK_SIZE - 1) / parity->fileset.block_size + 1;
 }
 
 /* beneath.c. None of these leaves the base or follows a link. They return -errno, unsaid. */
@@ -145,8 +146,8 @@ bool repair_block_found(const struct parity *parity, uint64_t block);
 /* Puts blocks from the parity file in the slab, until each group has k. */
 bool records_read(const struct parity *parity, struct slab *slab);
 
-/* Encodes a slab, and writes its records. */
-bool records_write(const struct parity *parity, struct slab *slab, struct output *output);
+/* Writes the records of a slab that is encoded. */
+bool records_write(const struct parity *parity, const struct slab *slab, struct output *output);
 
 /* tables.c: the list and the sums. */
 

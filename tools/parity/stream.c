@@ -139,14 +139,14 @@ static bool read_blocks(const struct reading *reading, struct worker *worker, ui
 	return true;
 }
 
-static bool read_part(struct worker *worker, void *context, uint64_t task)
+static bool read_chunk(struct worker *worker, void *context, uint64_t task)
 {
 	const struct reading *reading = context;
 	const struct parity *parity = reading->parity;
 	struct slab *slab = reading->slab;
 	size_t size = slab->coding->block_size;
-	uint64_t cell = task * part_blocks(parity);
-	uint64_t end = min_u64(cell + part_blocks(parity), slab_source_cells(slab));
+	uint64_t cell = slab_part_first(slab) + task * chunk_blocks(parity);
+	uint64_t end = min_u64(cell + chunk_blocks(parity), slab_part_end(slab));
 	uint8_t *bytes = worker->buffer + size;
 
 	for (uint64_t count; cell < end; cell += count) {
@@ -168,9 +168,9 @@ static bool read_part(struct worker *worker, void *context, uint64_t task)
 bool stream_read(struct parity *parity, struct slab *slab)
 {
 	return workers_run(&(struct tasks){
-		.count = div_up(slab_source_cells(slab), part_blocks(parity)),
-		.buffer_size = (part_blocks(parity) + 2) * slab->coding->block_size,
-		.run = read_part,
+		.count = div_up(slab_part_end(slab) - slab_part_first(slab), chunk_blocks(parity)),
+		.buffer_size = (chunk_blocks(parity) + 2) * slab->coding->block_size,
+		.run = read_chunk,
 		.context = &(struct reading){ parity, slab },
 	});
 }

@@ -90,11 +90,11 @@ static void check_pieces(const struct parity *parity, struct worker *worker, uin
 	meter_add(min_u64(end * size, entry->size) - from);
 }
 
-static bool check_part(struct worker *worker, void *context, uint64_t task)
+static bool check_chunk(struct worker *worker, void *context, uint64_t task)
 {
 	const struct parity *parity = context;
 	const struct fileset *fileset = &parity->fileset;
-	uint64_t first = task * part_blocks(parity), end = first + part_blocks(parity);
+	uint64_t first = task * chunk_blocks(parity), end = first + chunk_blocks(parity);
 
 	for (uint64_t i = fileset_at_piece(fileset, first); i < fileset->count; i++) {
 		const struct entry *entry = entry_of(fileset, i);
@@ -159,9 +159,9 @@ static bool check_pending(struct parity *parity)
 	meter_begin("checking", bytes);
 
 	bool well = workers_run(&(struct tasks){
-		.count = div_up(fileset->pieces, part_blocks(parity)),
-		.buffer_size = part_blocks(parity) * fileset->block_size,
-		.run = check_part,
+		.count = div_up(fileset->pieces, chunk_blocks(parity)),
+		.buffer_size = chunk_blocks(parity) * fileset->block_size,
+		.run = check_chunk,
 		.context = parity,
 	});
 	for (uint64_t i = 0; well && i < fileset->count; i++)

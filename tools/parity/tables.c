@@ -30,7 +30,7 @@ static bool write_table(const struct parity *parity, enum series series, const s
 	while (well && slab_next(&slab, NULL)) {
 		for (uint64_t cell = 0; cell < slab_source_cells(&slab); cell++)
 			slab_put(&slab, cell, block_of(table, &slab, cell));
-		well = records_write(parity, &slab, output);
+		well = slab_encode(&slab) && records_write(parity, &slab, output);
 	}
 	slab_close(&slab);
 	return well;
