@@ -126,9 +126,9 @@ static void measure_both_ways(unsigned k, unsigned m, size_t size)
 static void beside_isal(const char *path, const char *title, bool odd)
 {
 	static const unsigned shapes[2][4][2] = { { { 4, 2 }, { 8, 3 }, { 10, 4 }, { 20, 4 } },
-						  { { 5, 2 }, { 6, 3 }, { 12, 4 }, { 17, 3 } } };
+						  { { 6, 2 }, { 9, 3 }, { 7, 4 }, { 14, 4 } } };
 	static const size_t sizes[2][4] = { { 4 << 10, 64 << 10, 1 << 20, 16 << 20 },
-					    { 6554, 27001, 349526, 5000003 } };
+					    { 9363, 43691, 233017, 3000001 } };
 	void *isal = open_peer(path);
 	bool avx2 = strcmp(lacuna_cpu(), "avx2") == 0;
 	/* Versions with GFNI choose the form of their tables by the CPU, too. */
@@ -215,10 +215,10 @@ static void beside_floor(void)
 		return;
 	}
 	race_begin("The floor", "Lacuna", "Registers");
-	race_floor(5, 2, 6554, two);
-	race_floor(5, 2, 27001, two);
-	race_floor(12, 4, 6554, four);
-	race_floor(12, 4, 27001, four);
+	race_floor(6, 2, 9363, two);
+	race_floor(6, 2, 43691, two);
+	race_floor(14, 4, 9363, four);
+	race_floor(14, 4, 43691, four);
 	race_end();
 }
 #else
