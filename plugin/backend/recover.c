@@ -114,45 +114,44 @@ static bool input_needs_sum(const struct recovery *recovery, unsigned index)
 	return index < recovery->coder->k && (!input->stamped || parity_wanted(recovery));
 }
 
-/* Whether the proof needs a fragment that is not an input to be computed. */
-static bool proof_needs(const struct recovery *recovery, unsigned index)
+/* Whether the proof needs a fragment that is neither an input nor wanted. */
+static bool needs_scratch(const struct recovery *recovery, unsigned index)
 {
+	if (recovery->inputs[index] || recovery->out[index])
+		return false;
 	if (recovery->proof == BY_SPARES)
 		return coder_pick(recovery->coder, recovery->election, index) != NULL;
 	return recovery->proof == BY_TAG && index < recovery->coder->k;
 }
 
-/* Whatever this returns, free_scratch() must follow. */
-static int plan_sweep(struct recovery *recovery)
+/* The scratch is one allocation, which glibc keeps for the next call where it would trim several.
+ */
+static int plan_sweep(struct recovery *recovery, uint8_t **scratch)
 {
-	int rc = 0;
+	size_t size = recovery->election->sizes.fragment, count = 0;
+
+	for (unsigned i = 0; i < width_of(recovery); i++)
+		count += needs_scratch(recovery, i);
+	*scratch = count ? reallocarray(NULL, count, size) : NULL;
+	if (count && !*scratch)
+		return -ENOMEM;
 
 	for (unsigned i = 0; i < width_of(recovery); i++) {
 		const struct offer *input = recovery->inputs[i];
 		struct sweep_item *item = &recovery->items[i];
 
 		*item = (struct sweep_item){ .out = recovery->out[i] };
+		if (count && needs_scratch(recovery, i))
+			item->out = *scratch + --count * size;
 		if (input) {
 			item->in = input->bytes + HEADER_SIZE;
 			item->summed = input_needs_sum(recovery, i);
 			item->digest = input->stamp.digest;
-			continue;
+		} else {
+			item->summed = item->out && recovery->proof != BY_SPARES;
 		}
-		if (!item->out && proof_needs(recovery, i)) {
-			item->out = malloc(recovery->election->sizes.fragment);
-			if (!item->out)
-				rc = -ENOMEM;
-		}
-		item->summed = item->out && recovery->proof != BY_SPARES;
 	}
-	return rc;
-}
-
-static void free_scratch(const struct recovery *recovery)
-{
-	for (unsigned i = 0; i < width_of(recovery); i++)
-		if (!recovery->out[i])
-			free(recovery->items[i].out);
+	return 0;
 }
 
 static bool digests_hold(const struct recovery *recovery)
@@ -200,18 +199,20 @@ static bool spares_agree(const struct recovery *recovery)
 
 static int attempt(struct recovery *recovery, unsigned suspect)
 {
+	uint8_t *scratch;
+
 	recovery->suspect = suspect;
 	if (!choose_inputs(recovery))
 		return -EINSUFFFRAGS;
 	recovery->proof = choose_proof(recovery);
 
-	int rc = plan_sweep(recovery);
+	int rc = plan_sweep(recovery, &scratch);
 	if (rc == 0)
 		rc = sweep_stripe(recovery->coder, &recovery->election->sizes, recovery->items);
 	if (rc == 0 &&
 	    !(recovery->proof == BY_SPARES ? spares_agree(recovery) : digests_hold(recovery)))
 		rc = -EBADCHKSUM;
-	free_scratch(recovery);
+	free(scratch);
 	return rc;
 }
 
