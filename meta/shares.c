@@ -2,6 +2,7 @@
 #include "meta/queries.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 #define ENOUGH 1
 
@@ -167,6 +168,11 @@ struct gathering {
 	/* The code and k are best taken from a policy that stands now, as it fits today's members.
 	 */
 	struct policy standing, past;
+
+	/* With a pause, the holders are listed first, as no query may be open during it. */
+	const struct pause *pause;
+	struct extent *holders;
+	size_t count, capacity;
 };
 
 static void offer(struct policy *best, const struct policy *policy)
@@ -220,11 +226,35 @@ static void ask_snapshots(struct gathering *gathering, const struct extent *exte
 	statement_end(turns);
 }
 
+static void ask_holder(struct gathering *gathering, const struct extent *extent)
+{
+	struct policy_row policy;
+
+	if (extent->life.died == 0 && meta_policy_of(gathering->meta, extent->inode, &policy) == 0)
+		offer(&gathering->standing, &policy.policy);
+	ask_snapshots(gathering, extent);
+}
+
+static bool list_holder(struct gathering *gathering, const struct extent *extent)
+{
+	if (gathering->count == gathering->capacity) {
+		size_t capacity = 2 * gathering->capacity + 16;
+		struct extent *holders =
+			reallocarray(gathering->holders, capacity, sizeof(*holders));
+
+		if (!holders)
+			return false;
+		gathering->holders = holders;
+		gathering->capacity = capacity;
+	}
+	gathering->holders[gathering->count++] = *extent;
+	return true;
+}
+
 static int gather_extent(void *context, const struct extent *extent)
 {
 	struct gathering *gathering = context;
 	struct stretch *stretch = &gathering->stretch;
-	struct policy_row policy;
 
 	if (stretch->length == 0)
 		stretch->skip = extent->skip;
@@ -232,23 +262,26 @@ static int gather_extent(void *context, const struct extent *extent)
 		return ENOUGH;
 	if (extent->skip + extent->length > stretch->skip + stretch->length)
 		stretch->length = extent->skip + extent->length - stretch->skip;
-	if (gathering->sole)
-		return 0;
-
-	if (extent->life.died == 0 && meta_policy_of(gathering->meta, extent->inode, &policy) == 0)
-		offer(&gathering->standing, &policy.policy);
-	ask_snapshots(gathering, extent);
+	if (!gathering->sole && !(gathering->pause && list_holder(gathering, extent)))
+		ask_holder(gathering, extent);
 	return 0;
 }
 
-int meta_next_stretch(struct meta *meta, struct stretch *stretch, struct policy *policy)
+int meta_next_stretch(struct meta *meta, struct stretch *stretch, struct policy *policy,
+		      const struct pause *pause)
 {
-	struct gathering gathering = { .meta = meta, .stretch.run = stretch->run };
+	struct gathering gathering = { .meta = meta, .stretch.run = stretch->run, .pause = pause };
 	struct policy_row root;
 
 	gathering.sole = meta_sole_policy(meta, &gathering.standing) == 0;
 	int rc = meta_visit_extents(meta, stretch->run, stretch->skip + stretch->length,
 				    gather_extent, &gathering);
+	for (size_t i = 0; pause && i < gathering.count; i++) {
+		if (i > 0)
+			pause->take(pause->context);
+		ask_holder(&gathering, &gathering.holders[i]);
+	}
+	free(gathering.holders);
 	if (rc < 0 || gathering.stretch.length == 0)
 		return rc < 0 ? rc : -ENOENT;
 

@@ -33,14 +33,24 @@ bool meta_extent_is_first(struct meta *meta, const struct extent *extent);
 /* The extent of the same file and life that ends where this one begins, if neither is buried. */
 int meta_extent_before(struct meta *meta, const struct extent *extent, struct extent *before);
 
+/* Lets others use the database for a moment. */
+struct pause {
+	void (*take)(void *context);
+	void *context;
+};
+
 /*
  * Moves on to the next live bytes that no extent reaches out of, with the strongest policy that
  * any of their holders asks for. Start with nothing but the run in *stretch.
  *
  * A snapshot asks for the policy that its file had then, and for the one that stands now where
  * that was set.
+ *
+ * There may be thousands of holders, so `pause` is taken between any two, unless it is NULL. One
+ * that comes meanwhile is not asked.
  */
-int meta_next_stretch(struct meta *meta, struct stretch *stretch, struct policy *policy);
+int meta_next_stretch(struct meta *meta, struct stretch *stretch, struct policy *policy,
+		      const struct pause *pause);
 
 /* The root's policy, if neither the present nor any snapshot has another. */
 int meta_sole_policy(struct meta *meta, struct policy *policy);

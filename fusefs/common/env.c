@@ -24,6 +24,11 @@ void env_yield(struct env *env)
 		env->yielded_at = clock_us();
 }
 
+void env_pause(void *env)
+{
+	env_yield(env);
+}
+
 void env_log(const struct env *env, const char *format, ...)
 {
 	struct why line;

@@ -84,6 +84,9 @@ static inline void env_unlock(struct env *env)
 /* Waits, only so that others get the lock during a long walk. */
 void env_yield(struct env *env);
 
+/* The same, as a callback whose context is the env. */
+void env_pause(void *env);
+
 /* Waits until someone calls env_wake(). */
 static inline void env_wait(struct env *env)
 {

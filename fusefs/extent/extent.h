@@ -54,8 +54,12 @@ struct cloned extents_clone(struct extents *extents, struct range from, int64_t 
 
 /* Moving bytes. Where they lie is no part of a file's history, so snapshots follow too. */
 
-/* A stretch has been copied to another run: points every extent that refers to it at the copy. */
-void extents_repoint(struct extents *extents, const struct stretch *from, int64_t run,
+/*
+ * A stretch has been copied to another run: points the extents that refer to it at the copy. There
+ * may be thousands, so this does as many as one short step allows, and returns whether that was
+ * all.
+ */
+bool extents_repoint(struct extents *extents, const struct stretch *from, int64_t run,
 		     int64_t skip);
 
 /* The same for the first `size` bytes of one extent. Any other that shares them stays behind. */

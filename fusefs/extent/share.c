@@ -76,17 +76,21 @@ static void repoint_part(struct meta *meta, const struct extent *old, struct int
 	amend(meta, &moved, true);
 }
 
-void extents_repoint(struct extents *extents, const struct stretch *from, int64_t run, int64_t skip)
+bool extents_repoint(struct extents *extents, const struct stretch *from, int64_t run, int64_t skip)
 {
 	struct extent old;
 
-	while (meta_extent_over(extents->meta, from, &old) == 0) {
+	extents_touch_run(extents, from->run);
+	extents_touch_run(extents, run);
+	for (int step = 0; meta_extent_over(extents->meta, from, &old) == 0; step++) {
 		int64_t start = old.offset + from->skip - old.skip;
 
+		if (step == EXTENTS_IN_A_STEP)
+			return false;
 		repoint_part(extents->meta, &old, (struct interval){ start, start + from->length },
 			     run, skip - from->skip);
 	}
-	extents_touch_run(extents, from->run);
+	return true;
 }
 
 void extents_repoint_one(struct extents *extents, const struct extent *old, int64_t size,

@@ -20,12 +20,12 @@ static void add_demand(struct io *io, const struct policy *policy, int64_t bytes
 	demand->stored += (uint64_t)((double)bytes * ratio * (double)(policy->k + policy->m));
 }
 
-static void add_run(struct io *io, int64_t run, struct demand *demand)
+static void add_run(struct io *io, int64_t run, const struct pause *pause, struct demand *demand)
 {
 	struct stretch stretch = { .run = run };
 	struct policy policy;
 
-	while (meta_next_stretch(io->meta, &stretch, &policy) == 0)
+	while (meta_next_stretch(io->meta, &stretch, &policy, pause) == 0)
 		add_demand(io, &policy, stretch.length, demand);
 }
 
@@ -40,7 +40,7 @@ int io_demand(struct io *io, const struct segment_row *segment, struct demand *d
 		return 0;
 	}
 	while (meta_run_from(io->meta, segment->id, run.position + 1, &run) == 0) {
-		add_run(io, run.id, demand);
+		add_run(io, run.id, &(struct pause){ env_pause, io->env }, demand);
 		env_yield(io->env);
 	}
 	return meta_error(io->meta);
@@ -85,7 +85,7 @@ static bool any_weak_buffer(struct io *io)
 		struct demand demand = { 0 };
 
 		if (buffer->placement.policy.m < members_strongest(io->members))
-			add_run(io, buffer->run, &demand);
+			add_run(io, buffer->run, NULL, &demand);
 		if (buffer->placement.policy.m < demand.m)
 			return true;
 	}

@@ -114,21 +114,43 @@ int64_t io_write(struct io *io, const struct write *write, const uint8_t *bytes)
 	return change;
 }
 
-void io_move(struct io *io, const struct placement *placement, struct stretch stretch,
-	     const uint8_t *bytes)
+/*
+ * Waits. The copy stays alive for as long as an extent refers to it. If all that did have been
+ * deleted during a wait, the rest stay where they are.
+ */
+static int repoint_the_rest(struct io *io, const struct stretch *from, const struct stretch *to)
 {
-	audit_note_move(io);
-	while (stretch.length > 0) {
-		struct stretch to =
-			append(io, placement, (struct range){ .length = stretch.length }, bytes);
+	do {
+		env_yield(io->env);
 
-		extents_repoint(io->extents,
-				&(struct stretch){ stretch.run, stretch.skip, to.length }, to.run,
-				to.skip);
-		bytes += to.length;
-		stretch.skip += to.length;
-		stretch.length -= to.length;
+		int rc = txn_begin(io->txns);
+		if (rc < 0 || meta_extent_over(io->meta, to, &(struct extent){ 0 }) < 0)
+			return rc;
+
+		/* A clone that was made during the wait may ask for more than the copy has. */
+		io->audit.due++;
+	} while (!extents_repoint(io->extents, from, to->run, to->skip));
+	return 0;
+}
+
+int64_t io_move(struct io *io, const struct placement *placement, struct stretch from,
+		const uint8_t *bytes)
+{
+	int64_t length = from.length, done = 0;
+
+	audit_note_move(io);
+	for (; done < length; from.skip += from.length) {
+		struct stretch to = append(io, placement, (struct range){ .length = length - done },
+					   bytes + done);
+
+		done += from.length = to.length;
+		if (!extents_repoint(io->extents, &from, to.run, to.skip)) {
+			int rc = repoint_the_rest(io, &from, &to);
+
+			return rc < 0 ? rc : done;
+		}
 	}
+	return done;
 }
 
 struct clone_target {

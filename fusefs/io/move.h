@@ -18,8 +18,12 @@ int64_t io_fetch(struct io *io, struct range range);
 /* Waits until a change by the pool has begun, and `size` bytes have room. Returns 0 or -errno. */
 int io_begin_move(struct io *io, const struct placement *placement, size_t size);
 
-/* Within that change: appends a copy of a stretch, and points every extent that had it there. */
-void io_move(struct io *io, const struct placement *placement, struct stretch stretch,
-	     const uint8_t *bytes);
+/*
+ * Within that change: appends a copy of a stretch, and points every extent that had it there. If
+ * those are very many it waits, and may then stop short. Returns the bytes that it moved, or
+ * -errno.
+ */
+int64_t io_move(struct io *io, const struct placement *placement, struct stretch from,
+		const uint8_t *bytes);
 
 #endif

@@ -169,7 +169,7 @@ static bool asks_for_more_now(struct mover *mover, const struct move *move)
 
 	if (move->to.policy.m >= move->from.policy.m)
 		return false;
-	while (meta_next_stretch(mover->meta, &stretch, &asked) == 0 && stretch.skip < end)
+	while (meta_next_stretch(mover->meta, &stretch, &asked, NULL) == 0 && stretch.skip < end)
 		if (asked.m > move->to.policy.m)
 			return true;
 	return false;
@@ -195,16 +195,19 @@ static int move_part(struct engine *engine, const struct move *whole, struct mov
 	if (rc < 0 && !unreadable)
 		return rc;
 
-	rest->stretch.skip += part.length;
-	rest->stretch.length -= part.length;
+	engine->uncommitted |= !unreadable;
+	int64_t done = unreadable ? part.length
+				  : io_move(engine->mover->io, &rest->to, part, engine->bytes);
+	if (done < 0)
+		return (int)done;
+	rest->stretch.skip += done;
+	rest->stretch.length -= done;
 	if (unreadable) {
-		leave(selector, LEFT_UNREADABLE, part.length);
+		leave(selector, LEFT_UNREADABLE, done);
 		return meta_error(engine->mover->meta);
 	}
-	io_move(engine->mover->io, &rest->to, part, engine->bytes);
-	engine->uncommitted = true;
-	selector->errand->moved += (uint64_t)part.length;
-	return selector_step(selector, (uint64_t)part.length);
+	selector->errand->moved += (uint64_t)done;
+	return selector_step(selector, (uint64_t)done);
 }
 
 static int move_batch(struct engine *engine)

@@ -12,13 +12,15 @@ int segment_selector_next_move(struct selector *selector, struct move *move)
 {
 	struct segment_selector *self = (struct segment_selector *)selector;
 	struct meta *meta = selector->mover->meta;
+	struct pause pause = { env_pause, selector->mover->env };
 
 	for (;;) {
 		struct policy asked;
 
 		/* A run may have thousands of stretches, and a stretch thousands of extents. */
 		env_yield(selector->mover->env);
-		if (self->stretch.run && meta_next_stretch(meta, &self->stretch, &asked) == 0) {
+		if (self->stretch.run &&
+		    meta_next_stretch(meta, &self->stretch, &asked, &pause) == 0) {
 			*move = (struct move){ .stretch = self->stretch, .from = self->segment };
 			if (self->place(self, &asked, move))
 				return 0;

@@ -43,6 +43,7 @@ enum figure {
 	WAIT_FLAPS,
 	WAIT_DELETION,
 	WAIT_LISTING,
+	WAIT_MOVE,
 	TRUNCATION,
 	CHECKPOINT_TIME,
 	CHECKPOINT_SIZE,
@@ -69,6 +70,7 @@ static const char *const figure_names[FIGURES] = {
 	[WAIT_FLAPS] = "  while a member flaps, ms",
 	[WAIT_DELETION] = "  during the deletion, ms",
 	[WAIT_LISTING] = "  during a snapshot's listing, ms",
+	[WAIT_MOVE] = "  moving 2,000 and 20,000 clones, ms",
 	[TRUNCATION] = "Truncating the image, ms",
 	[CHECKPOINT_TIME] = "A checkpoint, s",
 	[CHECKPOINT_SIZE] = "  written to the members, MB",
@@ -317,6 +319,17 @@ static void list_snapshots(struct mount *mount)
 	end_phase(mount, WAIT_LISTING);
 }
 
+static void begin_phase(void *mount)
+{
+	((struct mount *)mount)->longest_us = 0;
+}
+
+static void move_clones(struct mount *mount)
+{
+	requests_move_clones(mount->pool, mount->fs, 2000 * mount->scale, begin_phase, mount);
+	end_phase(mount, WAIT_MOVE);
+}
+
 static void beside_a_user(struct mount *mount, void (*work)(struct mount *mount))
 {
 	open_pool(mount);
@@ -388,6 +401,7 @@ static void measure(struct column columns[2])
 		in_a_process(&columns[i], delete_image, true);
 		in_a_process(&columns[i], time_requests, false);
 		in_a_process(&columns[i], list_snapshots, true);
+		in_a_process(&columns[i], move_clones, true);
 		in_a_process(&columns[i], time_wide_pool, false);
 		in_a_process(&columns[i], time_compaction_choice, false);
 		for (int figure = 0; figure <= STATUS; figure++) {

@@ -169,6 +169,35 @@ double requests_choose_compaction(struct pool *pool)
 	return median(samples);
 }
 
+void requests_move_clones(struct pool *pool, struct fs *fs, unsigned size,
+			  void (*begin)(void *context), void *context)
+{
+	static const char bytes[64 << 10];
+	const struct rooms *rooms = pool_rooms(pool);
+	int64_t directory = make(fs, ROOT_INODE, "clones", S_IFDIR);
+	struct range template = { make(fs, directory, "template", S_IFREG), 0, sizeof(bytes) };
+	struct errand errand = { 0 };
+	struct why why;
+
+	must(fs_write(fs, template.inode, 0, bytes, (size_t) template.length));
+	for (unsigned i = 0; i < size; i++)
+		must(fs_copy(fs, template, make(fs, directory, name_of(i).text, S_IFREG), 0));
+	if (pool_snapshot(pool, "cloned", &(struct snapshot_row){ 0 }, &why) < 0)
+		errx(1, "%s", why.text);
+
+	struct meta *meta = rooms_lock(rooms);
+	struct extent extent;
+	must(meta_extent_from(meta, template.inode, 0, &extent));
+	struct run_row run = { .id = extent.run };
+	must(txn_commit(rooms->txns));
+	must(meta_get(meta, TABLE_RUN, &run));
+	begin(context);
+	must(mover_empty(rooms->mover, run.segment, &errand));
+	rooms_unlock(rooms);
+	if (errand.moved < (uint64_t) template.length)
+		errx(1, "the clones' bytes did not move");
+}
+
 static int64_t snapshot_of_directory(struct pool *pool, const char *name, int64_t directory)
 {
 	struct snapshot_row snapshot;

@@ -27,6 +27,10 @@ double requests_write_among(unsigned members, unsigned directories);
 /* Median microseconds to find that nothing needs compacting, once every segment is a tenth dead. */
 double requests_choose_compaction(struct pool *pool);
 
+/* Makes so many clones of a file and a snapshot of them, calls `begin`, and moves their bytes. */
+void requests_move_clones(struct pool *pool, struct fs *fs, unsigned size,
+			  void (*begin)(void *context), void *context);
+
 /* Two snapshots of a directory of ten files: before it had `size` more, and after they went. */
 struct old_directories {
 	int64_t before, after;
