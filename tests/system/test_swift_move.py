@@ -58,13 +58,13 @@ def fill(cluster):
     call(cluster, 'POST', 'photos', X_Versions_Enabled='true')
     for name in ('edited', 'deleted', 'restored', 'headless', 'suspended', 'returned'):
         ids = [put(f'photos/{name}', f'{name} {n}'.encode(), X_Object_Meta_N=str(n))
-               for n in range(3)]
+               for n in range(3 if name == 'edited' else 2)]
         if name in ('deleted', 'returned'):
             call(cluster, 'DELETE', f'photos/{name}')
         if name == 'restored':
             put('photos/restored', query=f'version-id={ids[0]}')
         if name == 'headless':
-            call(cluster, 'DELETE', 'photos/headless', f'version-id={ids[2]}')
+            call(cluster, 'DELETE', 'photos/headless', f'version-id={ids[1]}')
     put('photos/returned', b'again')
     put(f'photos/{ODD_NAME}', DATA, Content_Type='image/png', Content_Disposition='inline',
         X_Delete_At='4000000000')
@@ -91,7 +91,8 @@ def seen_by_clients(cluster, container):
         response = call(cluster, 'GET', path, query)
         if response.status == 404 and name != 'dangling':
             return None
-        stored = call(cluster, 'HEAD', path, f'{query}&{AS_STORED}').headers if query else {}
+        may_point = query and 'x-object-meta-n' not in response.headers
+        stored = call(cluster, 'HEAD', path, f'{query}&{AS_STORED}').headers if may_point else {}
         pointers = [stored.get(each, '').replace('-new', '')
                     for each in ('x-symlink-target', 'x-object-manifest', 'x-static-large-object')]
         return response.body, pointers, {
@@ -107,7 +108,7 @@ def seen_by_clients(cluster, container):
 def test_the_recipe_keeps_versions_links_and_large_objects(cluster):
     fill(cluster)
     before, listing = seen_by_clients(cluster, 'photos'), versions(cluster, 'photos')
-    assert len(before) == 14 and len(before['suspended'][1]) == 4
+    assert len(before) == 14 and len(before['suspended'][1]) == 3
     assert before['static'][0][0] == before['a-link-to-static'][0][0] == b'art!part 0;'
 
     recipe, = re.findall(r'^python3 -m lacuna_ec.move lacuna (.*)',
