@@ -8,6 +8,7 @@ static const struct feature_row features[FEATURE_END] = {
 	[FEATURE_JOURNALED_DAMAGE] = { "journaled-damage", .readable = false },
 	[FEATURE_INHERITANCE] = { "inheritance", .readable = false },
 	[FEATURE_SNAPSHOTS_2] = { "snapshots-2", .readable = true },
+	[FEATURE_JOURNAL_SET] = { "journal-set", .readable = false },
 };
 
 int features_note(struct meta *meta, const struct feature_row *feature)

@@ -13,6 +13,13 @@
 /* More than all buffers can hold, so only a crafted journal has so much. */
 #define MAX_RESTORED (512 << 20)
 
+/* Parity counts members, and a margin devices. No run outlasts m devices if there are no more. */
+static bool journal_is_as_safe(const struct io *io, int64_t m)
+{
+	return journal_parity(io->journal) >= m &&
+	       (journal_margin(io->journal) >= m || !members_keep_apart(io->members, (unsigned)m));
+}
+
 /* The placers must be idle, and the journal as safe as the runs would be. */
 bool carry_suits(const struct io *io)
 {
@@ -20,13 +27,13 @@ bool carry_suits(const struct io *io)
 
 	for (const struct buffer *buffer = io->buffers; buffer; buffer = buffer->next) {
 		if (buffer->state != BUFFER_OPEN ||
-		    buffer->placement.policy.m > journal_parity(io->journal))
+		    !journal_is_as_safe(io, buffer->placement.policy.m))
 			return false;
 		size += buffer->length - buffer->carried;
 	}
 	return size <= MAX_CARRIED &&
 	       (io->buffers ? io->lanes.ample_room : !space_is_low(io->space)) &&
-	       journal_margin(io->journal) == journal_parity(io->journal);
+	       journal_is_whole(io->journal);
 }
 
 void carry_buffers(struct io *io)

@@ -214,8 +214,7 @@ int job_await_journal(struct job *job)
 int job_renew_journal(struct job *job, bool in_any_case)
 {
 	const struct journal *journal = job->jobs->journal;
-	int rc = txn_renew_journal(job->jobs->txns, in_any_case || journal_margin(journal) <
-									   journal_parity(journal));
+	int rc = txn_renew_journal(job->jobs->txns, in_any_case || !journal_is_whole(journal));
 
 	return rc < 0 ? rc : job_await_journal(job);
 }

@@ -11,6 +11,14 @@ struct catalog_entry *catalog_find(struct catalog *catalog, int64_t id)
 	return NULL;
 }
 
+bool catalog_marked_on(const struct catalog_entry *entry, const struct member *member)
+{
+	for (unsigned i = 0; i < MAX_MEMBERS; i++)
+		if (entry->marked_on[i] == member)
+			return true;
+	return false;
+}
+
 bool catalog_log_goes_on(const struct catalog_entry *entry, unsigned index, uint64_t position)
 {
 	return entry->sizes[JOURNAL_LOG][index] > position;
@@ -32,9 +40,15 @@ static int note_file(struct catalog *catalog, struct member *member, const struc
 		entry = &catalog->list[catalog->count++];
 		*entry = (struct catalog_entry){ .generation = named };
 	}
+	entry->marked |= file == JOURNAL_MARKER;
+	if (file == JOURNAL_MARKER && !listed->unreadable)
+		entry->marked_on[member_number(member)] = member;
+
+	/* Witnesses have the empty files too, so those show no place in the set. */
+	if (file == JOURNAL_MARKER || file == JOURNAL_NOTICE)
+		return 0;
 	entry->generation.members[index] = member;
 	entry->generation.size[file] = max_u64(entry->generation.size[file], listed->size);
-	entry->marked |= file == JOURNAL_MARKER;
 	entry->holders[file] |= listed->unreadable ? 0 : bit(index);
 	entry->sizes[file][index] = listed->size;
 	return 0;
@@ -70,7 +84,7 @@ static void discount_zeros(struct journal *journal, struct catalog *catalog)
 }
 
 /*
- * A member that gives no listing is no witness. If it is only silent, it is vetted
+ * A member that gives no listing shows nothing. If it is only silent, it is vetted
  * once it answers.
  */
 int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why)

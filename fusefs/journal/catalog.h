@@ -7,7 +7,8 @@
 struct catalog_entry {
 	struct generation generation;
 	bool marked;
-	uint64_t holders[JOURNAL_FILES]; /* the fragment indexes that have each file */
+	const struct member *marked_on[MAX_MEMBERS]; /* in no order, and with gaps */
+	uint64_t holders[JOURNAL_FILES];             /* the fragment indexes that have each file */
 	uint64_t sizes[JOURNAL_FILES][MAX_MEMBERS];
 };
 
@@ -22,6 +23,9 @@ int catalog_make(struct journal *journal, struct catalog *catalog, struct why *w
 
 /* The generation with this id, or NULL. */
 struct catalog_entry *catalog_find(struct catalog *catalog, int64_t id);
+
+/* Whether a member has its marker. */
+bool catalog_marked_on(const struct catalog_entry *entry, const struct member *member);
 
 /* Whether anything was written to one fragment of its log from `position` on. */
 bool catalog_log_goes_on(const struct catalog_entry *entry, unsigned index, uint64_t position);

@@ -7,7 +7,7 @@
 
 #define SCAN_SIZE (1 << 20)
 
-static const char *const file_names[JOURNAL_FILES] = { "checkpoint", "log", "valid" };
+static const char *const file_names[JOURNAL_FILES] = { "checkpoint", "log", "valid", "begun" };
 
 void record_header_write(const struct record_header *header, uint8_t *out)
 {

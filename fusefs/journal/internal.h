@@ -17,6 +17,7 @@ enum journal_file {
 	JOURNAL_CHECKPOINT,
 	JOURNAL_LOG,
 	JOURNAL_MARKER,
+	JOURNAL_NOTICE, /* tells a witness of a generation before any marker is made */
 	JOURNAL_FILES,
 };
 
@@ -24,8 +25,13 @@ struct generation {
 	int64_t number, id; /* the id is random: two histories may reach one number */
 	unsigned k, m;      /* 0 until a header has been read */
 	bool format_2;
-	bool has_checkpoint; /* one that is whole and durable */
-	struct member *members[MAX_MEMBERS];
+	bool has_checkpoint;                 /* one that is whole and durable */
+	struct member *members[MAX_MEMBERS]; /* its set, by fragment index */
+
+	/* The others that have its marker, up to a NULL. Only the current generation's are known.
+	 */
+	struct member *witnesses[MAX_MEMBERS];
+
 	uint64_t size[JOURNAL_FILES]; /* of each whole fragment */
 	uint64_t zeroed;              /* how far the log has been written in advance */
 };
@@ -103,7 +109,7 @@ struct journal {
 	void *context;
 
 	const char *doubt;
-	unsigned witnesses; /* the members' arrivals, summed, when that was last judged */
+	unsigned arrivals; /* the members' arrivals, summed, when that was last judged */
 	struct saver saver;
 	uint64_t full; /* the members on which it found no room, by number */
 	struct attendance attendance[MAX_MEMBERS];
@@ -147,6 +153,16 @@ static inline bool generation_has(const struct generation *generation, const str
 		if (generation->members[i] == member)
 			return true;
 	return false;
+}
+
+/* Whether the member takes part, in the set or as a witness. */
+static inline bool generation_enrols(const struct generation *generation,
+				     const struct member *member)
+{
+	for (struct member *const *witness = generation->witnesses; *witness; witness++)
+		if (*witness == member)
+			return true;
+	return generation_has(generation, member);
 }
 
 /* A last member holds both fragments. */
@@ -209,14 +225,18 @@ int64_t record_hash(const struct record_header *header, const uint8_t *changes, 
 /* Parses a whole record and checks its hash. Returns 0 or -EBADMSG. */
 int record_parse(const uint8_t *bytes, size_t size, struct record_header *header);
 
-/* write.c. The first four are called without the lock, and wait. */
+/* write.c. The first five are called without the lock, and wait. */
 
 /* Writes one run at the layout's position, and advances it. */
 int generation_write_run(struct journal *journal, struct layout *layout, const uint8_t *bytes,
 			 size_t size, bool last);
-int generation_call(struct journal *journal, const struct generation *generation,
-		    enum journal_file file, enum request_type type);
+
+/* Make an empty file, durably: a notice on each witness, or a marker on all that take part. */
+int generation_announce(struct journal *journal, const struct generation *generation);
 int generation_mark(struct journal *journal, const struct generation *generation);
+
+/* Deletes what it can of a generation that has no marker anywhere. */
+void generation_withdraw(struct journal *journal, const struct generation *generation);
 
 /* Adds a record to a generation's log, durably, and notes the log's new size. */
 int record_write(struct journal *journal, struct generation *generation,
@@ -246,7 +266,10 @@ bool plan_checkpoint(const struct journal *journal, const struct chain *chain,
 /* What planning goes by: who is away or slow now, who is left out, and who has no room. */
 void plan_watch(struct journal *journal);
 void plan_note_lapses(struct journal *journal, const struct generation *next);
-void plan_note_full(struct journal *journal);
+void plan_note_full(struct journal *journal); /* waits */
+
+/* set.c. Divides some members, by number, into a set and witnesses, and gives the set's k and m. */
+void set_choose(const struct journal *journal, uint64_t among, struct generation *generation);
 
 /* checkpoint.c */
 struct checkpoint *checkpoint_new(const struct journal *journal,

@@ -1,10 +1,11 @@
 /*
  * The journal: the pool's metadata, Reed-Solomon coded over the members.
  *
- * It is a chain of generations. Each has files on every member that could be written when it began:
- * a log of commits, an empty marker that is made once the first of them is durable everywhere, and
- * perhaps a checkpoint of all rows. The highest generation that has a marker on any member is the
- * current one. A commit is acknowledged when every member of that generation has synced its record.
+ * It is a chain of generations. Each has a log of commits, and perhaps a checkpoint of all rows, on
+ * its set: at most m+3 members. Once its first commit is durable it gets an empty marker, there and
+ * on its witnesses, which are the other members that could be written. Together those are a
+ * majority. The highest generation that has a marker on any member is the current one. A commit is
+ * acknowledged when every member of that generation's set has synced its record.
  *
  * A log is never repaired, and never continued past a doubtful tail. Whatever goes wrong (a torn
  * record, a slow or lost member), the answer is to roll to a new generation, which costs little.
@@ -117,7 +118,7 @@ bool journal_database_full(const struct journal *journal);
 
 /* Space. */
 
-/* Bytes on each member: since the last checkpoint, before it, and of logs until the next. */
+/* Bytes on each of the set: since the last checkpoint, before it, and of logs until the next. */
 struct journal_usage {
 	uint64_t checkpoint, log;
 	uint64_t old_checkpoint, old_log;
@@ -134,6 +135,9 @@ static inline uint64_t journal_usage_total(const struct journal_usage *usage)
 	return usage->checkpoint + usage->log + usage->old_checkpoint + usage->old_log;
 }
 
+/* The bytes that each member does hold, by number. */
+void journal_usage_by_member(const struct journal *journal, uint64_t bytes[MAX_MEMBERS]);
+
 /* How far the logs have run ahead of a checkpoint that is being written; 0 if none is. */
 uint64_t journal_checkpoint_lag(const struct journal *journal);
 
@@ -148,10 +152,13 @@ uint64_t journal_damage(const struct journal *journal);
 /* Waits. Checks every symbol of the kept generations, and adds to that. Returns 0 or -errno. */
 int journal_check(struct journal *journal);
 
-/* How many more members the generations since the last checkpoint can lose. It may be negative. */
+/* How many more devices the generations since the last checkpoint can lose. It may be negative. */
 int journal_margin(const struct journal *journal);
 
-/* How many it could lose if it were whole. */
+/* Whether no member of their sets is away or damaged. */
+bool journal_is_whole(const struct journal *journal);
+
+/* How many members they could lose if they were whole. Those may lie on fewer devices. */
 int journal_parity(const struct journal *journal);
 
 /* The members' rows. All but the first are changes, which the next commit takes. */

@@ -221,19 +221,19 @@ bool journal_writable(const struct journal *journal)
 
 void journal_reconsider(struct journal *journal)
 {
-	unsigned witnesses = 0;
+	unsigned arrivals = 0;
 
 	/* The lock is kept while they are read, so all of them must be prompt. */
 	FOR_MEMBERS (journal->members, member) {
 		if (!journal->doubt || (member_may(member, BE_READ) && !member_prompt(member)))
 			return;
-		witnesses += member_arrival(member);
+		arrivals += member_arrival(member);
 	}
 
-	struct catalog *catalog = witnesses != journal->witnesses ? malloc(sizeof(*catalog)) : NULL;
+	struct catalog *catalog = arrivals != journal->arrivals ? malloc(sizeof(*catalog)) : NULL;
 	if (!catalog)
 		return;
-	journal->witnesses = witnesses;
+	journal->arrivals = arrivals;
 	if (journal_replay_in_use(journal, catalog) == 0 && journal_review(journal, catalog) < 0)
 		meta_fail(journal->meta,
 			  "the journal of the members that have arrived cannot be read");

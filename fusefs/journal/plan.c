@@ -6,7 +6,6 @@
  * one follows sooner if they are about to take the room that it needs.
  */
 #include "fusefs/journal/internal.h"
-#include "fusefs/member/topology.h"
 
 #define MIN_LOG_LIMIT (64 << 10)
 #define MAX_LOG_LIMIT (4 << 20)
@@ -20,6 +19,17 @@
 #define PROBATION_MS 15000
 #define MAX_DOUBLINGS 9
 
+/* A checkpoint that is spread more widely than the set counts as what it would take there. */
+static uint64_t checkpoint_share(const struct generation *generation,
+				 const struct generation *current)
+{
+	uint64_t size = generation->size[JOURNAL_CHECKPOINT];
+
+	return current->witnesses[0] && generation->k > current->k
+		       ? size * generation->k / current->k
+		       : size;
+}
+
 struct journal_usage journal_usage(const struct journal *journal)
 {
 	const struct chain *chain = &journal->chain;
@@ -30,7 +40,7 @@ struct journal_usage journal_usage(const struct journal *journal)
 		const uint64_t *size = chain->list[i].size;
 
 		*(i < needed ? &usage.checkpoint : &usage.old_checkpoint) +=
-			size[JOURNAL_CHECKPOINT];
+			checkpoint_share(&chain->list[i], chain->list);
 		*(i < needed ? &usage.log : &usage.old_log) += size[JOURNAL_LOG];
 	}
 
@@ -38,6 +48,20 @@ struct journal_usage journal_usage(const struct journal *journal)
 	usage.unlogged = meta_unlogged(journal->meta) / max_u64(usage.k, 1);
 	usage.log_limit = max_u64(max_u64(floor, MIN_LOG_LIMIT), usage.checkpoint);
 	return usage;
+}
+
+void journal_usage_by_member(const struct journal *journal, uint64_t bytes[MAX_MEMBERS])
+{
+	memset(bytes, 0, MAX_MEMBERS * sizeof(*bytes));
+	for (unsigned age = 0; age < journal->chain.count; age++) {
+		const struct generation *generation = &journal->chain.list[age];
+
+		for (unsigned i = 0; i < generation->k + generation->m; i++)
+			if (chain_belongs(journal, generation->members[i]))
+				bytes[member_number(generation->members[i])] +=
+					generation->size[JOURNAL_CHECKPOINT] +
+					generation->size[JOURNAL_LOG];
+	}
 }
 
 unsigned journal_k(const struct journal *journal)
@@ -50,10 +74,12 @@ void journal_note_room(struct journal *journal, const struct member *member)
 	journal->full &= ~bit(member_number(member));
 }
 
+/* Whatever has filled the set may have filled the witnesses too, and only a probe shows that. */
 void plan_note_full(struct journal *journal)
 {
 	uint64_t limit = journal_usage(journal).log_limit;
 
+	members_probe(journal->members, SLOW_MS);
 	FOR_MEMBERS (journal->members, member)
 		if (member_free_bytes(member) < limit)
 			journal->full |= bit(member_number(member));
@@ -80,7 +106,8 @@ void plan_note_lapses(struct journal *journal, const struct generation *next)
 	FOR_MEMBERS (journal->members, member) {
 		struct attendance *seen = &journal->attendance[member_number(member)];
 
-		if (generation_has(journal->chain.list, member) && !generation_has(next, member))
+		if (generation_enrols(journal->chain.list, member) &&
+		    !generation_enrols(next, member))
 			seen->lapses += seen->lapses < MAX_DOUBLINGS;
 	}
 }
@@ -89,22 +116,8 @@ static bool on_probation(const struct journal *journal, const struct member *mem
 {
 	const struct attendance *seen = &journal->attendance[member_number(member)];
 
-	return seen->lapses > 0 && !generation_has(journal->chain.list, member) &&
+	return seen->lapses > 0 && !generation_enrols(journal->chain.list, member) &&
 	       clock_ms() - seen->unsteady_at < (int64_t)PROBATION_MS << seen->lapses;
-}
-
-/* A device may hold several of the members, and its failure then takes as many fragments. */
-static unsigned parity_for(const struct members *members, struct member *const chosen[],
-			   unsigned width)
-{
-	unsigned m = members_strongest(members);
-	uint64_t set = 0;
-
-	for (unsigned i = 0; i < width; i++)
-		set |= bit(member_number(chosen[i]));
-	return (unsigned)min_u64(
-		topology_count(members, set) > m ? topology_worst_loss(members, set, m) : m,
-		width - 1);
 }
 
 /* Small metadata follows the members at no cost, so it need be shy of none. */
@@ -118,13 +131,12 @@ void plan_generation(const struct journal *journal, struct generation *generatio
 			avoided |= bit(member_number(member));
 	*generation = (struct generation){ .format_2 = true };
 
-	unsigned width = members_for_journal(journal->members, avoided, generation->members);
-	if (width == 1)
-		generation->members[width++] = generation->members[0];
-	if (width == 0)
-		return;
-	generation->m = parity_for(journal->members, generation->members, width);
-	generation->k = width - generation->m;
+	struct member *chosen[MAX_MEMBERS];
+	uint64_t among = 0;
+	for (unsigned i = members_for_journal(journal->members, avoided, chosen); i-- > 0;)
+		among |= bit(member_number(chosen[i]));
+	if (among)
+		set_choose(journal, among, generation);
 }
 
 static bool given_up(const struct journal *journal, const struct member *member)
@@ -210,7 +222,8 @@ bool journal_roll_due(const struct journal *journal)
 	plan_generation(journal, &planned);
 	if (journal->roll_due || !current->format_2 || planned.k != current->k ||
 	    planned.m != current->m ||
-	    memcmp(planned.members, current->members, sizeof(planned.members)) != 0)
+	    memcmp(planned.members, current->members, sizeof(planned.members)) != 0 ||
+	    memcmp(planned.witnesses, current->witnesses, sizeof(planned.witnesses)) != 0)
 		return true;
 	return journal->checkpoint ? journal->checkpoint->generation.has_checkpoint
 				   : plan_checkpoint(journal, &journal->chain, &planned);

@@ -245,15 +245,16 @@ static int rebuild(struct replay *replay, struct path *path)
 }
 
 /*
- * Whether an acknowledged commit may follow the head. It was synced on every member, and the next
- * was begun only then. So a record that some member lacks, or that fails to decode although no
- * more than m are away, is a torn one, provided that nothing follows it.
+ * Whether an acknowledged commit may follow the head. It was synced on the whole set, and the next
+ * was begun only then. So a record that one of the set lacks, or that fails to decode although no
+ * more than m of them are away, is a torn one, provided that nothing follows it. Witnesses know
+ * nothing of records: without any member of the set, there is no telling.
  */
 static bool may_continue(const struct replay *replay, const struct catalog_entry *entry)
 {
 	const struct generation *generation = &entry->generation;
 	uint64_t end = (uint64_t)replay->head.end;
-	unsigned witnesses = 0, longer = 0;
+	unsigned heard = 0, longer = 0;
 	struct layout layout;
 
 	generation_layout(replay->journal, generation, JOURNAL_LOG, &layout);
@@ -271,10 +272,10 @@ static bool may_continue(const struct replay *replay, const struct catalog_entry
 				  member_errors(member).read_errors !=
 					  replay->catalog->read_errors[member_number(member)])))
 			continue;
-		witnesses++;
+		heard++;
 		longer += has_more;
 	}
-	return longer == witnesses && (witnesses < generation->k || generation->k == 0);
+	return longer == heard && (heard < generation->k || generation->k == 0);
 }
 
 /* Whether the database stands at a commit of another history, or at one the members never had. */
@@ -393,10 +394,10 @@ static int refuse_diverged(const struct catalog_entry *a, const struct catalog_e
 	const char *paths[2] = { "the database", "the database" };
 
 	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
-		if (a->generation.members[i])
-			paths[0] = member_path(a->generation.members[i]);
-		if (b && b->generation.members[i])
-			paths[1] = member_path(b->generation.members[i]);
+		if (a->marked_on[i])
+			paths[0] = member_path(a->marked_on[i]);
+		if (b && b->marked_on[i])
+			paths[1] = member_path(b->marked_on[i]);
 	}
 	return why_set(why, -ESTALE, "%s and %s " DIVERGED, paths[0], paths[1]);
 }

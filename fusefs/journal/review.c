@@ -57,6 +57,18 @@ static void find_chain(struct journal *journal, struct catalog *catalog)
 	free(first.bytes);
 }
 
+/* Each member's row names the last generation in which it took part. */
+static void find_witnesses(const struct journal *journal, struct generation *current)
+{
+	unsigned count = 0;
+
+	FOR_MEMBERS (journal->members, member)
+		if (member_row(member)->generation_id == current->id &&
+		    !generation_has(current, member) &&
+		    current->k + current->m + count < MAX_MEMBERS)
+			current->witnesses[count++] = member;
+}
+
 static int load_chain(struct journal *journal, struct catalog *catalog)
 {
 	struct chain *chain = &journal->chain;
@@ -64,6 +76,8 @@ static int load_chain(struct journal *journal, struct catalog *catalog)
 
 	if (chain->count == 0)
 		find_chain(journal, catalog);
+	else
+		find_witnesses(journal, chain->list);
 	for (unsigned i = 0; i < chain->count; i++) {
 		const struct catalog_entry *entry = catalog_find(catalog, chain->list[i].id);
 
@@ -93,8 +107,10 @@ static uint64_t lacking(const struct journal *journal, struct catalog *catalog,
 		     (generation->has_checkpoint &&
 		      entry->sizes[JOURNAL_CHECKPOINT][i] != checkpoint_size)))
 			members |= bit(member_number(generation->members[i]));
+
+	/* Format 1 has no witnesses, and only the files that were found show its members. */
 	FOR_MEMBERS (journal->members, member)
-		if (heard(member) && generation->id &&
+		if (heard(member) && generation->id && !generation->format_2 &&
 		    member_row(member)->generation_id == generation->id &&
 		    !generation_has(generation, member))
 			members |= bit(member_number(member));
@@ -108,13 +124,13 @@ static bool review_end(struct journal *journal, struct catalog *catalog)
 	bool goes_on = false;
 
 	journal->unmarked = 0;
-	for (unsigned i = 0; entry && i < MAX_MEMBERS; i++) {
-		const struct member *member = entry->generation.members[i];
-
-		if (member && !(entry->holders[JOURNAL_MARKER] & bit(i)))
+	FOR_MEMBERS (journal->members, member)
+		if (entry && member_may(member, BE_READ) &&
+		    generation_enrols(journal->chain.list, member) &&
+		    !catalog_marked_on(entry, member))
 			journal->unmarked |= bit(member_number(member));
-		goes_on |= member && catalog_log_goes_on(entry, i, (uint64_t)journal->head.end);
-	}
+	for (unsigned i = 0; entry && i < MAX_MEMBERS; i++)
+		goes_on |= catalog_log_goes_on(entry, i, (uint64_t)journal->head.end);
 	return entry && !goes_on && !journal->unmarked;
 }
 
@@ -220,11 +236,22 @@ static uint64_t sound_members(const struct journal *journal, const struct genera
 	return sound & ~journal_damage(journal);
 }
 
+static uint64_t sound_witnesses(const struct journal *journal)
+{
+	uint64_t sound = 0;
+
+	for (struct member *const *each = journal->chain.list[0].witnesses; *each; each++)
+		if (chain_belongs(journal, *each) && member_may(*each, COUNT_AS_COPY))
+			sound |= bit(member_number(*each));
+	return sound & ~journal_damage(journal);
+}
+
 /* The journal of a pool that is not open for writing stays as it is, whoever has gone since. */
 int journal_margin(const struct journal *journal)
 {
 	/* A recovery passes over a generation of which it finds no marker. */
-	uint64_t marked = sound_members(journal, journal->chain.list) & ~journal->unmarked;
+	uint64_t marked = (sound_members(journal, journal->chain.list) | sound_witnesses(journal)) &
+			  ~journal->unmarked;
 	int least = marked ? topology_margin(journal->members, marked, 1) : 0;
 
 	for (unsigned age = chain_needed(&journal->chain); age-- > 0;) {
@@ -235,6 +262,19 @@ int journal_margin(const struct journal *journal)
 		least = margin < least ? margin : least;
 	}
 	return least;
+}
+
+bool journal_is_whole(const struct journal *journal)
+{
+	for (unsigned age = chain_needed(&journal->chain); age-- > 0;) {
+		const struct generation *generation = &journal->chain.list[age];
+		uint64_t sound =
+			sound_members(journal, generation) & ~(age ? 0 : journal->unmarked);
+
+		if (bit_count(sound) < generation->k + generation_parity(generation))
+			return false;
+	}
+	return true;
 }
 
 int journal_parity(const struct journal *journal)

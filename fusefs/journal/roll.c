@@ -44,8 +44,8 @@ static void enrol_generation(struct journal *journal, struct generation *generat
 	generation->number = ++journal->highest;
 	generation->id = random_id();
 	FOR_MEMBERS (journal->members, member) {
-		all &= generation_has(generation, member);
-		if (!generation_has(generation, member))
+		all &= generation_enrols(generation, member);
+		if (!generation_enrols(generation, member))
 			continue;
 		struct member_row row = *member_row(member);
 		row.generation = generation->number;
@@ -99,6 +99,8 @@ static int prepare(struct journal *journal, struct roll *roll)
 		!journal->large || journal->broken || journal->chain.count >= TOO_MANY_KEPT;
 	roll->clears = journal->abandoned_count > 0;
 	meta_use_feature(journal->meta, FEATURE_FORMAT_2);
+	if (generation->witnesses[0])
+		meta_use_feature(journal->meta, FEATURE_JOURNAL_SET);
 	enrol_generation(journal, generation);
 	extend_chain(journal, roll);
 	chain_put_rows(journal, &roll->chain);
@@ -158,24 +160,27 @@ static int write_log(struct journal *journal, struct roll *roll, uint64_t *start
 		      : UNLOCKED(journal->env, record_write(journal, generation, &roll->record));
 }
 
-/* Waits. Once any marker may exist the files must stay, as a crash could make them current. */
+/*
+ * Waits. Once any marker may exist the files must stay, as a crash could make them current. And by
+ * then a majority must know of the generation, so that no later roll takes its number unawares.
+ */
 static int write_generation(struct journal *journal, struct roll *roll, uint64_t *start)
 {
 	const struct generation *generation = roll->chain.list;
 	unsigned faults = generation_faults(generation);
-	int rc = roll->exact ? write_exact(journal, roll) : 0;
+	int rc = UNLOCKED(journal->env, generation_announce(journal, generation));
 
+	if (rc == 0 && roll->exact)
+		rc = write_exact(journal, roll);
 	if (rc == 0)
 		rc = write_log(journal, roll, start);
 	rc = generation_confirm(generation, faults, rc);
 
 	env_unlock(journal->env);
-	if (rc == 0) {
+	if (rc == 0)
 		rc = generation_confirm(generation, faults, generation_mark(journal, generation));
-	} else {
-		generation_call(journal, generation, JOURNAL_CHECKPOINT, REQUEST_UNLINK);
-		generation_call(journal, generation, JOURNAL_LOG, REQUEST_UNLINK);
-	}
+	else
+		generation_withdraw(journal, generation);
 	env_lock(journal->env);
 	return rc;
 }
@@ -251,6 +256,8 @@ static void adopt(struct journal *journal, struct roll *roll, uint64_t start)
 	begin_checkpoint(journal, &roll->record.header);
 	for (unsigned i = 0; i < current->k + current->m; i++)
 		delete_generations(journal, current->members[i], 0);
+	for (struct member *const *witness = current->witnesses; *witness; witness++)
+		delete_generations(journal, *witness, 0);
 }
 
 int journal_roll(struct journal *journal)

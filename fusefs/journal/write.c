@@ -83,8 +83,8 @@ int record_write(struct journal *journal, struct generation *generation,
 	return write_and_sync(journal, generation, record, 0);
 }
 
-int generation_call(struct journal *journal, const struct generation *generation,
-		    enum journal_file file, enum request_type type)
+static int generation_call(struct journal *journal, const struct generation *generation,
+			   enum journal_file file, enum request_type type)
 {
 	struct layout layout;
 
@@ -92,11 +92,55 @@ int generation_call(struct journal *journal, const struct generation *generation
 	return layout_call(&layout, type);
 }
 
+/* Lays out an empty file over the witnesses, which come after the set if `with_set`. */
+static void witness_layout(struct journal *journal, const struct generation *generation,
+			   enum journal_file file, bool with_set, struct layout *layout)
+{
+	unsigned count = with_set ? generation->k + generation->m : 0;
+
+	generation_layout(journal, generation, file, layout);
+	for (struct member *const *witness = generation->witnesses; *witness; witness++)
+		layout->members[count++] = *witness;
+	layout->run.k = count;
+	layout->run.m = 0;
+}
+
+static int create_durably(const struct layout *layout)
+{
+	unsigned faults = member_faults(layout->members, layout_width(layout));
+	int rc = layout_call(layout, REQUEST_CREATE);
+
+	if (rc == 0)
+		rc = layout_call(layout, REQUEST_SYNC);
+	return rc == 0 && member_faults(layout->members, layout_width(layout)) != faults ? -EIO
+											 : rc;
+}
+
+int generation_announce(struct journal *journal, const struct generation *generation)
+{
+	struct layout layout;
+
+	witness_layout(journal, generation, JOURNAL_NOTICE, false, &layout);
+	return generation->witnesses[0] ? create_durably(&layout) : 0;
+}
+
 int generation_mark(struct journal *journal, const struct generation *generation)
 {
-	int rc = generation_call(journal, generation, JOURNAL_MARKER, REQUEST_CREATE);
+	struct layout layout;
 
-	return rc < 0 ? rc : generation_call(journal, generation, JOURNAL_MARKER, REQUEST_SYNC);
+	witness_layout(journal, generation, JOURNAL_MARKER, true, &layout);
+	return create_durably(&layout);
+}
+
+void generation_withdraw(struct journal *journal, const struct generation *generation)
+{
+	struct layout layout;
+
+	generation_call(journal, generation, JOURNAL_CHECKPOINT, REQUEST_UNLINK);
+	generation_call(journal, generation, JOURNAL_LOG, REQUEST_UNLINK);
+	witness_layout(journal, generation, JOURNAL_NOTICE, false, &layout);
+	if (generation->witnesses[0])
+		layout_call(&layout, REQUEST_UNLINK);
 }
 
 /*

@@ -16,8 +16,7 @@
 
 /* Bytes that the pool has written. These only grow, so a measurement can note where they stood. */
 struct written {
-	uint64_t data[MAX_MEMBERS];
-	uint64_t journal; /* on each member */
+	uint64_t data[MAX_MEMBERS]; /* of segments and of the journal */
 };
 
 /* What space_recount() works out. Sizes are bytes on each member. */
@@ -26,6 +25,7 @@ struct margins {
 	uint64_t held_back[WATERMARK_COUNT];
 	bool rows_fit[WATERMARK_COUNT];
 	uint64_t log_allowance;
+	uint64_t journal_size; /* on a member that has been in all of its sets */
 };
 
 struct space {
@@ -38,7 +38,7 @@ struct space {
 	struct written written;
 	struct written measured; /* the part of that which the members' free space shows */
 	int64_t measured_at;
-	uint64_t journal_size; /* on each member, at the last recount */
+	uint64_t journal_on[MAX_MEMBERS]; /* its bytes on each member, at the last recount */
 
 	struct margins margins;
 	size_t recount_at;     /* the size of the unlogged rows at which those are out of date */

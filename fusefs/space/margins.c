@@ -27,13 +27,15 @@
  */
 #define ALLOWANCES_IN_A_LOG 8
 
+/* The journal's set may move to any member, so each keeps room for the part that it does not hold.
+ */
 uint64_t space_free_on(const struct space *space, const struct member *member)
 {
 	int64_t number = member_number(member);
 
 	return less(members_free_space(space->members, member),
 		    space->written.data[number] - space->measured.data[number] +
-			    space->written.journal - space->measured.journal);
+			    less(space->margins.journal_size, space->journal_on[number]));
 }
 
 uint64_t space_spare(const struct space *space, const struct member *member,
@@ -133,6 +135,7 @@ void margins_compute(struct space *space)
 	uint64_t growth = pending_growth(&usage, fragment), *held_back = margins->held_back;
 
 	margins->fragment_limit = fragment;
+	margins->journal_size = journal_usage_total(&usage);
 	held_back[WATERMARK_COMPACTION] = floor;
 	held_back[WATERMARK_PROMISED] = journal + fragment;
 	held_back[WATERMARK_USERS] = journal + 2 * fragment + (space->promises.count ? growth : 0);

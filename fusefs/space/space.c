@@ -20,14 +20,13 @@ struct space *space_new(const struct rooms *rooms)
 	if (!space)
 		return NULL;
 
-	struct journal_usage usage = journal_usage(rooms->journal);
 	*space = (struct space){ .env = rooms->env,
 				 .members = rooms->members,
 				 .journal = rooms->journal,
 				 .meta = rooms->meta,
 				 .segments = rooms->segments,
-				 .journal_size = journal_usage_total(&usage),
 				 .rotation = (uint64_t)meta_count(rooms->meta, COUNTER_RUN, 0) };
+	journal_usage_by_member(space->journal, space->journal_on);
 	space_recount(space);
 	journal_on_full(space->journal, give_up_ballast, space);
 	return space;
@@ -100,11 +99,14 @@ static double share_of(struct space *space, const struct policy *policy, int64_t
 
 void space_recount(struct space *space)
 {
-	struct journal_usage usage = journal_usage(space->journal);
+	uint64_t journal_on[MAX_MEMBERS];
 	int64_t key;
 
-	space->written.journal += less(journal_usage_total(&usage), space->journal_size);
-	space->journal_size = journal_usage_total(&usage);
+	journal_usage_by_member(space->journal, journal_on);
+	for (unsigned i = 0; i < MAX_MEMBERS; i++) {
+		space->written.data[i] += less(journal_on[i], space->journal_on[i]);
+		space->journal_on[i] = journal_on[i];
+	}
 	members_review(space->members);
 	margins_compute(space);
 	space->recount_at =
@@ -128,7 +130,6 @@ void space_measure(struct space *space)
 	members_probe(space->members, SLOW_MS);
 	for (unsigned i = 0; i < MAX_MEMBERS; i++)
 		space->measured.data[i] = max_u64(space->measured.data[i], before.data[i]);
-	space->measured.journal = max_u64(space->measured.journal, before.journal);
 	space->measured_at = clock_ms();
 	space_recount(space);
 }

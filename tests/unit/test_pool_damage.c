@@ -10,6 +10,8 @@
 
 #define SIZE (3 * MIB + 12345)
 
+#define JOURNAL_SET 5 /* the first of six equal members, at m = 2 */
+
 enum harm {
 	EMPTIED,
 	CUT_SHORT,
@@ -230,7 +232,7 @@ static void recovery_uses_the_checkpoint_before_one_that_is_beyond_repair(void)
 		uint64_t digest, found;
 		struct rig *rig = pool_with_two_generations(&digest);
 
-		for (unsigned disk = 0; disk < 6; disk++) {
+		for (unsigned disk = 0; disk < JOURNAL_SET; disk++) {
 			struct sim_file newest = find(disk, JOURNAL_DIRECTORY, "checkpoint", 1);
 
 			memset(newest.bytes + RUN_HEADER_SIZE, 0x55, 32);
@@ -289,7 +291,7 @@ static void a_journal_from_the_future_is_refused_and_left_alone(void)
 	struct rig *rig = pool_with_two_generations(&digest);
 	uint64_t used = rig_used(6);
 
-	for (unsigned disk = 0; disk < 6; disk++) {
+	for (unsigned disk = 0; disk < JOURNAL_SET; disk++) {
 		uint8_t *header = find(disk, JOURNAL_DIRECTORY, "checkpoint", 1).bytes;
 		size_t summed = RUN_HEADER_SIZE - CHECKSUM_SIZE;
 

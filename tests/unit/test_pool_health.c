@@ -464,7 +464,7 @@ static void a_pool_that_was_opened_before_its_disks_came_takes_writes_once_they_
 	rig_free(rig);
 }
 
-/* The file "new" is known only to the members, three of which are away. */
+/* The file "new" is known only to the journal's set, three of which are away. */
 static struct rig *pool_in_doubt(void)
 {
 	struct rig *rig = pool_with_a_file(8, 1, 2);
@@ -475,7 +475,7 @@ static struct rig *pool_in_doubt(void)
 	rig_copy(rig->database, older);
 	CHECK(rig_open(rig) == 0 && rig_write(rig, "new", 2, 0, KIB) == 0 && rig_close(rig) == 0);
 	rig_copy(older, rig->database);
-	set_states(5, 3, SIM_AWAY);
+	set_states(2, 3, SIM_AWAY);
 
 	REQUIRE(rig_open(rig) == 0);
 	CHECK(rig_health(rig)->doubt && RIG_RUN(rig, repair) == -EROFS);
@@ -486,7 +486,7 @@ static void late_disks_that_know_more_are_never_written_over(void)
 {
 	struct rig *rig = pool_in_doubt();
 
-	set_states(5, 3, SIM_SOUND);
+	set_states(2, 3, SIM_SOUND);
 	CHECK(rig_health(rig)->doubt && rig_write(rig, "last", 3, 0, KIB) == -EROFS);
 	rig_reopen(rig);
 	CHECK(is_healthy(rig, 2) && rig_verify(rig, "new", 2, KIB) == 0);
@@ -497,9 +497,9 @@ static void accepting_the_loss_ends_a_doubt(void)
 {
 	struct rig *rig = pool_in_doubt();
 
-	CHECK(RIG_RUN(rig, accept_loss) == 0 && strstr(rig->said, rig->disks[7]));
+	CHECK(RIG_RUN(rig, accept_loss) == 0 && strstr(rig->said, rig->disks[4]));
 	CHECK(fs_remove(rig->fs, ROOT_INODE, "old", false) == 0);
-	for (unsigned disk = 5; disk < 8; disk++)
+	for (unsigned disk = 2; disk < 5; disk++)
 		CHECK(RIG_RUN(rig, remove, rig->disks[disk]) == 0);
 	CHECK(rig_write(rig, "last", 3, 0, KIB) == 0 && rig_close(rig) == 0);
 

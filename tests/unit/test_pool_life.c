@@ -7,7 +7,8 @@
  * be lost, however many passing faults come on top.
  *
  * One life in four is crowded: its members are small and unequal, it is filled up again and again,
- * and one file has clones by the thousand. In any life, every step must come to an end.
+ * and one file has clones by the thousand. One in three is so wide that a majority need not meet
+ * the journal's set. In any life, every step must come to an end.
  */
 #include "fusefs/common/bits.h"
 #include "fusefs/common/clock.h"
@@ -21,6 +22,7 @@
 
 #define STEPS 30
 #define MOST_MEMBERS 9
+#define WIDE_BY 6
 #define DISK_SIZE (12 * MIB)
 #define CLONES 1500
 #define CLONE_SIZE (20 * KIB)
@@ -32,6 +34,11 @@
 static bool is_crowded(const struct life *life)
 {
 	return life->seed % 4 == 2;
+}
+
+static unsigned extra_members(const struct life *life)
+{
+	return life->seed % 3 == 0 ? WIDE_BY : 0;
 }
 
 static uint64_t size_of_disk(const struct life *life, unsigned disk)
@@ -276,7 +283,7 @@ static void run_job(struct life *life)
 	const char *paths[3] = { kind->paths > 0 ? rig->disks[some_disk(life)] : NULL };
 
 	if (kind == &add_job || kind == &replace_job) {
-		if (rig->health.member_count >= MOST_MEMBERS)
+		if (rig->health.member_count >= MOST_MEMBERS + extra_members(life))
 			return;
 		paths[kind->paths - 1] = rig->disks[life->disk_count++];
 	}
@@ -403,7 +410,7 @@ static void take_step(struct life *life)
 
 static void begin(struct life *life)
 {
-	life->disk_count = 6 + below(life, 2);
+	life->disk_count = 6 + below(life, 2) + extra_members(life);
 	life->rig = rig_new(life->disk_count, LACUNA_RS, 2 + below(life, 3), 2);
 	life->rig->owner = life;
 	for (unsigned disk = 0; disk < SIM_DISKS; disk++)

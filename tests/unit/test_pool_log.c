@@ -71,15 +71,18 @@ static size_t append_and_sync(struct rig *rig, enum sim_state state)
 	return done;
 }
 
-/* At every call, given LACUNA_CUTS. The disk that falls into the state is among the m lost. */
-static void cut_small_syncs(enum sim_state state)
+/*
+ * At every call, given LACUNA_CUTS. The disk that falls into the state is among the m lost, and all
+ * of those are in the journal's first set.
+ */
+static void cut_small_syncs(unsigned members, enum sim_state state)
 {
-	unsigned stride = getenv("LACUNA_CUTS") ? 1 : 11;
+	unsigned stride = getenv("LACUNA_CUTS") ? 1 : 3 * members - 1;
 	uint64_t random = unit_seed();
 	size_t done = 0;
 
 	for (unsigned calls = unit_seed() % stride; done < SYNCS; calls += stride) {
-		struct rig *rig = rig_new(4, LACUNA_RS, 2, 2);
+		struct rig *rig = rig_new(members, LACUNA_RS, 2, 2);
 
 		REQUIRE(rig_file(rig, "log") > 0 && rig_commit(rig) == 0);
 		sim_cut_after(calls);
@@ -101,12 +104,17 @@ static void cut_small_syncs(enum sim_state state)
 
 static void a_cut_anywhere_in_small_syncs_loses_none(void)
 {
-	cut_small_syncs(SIM_SOUND);
+	cut_small_syncs(4, SIM_SOUND);
 }
 
 static void nor_does_one_after_a_disk_has_dropped_a_sync(void)
 {
-	cut_small_syncs(SIM_SYNC_EIO);
+	cut_small_syncs(4, SIM_SYNC_EIO);
+}
+
+static void nor_does_one_while_the_set_moves_in_a_wide_pool(void)
+{
+	cut_small_syncs(12, SIM_SYNC_EIO);
 }
 
 /* A killed process leaves its last record readable but unsynced, which is no base to build on. */
@@ -163,6 +171,7 @@ const struct unit_test unit_tests[] = {
 	TEST(a_log_that_ends_in_zeros_is_continued),
 	TEST(a_cut_anywhere_in_small_syncs_loses_none),
 	TEST(nor_does_one_after_a_disk_has_dropped_a_sync),
+	TEST(nor_does_one_while_the_set_moves_in_a_wide_pool),
 	TEST(rolls_that_crashes_cut_short_do_not_pile_up),
 	TEST(a_power_cut_soon_after_a_kill_leaves_no_doubt),
 	{ 0 },

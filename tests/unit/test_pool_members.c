@@ -130,16 +130,24 @@ static void a_returning_member_brings_nothing_old_back_and_is_swept(void)
 static void all_data_is_there_after_more_than_m_were_away_during_a_repair(void)
 {
 	struct rig *rig = pool_with_a_file(9, 4, 2);
+	struct sim_file segment;
 
-	for (unsigned disk = 0; disk < 3; disk++)
+	REQUIRE(sim_find(0, DATA_DIRECTORY, "", 0, &segment));
+	*strchrnul(segment.name, '.') = '\0';
+	for (unsigned disk = 0, away = 0; away < 3; disk++) {
+		REQUIRE(disk < 9);
+		if (!sim_find(disk, DATA_DIRECTORY, segment.name, 0, &(struct sim_file){ 0 }))
+			continue;
 		sim_set_state(disk, SIM_AWAY);
+		away++;
+	}
 	CHECK(RIG_RUN(rig, repair) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == -EIO);
 	CHECK(pool_settle(rig->pool) == 0);
 	rig_reopen(rig);
 	CHECK(RIG_RUN(rig, repair) == 0);
 
-	for (unsigned disk = 0; disk < 3; disk++)
+	for (unsigned disk = 0; disk < 9; disk++)
 		sim_set_state(disk, SIM_SOUND);
 	CHECK(rig_health(rig)->verdict == POOL_HEALTHY && rig->health.tolerance == 2);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == 0);

@@ -359,6 +359,11 @@ static void take_step(struct story *story)
 		change_file(story, name, other);
 }
 
+static bool has_log(unsigned disk)
+{
+	return sim_find(disk, JOURNAL_DIRECTORY, ".log.", 0, &(struct sim_file){ 0 });
+}
+
 static void lose_members(struct story *story)
 {
 	for (unsigned disk = 0; disk < story->disks; disk++) {
@@ -371,6 +376,9 @@ static void lose_members(struct story *story)
 	     count > 0 && story->harmed < story->m; count--) {
 		unsigned disk = (unsigned)unit_below(story->random, story->disks);
 
+		/* In a wide pool, few members would be of the journal's set by chance alone. */
+		for (int tries = chance(story, 2) ? 8 : 0; tries > 0 && !has_log(disk); tries--)
+			disk = (unsigned)unit_below(story->random, story->disks);
 		if (sim_used(disk) == 0)
 			continue;
 		story->harmed++;
@@ -452,6 +460,10 @@ static const char *tell_story(uint64_t seed, const char *skipped_syncs, char *vi
 		{ 5, 2, 1, LACUNA_LDPC_STAIRCASE },
 		{ 8, 5, 3, LACUNA_RS },
 		{ 2, 1, 1, LACUNA_RS },
+		{ 11, 2, 1, LACUNA_RS }, /* a majority need not meet the journal's set */
+		{ 13, 4, 2, LACUNA_RS },
+		{ 9, 3, 1, LACUNA_RS },
+		{ 6, 4, 2, LACUNA_RS },
 	};
 	unsigned pick = (unsigned)(seed % ARRAY_SIZE(shapes));
 	struct rig *rig =

@@ -147,11 +147,25 @@ static uint64_t member_disks(const struct health *health)
 	return disks;
 }
 
-/* Those that hurt most hold the weakest stripe, and have no rot that would be lost with them. */
+static uint64_t journal_disks(const struct life *life)
+{
+	uint64_t disks = 0;
+
+	for (unsigned disk = 0; disk < life->disk_count; disk++)
+		if (sim_find(disk, JOURNAL_DIRECTORY, ".log.", 0, &(struct sim_file){ 0 }))
+			disks |= bit(disk);
+	return disks;
+}
+
+/*
+ * Those that hurt most hold the weakest stripe and the journal, and have no rot that would be lost
+ * with them.
+ */
 static uint64_t choose_victims(struct life *life, uint64_t candidates, uint64_t stripe,
 			       unsigned count)
 {
-	const uint64_t preferred[] = { stripe & ~life->rotten, stripe, UINT64_MAX };
+	const uint64_t preferred[] = { stripe & journal_disks(life) & ~life->rotten,
+				       stripe & ~life->rotten, stripe, UINT64_MAX };
 	uint64_t victims = 0;
 
 	for (size_t i = 0; i < ARRAY_SIZE(preferred); i++) {
