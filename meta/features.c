@@ -9,6 +9,7 @@ static const struct feature_row features[FEATURE_END] = {
 	[FEATURE_INHERITANCE] = { "inheritance", .readable = false },
 	[FEATURE_SNAPSHOTS_2] = { "snapshots-2", .readable = true },
 	[FEATURE_JOURNAL_SET] = { "journal-set", .readable = false },
+	[FEATURE_INTENTS] = { "intents", .readable = false },
 };
 
 int features_note(struct meta *meta, const struct feature_row *feature)

@@ -42,6 +42,7 @@ union any_row {
 	struct segment_row segment;
 	struct run_row run;
 	struct carried_row carried;
+	struct intent_row intent;
 	struct policy_row policy;
 	struct inode inode;
 	struct entry entry;

@@ -185,6 +185,12 @@ int meta_carried_from(struct meta *meta, int64_t run, int64_t skip, struct carri
 			 PARAMETERS(run, skip));
 }
 
+int meta_first_intent(struct meta *meta, struct intent_row *intent)
+{
+	return first_row(meta, TABLE_INTENT, intent, "SELECT * FROM intent ORDER BY sequence",
+			 NULL);
+}
+
 int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct run_row *run)
 {
 	return first_row(meta, TABLE_RUN, run,

@@ -66,6 +66,9 @@ int meta_next_extent(struct meta *meta, struct extent *extent);
 /* The first carried bytes at or after a place, by run and then within it. */
 int meta_carried_from(struct meta *meta, int64_t run, int64_t skip, struct carried_row *carried);
 
+/* The intent that is to be applied first. */
+int meta_first_intent(struct meta *meta, struct intent_row *intent);
+
 /* The first run of a segment at or after `position`. */
 int meta_run_from(struct meta *meta, int64_t segment, int64_t position, struct run_row *run);
 

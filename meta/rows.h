@@ -62,7 +62,8 @@ enum table {
 	TABLE_JOURNALED_DAMAGE = 26, /* a copy of the damage table, as of the last commit */
 	TABLE_CARRIED = 27,
 	TABLE_DELETED = 28,
-	TABLE_LAST_JOURNALED = TABLE_DELETED,
+	TABLE_INTENT = 29,
+	TABLE_LAST_JOURNALED = TABLE_INTENT,
 
 	/* What this machine has observed. These rows are only in the database. */
 	TABLE_HEAD,
@@ -187,6 +188,15 @@ struct policy_row {
 
 struct instant {
 	int64_t seconds, nanoseconds;
+};
+
+/* A write that was made durable ahead of its commit. They are applied in order of sequence. */
+struct intent_row {
+	int64_t sequence;
+	int64_t inode, offset;
+	struct instant mtime;
+	int64_t size;
+	uint8_t bytes[MAX_CARRIED_ROW];
 };
 
 static inline bool same_instant(struct instant a, struct instant b)

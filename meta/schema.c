@@ -61,6 +61,8 @@ const char schema_sql[] =
 	"CREATE INDEX snapshot_by_name ON snapshot (name);"
 	"CREATE TABLE carried (run INT, skip INT, code INT, k INT, m INT, bytes BLOB,"
 	"  PRIMARY KEY (run, skip)) STRICT;"
+	"CREATE TABLE intent (sequence INTEGER PRIMARY KEY, inode INT, offset INT, mtime INT,"
+	"  mtime_ns INT, bytes BLOB) STRICT;"
 	"CREATE TABLE deleted (inode INTEGER PRIMARY KEY, parent INT, mode INT, uid INT, gid INT,"
 	"  acl BLOB) STRICT;"
 	"CREATE TABLE held (run INTEGER PRIMARY KEY, bytes INT) STRICT;"
@@ -257,6 +259,14 @@ const struct table_spec tables[TABLE_END] = {
 		RANGE(carried_row, skip, 0, MAX_RUN),
 		POLICY(carried_row),
 		BLOB(COLUMN_BYTES, carried_row, bytes, 1, MAX_CARRIED_ROW),
+	} },
+	[TABLE_INTENT] = { STATEMENTS("intent", "sequence = ?", "?,?,?,?,?,?"), 1, {
+		KEY(intent_row, sequence),
+		RANGE(intent_row, inode, 1, MAX_INODE),
+		RANGE(intent_row, offset, 0, MAX_FILE_SIZE),
+		ANY(intent_row, mtime.seconds),
+		RANGE(intent_row, mtime.nanoseconds, 0, 999999999),
+		BLOB(COLUMN_BYTES, intent_row, bytes, 1, MAX_CARRIED_ROW),
 	} },
 	[TABLE_HELD] = { STATEMENTS("held", "run = ?", "?,?"), 1, {
 		KEY(held_row, run),

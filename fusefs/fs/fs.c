@@ -160,3 +160,9 @@ int fs_sync(struct fs *fs)
 	env_lock(fs->env);
 	return (int)fs_end(fs, io_sync(fs->io));
 }
+
+int fs_sync_file(struct fs *fs, int64_t id)
+{
+	env_lock(fs->env);
+	return (int)fs_end(fs, io_sync_file(fs->io, id));
+}

@@ -45,6 +45,9 @@ int fs_statfs(struct fs *fs, struct statvfs *status);
 int fs_flush(struct fs *fs);
 int fs_sync(struct fs *fs);
 
+/* As fs_sync(), except that it may leave out large writes to other files. */
+int fs_sync_file(struct fs *fs, int64_t id);
+
 /* guard.c */
 
 /* How the pool's own files begin. */

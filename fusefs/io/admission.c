@@ -123,7 +123,8 @@ static int admit(struct io *io, struct need *need)
 			continue;
 		}
 		if (rc == 0)
-			rc = txn_try_begin(io->txns, BY_USER, need->placement.policy.m);
+			rc = txn_try_begin(io->txns, need->kind == NEED_WRITE ? BY_WRITER : BY_USER,
+					   need->placement.policy.m);
 		if (rc == 0)
 			rc = find_room(io, need);
 		if (rc == -ENOSPC && !reclaimed && io->reclaim) {
@@ -173,6 +174,7 @@ int io_begin_write(struct io *io, struct write *write)
 	int rc = admit(io, &need);
 
 	write->placement = need.placement;
+	io->intents.unnoted += rc == 0;
 	return rc;
 }
 

@@ -99,6 +99,7 @@ int64_t io_write(struct io *io, const struct write *write, const uint8_t *bytes)
 	int64_t change = 0;
 
 	lanes_note_write(io, write->range);
+	intents_note_write(&io->intents, write->range, bytes);
 	for (struct range rest = write->range; rest.length > 0;) {
 		struct stretch to = append(io, &write->placement, rest, bytes);
 

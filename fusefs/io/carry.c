@@ -14,9 +14,9 @@
 #define MAX_RESTORED (512 << 20)
 
 /* Parity counts members, and a margin devices. No run outlasts m devices if there are no more. */
-static bool journal_is_as_safe(const struct io *io, int64_t m)
+bool carry_is_safe(const struct io *io, int64_t m)
 {
-	return journal_parity(io->journal) >= m &&
+	return journal_is_whole(io->journal) && journal_parity(io->journal) >= m &&
 	       (journal_margin(io->journal) >= m || !members_keep_apart(io->members, (unsigned)m));
 }
 
@@ -26,8 +26,7 @@ bool carry_suits(const struct io *io)
 	uint64_t size = 0;
 
 	for (const struct buffer *buffer = io->buffers; buffer; buffer = buffer->next) {
-		if (buffer->state != BUFFER_OPEN ||
-		    !journal_is_as_safe(io, buffer->placement.policy.m))
+		if (buffer->state != BUFFER_OPEN || !carry_is_safe(io, buffer->placement.policy.m))
 			return false;
 		size += buffer->length - buffer->carried;
 	}

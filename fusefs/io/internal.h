@@ -92,6 +92,17 @@ struct audit {
 	bool promises_moved;     /* a preallocated file's policy may have changed */
 };
 
+/* What intent.c knows of the open epoch's writes. */
+struct intents {
+	struct noted_write *first, *last; /* to small files, and not yet in the journal */
+	int64_t noted;                    /* their cost in bytes */
+	struct map files;                 /* one more than each written file's part of that cost */
+	int64_t unnoted;                  /* writes that have begun, and have not been noted */
+	int64_t sequence;                 /* of the last row */
+	bool any_bulky;
+	bool incomplete; /* some writes to small files are not known here */
+};
+
 struct io {
 	struct env *env;
 	struct members *members;
@@ -106,6 +117,7 @@ struct io {
 
 	struct buffer *buffers; /* the queued ones in the order in which to place them */
 	struct lanes lanes;
+	struct intents intents;
 	struct sort *sort; /* that is under way; from malloc */
 	struct placers placers;
 	struct open_segment *open_segments;
@@ -137,10 +149,19 @@ const struct buffer *buffer_find(const struct io *io, int64_t run);
 int buffers_flush(struct io *io); /* waits until all are placed, while no change may begin */
 
 /* carry.c */
+bool carry_is_safe(const struct io *io, int64_t m); /* for bytes that are owed that parity */
 bool carry_suits(const struct io *io);
 void carry_buffers(struct io *io); /* within a commit, in place of buffers_flush() */
 void carry_drop(struct io *io, const struct buffer *buffer); /* which has been placed */
 int carry_restore(struct io *io);
+
+/* intent.c. The three that take a context are those of struct txn_data. */
+void intents_note_write(struct intents *intents, struct range range, const uint8_t *bytes);
+void intents_reset(struct intents *intents); /* as the epoch closes */
+bool intents_suit(void *context, int64_t inode);
+void intents_put(void *context);
+void intents_delete(void *context);
+int intents_restore(struct io *io);
 
 /* placer.c */
 int placers_start(struct io *io); /* 0 or an errno; even then, they must be stopped */

@@ -86,6 +86,7 @@ static int close_epoch(void *context, bool may_carry)
 		return rc;
 	open_segments_forget_dropped(io);
 	audit_record(io);
+	intents_reset(&io->intents);
 	return carry ? TXN_CARRIED : 0;
 }
 
@@ -108,6 +109,12 @@ int io_sync(struct io *io)
 {
 	lanes_hurry(io);
 	return txn_sync(io->txns);
+}
+
+int io_sync_file(struct io *io, int64_t inode)
+{
+	lanes_hurry(io);
+	return txn_sync_file(io->txns, inode);
 }
 
 void io_on_full(struct io *io, io_reclaimer *reclaim, void *context)
@@ -141,6 +148,8 @@ int io_open(struct io **out, const struct rooms *rooms, struct why *why)
 	}
 
 	int rc = carry_restore(io);
+	if (rc == 0)
+		rc = intents_restore(io);
 	if (rc < 0) {
 		io_free(io);
 		return why_set(why, rc, "cannot read the data in the journal of %s: %s",
@@ -148,7 +157,8 @@ int io_open(struct io **out, const struct rooms *rooms, struct why *why)
 			       rc == -EIO ? meta_failure(rooms->meta) : strerror(-rc));
 	}
 	txns_attach(io->txns,
-		    &(struct txn_data){ io, prepare, close_epoch, sync_segments, is_buffering });
+		    &(struct txn_data){ io, prepare, close_epoch, sync_segments, is_buffering,
+					intents_suit, intents_put, intents_delete });
 	*out = io;
 	return 0;
 }
@@ -166,6 +176,7 @@ void io_free(struct io *io)
 		free(open);
 	}
 	free(io->sort);
+	intents_reset(&io->intents);
 	readahead_free(io->readahead);
 	map_clear(&io->with_gaps);
 	free(io);

@@ -63,6 +63,7 @@ struct cloned io_clone(struct io *io, struct range from, int64_t inode, int64_t 
 
 /* Waits. As txn_sync(), and holds no bursts back for a while, as more syncs are likely. */
 int io_sync(struct io *io);
+int io_sync_file(struct io *io, int64_t inode); /* likewise, as txn_sync_file() */
 
 /* 0, or why writes are not reaching the members. It lasts until they do. */
 int io_write_error(const struct io *io);

@@ -242,8 +242,9 @@ void generation_withdraw(struct journal *journal, const struct generation *gener
 int record_write(struct journal *journal, struct generation *generation,
 		 const struct record *record);
 
-/* Copies the first `size` bytes of the unlogged changes; and makes that record the head. */
-int record_make(struct journal *journal, size_t size, int64_t predecessor, struct record *record);
+/* Copies a part of the unlogged changes; and makes that record the head. */
+int record_make(struct journal *journal, size_t start, size_t size, int64_t predecessor,
+		struct record *record);
 void record_acknowledge(struct journal *journal, const struct record *record, uint64_t start);
 void journal_make_room(struct journal *journal); /* waits */
 

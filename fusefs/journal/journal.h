@@ -87,6 +87,9 @@ void journal_expect_more(struct journal *journal);
  */
 int journal_append(struct journal *journal, size_t size);
 
+/* The same for some that follow `start`. They stay unlogged, and are logged again in their turn. */
+int journal_append_ahead(struct journal *journal, size_t start, size_t size);
+
 /*
  * Takes all changes for a roll. Returns 0; -errno; or 1 if, exceptionally, no row may change until
  * journal_roll() returns. If that is not called, a roll stays due.

@@ -161,7 +161,9 @@ static int replay_log(struct replay *replay, const struct generation *generation
 			stand_at(replay, generation, &record.header, start, end);
 			seek_voucher(replay);
 		}
-		if (rc == 0 && meta_retained(replay->meta) > COMMIT_BYTES &&
+
+		/* One that is in use may have changes that the journal lacks. */
+		if (rc == 0 && !replay->in_use && meta_retained(replay->meta) > COMMIT_BYTES &&
 		    meta_save(replay->meta, head) == -EIO)
 			rc = -EIO;
 		free(record.bytes);

@@ -107,8 +107,8 @@ static int prepare(struct journal *journal, struct roll *roll)
 
 	rc = meta_error(journal->meta);
 	if (rc == 0)
-		rc = record_make(journal, meta_unlogged(journal->meta), journal->chain.list[0].id,
-				 &roll->record);
+		rc = record_make(journal, 0, meta_unlogged(journal->meta),
+				 journal->chain.list[0].id, &roll->record);
 	if (rc != 0 || !generation->has_checkpoint)
 		return rc;
 
@@ -244,6 +244,7 @@ static void adopt(struct journal *journal, struct roll *roll, uint64_t start)
 	journal->roll_due = journal->broken = false;
 	journal->torn = 0;
 	record_acknowledge(journal, &roll->record, start);
+	meta_mark_logged(journal->meta, roll->record.size - RECORD_HEADER_SIZE);
 	journal->sealed = true;
 
 	if (roll->adopts) {

@@ -3,9 +3,10 @@
 
 #define LOG_RUN (1U << 20)
 
-int record_make(struct journal *journal, size_t size, int64_t predecessor, struct record *record)
+int record_make(struct journal *journal, size_t start, size_t size, int64_t predecessor,
+		struct record *record)
 {
-	const uint8_t *changes = meta_unlogged_changes(journal->meta);
+	const uint8_t *changes = meta_unlogged_changes(journal->meta) + start;
 
 	if (size > MAX_RECORD_SIZE - RECORD_HEADER_SIZE)
 		return meta_fail(journal->meta, "one commit has grown past 1 GiB");
@@ -171,7 +172,6 @@ void record_acknowledge(struct journal *journal, const struct record *record, ui
 	journal->sealed = record->size == RECORD_HEADER_SIZE;
 	free(journal->tail.bytes);
 	journal->tail.bytes = NULL;
-	meta_mark_logged(journal->meta, record->size - RECORD_HEADER_SIZE);
 }
 
 void journal_on_full(struct journal *journal, void (*give_up_space)(void *context), void *context)
@@ -217,7 +217,7 @@ static size_t zeros_wanted(struct journal *journal)
 	return min_u64(size, MAX_ZEROED) / RUN_ALIGNMENT * RUN_ALIGNMENT;
 }
 
-int journal_append(struct journal *journal, size_t size)
+int journal_append_ahead(struct journal *journal, size_t start, size_t size)
 {
 	struct chain *chain = &journal->chain;
 	struct generation generation = chain->list[0];
@@ -226,7 +226,8 @@ int journal_append(struct journal *journal, size_t size)
 	size_t zeros = zeros_wanted(journal);
 	struct record record = { 0 };
 
-	int rc = record_make(journal, size, chain->count > 1 ? chain->list[1].id : 0, &record);
+	int rc = record_make(journal, start, size, chain->count > 1 ? chain->list[1].id : 0,
+			     &record);
 	if (rc < 0)
 		return rc;
 
@@ -252,5 +253,14 @@ int journal_append(struct journal *journal, size_t size)
 	if (rc == -ENOSPC)
 		plan_note_full(journal);
 	free(record.bytes);
+	return rc;
+}
+
+int journal_append(struct journal *journal, size_t size)
+{
+	int rc = journal_append_ahead(journal, 0, size);
+
+	if (rc == 0)
+		meta_mark_logged(journal->meta, size);
 	return rc;
 }

@@ -342,6 +342,14 @@ static void on_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *f
 
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
 {
+	(void)data_only, (void)file;
+	step_aside(mount_of(request));
+	fuse_reply_err(request, -fs_sync_file(fs_of(request), (int64_t)id));
+}
+
+static void on_fsyncdir(fuse_req_t request, fuse_ino_t id, int data_only,
+			struct fuse_file_info *file)
+{
 	(void)id, (void)data_only, (void)file;
 	fuse_reply_err(request, -sync_all(request));
 }
@@ -446,7 +454,7 @@ const struct fuse_lowlevel_ops mount_operations = {
 	.releasedir = on_releasedir,
 	.readdir = on_readdir,
 	.readdirplus = on_readdirplus,
-	.fsyncdir = on_fsync,
+	.fsyncdir = on_fsyncdir,
 	.statfs = on_statfs,
 	.setxattr = on_setxattr,
 	.getxattr = on_getxattr,

@@ -105,7 +105,7 @@ static int change_refusal(const struct txns *txns, enum author author, int64_t m
 
 	if (!journal_open_to_jobs(txns->journal) || !members_met_all_policies(txns->members)) {
 		rc = txn_refusal(txns);
-		if (rc == 0 && author == BY_USER && members_refusal_of(txns->members, (unsigned)m))
+		if (rc == 0 && author != BY_POOL && members_refusal_of(txns->members, (unsigned)m))
 			rc = -EROFS;
 	}
 	return rc == 0 && txns->error == -ENXIO ? -EIO : rc;
@@ -146,9 +146,12 @@ int txn_try_begin(struct txns *txns, enum author author, int64_t m)
 		return WAITED;
 	}
 	rc = await_journal(txns);
-	if (rc == 0)
-		epoch_add(&txns->open, author == BY_USER ? HOLDS_USERS : HOLDS_POOLS);
-	return rc;
+	if (rc != 0)
+		return rc;
+	epoch_add(&txns->open, author == BY_POOL ? HOLDS_POOLS : HOLDS_USERS);
+	if (author != BY_WRITER)
+		epoch_add(&txns->open, HOLDS_ORDER);
+	return 0;
 }
 
 int txn_begin(struct txns *txns)

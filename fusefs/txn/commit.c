@@ -12,6 +12,8 @@
  *                synced. That makes the epoch durable. Changes go on, in the next epoch.
  * SYNCING_ALONE  The same, but changes go on waiting, because the database must equal the journal
  *                when the commit ends: a save is overdue, or a checkpoint is to be made at once.
+ * AHEAD          Apart from all that, small writes are appended to the journal as intents, ahead of
+ *                their epoch. It stays open, and changes go on.
  *
  * After a failure the closed epoch's rows are still unlogged, so the next attempt takes them along
  * with the next epoch's, and does without the member that failed.
@@ -200,8 +202,10 @@ int txn_commit_for(struct txns *txns, enum commit_goal goal)
 	const uint64_t *reached = goal == COMMIT_ACKNOWLEDGE ? &txns->durable : &txns->placed;
 	uint64_t needed = txns->open.number;
 
+	txns->queued++;
 	while (txns->state != COMMIT_NONE && *reached < needed)
 		env_wait(txns->env);
+	txns->queued--;
 
 	/* A pool that cannot be written has nothing to fail at, unless it has taken changes. */
 	int rc = meta_error(txns->meta);
@@ -220,6 +224,50 @@ int txn_sync(struct txns *txns)
 	int rc = txn_commit_for(txns, COMMIT_ACKNOWLEDGE);
 
 	return rc == 0 && txns->below_quorum ? -EIO : rc;
+}
+
+/* Intents apply to the last commit, so nothing but writes may have happened since. */
+static bool may_go_ahead(const struct txns *txns)
+{
+	return !(txns->open.contents & HOLDS_ORDER) && !txns->closed_contents && !txns->queued &&
+	       !txns->error && journal_writable(txns->journal) && !journal_roll_due(txns->journal);
+}
+
+/* Waits. The deletions stay unlogged, so the epoch's own record makes an end of the intents. */
+static int commit_ahead(struct txns *txns)
+{
+	meta_flush(txns->meta);
+
+	size_t start = meta_unlogged(txns->meta);
+	txns->data.put_intents(txns->data.context);
+	meta_flush(txns->meta);
+
+	size_t end = meta_unlogged(txns->meta);
+	txns->data.delete_intents(txns->data.context);
+	if (meta_flush(txns->meta) < 0 || end == start)
+		return meta_error(txns->meta);
+
+	enter(txns, COMMIT_AHEAD);
+	journal_expect_more(txns->journal);
+
+	int rc = journal_append_ahead(txns->journal, start, end - start);
+	if (rc < 0)
+		epoch_add(&txns->open, HOLDS_ORDER);
+	space_recount(txns->space);
+	enter(txns, COMMIT_NONE);
+	return rc;
+}
+
+int txn_sync_file(struct txns *txns, int64_t inode)
+{
+	uint64_t needed = txns->open.number;
+
+	while (txns->state != COMMIT_NONE && txns->durable < needed)
+		env_wait(txns->env);
+	if (txns->durable < needed && !(txns->data.intents_suit(txns->data.context, inode) &&
+					may_go_ahead(txns) && commit_ahead(txns) == 0))
+		return txn_sync(txns);
+	return txns->below_quorum ? -EIO : meta_error(txns->meta);
 }
 
 int txn_renew_journal(struct txns *txns, bool in_any_case)

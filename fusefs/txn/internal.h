@@ -19,6 +19,7 @@ enum contents {
 	HOLDS_CARRIED = 4, /* bytes that are safe in the journal, and still need a segment */
 	HOLDS_POOLS = 8,   /* changes by the pool */
 	HOLDS_USERS = 16,  /* changes by users */
+	HOLDS_ORDER = 32,  /* changes that no later write may overtake: all but writes */
 };
 
 struct epoch {
@@ -33,6 +34,7 @@ enum commit_state {
 	COMMIT_CLOSING,
 	COMMIT_SYNCING,
 	COMMIT_SYNCING_ALONE,
+	COMMIT_AHEAD,
 };
 
 /* A fragment file to delete, once the epoch that dropped it is durable. */
@@ -54,6 +56,7 @@ struct txns {
 	struct txn_data data;
 
 	enum commit_state state;
+	unsigned queued; /* threads that wait for their turn to commit */
 	struct epoch open;
 	unsigned closed_contents; /* of the epochs that are closed and not yet durable */
 	uint64_t durable;         /* the last epoch that is */

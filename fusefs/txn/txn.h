@@ -36,6 +36,14 @@ struct txn_data {
 
 	/* Whether any bytes are in memory; or with `uncarried`, any that the rows do not have. */
 	bool (*is_buffering)(void *context, bool uncarried);
+
+	/*
+	 * For an epoch that holds nothing but writes: whether a file's can go ahead of the rest.
+	 * The second call then puts rows that repeat them, and the third deletes those again.
+	 */
+	bool (*intents_suit)(void *context, int64_t inode);
+	void (*put_intents)(void *context);
+	void (*delete_intents)(void *context);
 };
 
 #define TXN_CARRIED 1
@@ -50,7 +58,8 @@ void txns_stop(struct txns *txns);
 enum author {
 	BY_USER, /* through the filesystem or a command: it is owed the tolerance that was promised
 		  */
-	BY_POOL, /* upkeep and jobs, which go on even where a job has forced too few members */
+	BY_WRITER, /* as BY_USER, for a change that only writes bytes to a file */
+	BY_POOL,   /* upkeep and jobs, which go on even where a job has forced too few members */
 };
 
 /* The lock was let go: look at everything again, and ask again. */
@@ -96,6 +105,9 @@ static inline int txn_commit(struct txns *txns)
 
 /* For fsync: it fails, too, unless users' changes are on a quorum of the members. */
 int txn_sync(struct txns *txns);
+
+/* The same, except that it may leave out large writes to other files than this one. */
+int txn_sync_file(struct txns *txns, int64_t inode);
 
 /*
  * Commits twice, having asked for new checkpoints if the journal is damaged or `in_any_case`. That

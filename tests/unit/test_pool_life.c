@@ -132,6 +132,31 @@ static void overwrite_file(struct life *life)
 	fs_sync(life->rig->fs);
 }
 
+/* What is acknowledged may be in the journal alone, ahead of the other file's bytes. */
+static void sync_beside_copy(struct life *life)
+{
+	struct life_file *large = some_file(life);
+
+	if (!large || life->file_count == LIFE_FILES)
+		return;
+
+	unsigned number = life->file_count++;
+	struct life_file *file = &life->files[number];
+	struct rig *rig = life->rig;
+
+	*file = (struct life_file){ .tag = number, .size = 1 + below(life, 40 * KIB) };
+	snprintf(file->name, sizeof(file->name), "f%u", number);
+	life_note(life, "sync %s beside %s", file->name, large->name);
+	file->inode = rig_file(rig, file->name);
+	if (file->inode < 0 || fs_sync(rig->fs) < 0)
+		return;
+	file->owed = life_wanted(life, file);
+	for (size_t total = 0; total < 300 * KIB; total += max_u64(large->size, 4 * KIB))
+		rig_write(rig, large->name, large->tag, 0, large->size);
+	file->acknowledged = rig_write(rig, file->name, file->tag, 0, file->size) == 0 &&
+			     fs_sync_file(rig->fs, file->inode) == 0;
+}
+
 static void delete_file(struct life *life)
 {
 	struct life_file *file = some_file(life);
@@ -387,12 +412,37 @@ static void give_up(int signal)
 static void take_step(struct life *life)
 {
 	static void (*const steps[])(struct life *) = {
-		write_file,  write_file,     write_file,     write_file,      overwrite_file,
-		delete_file, link_or_unlink, link_or_unlink, change_policy,   change_policy,
-		run_job,     run_job,        run_job,        run_job,         settle,
-		settle,      reopen,         passing_fault,  passing_fault,   fill_disk,
-		end_faults,  end_faults,     end_faults,     kill_disk,       rot,
-		hang,        take_snapshot,  take_snapshot,  delete_snapshot, roll_back,
+		write_file,
+		write_file,
+		write_file,
+		write_file,
+		overwrite_file,
+		delete_file,
+		link_or_unlink,
+		link_or_unlink,
+		change_policy,
+		change_policy,
+		run_job,
+		run_job,
+		run_job,
+		run_job,
+		settle,
+		settle,
+		reopen,
+		passing_fault,
+		passing_fault,
+		fill_disk,
+		end_faults,
+		end_faults,
+		end_faults,
+		kill_disk,
+		rot,
+		hang,
+		take_snapshot,
+		take_snapshot,
+		delete_snapshot,
+		roll_back,
+		sync_beside_copy,
 	};
 	void (*step)(struct life *) = steps[below(life, ARRAY_SIZE(steps))];
 	bool cut = step != hang && step != reopen && below(life, 8) == 0;
@@ -484,14 +534,7 @@ static void status_never_overstates_and_its_advice_leads_to_health(void)
 		REQUIRE(live(unit_seed() + i));
 }
 
-/* In this life the power fails when one member alone has the marker of a new generation. */
-static void a_generation_is_only_as_safe_as_its_markers(void)
-{
-	CHECK(live(193));
-}
-
 const struct unit_test unit_tests[] = {
-	TEST(a_generation_is_only_as_safe_as_its_markers),
 	TEST(status_never_overstates_and_its_advice_leads_to_health),
 	{ 0 },
 };

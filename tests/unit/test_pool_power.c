@@ -53,11 +53,12 @@ struct story {
 		candidates[MAX_CANDIDATES]; /* trees that may be found; the first is acknowledged */
 	unsigned candidate_count;
 	bool takes_snapshots;
+	bool went_ahead; /* the first candidate lacks a large write that the second has */
 	enum activity activity;
 	const char *violation;
 };
 
-static unsigned cuts_during[ACTIVITIES], cuts_with_carried_data;
+static unsigned cuts_during[ACTIVITIES], cuts_with_carried_data, openings_with_intents;
 
 static bool chance(struct story *story, unsigned one_in)
 {
@@ -150,6 +151,7 @@ static void acknowledge(struct story *story)
 {
 	story->candidates[0] = story->candidates[story->candidate_count - 1];
 	story->candidate_count = 1;
+	story->went_ahead = false;
 }
 
 static void commit(struct story *story)
@@ -167,6 +169,32 @@ static void sync_often(struct story *story, const char *name)
 			   1 + unit_below(story->random, chance(story, 4) ? 100 * KIB : 6 * KIB));
 		commit(story);
 	}
+}
+
+/* The small writes may go ahead of the large one, so the tree with only those is acknowledged. */
+static void sync_beside_copy(struct story *story, const char *name, const char *other)
+{
+	int64_t id = rig_file(story->rig, name);
+
+	rig_file(story->rig, other);
+	commit(story);
+	for (uint64_t left = 1 + unit_below(story->random, 3); left > 0; left--)
+		write_some(story, name, unit_below(story->random, 300 * KIB),
+			   1 + unit_below(story->random, 40 * KIB));
+	if (!propose(story, COMMITTING))
+		return;
+	write_some(story, other, unit_below(story->random, 300 * KIB), 320 * KIB);
+	if (!propose(story, COMMITTING) ||
+	    !insist(story, fs_sync_file(story->rig->fs, id) == 0, "a sync failed"))
+		return;
+	memmove(story->candidates, &story->candidates[story->candidate_count - 2],
+		2 * sizeof(*story->candidates));
+	story->candidate_count = 2;
+	story->went_ahead = true;
+
+	/* The next commit makes an end of the intents, so a cut seldom finds them by itself. */
+	if (chance(story, 3))
+		sim_cut_after(1 + unit_below(story->random, 20));
 }
 
 static void after_job(struct story *story, int rc)
@@ -355,6 +383,8 @@ static void take_step(struct story *story)
 		scatter_and_rebalance(story, name);
 	else if (choice == 36 || choice == 37)
 		sync_often(story, name);
+	else if (choice == 35)
+		sync_beside_copy(story, name, other);
 	else
 		change_file(story, name, other);
 }
@@ -419,6 +449,9 @@ static void check_tree(struct story *story)
 		return;
 	for (unsigned i = 0; i < story->candidate_count; i++)
 		known |= story->candidates[i] == digest;
+	openings_with_intents += story->went_ahead && digest == story->candidates[0] &&
+				 digest != story->candidates[1];
+	story->went_ahead = false;
 	insist(story, known, "the tree is not that of the last commit or a later one");
 	insist(story, !rig_health(story->rig)->doubt, "the pool is in doubt");
 }
@@ -532,7 +565,8 @@ static void every_cut_leaves_the_last_commit_or_a_later_one(void)
 		CHECK(cuts_during[i] > 0 || cuts < 600);
 	}
 	printf("; %u while the journal carried data", cuts_with_carried_data);
-	CHECK(cuts_with_carried_data > 0 || cuts < 600);
+	printf("; %u with a small sync ahead of a copy", openings_with_intents);
+	CHECK((cuts_with_carried_data > 0 && openings_with_intents > 0) || cuts < 600);
 }
 
 /* Each pattern names one kind of sync: of data, of the log, of a checkpoint, of two directories. */

@@ -287,6 +287,28 @@ static void a_roll_that_is_cut_short_is_known_to_every_majority(void)
 	CHECK(met > 0);
 }
 
+/* As a power cut leaves it that comes while the markers are being made. */
+static void a_generation_is_only_as_safe_as_its_markers(void)
+{
+	for (unsigned markers = 1; markers <= 3; markers++) {
+		struct rig *rig = pool_after_a_crash();
+		struct sim_file marker;
+
+		for (unsigned disk = 0; disk < WIDE - markers; disk++)
+			while (sim_find(disk, JOURNAL_DIRECTORY, ".valid.", 0, &marker))
+				sim_delete(disk, JOURNAL_DIRECTORY, marker.name);
+		rig->options.read_only = true;
+		REQUIRE(rig_recover(rig) == 0);
+		CHECK(verify_blocks(rig, 1) == 0 && rig_health(rig)->tolerance == markers - 1);
+		rig_close(rig);
+
+		rig->options.read_only = false;
+		REQUIRE(rig_open(rig) == 0);
+		CHECK(rig_commit(rig) == 0 && disks_with(".valid.") == bits_below(WIDE));
+		rig_free(rig);
+	}
+}
+
 static void the_set_moves_off_members_that_fill(void)
 {
 	for (int noticed = 0; noticed < 2; noticed++) {
@@ -361,6 +383,7 @@ const struct unit_test unit_tests[] = {
 	TEST(a_majority_that_goes_on_stops_the_old_set),
 	TEST(halves_that_are_forced_apart_are_never_mixed),
 	TEST(a_roll_that_is_cut_short_is_known_to_every_majority),
+	TEST(a_generation_is_only_as_safe_as_its_markers),
 	TEST(the_set_moves_off_members_that_fill),
 	TEST(a_member_that_returns_does_not_take_its_place_back),
 	TEST(members_that_share_devices_carry_small_syncs_on_distinct_ones),
