@@ -49,8 +49,28 @@ static bool may_be_overtaken(const struct request *request)
 	return request->type == REQUEST_READ || request->type == REQUEST_PREFETCH;
 }
 
+static bool is_for_journal(const struct request *request)
+{
+	return strncmp(request->name.text, JOURNAL_DIRECTORY "/", sizeof(JOURNAL_DIRECTORY)) == 0;
+}
+
+/* Someone's fsync waits for the journal, which refers to no data that is still to be written. */
+static struct request **next_write(struct queue *queue)
+{
+	for (struct request **link = &queue->first; queue->passes < MAX_PASSES;
+	     link = &(*link)->next) {
+		enum request_type type = (*link)->type;
+
+		if (is_for_journal(*link))
+			return link;
+		if ((type != REQUEST_WRITE && type != REQUEST_CREATE) || !(*link)->next)
+			break;
+	}
+	return &queue->first;
+}
+
 /* Reads are served in order of place and before prefetches, but pass no other kind of request. */
-static struct request *take_next(struct queue *queue)
+static struct request **next_read(struct queue *queue)
 {
 	struct request **best = &queue->first;
 
@@ -58,8 +78,15 @@ static struct request *take_next(struct queue *queue)
 	     *link && may_be_overtaken(*link) && queue->passes < MAX_PASSES; link = &(*link)->next)
 		if (overtakes(queue, *link, *best))
 			best = link;
+	return best;
+}
 
+static struct request *take_next(struct queue *queue)
+{
+	struct request **best =
+		may_be_overtaken(queue->first) ? next_read(queue) : next_write(queue);
 	struct request *request = *best;
+
 	queue->passes = best == &queue->first ? 0 : queue->passes + 1;
 	*best = request->next;
 	if (!*best)

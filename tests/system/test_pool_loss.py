@@ -268,6 +268,25 @@ def test_asynchronous_direct_writes_honour_o_dsync(pool):
     assert (pool.mount().mnt / 'file').read_bytes() == b'Z' * 64 * KIB
 
 
+def test_small_syncs_beside_a_copy_outlast_a_kill_and_two_losses(pool):
+    mnt = pool.create().mount().mnt
+    copy, log = (os.open(mnt / name, os.O_WRONLY | os.O_CREAT) for name in ('copy', 'log'))
+    os.fsync(log)
+    for number in range(8):
+        os.write(copy, noise(MIB))
+        os.write(log, bytes([number]) * KIB)
+        os.fsync(log)
+    pool.kill(copy, log)
+    pool.lose(0, 1)
+    pool.recover()
+
+    for options in ('ro', 'rw'):
+        mnt = pool.mount(options).mnt
+        assert (mnt / 'log').read_bytes() == b''.join(bytes([n]) * KIB for n in range(8))
+        assert (8 * noise(MIB)).startswith((mnt / 'copy').read_bytes())
+        pool.umount()
+
+
 def test_writes_commit_without_being_synced(pool):
     pool.create().mount()
     log, = pool.members[0].glob('lacuna.journal/*.log.*')

@@ -1,7 +1,6 @@
 /* Pools that are wider than the journal's set: what a sync costs, and halves that are used apart.
  */
 #include "fusefs/common/bits.h"
-#include "fusefs/journal/journal.h"
 #include "tests/unit/pool/rig.h"
 
 #include <stdatomic.h>
@@ -37,16 +36,21 @@ static int identify_shared(int directory, struct disk_identity *identity)
 	return rc;
 }
 
-static struct rig *watched_pool(unsigned members, unsigned sharing)
+static void watch(struct rig *rig, unsigned sharing)
 {
-	struct rig *rig = rig_new(members, LACUNA_RS, 4, 2);
-
-	CHECK(rig_close(rig) == 0);
 	disks_on_a_device = sharing;
 	watched_disk = sim_disk;
 	watched_disk.sync = watched_disk.sync_data = watch_sync;
 	watched_disk.identify = identify_shared;
 	rig->options.disk = &watched_disk;
+}
+
+static struct rig *watched_pool(unsigned members, unsigned sharing)
+{
+	struct rig *rig = rig_new(members, LACUNA_RS, 4, 2);
+
+	CHECK(rig_close(rig) == 0);
+	watch(rig, sharing);
 	REQUIRE(rig_open(rig) == 0 && rig_file(rig, "log") > 0 && rig_commit(rig) == 0);
 	return rig;
 }
@@ -375,6 +379,26 @@ static void members_that_share_devices_carry_small_syncs_on_distinct_ones(void)
 	}
 }
 
+/* Five members on two devices have no witnesses yet, and a larger k than a set there would. */
+static void a_full_pool_keeps_its_wider_journal_until_it_has_room(void)
+{
+	struct rig *rig = rig_new(5, LACUNA_RS, 3, 2);
+
+	CHECK(rig_write(rig, "file", 1, 0, MIB) == 0 && rig_close(rig) == 0);
+	for (unsigned disk = 0; disk < 5; disk++)
+		sim_set_size(disk, sim_used(disk) + 128 * KIB);
+	watch(rig, 3);
+	REQUIRE(rig_open(rig) == 0);
+	CHECK(fs_remove(rig->fs, ROOT_INODE, "file", false) == 0 && fs_sync(rig->fs) == 0);
+	CHECK(!disks_with(".begun."));
+
+	for (unsigned disk = 0; disk < 5; disk++)
+		sim_set_size(disk, RIG_DISK_SIZE);
+	rig_health(rig);
+	CHECK(sync_block(rig, 0) == 0 && bit_count(disks_synced_by(rig, 1)) == 3);
+	rig_free(rig);
+}
+
 const struct unit_test unit_tests[] = {
 	TEST(a_sync_costs_the_same_at_any_width),
 	TEST(any_three_of_the_set_recover_the_pool),
@@ -387,5 +411,6 @@ const struct unit_test unit_tests[] = {
 	TEST(the_set_moves_off_members_that_fill),
 	TEST(a_member_that_returns_does_not_take_its_place_back),
 	TEST(members_that_share_devices_carry_small_syncs_on_distinct_ones),
+	TEST(a_full_pool_keeps_its_wider_journal_until_it_has_room),
 	{ 0 },
 };
