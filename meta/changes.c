@@ -131,6 +131,27 @@ static bool is_valid(enum table table, const void *row, bool put)
 	return true;
 }
 
+/* A change takes the place of the row's last one, if that is of the same epoch and the same size.
+ */
+static void record_change(struct meta *meta, enum table table, const void *row, bool put)
+{
+	struct change_place *last = recent_change_place(meta, table, row);
+	struct change_place next = { meta->size,
+				     change_encode(meta->changes + meta->size, table, row, put) };
+
+	if (last && last->size == next.size && last->at >= meta->logged) {
+		memcpy(meta->changes + last->at, meta->changes + next.at, next.size);
+		return;
+	}
+	if (last)
+		*last = next;
+	meta->size += next.size;
+
+	/* No row may get ahead of the feature that it needs. */
+	if (table == TABLE_FEATURE)
+		recent_seal_changes(meta);
+}
+
 /* A change that replaying would refuse must not be journaled, or the pool could not be recovered.
  */
 void meta_amend(struct meta *meta, enum table table, const void *row, bool put)
@@ -143,7 +164,7 @@ void meta_amend(struct meta *meta, enum table table, const void *row, bool put)
 		features_require(meta, table, row);
 	statement_write(meta, table, row, put);
 	if (table <= TABLE_LAST_JOURNALED && make_room(meta, META_MAX_CHANGE) == 0)
-		meta->size += change_encode(meta->changes + meta->size, table, row, put);
+		record_change(meta, table, row, put);
 	if (table == TABLE_SNAPSHOT)
 		history_load(meta);
 }
@@ -193,6 +214,7 @@ int meta_flush(struct meta *meta)
 			meta_put(meta, TABLE_COUNTER,
 				 &(struct counter_row){ id, meta->counters[id] });
 	meta->changed_counters = 0;
+	recent_seal_changes(meta);
 	return make_room(meta, 1);
 }
 

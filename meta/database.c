@@ -83,6 +83,8 @@ static int connect_to_files(struct meta *meta)
 			    SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX | SQLITE_OPEN_PRIVATECACHE,
 			    meta->files.vfs_name) != SQLITE_OK)
 		return last_errno(meta);
+	if (sqlite3_set_authorizer(meta->db, statement_note_access, meta) != SQLITE_OK)
+		return last_errno(meta);
 
 	/* Set before the first read, this keeps the WAL's index out of shared memory. */
 	return execute(meta, "PRAGMA locking_mode = EXCLUSIVE");
@@ -312,6 +314,9 @@ int meta_begin_save(struct meta *meta, const struct head *head)
 		meta_fail(meta, "a save would put the database ahead of the journal");
 	if (head)
 		meta_put(meta, TABLE_HEAD, head);
+	recent_write(meta, TABLE_INODE);
+	recent_write(meta, TABLE_EXTENT);
+	recent_seal_changes(meta);
 	if (meta->upgraded && meta->version != VERSION_UPGRADED &&
 	    execute(meta, "PRAGMA user_version = " TEXT_OF(VERSION_UPGRADED)) < 0)
 		meta_fail_sqlite(meta);

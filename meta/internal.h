@@ -78,6 +78,29 @@ struct found_note {
 	struct inheritance note;
 };
 
+/* Some bytes of the changes that the journal lacks. With a size of 0 there are none. */
+struct change_place {
+	size_t at, size;
+};
+
+struct recent_table {
+	uint64_t dirty; /* a bit for each slot whose row SQLite lacks */
+	struct change_place changes[RECENT_INODES];
+};
+
+/* Rows that recent.c keeps in memory. A file's slot follows from its inode's number. */
+struct recent {
+	struct inode inodes[RECENT_INODES];
+	struct extent last_extents[RECENT_INODES];
+	struct recent_table inode_table, extent_table;
+};
+
+struct prepared {
+	const char *sql;
+	sqlite3_stmt *statement;
+	bool reads_inodes, reads_extents;
+};
+
 struct meta {
 	sqlite3 *db;
 	struct files files;
@@ -92,13 +115,10 @@ struct meta {
 	struct feature_row unknown; /* one that this release lacks, if it has a name */
 
 	/* Prepared statements, found by the address of their text. */
-	struct {
-		const char *sql;
-		sqlite3_stmt *statement;
-	} statements[STATEMENT_SLOTS];
+	struct prepared statements[STATEMENT_SLOTS];
+	struct prepared *preparing; /* the one that SQLite is parsing, or NULL */
 
-	/* By id. A request reads its inodes several times, and the next request often does too. */
-	struct inode recent[RECENT_INODES];
+	struct recent recent;
 
 	struct policy_cache policies;
 
@@ -136,8 +156,28 @@ void statement_end(sqlite3_stmt *statement); /* accepts NULL */
 int statement_bind(struct meta *meta, sqlite3_stmt *statement, enum table table, const void *row);
 int statement_get(struct meta *meta, const char *sql, enum table table, void *row);
 void statement_write(struct meta *meta, enum table table, const void *row, bool put);
-void statement_remember(struct meta *meta, const struct inode *inode,
-			bool exists); /* in `recent` */
+
+/* These two go straight to SQLite, whatever dirty rows recent.c holds. */
+int statement_fetch(struct meta *meta, const char *sql, enum table table, void *row);
+void statement_store(struct meta *meta, enum table table, const void *row, bool put);
+
+/* SQLite's authorizer. It forbids nothing, and notes the tables that a statement reads. */
+int statement_note_access(void *meta, int action, const char *table, const char *column,
+			  const char *database, const char *trigger);
+
+/* recent.c. The first two take a row of any table, and pass on to SQLite what is not held. */
+int recent_get(struct meta *meta, enum table table, void *row);
+void recent_change(struct meta *meta, enum table table, const void *row, bool put);
+
+/* Holds an inode that is no change: it differs from its row in its note of a policy at most. */
+void recent_remember(struct meta *meta, const struct inode *inode);
+
+/* Gives SQLite the dirty rows of TABLE_INODE or TABLE_EXTENT. */
+void recent_write(struct meta *meta, enum table table);
+
+/* Where the row's last change lies, if the row is held; or NULL. Sealing forgets all places. */
+struct change_place *recent_change_place(struct meta *meta, enum table table, const void *row);
+void recent_seal_changes(struct meta *meta);
 
 /* A column's bytes within a row; and, checking them, a row's column from bytes or an integer. */
 const void *column_bytes(const struct column *column, const void *row, size_t *size);

@@ -99,7 +99,7 @@ static bool end_search(struct meta *meta, struct policy_search *search)
 	    same_instant(inode.ctime, search->ctime)) {
 		inode.inherited = (struct inheritance){ search->epoch, search->best.inode };
 		*slot_for(meta, inode.id) = (struct found_note){ inode.id, inode.inherited };
-		statement_remember(meta, &inode, true);
+		recent_remember(meta, &inode);
 	}
 	return false;
 }

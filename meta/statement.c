@@ -97,7 +97,20 @@ bool column_set_default(const struct column *column, void *row)
 					      : column_set_bytes(column, row, "", 0);
 }
 
-sqlite3_stmt *statement_for(struct meta *meta, const char *sql)
+int statement_note_access(void *meta, int action, const char *table, const char *column,
+			  const char *database, const char *trigger)
+{
+	struct prepared *prepared = ((struct meta *)meta)->preparing;
+
+	(void)column, (void)database, (void)trigger;
+	if (prepared && action == SQLITE_READ) {
+		prepared->reads_inodes |= strcmp(table, tables[TABLE_INODE].name) == 0;
+		prepared->reads_extents |= strcmp(table, tables[TABLE_EXTENT].name) == 0;
+	}
+	return SQLITE_OK;
+}
+
+static const struct prepared *prepare(struct meta *meta, const char *sql)
 {
 	size_t slot = (uintptr_t)sql % STATEMENT_SLOTS;
 
@@ -107,15 +120,32 @@ sqlite3_stmt *statement_for(struct meta *meta, const char *sql)
 	/* The slots outnumber the statements in meta/, so this ends. */
 	while (meta->statements[slot].sql && meta->statements[slot].sql != sql)
 		slot = (slot + 1) % STATEMENT_SLOTS;
-	if (!meta->statements[slot].sql) {
-		if (sqlite3_prepare_v3(meta->db, sql, -1, SQLITE_PREPARE_PERSISTENT,
-				       &meta->statements[slot].statement, NULL) != SQLITE_OK) {
-			meta_fail_sqlite(meta);
-			return NULL;
-		}
-		meta->statements[slot].sql = sql;
+
+	struct prepared *prepared = &meta->statements[slot];
+	if (prepared->sql)
+		return prepared;
+
+	meta->preparing = prepared;
+	int rc = sqlite3_prepare_v3(meta->db, sql, -1, SQLITE_PREPARE_PERSISTENT,
+				    &prepared->statement, NULL);
+	meta->preparing = NULL;
+	if (rc != SQLITE_OK) {
+		meta_fail_sqlite(meta);
+		return NULL;
 	}
-	return meta->statements[slot].statement;
+	prepared->sql = sql;
+	return prepared;
+}
+
+sqlite3_stmt *statement_for(struct meta *meta, const char *sql)
+{
+	const struct prepared *prepared = prepare(meta, sql);
+
+	if (prepared && prepared->reads_inodes)
+		recent_write(meta, TABLE_INODE);
+	if (prepared && prepared->reads_extents)
+		recent_write(meta, TABLE_EXTENT);
+	return prepared && !meta_error(meta) ? prepared->statement : NULL;
 }
 
 int statement_step(struct meta *meta, sqlite3_stmt *statement)
@@ -194,12 +224,14 @@ int statement_bind(struct meta *meta, sqlite3_stmt *statement, enum table table,
 
 static sqlite3_stmt *bound(struct meta *meta, const char *sql, enum table table, const void *row)
 {
-	sqlite3_stmt *statement = statement_for(meta, sql);
+	const struct prepared *prepared = prepare(meta, sql);
 
-	return statement_bind(meta, statement, table, row) == 0 ? statement : NULL;
+	return prepared && statement_bind(meta, prepared->statement, table, row) == 0
+		       ? prepared->statement
+		       : NULL;
 }
 
-int statement_get(struct meta *meta, const char *sql, enum table table, void *row)
+int statement_fetch(struct meta *meta, const char *sql, enum table table, void *row)
 {
 	sqlite3_stmt *statement = bound(meta, sql, table, row);
 	int rc = statement_read(meta, statement, table, row);
@@ -208,37 +240,25 @@ int statement_get(struct meta *meta, const char *sql, enum table table, void *ro
 	return rc;
 }
 
-static struct inode *recent_slot(struct meta *meta, const struct inode *inode)
+int statement_get(struct meta *meta, const char *sql, enum table table, void *row)
 {
-	return &meta->recent[(uint64_t)inode->id % RECENT_INODES];
-}
-
-void statement_remember(struct meta *meta, const struct inode *inode, bool exists)
-{
-	struct inode *slot = recent_slot(meta, inode);
-
-	*slot = exists ? *inode : (struct inode){ 0 };
-	slot->life.died = slot->preallocated = 0;
-}
-
-static int get_inode(struct meta *meta, struct inode *inode)
-{
-	if (inode->id != 0 && recent_slot(meta, inode)->id == inode->id) {
-		*inode = *recent_slot(meta, inode);
-		return meta_error(meta);
-	}
-
-	int rc = statement_get(meta, tables[TABLE_INODE].get, TABLE_INODE, inode);
-	statement_remember(meta, inode, rc == 0);
-	return rc;
+	return statement_for(meta, sql) ? statement_fetch(meta, sql, table, row) : -EIO;
 }
 
 int meta_get(struct meta *meta, enum table table, void *row)
 {
 	if (tables[table].past && in_snapshot(*(int64_t *)row))
 		return view_get(meta, table, row);
-	return table == TABLE_INODE ? get_inode(meta, row)
-				    : statement_get(meta, tables[table].get, table, row);
+	return recent_get(meta, table, row);
+}
+
+void statement_store(struct meta *meta, enum table table, const void *row, bool put)
+{
+	sqlite3_stmt *statement =
+		bound(meta, put ? tables[table].put : tables[table].delete, table, row);
+
+	statement_step(meta, statement);
+	statement_end(statement);
 }
 
 void statement_write(struct meta *meta, enum table table, const void *row, bool put)
@@ -248,12 +268,7 @@ void statement_write(struct meta *meta, enum table table, const void *row, bool 
 	if (counted)
 		census_count(meta, column_integer(tables[table].columns, row), -1);
 
-	sqlite3_stmt *statement =
-		bound(meta, put ? tables[table].put : tables[table].delete, table, row);
-	statement_step(meta, statement);
-	statement_end(statement);
-	if (table == TABLE_INODE)
-		statement_remember(meta, row, put);
+	recent_change(meta, table, row, put);
 	if (table == TABLE_POLICY)
 		meta->policies = (struct policy_cache){ 0 };
 	meta->unsaved = true;

@@ -27,6 +27,9 @@ int meta_tombstone_of(struct meta *meta, const struct extent *extent, struct tom
 int meta_any_extent_within(struct meta *meta, int64_t inode, int64_t offset, int64_t end,
 			   struct extent *extent);
 
+/* The last extent of the present that begins before `end`, whether it is buried or not. */
+int meta_any_extent_before(struct meta *meta, int64_t inode, int64_t end, struct extent *extent);
+
 /* Whether anything refers to a run, which is cheaper to learn than how much. */
 int meta_run_in_use(struct meta *meta, int64_t run);
 

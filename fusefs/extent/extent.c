@@ -86,19 +86,33 @@ static int64_t punch_all(struct extents *extents, int64_t inode, struct interval
 	return punch_some(extents, inode, &cut, INT64_MAX);
 }
 
-/* New bytes are the last in their run, so only the extent before them can continue into them. */
+static bool continues_into(struct meta *meta, const struct extent *before,
+			   const struct extent *extent)
+{
+	return before->offset + before->length == extent->offset && before->run == extent->run &&
+	       before->skip + before->length == extent->skip &&
+	       meta_tombstone_of(meta, before, &(struct tombstone){ 0 }) == -ENOENT;
+}
+
+/*
+ * New bytes are the last in their run, so only the extent before them can continue into them. One
+ * lookup finds that extent and shows that the range is a hole; for an append, it needs no query.
+ */
 int64_t extents_assign(struct extents *extents, const struct extent *extent)
 {
 	struct range range = { extent->inode, extent->offset, extent->length };
 	int64_t change = extent->length + trim_uncover(extents, range);
+	struct meta *meta = extents->meta;
 	struct extent before;
 
 	extents_end_promise(extents, range);
-	change += punch_all(extents, extent->inode, interval_of(range));
-	if (extent->offset > 0 && extent->skip > 0 &&
-	    meta_extent_from(extents->meta, extent->inode, extent->offset - 1, &before) == 0 &&
-	    before.offset + before.length == extent->offset && before.run == extent->run &&
-	    before.skip + before.length == extent->skip) {
+
+	int rc = meta_any_extent_before(meta, range.inode, range_end(range), &before);
+	if (rc == 0 && before.offset + before.length > range.offset) {
+		change += punch_all(extents, range.inode, interval_of(range));
+		rc = meta_any_extent_before(meta, range.inode, range.offset, &before);
+	}
+	if (rc == 0 && continues_into(meta, &before, extent)) {
 		before.length += extent->length;
 		extent = &before;
 	}

@@ -2,6 +2,7 @@
 #undef _FORTIFY_SOURCE /* which would define open() */
 
 #include "meta/internal.h"
+#include "meta/queries.h"
 #include "plugin/common/bytes.h"
 #include "tests/unit/unit.h"
 
@@ -506,7 +507,138 @@ static void an_unknown_feature_is_refused_by_name_or_only_read(void)
 	}
 }
 
+static void put_file(struct meta *meta, int64_t id, int64_t offset, int64_t size)
+{
+	meta_put(meta, TABLE_INODE, &(struct inode){ .id = id, .size = size });
+	meta_put(meta, TABLE_EXTENT,
+		 &(struct extent){ .inode = id, .offset = offset, .length = size, .run = 1 });
+}
+
+static void appends_cost_sqlite_and_the_journal_one_change_each(void)
+{
+	struct extent last;
+
+	set_up();
+	struct meta *meta = created(path);
+	int before = sqlite3_total_changes(meta->db);
+	for (int64_t size = 10000; size < 20000; size++) {
+		int rc = meta_any_extent_before(meta, 2, size, &last);
+
+		REQUIRE(size == 10000 ? rc == -ENOENT : rc == 0 && last.length == size - 1);
+		put_file(meta, 2, 0, size);
+	}
+	CHECK(sqlite3_total_changes(meta->db) == before);
+	CHECK(meta_unlogged(meta) < 64);
+	meta_mark_logged(meta, meta_unlogged(meta));
+	CHECK(meta_save(meta, NULL) == 0 && sqlite3_total_changes(meta->db) == before + 2);
+	meta_close(meta);
+}
+
+#define MODEL_FILES 4
+#define MODEL_OFFSETS 6
+
+/* Each inode's size and each extent's length, or 0 for a row that does not exist. */
+struct model {
+	int64_t sizes[MODEL_FILES], lengths[MODEL_FILES][MODEL_OFFSETS];
+};
+
+/* Pairs of them compete for a slot. */
+static int64_t id_of(unsigned file)
+{
+	return 2 + file % 2 + file / 2 * RECENT_INODES;
+}
+
+static void change_at_random(struct meta *meta, struct model *model, uint64_t *state)
+{
+	unsigned file = unit_random(state) % MODEL_FILES, at = unit_random(state) % MODEL_OFFSETS;
+	int64_t value = unit_random(state) % 4 ? 1 + (int64_t)(unit_random(state) % 100) : 0;
+	void (*change)(struct meta *, enum table, const void *) = value ? meta_put : meta_delete;
+
+	if (unit_random(state) % 2)
+		change(meta, TABLE_INODE,
+		       &(struct inode){ .id = id_of(file), .size = model->sizes[file] = value });
+	else
+		change(meta, TABLE_EXTENT,
+		       &(struct extent){ .inode = id_of(file),
+					 .offset = at,
+					 .length = model->lengths[file][at] = value,
+					 .run = 1 });
+}
+
+/* Asks by key, which may find a dirty row; or else by a query, which must write those first. */
+static void check_place(struct meta *meta, const struct model *model, unsigned file, int at,
+			bool by_query)
+{
+	struct inode inode = { .id = id_of(file) };
+	struct extent extent = { .inode = inode.id, .offset = at };
+
+	int rc = by_query ? meta_next_orphan(meta, inode.id - 1, &inode)
+			  : meta_get(meta, TABLE_INODE, &inode);
+	REQUIRE((rc == 0 && inode.id == id_of(file) ? inode.size : 0) == model->sizes[file]);
+
+	rc = by_query ? meta_next_extent(meta, &extent) : meta_get(meta, TABLE_EXTENT, &extent);
+	REQUIRE((rc == 0 && extent.inode == id_of(file) && extent.offset == at
+			 ? extent.length
+			 : 0) == model->lengths[file][at]);
+
+	rc = meta_any_extent_before(meta, id_of(file), at + 1, &extent);
+	while (at >= 0 && model->lengths[file][at] == 0)
+		at--;
+	REQUIRE(at < 0 ? rc == -ENOENT
+		       : rc == 0 && extent.offset == at &&
+				 extent.length == model->lengths[file][at]);
+}
+
+static void check_model(struct meta *meta, const struct model *model)
+{
+	for (unsigned file = 0; file < MODEL_FILES; file++)
+		for (int at = 0; at < MODEL_OFFSETS; at++)
+			check_place(meta, model, file, at, false);
+}
+
+static void work_at_random(struct meta *meta, struct model *model, uint64_t *state)
+{
+	for (int step = 0; step < 40; step++) {
+		uint64_t choice = unit_random(state);
+
+		change_at_random(meta, model, state);
+		if (choice % 3 == 0)
+			check_place(meta, model, choice / 3 % MODEL_FILES,
+				    (int)(choice / 12 % MODEL_OFFSETS), choice / 72 % 4 == 0);
+	}
+}
+
+static void rows_in_memory_reach_every_query_save_and_only_their_own_epoch(void)
+{
+	uint64_t state = unit_seed();
+	struct model model = { 0 };
+
+	set_up();
+	struct meta *meta = created(path), *replica = created(copy);
+	for (int round = 1; round <= 200; round++) {
+		work_at_random(meta, &model, &state);
+		REQUIRE(meta_flush(meta) == 0);
+
+		struct model closed = model;
+		size_t size = meta_unlogged(meta);
+		if (round % 20 != 0)
+			work_at_random(meta, &model, &state);
+		REQUIRE(meta_apply(replica, meta_unlogged_changes(meta), size) == 0);
+		meta_mark_logged(meta, size);
+		check_model(replica, &closed);
+		if (round % 20 != 0)
+			continue;
+		REQUIRE(meta_save(meta, NULL) == 0);
+		meta_close(meta);
+		check_model(meta = opened(path), &model);
+	}
+	meta_close(replica);
+	meta_close(meta);
+}
+
 const struct unit_test unit_tests[] = {
+	TEST(appends_cost_sqlite_and_the_journal_one_change_each),
+	TEST(rows_in_memory_reach_every_query_save_and_only_their_own_epoch),
 	TEST(a_large_database_is_not_read_after_a_crash_nor_its_damage_believed),
 	TEST(an_unknown_feature_is_refused_by_name_or_only_read),
 	TEST(long_values_read_back_from_the_main_file),
