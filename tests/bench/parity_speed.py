@@ -149,6 +149,6 @@ if __name__ == '__main__':
     parser.add_argument('--par2', default='par2')
     parser.add_argument('--rounds', type=int, default=3)
     arguments = parser.parse_args()
-    home = os.environ.get('LACUNA_SHM', '/dev/shm') if arguments.report == 'par2' else None
+    home = os.environ.get('LACUNA_SHM', '/dev/shm') if arguments.report != 'large' else None
     with tempfile.TemporaryDirectory(dir=home) as temporary:
         REPORTS[arguments.report](arguments, Path(temporary))

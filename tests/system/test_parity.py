@@ -111,6 +111,22 @@ def test_damaged_bytes_are_mended(change):
     assert 'tree/large: damaged' in mends(before)
 
 
+def test_sectors_that_cannot_be_read_are_mended(rig, monkeypatch):
+    disk = rig.disk()
+    monkeypatch.chdir(disk.path)
+    put('file', MIB)
+    before = protect('file')
+    for name, offset in ('file', 0), ('file', 500_000), (PARITY, 0):
+        disk.spoil(disk.locate(disk.path / name, offset))
+    disk.drop_cache()
+    said = lacuna('verify', PARITY, status=1).stdout
+    assert 'file: damaged' in said and 'parity: damaged' in said
+    lacuna('repair', PARITY)
+    disk.drop_cache()
+    assert state() == before
+    monkeypatch.chdir('/')
+
+
 def test_a_shift_is_found_in_data_that_repeats():
     put('file', b''.join(noise(9000, at) + bytes(20_000) + b'abc' * 5000 for at in range(40)))
     before = protect('file', '--redundancy', 1)
@@ -379,7 +395,8 @@ def test_protect_replaces_only_by_force_leaves_itself_out_and_keeps_private_data
     ('protect folder -o folder/p', 'nothing to protect'),
     ('protect file -o p -r 0', 'percentage'), ('protect file -o p -r ten', 'percentage'),
     ('protect file -o p --block-size 1G', 'takes a size'), ('repair file', 'not a parity file'),
-    ('repair file --rate 1M', 'not for a parity file'), ('verify nowhere', 'No such file')])
+    ('repair file --rate 1M', 'not for a parity file'), ('verify nowhere', 'No such file'),
+    ('verify file', 'nothing could be verified'), ('repair nowhere', 'no parity file or pool')])
 def test_a_mistake_is_named_and_changes_nothing(line, complaint):
     put('file', 1000)
     os.mkdir('folder')

@@ -39,7 +39,11 @@ static enum exit_status repair(const struct arguments *arguments)
 #ifdef WITH_POOLS
 	struct stat status;
 
-	if (stat(arguments->operands[0], &status) < 0 || S_ISDIR(status.st_mode)) {
+	bool exists = stat(arguments->operands[0], &status) == 0;
+	if (!exists)
+		cli_warn("%s: there is no parity file or pool of that name",
+			 arguments->operands[0]);
+	if (!exists || S_ISDIR(status.st_mode)) {
 		if (refuses(arguments, "force", "memory", "a pool, and this is no parity file"))
 			return EXIT_ERROR;
 		return pool_run_named_job(

@@ -17,6 +17,26 @@ static enum exit_status verify_files(const char *path, const struct arguments *a
 	return status;
 }
 
+static bool note_verdict(const struct verdict *verdict, void *judged)
+{
+	*(bool *)judged = true;
+	return verdict_print(verdict, NULL);
+}
+
+/* Where no set is found at all, nothing is known to be lost: the path is more likely wrong. */
+static enum exit_status verify_fragments(const struct arguments *arguments)
+{
+	bool judged = false;
+
+	enum exit_status status = sets_judge(
+		&(struct judging){ arguments, .tell = note_verdict, .context = &judged });
+	if (status == EXIT_LOST && !judged)
+		return cli_fail(
+			"nothing could be verified; a parity file must be named itself, and "
+			"must have a header left");
+	return status;
+}
+
 static enum exit_status verify(const struct arguments *arguments)
 {
 	enum exit_status worst = EXIT_WELL;
@@ -37,8 +57,7 @@ static enum exit_status verify(const struct arguments *arguments)
 	if (fragments.count == 0)
 		return worst;
 
-	enum exit_status status =
-		sets_judge(&(struct judging){ &fragments, .tell = verdict_print });
+	enum exit_status status = verify_fragments(&fragments);
 	return status > worst ? status : worst;
 }
 
