@@ -13,7 +13,7 @@
 #include "tools/files/reader.h"
 
 /* How far ahead of a walk each archive is fetched, so that all their disks work at once. */
-#define ARCHIVE_READ_AHEAD (8U << 20)
+#define ARCHIVE_READ_AHEAD (32U << 20)
 
 extern const struct reader_kind archive_reader;
 

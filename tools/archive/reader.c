@@ -7,8 +7,15 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* The kernel fetches no more for one request than a disk's read-ahead, which is at least this. */
+/*
+ * The kernel silently cuts a request to prefetch down to the disk's limit, which may be as low as
+ * PREFETCH_STEP. So each chunk is asked for whole, and then again from every step within it.
+ */
+#define PREFETCH_CHUNK (1U << 20)
 #define PREFETCH_STEP (128U << 10)
+
+/* All archives together are fetched no further ahead than this. */
+#define MAX_READ_AHEAD (512U << 20)
 
 /* How far a walk has come. */
 struct cursor {
@@ -28,14 +35,16 @@ static unsigned width_of(const struct object *object)
 void archive_prefetch(int fd, uint64_t from, uint64_t to)
 {
 	for (; from < to; from += PREFETCH_STEP)
-		posix_fadvise(fd, (off_t)from, PREFETCH_STEP, POSIX_FADV_WILLNEED);
+		posix_fadvise(fd, (off_t)from, (off_t)(PREFETCH_CHUNK - from % PREFETCH_CHUNK),
+			      POSIX_FADV_WILLNEED);
 }
 
 static void read_ahead(const struct object *object, struct cursor *cursor)
 {
-	uint64_t to = cursor->offset + ARCHIVE_READ_AHEAD;
+	uint64_t lead = min_u64(ARCHIVE_READ_AHEAD, MAX_READ_AHEAD / object->count);
+	uint64_t to = round_up(cursor->offset + lead, PREFETCH_CHUNK);
 
-	if (cursor->fetched > cursor->offset + ARCHIVE_READ_AHEAD / 2)
+	if (cursor->fetched > cursor->offset + lead / 4 * 3)
 		return;
 	for (size_t i = 0; i < object->count; i++) {
 		const struct input *input = object->archives[i].input;

@@ -148,10 +148,9 @@ void prefetcher_destroy(struct prefetcher *prefetcher)
 	free(prefetcher);
 }
 
-/* A large file counts for more than is fetched of it, as its own walk will keep the disk busy. */
 static uint64_t cost_of(const struct place *place)
 {
-	return PLACE_COST + min_u64(place->size, LEAD_PER_DISK);
+	return PLACE_COST + min_u64(place->size, ARCHIVE_READ_AHEAD);
 }
 
 bool tour_covers(const struct tour *tour, const char *key)
