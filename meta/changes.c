@@ -212,7 +212,7 @@ void meta_mark_logged(struct meta *meta, size_t size)
  */
 static void observe_damage(struct meta *meta, struct damage_row damage, bool put)
 {
-	if (!put && !features_list(meta, FEATURE_JOURNALED_DAMAGE) &&
+	if (!put && !meta_has_feature(meta, FEATURE_JOURNALED_DAMAGE) &&
 	    meta_get(meta, TABLE_DAMAGE, &damage) == 0) {
 		damage.lost = false;
 		put = true;

@@ -31,7 +31,7 @@ int features_load(struct meta *meta)
 	return meta_error(meta);
 }
 
-bool features_list(struct meta *meta, enum feature feature)
+bool meta_has_feature(struct meta *meta, enum feature feature)
 {
 	struct feature_row listed = features[feature];
 
@@ -52,7 +52,7 @@ bool features_beyond_format_2(struct meta *meta)
 
 void meta_use_feature(struct meta *meta, enum feature feature)
 {
-	if (!features_list(meta, feature))
+	if (!meta_has_feature(meta, feature))
 		meta_put(meta, TABLE_FEATURE, &features[feature]);
 	meta->upgraded = true;
 }

@@ -184,8 +184,7 @@ int features_load(struct meta *meta);
 /* Lists any feature that a reader needs in order to understand this row. */
 void features_require(struct meta *meta, enum table table, const void *row);
 
-/* Whether the pool lists this feature; and whether it lists any but the first. */
-bool features_list(struct meta *meta, enum feature feature);
+/* Whether the pool lists any feature but the first. */
 bool features_beyond_format_2(struct meta *meta);
 
 /* convert.c. Copies every row of an earlier release's database into an empty one. */

@@ -143,6 +143,9 @@ enum feature {
 /* A change, to be made before the first that needs the feature. */
 void meta_use_feature(struct meta *meta, enum feature feature);
 
+/* Whether the pool lists it. */
+bool meta_has_feature(struct meta *meta, enum feature feature);
+
 /*
  * NULL, or a feature of the pool that this release lacks. Unless readable, the
  * handle has failed.

@@ -6,9 +6,7 @@
  */
 #include "fusefs/jobs/internal.h"
 
-#include <inttypes.h>
-
-struct findings {
+struct outcome {
 	struct segment_row segment;
 	uint64_t damaged, unheard;
 	uint64_t missing; /* fragments that were counted as lost, as their members were away */
@@ -51,44 +49,44 @@ static int note_if_lost(void *context, const struct extent *extent)
 
 /* Notes the files that have bytes in symbols which are bad and cannot be decoded. */
 static int find_losses(struct jobs *jobs, struct gather *gather, uint64_t unheard,
-		       struct findings *findings)
+		       struct outcome *outcome)
 {
 	const struct run *run = &gather->layout->run;
-	uint64_t missing = unheard & segment_missing(jobs->segments, &findings->segment);
+	uint64_t missing = unheard & segment_missing(jobs->segments, &outcome->segment);
 
-	findings->missing |= missing;
-	findings->undecided |= unheard != 0;
+	outcome->missing |= missing;
+	outcome->undecided |= unheard != 0;
 	for (uint32_t s = 0; s < run->stripes; s++)
 		gather->good[s] |= unheard & ~missing;
 
 	return meta_visit_extents(jobs->meta, (int64_t)run->sequence, 0, note_if_lost,
-				  &(struct search){ jobs->meta, gather, &findings->lost_inodes });
+				  &(struct search){ jobs->meta, gather, &outcome->lost_inodes });
 }
 
 /* Returns the bytes read, -errno, or -ESTALE to be called again. */
-static int64_t check_run(struct jobs *jobs, struct visit *visit, struct findings *findings)
+static int64_t check_run(struct jobs *jobs, struct visit *visit, struct outcome *outcome)
 {
 	const struct layout *layout = &visit->layout;
 	struct gather *gather = &visit->gather;
 	uint64_t unheard;
 
-	int rc = segment_check(jobs->segments, gather, &unheard, &findings->only_cached);
+	int rc = segment_check(jobs->segments, gather, &unheard, &outcome->only_cached);
 	if (rc == 0) {
-		findings->damaged |= gather->damaged;
-		findings->unheard |= unheard;
-		rc = all_decode(gather) ? 0 : find_losses(jobs, gather, unheard, findings);
+		outcome->damaged |= gather->damaged;
+		outcome->unheard |= unheard;
+		rc = all_decode(gather) ? 0 : find_losses(jobs, gather, unheard, outcome);
 	}
 	return rc < 0 ? rc : (int64_t)run_size(&layout->run) * layout_width(layout);
 }
 
-static int check_runs(struct job *job, struct findings *findings)
+static int check_runs(struct job *job, struct outcome *outcome)
 {
-	struct walk *walk = walk_begin(job->jobs, findings->segment.id, UINT64_MAX);
+	struct walk *walk = walk_begin(job->jobs, outcome->segment.id, UINT64_MAX);
 	struct visit *visit;
 	int rc = walk ? 0 : -ENOMEM;
 
 	while (rc == 0 && (rc = walk_next(walk, &visit)) == 0) {
-		int64_t size = check_run(job->jobs, visit, findings);
+		int64_t size = check_run(job->jobs, visit, outcome);
 
 		if (size == -ESTALE)
 			walk_repeat(walk);
@@ -98,72 +96,53 @@ static int check_runs(struct job *job, struct findings *findings)
 	return rc == -ENOENT ? 0 : rc;
 }
 
-static void name_lost_files(struct job *job, const struct map *inodes)
+/* A loss that absence alone explains is not recorded, as it ends when the members return. */
+static void record(struct jobs *jobs, const struct outcome *outcome)
 {
-	char path[PATH_MAX];
+	struct damage_row known = segment_damage(jobs->segments, outcome->segment.id);
+	bool damaged = outcome->damaged || ((uint64_t)known.fragments & outcome->unheard);
+
+	segment_note_checked(jobs->segments, outcome->segment.id,
+			     ~(outcome->damaged | outcome->unheard), outcome->damaged,
+			     (outcome->lost_inodes.count > 0 && damaged) ||
+				     (known.lost && outcome->undecided));
+}
+
+static int report(struct job *job, const struct outcome *outcome)
+{
+	int rc = findings_add_damage(job->jobs, &outcome->segment, outcome->damaged);
 	int64_t inode;
 
-	for (size_t cursor = 0; map_next(inodes, &cursor, &inode);) {
-		int rc = meta_path_of(job->jobs->meta, inode, path);
-		if (rc == 0)
-			job_say(job, "beyond repair: %s", path);
-		else
-			job_say(job, "beyond repair: deleted file, inode %" PRId64,
-				bare_inode(inode));
-	}
-}
-
-/* A loss that absence alone explains is not recorded, as it ends when the members return. */
-static void record(struct jobs *jobs, const struct findings *findings)
-{
-	struct damage_row known = segment_damage(jobs->segments, findings->segment.id);
-	bool damaged = findings->damaged || ((uint64_t)known.fragments & findings->unheard);
-
-	segment_note_checked(jobs->segments, findings->segment.id,
-			     ~(findings->damaged | findings->unheard), findings->damaged,
-			     (findings->lost_inodes.count > 0 && damaged) ||
-				     (known.lost && findings->undecided));
-}
-
-static void report(struct job *job, const struct findings *findings)
-{
-	for (unsigned i = 0; i < findings->segment.width; i++) {
-		const struct member *member =
-			segment_member(job->jobs->segments, &findings->segment, i);
-
-		if (member && (findings->damaged & bit(i)))
-			job_say(job, "damaged: member %s, fragment %s", member_path(member),
-				segment_name(findings->segment.id, i).text);
-	}
-	name_lost_files(job, &findings->lost_inodes);
-	job->lost_while_away |= findings->lost_inodes.count > 0 && findings->missing;
+	for (size_t cursor = 0; rc == 0 && map_next(&outcome->lost_inodes, &cursor, &inode);)
+		rc = findings_add_loss(job->jobs, inode);
+	job->lost_while_away |= outcome->lost_inodes.count > 0 && outcome->missing;
+	return rc;
 }
 
 int check_segment(struct job *job, int64_t segment, uint64_t *heard)
 {
 	struct jobs *jobs = job->jobs;
-	struct findings findings = { 0 };
+	struct outcome outcome = { 0 };
 	int rc;
 
 	/* A member that has come back meanwhile may have what seemed lost. */
 	do {
-		map_clear(&findings.lost_inodes);
-		findings = (struct findings){ .segment.id = segment };
-		rc = meta_get(jobs->meta, TABLE_SEGMENT, &findings.segment);
+		map_clear(&outcome.lost_inodes);
+		outcome = (struct outcome){ .segment.id = segment };
+		rc = meta_get(jobs->meta, TABLE_SEGMENT, &outcome.segment);
 		if (rc == 0)
-			rc = check_runs(job, &findings);
+			rc = check_runs(job, &outcome);
 		if (rc == 0)
-			rc = meta_get(jobs->meta, TABLE_SEGMENT, &findings.segment);
-	} while (rc == 0 &&
-		 (findings.missing & ~segment_missing(jobs->segments, &findings.segment)));
+			rc = meta_get(jobs->meta, TABLE_SEGMENT, &outcome.segment);
+	} while (rc == 0 && (outcome.missing & ~segment_missing(jobs->segments, &outcome.segment)));
 
-	*heard = ~findings.unheard;
+	*heard = ~outcome.unheard;
 	if (rc == 0) {
-		record(jobs, &findings);
-		if (findings.only_cached && !job->background)
+		record(jobs, &outcome);
+		if (outcome.only_cached && !job->background)
 			segment_ask_healing(jobs->segments, segment);
-		report(job, &findings);
+		rc = report(job, &outcome);
 	}
-	map_clear(&findings.lost_inodes);
-	return rc == 0 ? (int)bit_count(findings.damaged) : rc == -ENOENT ? 0 : rc;
+	map_clear(&outcome.lost_inodes);
+	return rc == 0 ? (int)bit_count(outcome.damaged) : rc == -ENOENT ? 0 : rc;
 }

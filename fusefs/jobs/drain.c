@@ -146,14 +146,13 @@ int drain(struct job *job, struct member *member)
 
 	for (int round = 0; rc == -EAGAIN && round < 3; round++)
 		rc = evacuate(job, member);
-	if (rc == -EAGAIN) {
-		job_say(job,
+	if (rc == -EAGAIN)
+		return why_set(
+			&job->why, -ENODATA,
 			"%s stays listed, as some of its data cannot be rebuilt or has nowhere "
 			"to go; bring back or replace the missing members, delete what "
 			"'lacuna scrub' names, and run this again",
 			member_path(member));
-		return 0;
-	}
 	if (rc == 0)
 		rc = job_renew_journal(job, true);
 	if (rc < 0)

@@ -102,7 +102,7 @@ static struct member *stand_in_for(struct jobs *jobs, const struct member *membe
 {
 	struct member *best = members_at(jobs->members, member_row(member)->successor);
 
-	if (member_may(best, BE_WRITTEN))
+	if (member_may(best, TAKE_FILES))
 		return best;
 	best = NULL;
 	FOR_SPARES (jobs->members, spare)
@@ -147,8 +147,43 @@ static int look_again(struct job *job)
 		       : 0;
 }
 
+/* The spare that was standing in for a member, if it has stopped taking files; or NULL. */
+static struct member *failed_stand_in(struct jobs *jobs, const struct member *member)
+{
+	struct member *stand_in = members_at(jobs->members, member_row(member)->successor);
+
+	return member_may(stand_in, TAKE_FILES) ? NULL : stand_in;
+}
+
+/*
+ * Waits. What reached a spare before it failed protects nothing there. So the spare leaves too, for
+ * the `successor` that has taken over from it, or with NULL for the other members.
+ */
+static int dismiss_stand_in(struct job *job, struct member *failed, const struct member *successor)
+{
+	struct jobs *jobs = job->jobs;
+	int rc = txn_begin(jobs->txns);
+
+	if (rc < 0)
+		return rc;
+	env_log(jobs->env, "%s failed as a spare, and is being dropped", member_path(failed));
+	journal_mark_leaving(jobs->journal, failed, successor);
+	if (successor)
+		resume_note_leaving(job, failed);
+	return drain(job, failed);
+}
+
+static struct member *present_at(struct jobs *jobs, const char *path)
+{
+	FOR_MEMBERS (jobs->members, member)
+		if (member_may(member, BE_READ) && strcmp(member_path(member), path) == 0)
+			return member;
+	return NULL;
+}
+
 static int replace(struct job *job)
 {
+	struct member *failed[MAX_SPARES] = { 0 };
 	int rc = look_again(job);
 
 	for (unsigned i = 0; rc == 0 && i < job->path_count; i += 2) {
@@ -163,8 +198,15 @@ static int replace(struct job *job)
 		if (spare && !member_may(spare, BE_READ))
 			return why_set(&job->why, -ENXIO, "the spare %s has gone too",
 				       member_path(spare));
+		failed[i / 2] = failed_stand_in(job->jobs, member);
 	}
-	return rc < 0 ? rc : replace_job.run(job);
+	if (rc == 0)
+		rc = replace_job.run(job);
+	for (unsigned i = 0; rc == 0 && i < job->path_count; i += 2)
+		if (failed[i / 2])
+			rc = dismiss_stand_in(job, failed[i / 2],
+					      present_at(job->jobs, job->paths[i + 1]));
+	return rc;
 }
 
 static int rebuild_on_others(struct job *job)
@@ -178,6 +220,13 @@ static int rebuild_on_others(struct job *job)
 	if (rc < 0)
 		return rc;
 	job_say(job, "rebuilt %d data fragments", rc);
+	FOR_MEMBERS (job->jobs->members, member) {
+		struct member *failed =
+			member_missing(member) ? failed_stand_in(job->jobs, member) : NULL;
+
+		if (member_may(failed, BE_READ) && (rc = dismiss_stand_in(job, failed, NULL)) < 0)
+			return rc;
+	}
 	return job_renew_journal(job, true);
 }
 
@@ -205,9 +254,7 @@ static void rebuild(struct jobs *jobs, const struct rescue *rescue)
 	static const struct job_kind on_spares = { "replace", replace, 2, true };
 	static const struct job_kind on_others = { "repair", rebuild_on_others, 0, true };
 	char ids[MAX_SPARES][UUID_STR_LEN], *paths[2 * MAX_SPARES];
-	struct job job = {
-		.paths = paths, .automatic = true, .say = job_log, .context = jobs->env
-	};
+	struct job job = { .paths = paths, .automatic = true, .owner = OWNER_GONE };
 
 	for (unsigned i = 0; i < rescue->count; i++) {
 		const struct member *stand_in = rescue->stand_ins[i];
@@ -223,8 +270,6 @@ static void rebuild(struct jobs *jobs, const struct rescue *rescue)
 	}
 
 	int rc = jobs_run(jobs, job.path_count ? &on_spares : &on_others, &job);
-	if (rc < 0)
-		env_log(jobs->env, "%s", job.why.text);
 	for (unsigned i = 0; i < rescue->count; i++)
 		conclude(jobs, rescue->members[i], job.path_count > 0, rc);
 }
@@ -289,7 +334,7 @@ static void tick(struct jobs *jobs)
 		else if (!outage->since)
 			outage->since = now;
 	}
-	if (jobs->env->options.read_only || jobs->stopped)
+	if (jobs->env->options.read_only || jobs->stopped || resume_rebuild_is_stopped(jobs))
 		return;
 	FOR_MEMBERS (jobs->members, member)
 		if (outage_of(jobs, member)->rest_ms == 0 && !is_due(jobs, member, now) &&

@@ -27,6 +27,16 @@ struct outage {
 	const char *obstacle;        /* why it is left missing, as that was last logged */
 };
 
+/* What findings.c has collected for the job whose turn it is. */
+struct findings {
+	struct lines {
+		char **text;
+		size_t count, capacity;
+	} damaged, lost;              /* that are still to be said */
+	struct map fragments, inodes; /* all that have been met: masks by segment, and files */
+	uint64_t damaged_count;
+};
+
 struct jobs {
 	struct env *env;
 	struct members *members;
@@ -42,8 +52,11 @@ struct jobs {
 	roster_saver *save_roster;
 	void *context;
 
-	struct job *job; /* whose turn it is */
+	struct job *job;  /* whose turn it is */
+	unsigned waiting; /* jobs for which that one is making way */
 	bool stopped;
+	uint64_t deferred; /* the kinds of unfinished job that wait for the next mount */
+	struct findings findings;
 	struct walk *walk; /* its own, or NULL */
 	struct member *draining;
 	struct outage outages[MAX_MEMBERS]; /* by number */
@@ -55,7 +68,7 @@ struct jobs {
 	 */
 	uint64_t churn_busy, churn_idle, compacted_at;
 
-	pthread_t threads[5]; /* of upkeep */
+	pthread_t threads[6]; /* of upkeep */
 	unsigned thread_count;
 	bool upkeep_stopped;
 	pthread_cond_t tick;
@@ -104,6 +117,21 @@ void walk_forget(struct jobs *jobs); /* all that was hinted, or read ahead */
 /* check.c. Returns the damaged fragments or -errno; and in *heard, those that were read at all. */
 int check_segment(struct job *job, int64_t segment, uint64_t *heard);
 
+/* findings.c. Adding returns 0 or -ENOMEM. Saying waits, and says what is new. */
+int findings_add_damage(struct jobs *jobs, const struct segment_row *segment, uint64_t fragments);
+int findings_add_metadata(struct jobs *jobs, const struct member *member, const char *what);
+int findings_add_loss(struct jobs *jobs, int64_t inode);
+void findings_say(struct job *job);
+void findings_end(struct job *job);
+
+/* resume.c */
+void resume_note_start(struct job *job, const struct job_kind *kind);
+void resume_note_leaving(struct job *job, const struct member *member);
+void resume_note_end(struct job *job, int rc);
+const char *resume_give_up(struct jobs *jobs); /* the next unfinished job, whose name it returns */
+bool resume_rebuild_is_stopped(struct jobs *jobs); /* that of the members which are missing now */
+void *resume_run(void *argument);
+
 /* scrub.c */
 int scrub_all(struct job *job, enum scan id);
 
@@ -119,9 +147,11 @@ struct mender {
 };
 int repair_by_margin(struct job *job, const struct mender *mender);
 int repair_known(struct job *job);
-int repair_segment(struct job *job, int64_t id);
-int repair_and_check(struct job *job, int64_t id);
 int repair_salvage(struct job *job, int64_t segment);
+
+/* Heals one segment, or all, in which reads have met damage. Returns fragments, or -errno. */
+int heal_next(struct job *job);
+int heal_all(struct job *job); /* fails only if it is stopped */
 
 /* reshape.c: by its path or its UUID; or NULL. */
 struct member *reshape_find_member(struct jobs *jobs, const char *name);

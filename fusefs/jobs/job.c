@@ -7,6 +7,7 @@
 /* The filesystem counts as busy for this long after a request. */
 #define BUSY_MS 100
 #define MAX_NAP_MS 100
+#define MIN_MEASURED_MS 500
 
 struct jobs *jobs_new(const struct rooms *rooms, roster_saver *save_roster, void *context)
 {
@@ -41,8 +42,9 @@ void job_init(struct jobs *jobs, struct job *job, const char *name)
 	job->jobs = jobs;
 	job->name = name;
 	job->done = job->total = job->paced = 0;
-	job->lost_while_away = false;
-	job->began = job->stepped = clock_ms();
+	job->lost_while_away = job->remembered = false;
+	job->members = job->planned_done = 0;
+	job->began = job->stepped = job->planned_at = clock_ms();
 	job->why.text[0] = '\0';
 }
 
@@ -80,6 +82,21 @@ int job_require_writable(struct job *job)
 	return txn_commit_and_reap(job->jobs->txns);
 }
 
+static int explain_interruption(struct job *job)
+{
+	if (job->order == ORDER_STOP || !(job->remembered || job->automatic))
+		return why_set(&job->why, -EINTR, "%s was stopped; run it again to finish",
+			       job->name);
+	if (job->order == ORDER_MAKE_WAY)
+		return why_set(
+			&job->why, -EINTR,
+			"%s has made way for a more urgent job, and will be resumed after it",
+			job->name);
+	return why_set(&job->why, -EINTR,
+		       "%s was paused; the next mount resumes it, or you can run it again",
+		       job->name);
+}
+
 int job_end(struct job *job, int rc)
 {
 	struct jobs *jobs = job->jobs;
@@ -88,20 +105,15 @@ int job_end(struct job *job, int rc)
 			     "%s failed, as the pool has stopped (%s); open the pool again",
 			     job->name, meta_failure(jobs->meta));
 	walk_forget(jobs);
+	findings_end(job);
+	if (!job->background)
+		resume_note_end(job, rc);
 	jobs->job = NULL;
 	jobs->draining = NULL;
 	env_wake(jobs->env);
 
-	if (rc == -EINTR && job->automatic)
-		return why_set(&job->why, rc, "%s was stopped, and will be taken up again",
-			       job->name);
-	if (rc == -EINTR && job->overruled && !job->writes)
-		return why_set(&job->why, rc,
-			       "%s was stopped, as a missing member is being rebuilt; run it again "
-			       "afterwards",
-			       job->name);
 	if (rc == -EINTR)
-		return why_set(&job->why, rc, "%s was stopped; run it again to finish", job->name);
+		return explain_interruption(job);
 	if (rc == -ETIMEDOUT && !job->why.text[0])
 		return why_set(&job->why, rc,
 			       "%s stopped, as members do not answer; see 'lacuna status', and run "
@@ -118,6 +130,19 @@ void job_plan(struct job *job, uint64_t done, uint64_t total)
 {
 	job->done = done;
 	job->total = total;
+	job->planned_done = done;
+	job->planned_at = clock_ms();
+}
+
+/* A job with a limit does its first step at once, and then rests. */
+uint64_t job_speed(const struct job *job)
+{
+	int64_t elapsed = clock_ms() - job->planned_at;
+	uint64_t speed = elapsed < MIN_MEASURED_MS
+				 ? 0
+				 : (job->done - job->planned_done) * 1000 / (uint64_t)elapsed;
+
+	return job->rate ? min_u64(speed, job->rate) : speed;
 }
 
 void job_skip(struct job *job, uint64_t bytes)
@@ -125,12 +150,20 @@ void job_skip(struct job *job, uint64_t bytes)
 	job->done += bytes;
 }
 
-/* Unlocked. Returns whether the job's owner wants it to go on. */
-static bool report_and_rest(const struct job *job, int64_t until)
+static void give_order(struct job *job, enum job_order order)
+{
+	job->order = order > job->order ? order : job->order;
+}
+
+/* Unlocked. Returns whether the job is to go on. */
+static bool report_and_rest(struct job *job, int64_t until)
 {
 	if (job->progress &&
 	    !job->progress(job->context, min_u64(job->done, job->total), job->total))
+		give_order(job, ORDER_STOP);
+	if (job->order != ORDER_NONE)
 		return false;
+
 	int64_t left = until - clock_ms();
 	if (left > 0)
 		clock_sleep(left < MAX_NAP_MS ? left : MAX_NAP_MS);
@@ -155,8 +188,7 @@ int job_step(struct job *job, uint64_t bytes)
 		until = (int64_t)max_u64((uint64_t)until,
 					 (uint64_t)job->began + job->paced * 1000 / job->rate);
 
-	while (!job->jobs->stopped && !job->overruled &&
-	       UNLOCKED(job->jobs->env, report_and_rest(job, until))) {
+	while (!job->jobs->stopped && UNLOCKED(job->jobs->env, report_and_rest(job, until))) {
 		job->stepped = clock_ms();
 		if (job->stepped >= until)
 			return 0;
@@ -188,7 +220,9 @@ void job_say(struct job *job, const char *format, ...)
 	va_start(list, format);
 	vsnprintf(line.text, sizeof(line.text), format, list);
 	va_end(list);
-	if (job->say) {
+	if (job->owner == OWNER_GONE) {
+		env_log(job->jobs->env, "%s", line.text);
+	} else if (job->say) {
 		env_unlock(job->jobs->env);
 		job->say(job->context, line.text);
 		env_lock(job->jobs->env);
@@ -220,40 +254,78 @@ int job_renew_journal(struct job *job, bool in_any_case)
 	return rc < 0 ? rc : job_await_journal(job);
 }
 
-/* The operator knows better than the pool, but a check is not worth delaying a rebuild. */
-static bool overrules(struct jobs *jobs, const struct job_kind *kind, const struct job *job)
+/*
+ * A check is not worth delaying a rebuild for. Otherwise the operator knows better than the pool,
+ * so a job that nobody watches makes way for one that somebody has just asked for.
+ */
+static bool is_more_urgent(struct jobs *jobs, const struct job_kind *kind, const struct job *job)
 {
+	const struct job *running = jobs_current(jobs);
+
+	if (!running)
+		return false;
 	if (kind == &cancel_job && jobs->draining &&
 	    jobs->draining == reshape_find_member(jobs, job->paths[0]))
 		return true;
-	if (job->automatic)
-		return !jobs->job->background && !jobs->job->writes;
-	return kind->writes && jobs->job->automatic;
+	if (!running->writes && (job->automatic || kind == &replace_job))
+		return true;
+	return job->owner == OWNER_WATCHING && running->owner == OWNER_GONE &&
+	       (kind->writes || !running->writes);
+}
+
+/* Without a mount there is no janitor to heal what the job has met. */
+static int run_and_heal(const struct job_kind *kind, struct job *job)
+{
+	int rc = kind->run(job);
+
+	if (kind->writes && (rc == 0 || rc == -ENODATA) && journal_writable(job->jobs->journal) &&
+	    heal_all(job) < 0)
+		return -EINTR;
+	return rc;
 }
 
 int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job)
 {
+	const struct env_options *options = &jobs->env->options;
+
 	if (job->path_count < kind->paths)
 		return why_set(&job->why, -EINVAL, "%s needs %u paths", kind->name, kind->paths);
-
-	while (jobs->job && overrules(jobs, kind, job)) {
-		jobs->job->overruled = true;
-		env_wait(jobs->env);
-	}
-
+	job->order = ORDER_NONE;
 	job->writes = kind->writes;
 
+	jobs->waiting++;
+	while (is_more_urgent(jobs, kind, job)) {
+		give_order(jobs->job, ORDER_MAKE_WAY);
+		env_wait(jobs->env);
+	}
 	int rc = job_begin(jobs, job, kind->name);
+	jobs->waiting--;
 	if (rc < 0)
 		return rc;
 
-	const struct env_options *options = &jobs->env->options;
-	rc = job_end(job, kind->run(job));
+	resume_note_start(job, kind);
+	rc = job_end(job, run_and_heal(kind, job));
 	if (kind->writes && !job->automatic)
 		failover_hasten(jobs);
+	if (rc < 0 && job->owner == OWNER_GONE)
+		env_log(jobs->env, "%s", job->why.text);
 	if (options->job_ended)
 		options->job_ended(options->context, kind->name, rc < 0 ? job->why.text : NULL);
 	return rc;
+}
+
+const char *jobs_order(struct jobs *jobs, enum job_order order)
+{
+	struct job *job = jobs->job;
+
+	if (!jobs_current(jobs))
+		return order == ORDER_STOP ? resume_give_up(jobs) : NULL;
+
+	const char *name = job->name;
+	give_order(job, order);
+	while (jobs->job == job && job->order != ORDER_NONE)
+		env_wait(jobs->env);
+	return name;
 }
 
 const struct job *jobs_current(const struct jobs *jobs)

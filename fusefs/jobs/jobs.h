@@ -7,10 +7,25 @@
 
 struct jobs;
 
+/* What a job has been told to do, other than go on. A later order replaces only a weaker one. */
+enum job_order {
+	ORDER_NONE,
+	ORDER_MAKE_WAY, /* for a more urgent job, after which the pool resumes it */
+	ORDER_PAUSE,    /* until the next mount */
+	ORDER_STOP,     /* for good */
+};
+
+/* Whether whoever began a job still follows it. What it says otherwise goes to the log. */
+enum job_owner {
+	OWNER_WATCHING,
+	OWNER_GONE,
+};
+
 /*
- * One job runs at a time; another is refused with -EBUSY. A job gives way to the filesystem, can
- * be stopped at any point, and finishes when it is run again. It returns 0 once it has done all
- * that can be done, which the pool's health then describes, or -EINTR if it was stopped.
+ * One job runs at a time; another is refused with -EBUSY, unless it is more urgent. A job gives way
+ * to the filesystem, can be stopped at any point, and finishes when it is run again. It heals the
+ * damage that it meets, unless it is a scrub. It returns 0 once it has done its work, -EINTR if it
+ * was stopped, and -ENODATA if it went to the end but damage or loss kept it from doing all of it.
  */
 struct job {
 	char *const *paths; /* absolute; a member may also be named by its UUID */
@@ -18,10 +33,12 @@ struct job {
 	uint64_t rate; /* bytes a second, or 0 for no limit */
 	bool force;    /* take new members although they lack devices of their own */
 
-	/* These may be NULL, and are called without the lock. */
+	/* These may be NULL, and are called without the lock. They may set the two that follow. */
 	void (*say)(void *context, const char *line);
 	bool (*progress)(void *context, uint64_t done, uint64_t total); /* false stops the job */
 	void *context;
+	_Atomic enum job_order order;
+	_Atomic enum job_owner owner;
 	struct why why;
 
 	/* Set as it runs. */
@@ -29,15 +46,18 @@ struct job {
 	const char *name;
 	uint64_t done, total, paced;
 	int64_t began, stepped;
-	bool background;      /* the pool's own */
-	bool automatic;       /* the pool's own too, but as long and as visible as a user's */
-	bool writes;          /* as its kind says */
-	bool overruled;       /* it is to make way for another */
-	bool lost_while_away; /* it has called files beyond repair that missing members hold parts
-				 of */
+	int64_t planned_at;    /* when `total` was last set */
+	uint64_t planned_done; /* and what was done then */
+	uint64_t members;      /* those that it is taking out of the pool, by number */
+	bool remembered;       /* it has a row by which it can be resumed */
+	bool background;       /* the pool's own */
+	bool automatic;        /* the pool's own too, but as long and as visible as a user's */
+	bool writes;           /* as its kind says */
+	bool lost_while_away;  /* it has called files beyond repair that missing members hold parts
+				  of */
 };
 
-#define JOB_CONFLICT "cannot start %s while %s is running; wait for it, or stop it"
+#define JOB_CONFLICT "cannot start %s while %s is running; wait for it, or run 'lacuna stop'"
 
 struct job_kind {
 	const char *name;
@@ -70,13 +90,26 @@ int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job);
 /* The job that is running, unless it is routine; or NULL. */
 const struct job *jobs_current(const struct jobs *jobs);
 
+/* A job's bytes a second so far, or 0 if it is too early to say. */
+uint64_t job_speed(const struct job *job);
+
+/* The name of the most urgent job that has begun and not ended, running or not; or NULL. */
+const char *jobs_next_unfinished(struct jobs *jobs);
+
+/*
+ * Waits. Gives the running job an order, and sees it end. If none is running, ORDER_STOP applies to
+ * the next unfinished one. Returns the job's name, or NULL if there was none.
+ */
+const char *jobs_order(struct jobs *jobs, enum job_order order);
+
 /* The members, by number, that did not answer the last scrub, until one checks them. */
 uint64_t jobs_unchecked(const struct jobs *jobs);
 
 /* Makes every job, now and later, return -EINTR. */
 void jobs_stop(struct jobs *jobs);
 
-/* Starts the threads that commit, heal and compact. Stopping waits for them, and stops jobs too. */
+/* Starts the threads that commit, heal, compact and resume. Stopping waits for them, and stops jobs
+ * too. */
 int jobs_start_upkeep(struct jobs *jobs, struct why *why);
 void jobs_stop_upkeep(struct jobs *jobs);
 

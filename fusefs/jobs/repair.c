@@ -42,7 +42,7 @@ int repair_salvage(struct job *job, int64_t segment)
 }
 
 /* With more than m of its members away, a segment waits for them. Returns fragments rebuilt. */
-int repair_segment(struct job *job, int64_t id)
+static int rebuild_bad(struct job *job, int64_t id, bool move_missing)
 {
 	struct jobs *jobs = job->jobs;
 	struct segment_row segment = { .id = id };
@@ -51,7 +51,7 @@ int repair_segment(struct job *job, int64_t id)
 
 	if (meta_get(jobs->meta, TABLE_SEGMENT, &segment) == 0 &&
 	    bit_count(segment_absent(jobs->segments, &segment)) <= segment.policy.m)
-		chosen = choose_targets(jobs, &segment, !job->background, targets);
+		chosen = choose_targets(jobs, &segment, move_missing, targets);
 	if (!chosen)
 		return 0;
 
@@ -61,13 +61,53 @@ int repair_segment(struct job *job, int64_t id)
 	return rc < 0 ? rc : (int)bit_count(chosen);
 }
 
-/* As repair_segment(), and then reads back from the devices what it has rebuilt. */
-int repair_and_check(struct job *job, int64_t id)
+/* As rebuild_bad(), and then reads back from the devices what it has rebuilt. */
+static int rebuild_and_check(struct job *job, int64_t id, bool move_missing)
 {
-	int rebuilt = repair_segment(job, id);
+	int rebuilt = rebuild_bad(job, id, move_missing);
 	int rc = rebuilt > 0 ? check_segment(job, id, &(uint64_t){ 0 }) : 0;
 
 	return rc < 0 ? rc : rebuilt;
+}
+
+static int repair_segment(struct job *job, int64_t id)
+{
+	return rebuild_bad(job, id, true);
+}
+
+static int repair_and_check(struct job *job, int64_t id)
+{
+	return rebuild_and_check(job, id, true);
+}
+
+/* A read has seen only some symbols, so the whole segment is checked before anything is rebuilt. */
+int heal_next(struct job *job)
+{
+	struct segments *segments = job->jobs->segments;
+	int64_t segment = segment_begin_healing(segments);
+	uint64_t done = job->done;
+
+	int rc = segment ? check_segment(job, segment, &(uint64_t){ 0 }) : 0;
+	if (rc > 0)
+		rc = rebuild_and_check(job, segment, false);
+	if (rc > 0)
+		job_say(job, "healed %d fragments", rc);
+	segment_end_healing(segments);
+	if (rc == -EINTR)
+		segment_ask_healing(segments, segment);
+	job->done = done; /* this was no part of the job's plan */
+	return rc;
+}
+
+/* What cannot be healed stays recorded, and the pool's status shows it. */
+int heal_all(struct job *job)
+{
+	for (size_t left = segments_to_heal(job->jobs->segments); left > 0; left--) {
+		walk_forget(job->jobs);
+		if (heal_next(job) == -EINTR)
+			return -EINTR;
+	}
+	return 0;
 }
 
 /* The segments that can lose so many more members. */
@@ -131,6 +171,8 @@ int repair_by_margin(struct job *job, const struct mender *mender)
 			int rc = mender->mend(job, segment.id);
 			if (rc == -EINTR || rc == -ENXIO)
 				return rc;
+			if (heal_all(job) < 0)
+				return -EINTR;
 			failure = failure < 0 || rc >= 0 ? failure : rc;
 			mended += rc > 0 ? rc : 0;
 		}
@@ -174,6 +216,36 @@ static int strengthen(struct job *job)
 	return rc;
 }
 
+struct remainder {
+	const struct segments *segments;
+	uint64_t damaged;
+	bool lost;
+};
+
+static void add_remainder(void *context, const struct segment_row *sum,
+			  const struct damage_row *damage, uint64_t count)
+{
+	struct remainder *left = context;
+
+	left->damaged += count * bit_count((uint64_t)damage->fragments &
+					   ~segment_absent(left->segments, sum));
+	left->lost |=
+		damage->lost || bit_count(segment_missing(left->segments, sum)) > sum->policy.m;
+}
+
+static int admit_remainder(struct job *job)
+{
+	struct remainder left = { .segments = job->jobs->segments };
+
+	meta_census(job->jobs->meta, add_remainder, &left);
+	if (left.lost)
+		return why_set(&job->why, -ENODATA, "some data is beyond repair");
+	return left.damaged
+		       ? why_set(&job->why, -ENODATA,
+				 "%" PRIu64 " damaged fragments could not be rebuilt", left.damaged)
+		       : 0;
+}
+
 static int repair(struct job *job)
 {
 	static const struct mender checker = { bad_fragments, repair_and_check };
@@ -195,7 +267,10 @@ static int repair(struct job *job)
 	if (after < 0)
 		return after;
 	job_say(job, "rebuilt %d data fragments", (before > 0 ? before : 0) + after);
-	return strengthen(job);
+	rc = strengthen(job);
+	if (rc == 0)
+		rc = heal_all(job);
+	return rc < 0 ? rc : admit_remainder(job);
 }
 
 const struct job_kind repair_job = { "repair", repair, 0, true };

@@ -165,7 +165,10 @@ static int remove_member(struct job *job)
 	if (rc == 0 &&
 	    !member_may(members_at(jobs->members, member_row(member)->successor), BE_WRITTEN))
 		journal_mark_leaving(jobs->journal, member, NULL);
-	return rc < 0 ? rc : drain(job, member);
+	if (rc < 0)
+		return rc;
+	resume_note_leaving(job, member);
+	return drain(job, member);
 }
 
 const struct job_kind remove_job = { "remove", remove_member, 1, true };
@@ -212,6 +215,8 @@ static int appoint(struct job *job, struct member *member, const char *path)
 		rc = job_require_writable(job);
 	if (rc == 0 && !resuming)
 		rc = join(job, path, member);
+	if (rc == 0 && !job->automatic)
+		resume_note_leaving(job, member);
 	return rc < 0 ? rc : txn_commit_and_reap(job->jobs->txns);
 }
 
@@ -223,7 +228,7 @@ static int drain_all(struct job *job, struct member *const members[], size_t cou
 
 	for (size_t i = 0; rc != -EINTR && i < count; i++) {
 		rc = members[i] ? drain(job, members[i]) : 0;
-		if (failure == 0) {
+		if (failure == 0 || rc == -EINTR) {
 			failure = rc;
 			first = job->why;
 		}
@@ -273,8 +278,10 @@ static int replace(struct job *job)
 	members_force(members, members_refusal(members) && !members_paused(members, 0));
 	if (rc == 0)
 		rc = replace_all(job, &paths);
-	if (rc == 0)
-		rc = txn_commit(job->jobs->txns); /* afterwards there may be no majority for it */
+
+	/* Afterwards there may be no majority for this commit. */
+	int committed = rc == 0 || rc == -ENODATA ? txn_commit(job->jobs->txns) : 0;
+	rc = committed < 0 ? committed : rc;
 	members_force(members, false);
 	paths_free(&paths);
 	return rc;

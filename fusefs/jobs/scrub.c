@@ -1,5 +1,5 @@
 /*
- * Scrub: check every symbol of every live run, and say what is wrong. No member changes.
+ * Scrub: check every symbol of every live run, and say what is wrong. No fragment changes.
  *
  * A pass notes what it has checked, segment by segment. So one that is resumed skips only what is
  * still exactly as it saw it, and it is finished only when nothing that the pool holds is left.
@@ -7,6 +7,7 @@
 #include "fusefs/jobs/internal.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 
 #define SAVE_EVERY_MS 10000
 
@@ -17,7 +18,6 @@ struct pass {
 	struct job *job;
 	struct scan_row scan;
 	bool resumed;
-	int64_t faults;
 	uint64_t unchecked; /* members, by number */
 };
 
@@ -70,7 +70,6 @@ static int check(struct pass *pass, const struct segment_row *segment)
 	int rc = check_segment(pass->job, segment->id, &heard);
 	if (rc < 0)
 		return rc;
-	pass->faults += rc;
 	if (meta_get(jobs->meta, TABLE_SEGMENT, &(struct segment_row){ .id = segment->id }) == 0)
 		meta_put(jobs->meta, TABLE_CHECKED,
 			 &(struct checked_row){ segment->id, pass->scan.cursor, segment->size,
@@ -158,19 +157,55 @@ static int scrub_journal(struct pass *pass)
 		if (member_timeouts(member) != unanswered[member_number(member)] ||
 		    member_silent(member))
 			pass->unchecked |= bit(member_number(member));
-		if (journal_damage(jobs->journal) & bit(member_number(member))) {
-			job_say(pass->job,
-				"damaged: member %s, its fragments in " JOURNAL_DIRECTORY,
-				member_path(member));
-			pass->faults++;
-		}
-		if (member_label_damaged(member)) {
-			job_say(pass->job, "damaged: member %s, its " LABEL_NAME,
-				member_path(member));
-			pass->faults++;
-		}
+		if (journal_damage(jobs->journal) & bit(member_number(member)))
+			rc = findings_add_metadata(jobs, member, "fragments in " JOURNAL_DIRECTORY);
+		if (rc == 0 && member_label_damaged(member))
+			rc = findings_add_metadata(jobs, member, LABEL_NAME);
 	}
 	return rc;
+}
+
+struct coverage {
+	const struct segments *segments;
+	uint64_t present_bytes, missing_fragments;
+};
+
+static void add_coverage(void *context, const struct segment_row *sum,
+			 const struct damage_row *damage, uint64_t count)
+{
+	struct coverage *coverage = context;
+	unsigned missing = bit_count(segment_missing(coverage->segments, sum));
+
+	(void)damage;
+	coverage->present_bytes += (uint64_t)(sum->size * (sum->width - missing));
+	coverage->missing_fragments += count * missing;
+}
+
+static const char *plural(uint64_t count)
+{
+	return count == 1 ? "" : "s";
+}
+
+static void summarise(const struct pass *pass)
+{
+	struct jobs *jobs = pass->job->jobs;
+	struct coverage coverage = { .segments = jobs->segments };
+	uint64_t lost = jobs->findings.inodes.count, absent = 0;
+	char on_missing[96] = "", beyond_repair[64] = "";
+
+	meta_census(jobs->meta, add_coverage, &coverage);
+	FOR_MEMBERS (jobs->members, member)
+		absent += member_missing(member);
+	if (absent)
+		snprintf(on_missing, sizeof(on_missing),
+			 ", %" PRIu64 " fragments on %" PRIu64 " missing member%s",
+			 coverage.missing_fragments, absent, plural(absent));
+	if (lost)
+		snprintf(beyond_repair, sizeof(beyond_repair), "; %" PRIu64 " file%s beyond repair",
+			 lost, plural(lost));
+	job_say(pass->job, "checked %s%s: %" PRIu64 " damaged fragments%s%s",
+		pass->unchecked ? "a part of " : "", size_text(coverage.present_bytes).text,
+		jobs->findings.damaged_count, on_missing, beyond_repair);
 }
 
 /* A member that had failed before a whole pass began has now shown what it can supply. */
@@ -179,6 +214,7 @@ static void conclude(struct pass *pass, const unsigned faults[MAX_MEMBERS])
 	struct job *job = pass->job;
 	struct jobs *jobs = job->jobs;
 
+	findings_say(job);
 	jobs->unchecked = pass->unchecked;
 	FOR_MEMBERS (jobs->members, member) {
 		if (pass->unchecked & bit(member_number(member)))
@@ -195,9 +231,8 @@ static void conclude(struct pass *pass, const unsigned faults[MAX_MEMBERS])
 		meta_put(jobs->meta, TABLE_SCAN,
 			 &(struct scan_row){ .id = pass->scan.id,
 					     .finished = time(NULL),
-					     .faults = pass->faults });
-	job_say(job, "checked %s%s: %" PRId64 " damaged fragments",
-		pass->unchecked ? "a part of " : "", size_text(job->total).text, pass->faults);
+					     .faults = (int64_t)jobs->findings.damaged_count });
+	summarise(pass);
 }
 
 int scrub_all(struct job *job, enum scan id)

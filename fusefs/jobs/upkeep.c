@@ -46,7 +46,6 @@ static void *run_checkpointer(void *argument)
 	return NULL;
 }
 
-/* A read has seen one symbol; the whole segment is checked before anything is rebuilt. */
 static void heal(struct jobs *jobs)
 {
 	struct job job = { .background = true, .say = job_log, .context = jobs->env };
@@ -55,15 +54,9 @@ static void heal(struct jobs *jobs)
 	    job_begin(jobs, &job, "healing") < 0)
 		return;
 
-	int64_t segment = segment_begin_healing(jobs->segments);
 	int rc = job_require_writable(&job);
 	if (rc == 0)
-		rc = check_segment(&job, segment, &(uint64_t){ 0 });
-	if (rc > 0)
-		rc = repair_and_check(&job, segment);
-	if (rc > 0)
-		env_log(jobs->env, "healed %d fragments", rc);
-	segment_end_healing(jobs->segments);
+		rc = heal_next(&job);
 	job_end(&job, rc);
 }
 
@@ -173,8 +166,8 @@ static void *run_janitor(void *argument)
 
 int jobs_start_upkeep(struct jobs *jobs, struct why *why)
 {
-	static void *(*const runners[])(void *) = { run_clock, run_healer, run_janitor,
-						    run_checkpointer, failover_run };
+	static void *(*const runners[])(void *) = { run_clock,        run_healer,   run_janitor,
+						    run_checkpointer, failover_run, resume_run };
 
 	jobs->upkeep_stopped = jobs->stopped = false;
 	for (; jobs->thread_count < ARRAY_SIZE(runners); jobs->thread_count++) {

@@ -219,7 +219,8 @@ bool generation_continues(const struct layout *layout, uint64_t position, int64_
 	return false;
 }
 
-static int append_run(const struct layout *layout, uint8_t **bytes, size_t *size)
+static int append_run(struct journal *journal, const struct layout *layout, uint8_t **bytes,
+		      size_t *size)
 {
 	struct gather gather;
 
@@ -235,6 +236,8 @@ static int append_run(const struct layout *layout, uint8_t **bytes, size_t *size
 	int rc = gather_fetch(&gather, bits_below(layout->run.k));
 	if (rc == 0)
 		gather_copy(&gather, 0, layout->run.length, *bytes + *size);
+	if (rc == 0 && gather.damaged)
+		journal->decoded_around |= bit(layout->run.kind);
 	gather_free(&gather);
 	*size += layout->run.length;
 	return rc == -EIO ? -ENODATA : rc;
@@ -246,7 +249,7 @@ int generation_read_run(struct journal *journal, struct layout *layout, uint64_t
 	int rc = generation_find_run(journal, layout, *position);
 
 	if (rc == 0)
-		rc = append_run(layout, bytes, size);
+		rc = append_run(journal, layout, bytes, size);
 	if (rc == 0)
 		*position += run_size(&layout->run);
 	return rc;

@@ -133,7 +133,8 @@ struct journal {
 	int64_t restored_from; /* the id of the generation whose checkpoint it read, or 0 */
 	struct record tail;    /* the last record, until it is known to be durable */
 	uint64_t torn;         /* the members, by number, that lack part of it */
-	uint64_t unmarked;     /* those that lack the current generation's marker */
+	_Atomic uint64_t decoded_around; /* the kinds of fragment in which reads have met damage */
+	uint64_t unmarked;               /* those that lack the current generation's marker */
 };
 
 struct catalog;

@@ -3,6 +3,8 @@
 #include "fusefs/journal/internal.h"
 #include "fusefs/member/topology.h"
 
+#include <stdatomic.h>
+
 static uint64_t noted_damage(const struct journal *journal)
 {
 	struct damage_row damage = { .segment = JOURNAL_SEGMENT };
@@ -142,6 +144,30 @@ static int review_tail(struct journal *journal, uint64_t *damaged)
 				(uint64_t)head->end, tail->bytes ? &journal->torn : damaged);
 }
 
+/*
+ * Replay cannot tell damage from a torn tail, nor name a member by its number. So whichever kind of
+ * file it had to decode around is checked now, up to the last record.
+ */
+static int review_replayed(struct journal *journal, uint64_t *damaged)
+{
+	uint64_t kinds = atomic_exchange(&journal->decoded_around, 0);
+	int rc = 0;
+
+	for (unsigned i = 0; rc == 0 && i < chain_needed(&journal->chain); i++) {
+		const struct generation *generation = &journal->chain.list[i];
+
+		if (kinds & bit(FRAGMENT_CHECKPOINT))
+			rc = generation_check(journal, generation, JOURNAL_CHECKPOINT, 0,
+					      generation->size[JOURNAL_CHECKPOINT], damaged);
+		if (rc == 0 && (kinds & bit(FRAGMENT_LOG)))
+			rc = generation_check(journal, generation, JOURNAL_LOG, 0,
+					      i ? generation->size[JOURNAL_LOG]
+						: (uint64_t)journal->head.start,
+					      damaged);
+	}
+	return rc;
+}
+
 int journal_review(struct journal *journal, struct catalog *catalog)
 {
 	const struct chain *chain = &journal->chain;
@@ -150,6 +176,8 @@ int journal_review(struct journal *journal, struct catalog *catalog)
 	int rc = load_chain(journal, catalog);
 	if (rc == 0)
 		rc = checkpoint_weigh(journal);
+	if (rc == 0)
+		rc = review_replayed(journal, &damaged);
 	if (rc == 0)
 		rc = review_tail(journal, &damaged);
 	if (rc < 0)

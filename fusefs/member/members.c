@@ -71,6 +71,15 @@ struct member *members_next_spare(const struct members *members, const struct me
 	return member;
 }
 
+uint64_t members_numbers(const struct members *members)
+{
+	uint64_t numbers = 0;
+
+	FOR_MEMBERS (members, member)
+		numbers |= bit(member->row.number);
+	return numbers;
+}
+
 struct member *members_find(const struct members *members, const uint8_t id[16])
 {
 	FOR_MEMBERS (members, member)

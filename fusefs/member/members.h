@@ -35,6 +35,9 @@ struct member *members_next_spare(const struct members *members, const struct me
 	     (each) = members_next_spare(members, each))
 /* NOLINTEND(bugprone-macro-parentheses) */
 
+/* The numbers that are in use, as a mask. */
+uint64_t members_numbers(const struct members *members);
+
 /* The member with this UUID, or NULL. */
 struct member *members_find(const struct members *members, const uint8_t id[16]);
 

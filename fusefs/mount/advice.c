@@ -174,12 +174,15 @@ static bool advise_on_moves(json_t *list, const struct health *health,
 }
 
 /* One repair does for all of these, so only the weightiest is named. */
-static const char *reason_to_repair(const struct health *health)
+static const char *reason_to_repair(const struct health *health, const struct service *service)
 {
 	uint64_t states = 0;
 
 	for (unsigned i = 0; i < health->member_count; i++)
 		states |= bit(health->members[i].state);
+	if (health->lost_segments && service->lost_files_named && !(states & bit(MEMBER_MISSING)))
+		return "delete the files that are beyond repair, or restore them from a backup, "
+		       "and run";
 	if (health->damaged_fragments)
 		return "rebuild the damaged fragments";
 	if (states & bit(MEMBER_READ_ONLY))
@@ -230,7 +233,7 @@ json_t *advice_for(const struct health *health, const struct service *service)
 	if (health->directory_full)
 		ADVISE(list, "make room on the pool directory's disk, and check with", "status",
 		       pool);
-	if (health->lost_segments)
+	if (health->lost_segments && !service->lost_files_named)
 		ADVISE(list, "list the files that are beyond repair", "scrub", pool);
 
 	/* Missing members first: until they are replaced, data may have nowhere to go. */
@@ -241,8 +244,8 @@ json_t *advice_for(const struct health *health, const struct service *service)
 	for (unsigned i = 0; i < health->member_count; i++)
 		unchecked |= health->members[i].unchecked;
 
-	if (reason_to_repair(health))
-		ADVISE(list, reason_to_repair(health), "repair", pool);
+	if (reason_to_repair(health, service))
+		ADVISE(list, reason_to_repair(health, service), "repair", pool);
 	else if (unchecked)
 		ADVISE(list, "once the disks answer, check what they hold with", "scrub", pool);
 

@@ -27,6 +27,7 @@ struct client {
 	_Atomic bool awaits_close;
 	bool close_awaited; /* by another, when this one came */
 	bool deaf;
+	enum departure departure;
 };
 
 struct control {
@@ -177,6 +178,24 @@ static bool client_gone(void *context)
 	return client->deaf || poll(&(struct pollfd){ client->socket, POLLRDHUP, 0 }, 1, 0) > 0;
 }
 
+static enum departure client_departure(void *context)
+{
+	struct client *client = context;
+
+	if (client->departure != CLIENT_STAYS || !client_gone(client))
+		return client->departure;
+
+	bool spoke = poll(&(struct pollfd){ client->socket, POLLIN, 0 }, 1, 0) > 0;
+	json_t *message = spoke ? control_receive(client->socket, MAX_REQUEST) : NULL;
+	const json_t *for_good = json_object_get(message, CONTROL_FOR_GOOD);
+
+	client->departure = !for_good                ? CLIENT_HUNG_UP
+			    : json_is_true(for_good) ? CLIENT_STOPPED
+						     : CLIENT_PAUSED;
+	json_decref(message);
+	return client->departure;
+}
+
 static json_t *remount(const struct remounter *remounter, const json_t *request)
 {
 	json_int_t flags = json_integer_value(json_object_get(request, "flags"));
@@ -196,7 +215,7 @@ static json_t *serve(struct client *client, const json_t *request)
 		json_decref(receipt);
 	}
 	return service_answer(client->control->service, request,
-			      &(struct audience){ tell_client, client_gone, client });
+			      &(struct audience){ tell_client, client_departure, client });
 }
 
 /* A command that holds the pool for one job closes it after that job, so it takes on no other. */
@@ -226,6 +245,12 @@ static json_t *answer(struct client *client, const json_t *request)
 	if (!service->sole_job || service_kind(command) == SERVICE_QUESTION)
 		return serve(client, request);
 
+	/* With no answer the client tries again, until it can open the pool itself. */
+	if (strcmp(command, replace_job.name) == 0 &&
+	    strcmp(service->sole_job, scrub_job.name) == 0) {
+		pool_order_job(service->pool, ORDER_PAUSE);
+		return NULL;
+	}
 	why_set(&why, -EBUSY, JOB_CONFLICT, command, service->sole_job);
 	return json_pack("{so}", "error", json_text(why.text));
 }

@@ -1,7 +1,7 @@
 /*
  * The control socket in the pool directory, served by whichever process holds the pool. A
  * connection carries one request and its answers, each a line of JSON; see service.h. A client
- * stops its job by closing its sending side.
+ * that merely goes away leaves its job running. To end it, the client sends one more message.
  */
 #ifndef LACUNA_MOUNT_CONTROL_H
 #define LACUNA_MOUNT_CONTROL_H
@@ -16,6 +16,9 @@
 
 /* Has a mount's daemon follow new "flags", which are those of mount(2). */
 #define CONTROL_REMOUNT "remount"
+
+/* The field of that message: true stops the job for good, and false pauses it. */
+#define CONTROL_FOR_GOOD "for-good"
 
 /* A request in which this field is true gets an empty event as soon as it has been taken on. */
 #define CONTROL_RECEIPT "receipt"

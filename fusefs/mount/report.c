@@ -94,8 +94,12 @@ static json_t *report_job(const struct health *health)
 {
 	if (!health->job)
 		return json_null();
-	return json_pack("{ss so so}", "name", health->job, "done", json_count(health->job_done),
-			 "total", json_count(health->job_total));
+
+	uint64_t left = health->job_total - health->job_done, speed = health->job_speed;
+	return json_pack("{ss so so so so}", "name", health->job, "done",
+			 json_count(health->job_done), "total", json_count(health->job_total),
+			 "rate", json_count(speed), "seconds_left",
+			 speed ? json_count((left + speed - 1) / speed) : json_null());
 }
 
 static json_t *report_scrub(const struct scan_row *scan)
@@ -125,7 +129,7 @@ static json_t *report_health(const struct service *service, const struct health 
 		append(&data, report_data(&health->policies[i]));
 
 	/* clang-format off */
-	return json_pack("{so so so ss so sb ss? ss? ss? sb sb so so so so so so so so so so so so so so}",
+	return json_pack("{so so so ss so sb ss? ss? ss? sb sb so so so so so so so so so so ss? so so so so}",
 		"pool", json_text(service->directory),
 		"id", json_uuid(health->id),
 		"mountpoint", json_text(service->mountpoint),
@@ -147,6 +151,7 @@ static json_t *report_health(const struct service *service, const struct health 
 		"members", members,
 		"spares", spares,
 		"data", data,
+		"unfinished_job", health->unfinished_job,
 		"job", report_job(health),
 		"last_scrub", report_scrub(&health->last_scrub),
 		"snapshots", report_snapshots(&health->snapshots),

@@ -43,7 +43,13 @@ static bool on_progress(void *context, uint64_t done, uint64_t total)
 		     json_pack("{sI sI}", "done", (json_int_t)done, "total", (json_int_t)total));
 		call->reported_at = clock_ms();
 	}
-	return !call->audience->gone(call->audience->context);
+
+	enum departure departure = call->audience->gone(call->audience->context);
+	if (departure == CLIENT_HUNG_UP)
+		call->job.owner = OWNER_GONE;
+	if (departure == CLIENT_PAUSED)
+		call->job.order = ORDER_PAUSE;
+	return departure != CLIENT_STOPPED;
 }
 
 static int64_t number(const struct call *call, const char *name)
@@ -51,15 +57,26 @@ static int64_t number(const struct call *call, const char *name)
 	return json_integer_value(json_object_get(call->request, name));
 }
 
-static int do_status(struct call *call)
+static int give_status(struct call *call, const struct service *service)
 {
-	int rc = report_status(call->service, !number(call, "no_wake"), &call->result);
+	int rc = report_status(service, !number(call, "no_wake"), &call->result);
 
 	return rc == -EIO ? why_set(&call->job.why, rc,
 				    "%s has stopped at its last commit, as its log explains; "
 				    "unmount it, and mount it again",
 				    call->service->directory)
 			  : rc;
+}
+
+static int do_status(struct call *call)
+{
+	return give_status(call, call->service);
+}
+
+static int do_stop(struct call *call)
+{
+	call->result = json_text(pool_order_job(call->service->pool, ORDER_STOP));
+	return call->result ? 0 : -ENOMEM;
 }
 
 static int do_runs(struct call *call)
@@ -99,6 +116,7 @@ static const struct handler {
 	enum service_kind kind;
 } handlers[] = {
 	{ "status", do_status, SERVICE_QUESTION },
+	{ "stop", do_stop, SERVICE_QUESTION },
 	{ "runs", do_runs, SERVICE_QUESTION },
 	{ "policy", do_policy, SERVICE_CHANGE },
 };
@@ -186,7 +204,13 @@ static int run(struct call *call)
 	call->job.rate = (uint64_t)number(call, "rate");
 	call->job.force = number(call, "force");
 	rc = pool_run(call->service->pool, kind, &call->job);
-	return rc < 0 ? rc : do_status(call);
+	if (rc < 0 && rc != -ENODATA)
+		return rc;
+
+	struct service after = *call->service;
+	after.lost_files_named = kind == &scrub_job || kind == &repair_job;
+	int reported = give_status(call, &after);
+	return reported < 0 ? reported : rc;
 }
 
 json_t *service_answer(const struct service *service, const json_t *request,
@@ -204,5 +228,5 @@ json_t *service_answer(const struct service *service, const json_t *request,
 		return json_pack("{so}", "result", call.result);
 	if (!call.job.why.text[0])
 		why_set(&call.job.why, rc, "%s: %s", service->directory, strerror(-rc));
-	return json_pack("{so}", "error", json_text(call.job.why.text));
+	return json_pack("{so so*}", "error", json_text(call.job.why.text), "result", call.result);
 }

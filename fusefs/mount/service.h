@@ -3,7 +3,8 @@
  * socket or from a command that has opened the pool itself. All strings are text_escape()d.
  *
  * A request is {"command": NAME, ...}. A job answers with events, {"say": LINE} and {"done": N,
- * "total": N}; then every request has one reply, {"error": SENTENCE} or {"result": VALUE}.
+ * "total": N}; then every request has one reply, {"error": SENTENCE} or {"result": VALUE}. A job
+ * that went to its end and could not do all its work has both.
  */
 #ifndef LACUNA_MOUNT_SERVICE_H
 #define LACUNA_MOUNT_SERVICE_H
@@ -18,6 +19,7 @@ struct service {
 	struct fs *fs;          /* or NULL, if it is not mounted */
 	const char *directory;  /* the pool's */
 	const char *mountpoint; /* or NULL */
+	bool lost_files_named;  /* by the job whose result is being made */
 	const char *sole_job;   /* the one for which a command opened the pool, or NULL */
 
 	/* Has the kernel hand over what was written to shared mappings. It may be NULL. */
@@ -25,9 +27,17 @@ struct service {
 	void *context;
 };
 
+/* Whether the client is still there, and if not, what it meant for its job. */
+enum departure {
+	CLIENT_STAYS,
+	CLIENT_HUNG_UP, /* the job goes on */
+	CLIENT_PAUSED,  /* it waits for the next mount */
+	CLIENT_STOPPED, /* it ends for good */
+};
+
 struct audience {
 	void (*hear)(void *context, const json_t *event);
-	bool (*gone)(void *context); /* true stops the job */
+	enum departure (*gone)(void *context);
 	void *context;
 };
 

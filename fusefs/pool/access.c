@@ -1,5 +1,6 @@
 /* Turning an open pool read-only, and back. Its own threads and its jobs are stopped meanwhile. */
 #include "fusefs/pool/internal.h"
+#include "fusefs/segment/damage.h"
 
 /* A closed file may still be deleted while the commit waits, so it takes until nothing is left. */
 static int stop_writing(struct pool *pool, struct why *why)
@@ -45,4 +46,17 @@ int pool_set_read_only(struct pool *pool, bool read_only, struct why *why)
 	int rc = read_only == pool->env.options.read_only ? 0 : turn(pool, read_only, why);
 	env_unlock(&pool->env);
 	return rc;
+}
+
+/* A commit would upgrade a pool of format 1, and a scrub must leave the way back open. */
+void pool_keep_damage(struct pool *pool)
+{
+	struct why why;
+
+	env_lock(&pool->env);
+	if (segments_have_unjournaled_damage(pool->rooms.segments) &&
+	    meta_has_feature(pool->rooms.meta, FEATURE_FORMAT_2) &&
+	    !journal_refusal(pool->journal) && members_claim(pool->members, &why) == 0)
+		pool->env.options.read_only = false;
+	env_unlock(&pool->env);
 }

@@ -190,6 +190,9 @@ static void describe_work(struct pool *pool, struct health *health)
 		health->job = job->name;
 		health->job_done = min_u64(job->done, job->total);
 		health->job_total = job->total;
+		health->job_speed = job_speed(job);
+	} else {
+		health->unfinished_job = jobs_next_unfinished(pool->jobs);
 	}
 }
 

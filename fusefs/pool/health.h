@@ -64,7 +64,8 @@ struct health {
 	struct policy_health policies[MAX_POLICIES];
 
 	const char *job; /* or NULL */
-	uint64_t job_done, job_total;
+	uint64_t job_done, job_total, job_speed;
+	const char *unfinished_job; /* that waits to be resumed while none runs, or NULL */
 	struct scan_row last_scrub;
 	struct snapshots_health snapshots;
 };

@@ -46,6 +46,14 @@ int pool_run(struct pool *pool, const struct job_kind *kind, struct job *job)
 	return rc;
 }
 
+const char *pool_order_job(struct pool *pool, enum job_order order)
+{
+	env_lock(&pool->env);
+	const char *name = jobs_order(pool->jobs, order);
+	env_unlock(&pool->env);
+	return name;
+}
+
 int pool_settle(struct pool *pool)
 {
 	env_lock(&pool->env);

@@ -48,6 +48,15 @@ int pool_run(struct pool *pool, const struct job_kind *kind, struct job *job);
 void pool_stop_jobs(struct pool *pool);
 int pool_settle(struct pool *pool);
 
+/* As jobs_order(). */
+const char *pool_order_job(struct pool *pool, enum job_order order);
+
+/*
+ * For a pool that was opened read-only, has no threads, and is about to be closed. If it has found
+ * damage that its members do not know of, and they can be written, closing commits that to them.
+ */
+void pool_keep_damage(struct pool *pool);
+
 /* The policy that an inode has or inherits, and the path that it is set on. */
 int pool_policy(struct pool *pool, int64_t inode, struct policy *policy, char source[PATH_MAX]);
 

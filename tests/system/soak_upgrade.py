@@ -89,7 +89,7 @@ def test_a_pool_of_the_first_release_is_upgraded_whole(pool, state, with_databas
     before = everything(pool)
     assert tree_of(use(pool, LACUNA).mount('ro').mnt) == expected
     pool.umount()
-    assert everything(pool) == before
+    assert everything(pool) == before and 'rebuilding it' not in pool.log.read_text()
     if state == 'clean':
         use(pool, FIRST_RELEASE).mount().umount()
 

@@ -143,8 +143,10 @@ def test_a_stopped_job_is_finished_by_running_it_again(pool, mounted, number):
         job.send_signal(number)
         assert ('run it again' in job.communicate()[1]) == (number == signal.SIGINT)
 
-    wait_until(lambda: not pool.status()['job'], 'the job has ended')
-    assert pool.status()['advice'][0]['reason'] == 'finish the replacement'
+    if mounted and number == signal.SIGKILL:
+        assert pool.status()['job']['name'] == 'replace'
+    else:
+        assert pool.status()['advice'][0]['reason'] == 'finish the replacement'
     pool.run(*command)
     pool.lose(1, 2)
     pool.remount() if mounted else pool.mount()
@@ -232,5 +234,6 @@ def test_the_fields_of_status_json_stay(pool):
         members.shares_device_with members.open_to_others members.used members.free members.size
         members.damaged_fragments members.errors.read members.errors.write members.errors.checksum
         data.policy.code data.policy.k data.policy.m data.live data.stored data.segments
-        job job.name job.done job.total last_scrub.finished last_scrub.damaged_fragments
+        job job.name job.done job.total job.rate job.seconds_left unfinished_job
+        last_scrub.finished last_scrub.damaged_fragments
         advice.reason advice.command'''.split())

@@ -83,15 +83,29 @@ def make_sample():
             pool.clean_up()
 
 
-@pytest.mark.sanitize
-@pytest.mark.parametrize('lost, with_database', [((), True), ((0, 1), False), ((2, 4), False)])
-@pytest.mark.parametrize('version', [1, 2])
-def test_the_sample_pool_opens_whole(pool, version, lost, with_database):
+def unpack(pool, version):
     archive = SOURCE / f'tests/samples/pool-{version}.tar.gz'
     run('tar', '-xf', archive, '--no-same-owner', '-C', pool.root)
     pool.members = sorted(pool.root.glob('disk *'))
     heading = (pool.path / 'members').read_text().splitlines()[0]
     (pool.path / 'members').write_text('\n'.join([heading, *map(str, pool.members)]))
+
+
+@pytest.mark.sanitize
+@pytest.mark.parametrize('version', [1, 2])
+def test_an_earlier_releases_database_is_converted_and_not_rebuilt(pool, version):
+    """With so many members gone, only the database can say what the pool holds."""
+    unpack(pool, version)
+    pool.lose(0, 1, 2)
+    assert 'rebuilding' not in pool.run('status', status=3).stderr
+    assert pool.status()['files'] > len(CODES)
+
+
+@pytest.mark.sanitize
+@pytest.mark.parametrize('lost, with_database', [((), True), ((0, 1), False), ((2, 4), False)])
+@pytest.mark.parametrize('version', [1, 2])
+def test_the_sample_pool_opens_whole(pool, version, lost, with_database):
+    unpack(pool, version)
     pool.lose(*lost)
     if not with_database:
         shutil.rmtree(pool.path)

@@ -202,7 +202,7 @@ def test_a_scrub_makes_way_for_a_rebuild(pool):
             wait_until(lambda: pool.status()['job'], 'the scrub runs')
             unplug(pool, 0)
             logged(pool, 'has been rebuilt')
-            assert 'a missing member is being rebuilt' in scrub.stderr.read()
+            assert 'made way for a more urgent job' in scrub.stderr.read()
         finally:
             scrub.kill()
 
@@ -256,7 +256,7 @@ def test_nothing_starts_when_more_than_m_are_gone(pool):
 def test_a_rebuild_that_was_cut_short_ends_with_full_protection(pool, returns):
     spare, = filled(pool, spares=1).spares
     unplug(pool, 0)
-    run('timeout', '-s', 'INT', 2, *pool.program(), 'replace', pool.path, pool.members[0], spare,
+    run('timeout', '-s', 'TERM', 2, *pool.program(), 'replace', pool.path, pool.members[0], spare,
         '--rate', '1K', status=None)
     if returns:
         plug_in(pool, 0)

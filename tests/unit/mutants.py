@@ -17,8 +17,10 @@ FAULTS = {
     'the page cache vouches for a dead disk':
         ('member/presence.c', r'->read_device\(', '->read('),
     'a scrub forgets the damage that it finds':
-        ('jobs/check.c', r'\.fragments = \(int64_t\)damaged,',
-         '.fragments = 0 * (int64_t)damaged,'),
+        ('segment/damage.c', r'& ~sound\) \| damaged\)', '& ~sound) & ~damaged)'),
+    'a rebuild decodes around damage, and forgets it':
+        ('segment/read.c', r'if \(gather->damaged\)\s+record_and_queue',
+         'if (gather->damaged && !gather->framed) record_and_queue'),
     'data below its policy is healthy':
         ('pool/health.c', r'health->below_policy \|\|', ''),
     'a link that asks for more parity goes unnoticed':

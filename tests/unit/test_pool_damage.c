@@ -125,7 +125,7 @@ static void a_file_beyond_repair_fails_alone_is_named_and_can_be_deleted(void)
 	CHECK(rig_read(rig->fs, rig_file(rig, "victim"), 200 * KIB, &byte, 1) == 1);
 	CHECK(RIG_RUN(rig, scrub) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
 	CHECK(strstr(rig->said, "beyond repair: /victim\n") && !strstr(rig->said, "bystander"));
-	CHECK(RIG_RUN(rig, repair) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
+	CHECK(RIG_RUN(rig, repair) == -ENODATA && rig_health(rig)->verdict == POOL_DATA_LOST);
 	CHECK(rig_verify(rig, "victim", 1, 300 * KIB) == -EIO);
 
 	CHECK(fs_remove(rig->fs, ROOT_INODE, "victim", false) == 0 && fs_sync(rig->fs) == 0);

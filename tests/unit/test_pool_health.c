@@ -206,7 +206,7 @@ static void a_replacement_that_leaves_no_majority_leaves_nothing_to_commit(void)
 	struct rig *rig = pool_with_a_file(6, 4, 2);
 
 	set_states(0, 4, SIM_AWAY);
-	CHECK(RIG_RUN(rig, replace, rig->disks[0], rig->disks[6]) == 0);
+	CHECK(RIG_RUN(rig, replace, rig->disks[0], rig->disks[6]) == -ENODATA);
 	CHECK(rig_close(rig) == 0 && rig_open(rig) == 0);
 	rig_free(rig);
 }
@@ -497,7 +497,7 @@ static void accepting_the_loss_ends_a_doubt(void)
 {
 	struct rig *rig = pool_in_doubt();
 
-	CHECK(RIG_RUN(rig, accept_loss) == 0 && strstr(rig->said, rig->disks[7]));
+	CHECK(RIG_RUN(rig, accept_loss) == -ENODATA && strstr(rig->said, rig->disks[7]));
 	CHECK(fs_remove(rig->fs, ROOT_INODE, "old", false) == 0);
 	for (unsigned disk = 5; disk < 8; disk++)
 		CHECK(RIG_RUN(rig, remove, rig->disks[disk]) == 0);

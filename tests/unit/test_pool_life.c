@@ -288,6 +288,28 @@ static void run_job(struct life *life)
 	rig->job.progress = NULL;
 }
 
+/* Otherwise a scrub would always be the first to meet the rot. */
+static void run_job_on_rot(struct life *life)
+{
+	unsigned disk = some_disk(life), other = some_disk(life);
+	struct rig *rig = life->rig;
+
+	if (rig->health.tolerance == 0 || rig->health.member_count >= MOST_MEMBERS)
+		return;
+	for (int i = 0; i < 8; i++)
+		sim_rot(disk, DATA_DIRECTORY, &life->random);
+	life_note(life, "rot in d%u, ", disk);
+	life->rotten |= bit(disk);
+	if (below(life, 2)) {
+		run_job(life);
+		return;
+	}
+	set_state(life, other, SIM_AWAY);
+	life_note(life, "replace d%u", other);
+	life_note(life, ": %d",
+		  RIG_RUN(rig, replace, rig->disks[other], rig->disks[life->disk_count++]));
+}
+
 static void settle(struct life *life)
 {
 	life_note(life, "settle");
@@ -396,9 +418,14 @@ static void take_step(struct life *life)
 		crowd(life);
 	if (cut)
 		sim_cut_after(below(life, 1U << below(life, 9)));
+	if (life->hides_rot && step == run_job && below(life, 3) == 0)
+		step = run_job_on_rot;
+	life_watch_reads();
 	step(life);
 	if (cut)
 		life_reopen(life);
+	else
+		life_check_reads(life);
 }
 
 static void begin(struct life *life)
@@ -449,9 +476,9 @@ static void recover_health(struct life *life)
 		life_fail(life, "the pool is healthy, and cannot be written");
 }
 
-static bool live(uint64_t seed)
+static bool live(uint64_t seed, bool hides_rot)
 {
-	struct life life = { .seed = seed, .random = seed };
+	struct life life = { .seed = seed, .random = seed, .hides_rot = hides_rot };
 
 	watched = &life;
 	REQUIRE(signal(SIGALRM, give_up) != SIG_ERR);
@@ -474,13 +501,13 @@ static void status_never_overstates_and_its_advice_leads_to_health(void)
 	uint64_t lives = given ? strtoull(given, NULL, 10) : 6;
 
 	for (uint64_t i = 0; i < lives; i++)
-		REQUIRE(live(unit_seed() + i));
+		REQUIRE(live(unit_seed() + i, true));
 }
 
 /* In this life the power fails when one member alone has the marker of a new generation. */
 static void a_generation_is_only_as_safe_as_its_markers(void)
 {
-	CHECK(live(193));
+	CHECK(live(193, false));
 }
 
 const struct unit_test unit_tests[] = {

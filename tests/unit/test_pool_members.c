@@ -133,11 +133,11 @@ static void all_data_is_there_after_more_than_m_were_away_during_a_repair(void)
 
 	for (unsigned disk = 0; disk < 3; disk++)
 		sim_set_state(disk, SIM_AWAY);
-	CHECK(RIG_RUN(rig, repair) == 0 && rig_health(rig)->verdict == POOL_DATA_LOST);
+	CHECK(RIG_RUN(rig, repair) == -ENODATA && rig_health(rig)->verdict == POOL_DATA_LOST);
 	CHECK(rig_verify(rig, "old", 1, SIZE) == -EIO);
 	CHECK(pool_settle(rig->pool) == 0);
 	rig_reopen(rig);
-	CHECK(RIG_RUN(rig, repair) == 0);
+	CHECK(RIG_RUN(rig, repair) == -ENODATA);
 
 	for (unsigned disk = 0; disk < 3; disk++)
 		sim_set_state(disk, SIM_SOUND);

@@ -11,7 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-static atomic_bool interrupted;
+static _Atomic int interrupted;
 
 __attribute__((format(printf, 3, 0))) static void print_line(FILE *stream, const char *prefix,
 							     const char *format, va_list list)
@@ -145,20 +145,21 @@ bool cli_code(const struct arguments *arguments, enum lacuna_code *value)
 
 static void note_interrupt(int number)
 {
-	(void)number;
-	interrupted = true;
+	if (!interrupted || number != SIGHUP)
+		interrupted = number;
 }
 
 void cli_catch_interrupts(void)
 {
-	struct sigaction action = { .sa_handler = note_interrupt };
+	struct sigaction action = { .sa_handler = note_interrupt }, hangup;
 
 	sigaction(SIGINT, &action, NULL);
 	sigaction(SIGTERM, &action, NULL);
-	sigaction(SIGHUP, &action, NULL);
+	if (sigaction(SIGHUP, NULL, &hangup) == 0 && hangup.sa_handler != SIG_IGN)
+		sigaction(SIGHUP, &action, NULL);
 }
 
-bool cli_interrupted(void)
+int cli_interrupted(void)
 {
 	return interrupted;
 }

@@ -67,6 +67,6 @@ enum exit_status cli_print_json(json_t *value);
 
 /* After this, SIGINT, SIGTERM and SIGHUP interrupt system calls and set cli_interrupted(). */
 void cli_catch_interrupts(void);
-bool cli_interrupted(void);
+int cli_interrupted(void); /* the signal, or 0 */
 
 #endif

@@ -25,6 +25,7 @@ static const struct command *const commands[] = {
 	&remove_command,
 	&policy_command,
 	&rebalance_command,
+	&stop_command,
 	&snapshot_command,
 #endif
 

@@ -8,7 +8,7 @@ const struct command scrub_command = {
 	.details =
 		"Reads and checks all data, parity and metadata. Names the member and fragment\n"
 		"of each fault, and the path of each file that is beyond repair. It gives way to\n"
-		"other work, and if it is stopped, the next scrub resumes it.",
+		"other work. If it is cut short, the next mount or the next scrub resumes it.",
 	.example = "lacuna scrub /var/lib/lacuna/tank --rate 100M",
 	.options = { RATE_OPTION },
 	.min_operands = 1,

@@ -9,6 +9,7 @@
 #include <errno.h>
 #include <malloc.h>
 #include <poll.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -66,10 +67,24 @@ static void show_event(void *request, const json_t *event)
 	}
 }
 
-static bool interrupted(void *context)
+/* SIGTERM is how a shutdown arrives, and a job should outlast that. Only Ctrl-C ends one. */
+static enum departure interrupted(void *context)
 {
+	int number = cli_interrupted();
+
 	(void)context;
-	return cli_interrupted();
+	if (number == SIGHUP)
+		return CLIENT_HUNG_UP;
+	return number == SIGTERM ? CLIENT_PAUSED : number ? CLIENT_STOPPED : CLIENT_STAYS;
+}
+
+static void end_job(int socket, bool for_good)
+{
+	json_t *message = json_pack("{sb}", CONTROL_FOR_GOOD, for_good);
+
+	control_send(socket, message);
+	json_decref(message);
+	shutdown(socket, SHUT_WR);
 }
 
 static json_t *error_reply(const char *sentence)
@@ -80,13 +95,18 @@ static json_t *error_reply(const char *sentence)
 /* Returns NULL if the holder of the pool went away before it had begun. */
 static json_t *ask_holder(int socket, json_t *request)
 {
-	bool begun = false;
+	bool begun = false, ended = false;
 
 	if (control_send(socket, request) < 0)
 		return NULL;
 	for (;;) {
-		if (cli_interrupted())
-			shutdown(socket, SHUT_WR);
+		enum departure departure = interrupted(NULL);
+
+		if (departure == CLIENT_HUNG_UP && !ended)
+			return error_reply("hung up; a job goes on, as 'lacuna status' shows");
+		if (departure != CLIENT_STAYS && !ended)
+			end_job(socket, departure == CLIENT_STOPPED);
+		ended = departure != CLIENT_STAYS;
 		if (poll(&(struct pollfd){ socket, POLLIN, 0 }, 1, 200) <= 0)
 			continue;
 
@@ -119,6 +139,8 @@ static json_t *answer_here(struct pool *pool, const char *directory, json_t *req
 	json_t *reply = service_answer(&service, request,
 				       &(struct audience){ show_event, interrupted, request });
 	control_stop(control);
+	if (strcmp(service.sole_job, scrub_job.name) == 0)
+		pool_keep_damage(pool);
 	if (pool_close(pool, &why) < 0) {
 		json_decref(reply);
 		reply = error_reply(why.text);
@@ -178,7 +200,7 @@ json_t *pool_result(json_t *reply)
 	const char *error = json_string_value(json_object_get(reply, "error"));
 
 	progress_clear();
-	if (!result)
+	if (!result || error)
 		fprintf(stderr, "lacuna: %s\n", error ? error : "out of memory");
 	json_decref(reply);
 	return result;

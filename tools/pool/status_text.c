@@ -108,6 +108,18 @@ static void print_advice(const json_t *status, const char *before)
 	}
 }
 
+static void print_job(const json_t *job)
+{
+	unsigned long long left = count_at(job, "seconds_left");
+
+	printf("Running     %s, %s of %s", text_at(job, "name"), SIZE_AT(job, "done"),
+	       SIZE_AT(job, "total"));
+	if (count_at(job, "rate"))
+		printf(", %s/s, %llu:%02llu:%02llu left", SIZE_AT(job, "rate"), left / 3600,
+		       left / 60 % 60, left % 60);
+	putchar('\n');
+}
+
 static void print_summary(const json_t *status)
 {
 	const json_t *job = json_object_get(status, "job"),
@@ -127,8 +139,10 @@ static void print_summary(const json_t *status)
 		printf("Unusable    %s, as too few members are that large\n",
 		       SIZE_AT(status, "unusable"));
 	if (json_is_object(job))
-		printf("Running     %s, %s of %s\n", text_at(job, "name"), SIZE_AT(job, "done"),
-		       SIZE_AT(job, "total"));
+		print_job(job);
+	if (text_at(status, "unfinished_job"))
+		printf("Unfinished  %s, which %s\n", text_at(status, "unfinished_job"),
+		       mountpoint ? "is waiting to be resumed" : "the next mount resumes");
 
 	time_t finished = (time_t)count_at(scrub, "finished");
 	struct tm local;

@@ -37,6 +37,7 @@ struct life {
 	unsigned disk_count; /* that have been used so far */
 	uint64_t rotten;     /* disks that may hold rot, which only a scrub can see */
 	unsigned job_steps;  /* of the job that is running */
+	bool hides_rot;      /* some jobs begin on rot that no scrub has seen */
 	bool failed;
 	char story[8192]; /* the steps so far */
 };
@@ -51,6 +52,11 @@ int64_t life_wanted(struct life *life, const struct life_file *file);
 /* The pool's health. A pool that has stopped is opened again first, as its message advises. */
 const struct health *life_health(struct life *life);
 void life_reopen(struct life *life);
+
+/* From the first to the second, all damage that any read meets must be healed or be in the status.
+ */
+void life_watch_reads(void);
+void life_check_reads(struct life *life);
 
 /* Holds the pool to all that its status claims, on copies. */
 void life_check(struct life *life);
