@@ -143,10 +143,11 @@ INLINE void short_expand(uint8_t *rows, size_t size, unsigned j, enum gf_way way
 {
 	size_t stride = (size << j) - size;
 
-	for (size_t c = 1; c < SHORT_TERMS; c++)
-		expand_chain(rows + c * size, size, stride, c, way);
-	expand_chain(rows + SHORT_TERMS * size, (size << j) - SHORT_TERMS * size, stride,
-		     SHORT_TERMS, way);
+	for (size_t c = 1; c <= SHORT_TERMS; c++) {
+		size_t chains = c < SHORT_TERMS ? 1 : ((size_t)1 << j) - SHORT_TERMS;
+
+		expand_chain(rows + c * size, chains * size, stride, c, way);
+	}
 }
 
 /* Term i gains each term whose index has one bit more. Those are higher, and so still unchanged. */
