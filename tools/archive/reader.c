@@ -41,7 +41,7 @@ void archive_prefetch(int fd, uint64_t from, uint64_t to)
 
 static void read_ahead(const struct object *object, struct cursor *cursor)
 {
-	uint64_t lead = min_u64(ARCHIVE_READ_AHEAD, MAX_READ_AHEAD / object->count);
+	uint64_t lead = min_u64(ARCHIVE_READ_AHEAD, MAX_READ_AHEAD / max_u64(object->count, 1));
 	uint64_t to = round_up(cursor->offset + lead, PREFETCH_CHUNK);
 
 	if (cursor->fetched > cursor->offset + lead / 4 * 3)

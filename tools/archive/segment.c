@@ -363,7 +363,7 @@ static bool all_stamped(const struct segment *segment)
 	for (size_t i = 0; i < segment->count; i++)
 		if (!is_stamped(segment->witnesses[i]))
 			return false;
-	return true;
+	return segment->count > 0;
 }
 
 static int by_offset(const void *offset, const void *verdict)
