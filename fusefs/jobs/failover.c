@@ -198,7 +198,7 @@ static int replace(struct job *job)
 		if (spare && !member_may(spare, BE_READ))
 			return why_set(&job->why, -ENXIO, "the spare %s has gone too",
 				       member_path(spare));
-		failed[i / 2] = failed_stand_in(job->jobs, member);
+		failed[i / 2] = member ? failed_stand_in(job->jobs, member) : NULL;
 	}
 	if (rc == 0)
 		rc = replace_job.run(job);

@@ -70,7 +70,7 @@ static void discount_zeros(struct journal *journal, struct catalog *catalog)
 }
 
 /*
- * A member that gives no listing is no witness. If it is only silent, it is vetted
+ * A member that gives no listing is no witness. If it is only silent, it is verified
  * once it answers.
  */
 int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why)

@@ -243,22 +243,25 @@ bool member_may(const struct member *member, enum member_use use)
 
 	if (!member || !is_present(state))
 		return false;
-	switch (use) {
-	case BE_READ:
+	if (use == BE_READ)
 		return true;
+
+	enum pace pace = pace_of(member);
+	bool takes_files = state == STATE_ONLINE && member_trusted(member);
+	switch (use) {
 	case BE_WRITTEN:
-		return takes_writes(state) && member_trusted(member) && pace_of(member) < PACE_HUNG;
+		return takes_writes(state) && member_trusted(member) && pace < PACE_HUNG;
 	case TAKE_FILES:
-		return state == STATE_ONLINE && member_may(member, BE_WRITTEN);
+		return takes_files && pace < PACE_HUNG;
 	case TAKE_JOURNAL:
-		return state == STATE_ONLINE && member_trusted(member) &&
-		       pace_of(member) < PACE_SLOW;
+		return takes_files && pace < PACE_SLOW;
 	case TAKE_DATA:
-		return !member->row.leaving && member_may(member, TAKE_JOURNAL);
+		return takes_files && pace < PACE_SLOW && !member->row.leaving;
 	case COUNT_AS_COPY:
-		return holds_what_it_was_given(member) && pace_of(member) < PACE_SILENT;
+		return holds_what_it_was_given(member) && pace < PACE_SILENT;
+	default:
+		return false;
 	}
-	return false;
 }
 
 bool member_missing(const struct member *member)

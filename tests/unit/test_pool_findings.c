@@ -192,35 +192,43 @@ static bool pause_once_some_has_moved(void *context, uint64_t done, uint64_t tot
 	struct sim_file file;
 
 	(void)done, (void)total;
-	if (sim_find(3, DATA_DIRECTORY, "", 1, &file))
+	if (sim_find(4, DATA_DIRECTORY, "", 1, &file))
 		rig->job.order = ORDER_PAUSE;
 	return true;
 }
 
-static void what_reached_a_spare_before_it_failed_moves_to_the_next(void)
+/* Disk 4 stands in for disk 0 and then fails. There is either one more spare or one more member. */
+static void fail_a_spare(bool second_spare)
 {
-	struct rig *rig = pool_with_a_file(2, 1);
+	unsigned members = second_spare ? 3 : 4;
+	struct rig *rig = rig_new(members, LACUNA_RS, 2, 1);
 
-	for (int i = 1; i < 3; i++) {
-		rig_reopen(rig);
+	for (int i = 0; i < 3; i++) {
 		REQUIRE(rig_write(rig, "old", 1, i * SIZE, SIZE) == 0);
+		rig_reopen(rig);
 	}
-	CHECK(rig_commit(rig) == 0 && RIG_RUN(rig, add_spare, rig->disks[4]) == 0);
+	CHECK(!second_spare || RIG_RUN(rig, add_spare, rig->disks[5]) == 0);
 	sim_set_state(0, SIM_AWAY);
 	rig->job.progress = pause_once_some_has_moved;
-	CHECK(RIG_RUN(rig, replace, rig->disks[0], rig->disks[3]) == -EINTR && rig_close(rig) == 0);
+	CHECK(RIG_RUN(rig, replace, rig->disks[0], rig->disks[4]) == -EINTR && rig_close(rig) == 0);
 
-	sim_set_state(3, SIM_READ_ONLY);
+	sim_set_state(4, SIM_READ_ONLY);
 	rig->options.background = true;
 	rig->options.repair_after_ms = 1;
 	REQUIRE(rig_open(rig) == 0);
-	for (int i = 0; i < 600 && rig_health(rig)->verdict != POOL_HEALTHY; i++)
+	for (int i = 0; i < 600 && (rig_health(rig)->tolerance == 0 || rig->health.job); i++)
 		clock_sleep(100);
-	CHECK(rig->health.verdict == POOL_HEALTHY && rig->health.member_count == 3);
-	sim_set_state(3, SIM_AWAY);
+	CHECK(rig->health.tolerance == 1 && rig->health.member_count == members);
+	sim_set_state(4, SIM_AWAY);
 	sim_set_state(1, SIM_AWAY);
 	CHECK(rig_verify(rig, "old", 1, 3 * SIZE) == 0);
 	rig_free(rig);
+}
+
+static void what_reached_a_spare_before_it_failed_moves_on(void)
+{
+	fail_a_spare(true);
+	fail_a_spare(false);
 }
 
 const struct unit_test unit_tests[] = {
@@ -232,6 +240,6 @@ const struct unit_test unit_tests[] = {
 	TEST(rot_that_a_recovery_decodes_around_lowers_the_tolerance),
 	TEST(a_member_or_a_spare_that_dies_under_an_idle_pool_is_noticed),
 	TEST(a_disk_that_spins_up_takes_data_and_one_that_is_slow_again_does_not),
-	TEST(what_reached_a_spare_before_it_failed_moves_to_the_next),
+	TEST(what_reached_a_spare_before_it_failed_moves_on),
 	{ 0 },
 };
