@@ -98,6 +98,28 @@ int lacuna_codec_encode_part(const struct lacuna_codec *codec, const void *sourc
 	return n == k ? 0 : codec->family->encode_part(codec, source, first, count, repair);
 }
 
+static bool rise_within(const uint32_t esis[], uint32_t count, uint32_t least, uint32_t end)
+{
+	for (uint32_t i = 0; i < count; least = esis[i++] + 1)
+		if (esis[i] < least || esis[i] >= end)
+			return false;
+	return true;
+}
+
+int lacuna_codec_decode_part(const struct lacuna_codec *codec, uint32_t count,
+			     const uint32_t repair_esis[], const void *repair,
+			     const uint32_t source_esis[], void *source)
+{
+	uint32_t k = codec->params.k, n = codec->params.n;
+
+	if (count == 0 || !rise_within(source_esis, count, 0, k) ||
+	    !rise_within(repair_esis, count, k, n))
+		return -EINVAL;
+	if (!codec->family->decode_part)
+		return -ENOTSUP;
+	return codec->family->decode_part(codec, count, repair_esis, repair, source_esis, source);
+}
+
 int lacuna_decoder_new(struct lacuna_decoder **decoder, const struct lacuna_codec *codec,
 		       void *source)
 {

@@ -52,6 +52,10 @@ struct family {
 	/* As lacuna_codec_encode_part(), for a valid part and n > k. May be NULL. */
 	int (*encode_part)(const struct lacuna_codec *codec, const uint8_t *source, uint32_t first,
 			   uint32_t count, uint8_t *repair);
+	/* As lacuna_codec_decode_part(), for valid lists. May be NULL. */
+	int (*decode_part)(const struct lacuna_codec *codec, uint32_t count,
+			   const uint32_t repair_esis[], const uint8_t *repair,
+			   const uint32_t source_esis[], uint8_t *source);
 
 	int (*init_decoder)(struct lacuna_decoder *decoder);
 	void (*release_decoder)(struct lacuna_decoder *decoder);

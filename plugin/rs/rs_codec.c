@@ -142,6 +142,32 @@ static int encode_part(const struct lacuna_codec *base, const uint8_t *source, u
 			      (struct symbols){ repair, k, base->params.n - k });
 }
 
+/* This is the second of the two jobs of recover.h. */
+static int decode_part(const struct lacuna_codec *base, uint32_t count,
+		       const uint32_t repair_esis[], const uint8_t *repair,
+		       const uint32_t source_esis[], uint8_t *source)
+{
+	const struct rs_code *code = &((const struct rs_codec *)base)->code;
+	size_t size = base->params.symbol_size;
+	struct rs_symbol *list = reallocarray(NULL, count, 2 * sizeof(*list));
+
+	if (!list)
+		return -ENOMEM;
+
+	struct rs_job job = { code, size, list, list + count, count, count };
+
+	for (uint32_t i = 0; i < count; i++) {
+		list_run(code, job.in + i, repair_esis[i], 1, (uint8_t *)repair + i * size, size);
+		list_run(code, job.out + i, source_esis[i], 1, source + i * size, size);
+	}
+
+	int rc = rs_trade(&job);
+	if (rc == 0)
+		rc = rs_run(&job, rs_plan(rs_shape_of(&job), code->field->kernels, SIZE_MAX));
+	free(list);
+	return rc;
+}
+
 static int init_decoder(struct lacuna_decoder *base)
 {
 	struct rs_decoder *decoder = (struct rs_decoder *)base;
@@ -261,6 +287,7 @@ const struct family rs_family = {
 	.release = release,
 	.encode = encode,
 	.encode_part = encode_part,
+	.decode_part = decode_part,
 	.init_decoder = init_decoder,
 	.release_decoder = release_decoder,
 	.add = add,

@@ -38,7 +38,7 @@ ADDED_IN_1_1 = {
     'rlnc_': 'acknowledge parse_refusal report seen',
 }
 ADDED_IN_1_2 = {
-    'codec_': 'encode_part',
+    'codec_': 'decode_part encode_part',
     'stripe_': 'new_stock',
 }
 

@@ -239,6 +239,34 @@ static void check_parts(uint64_t *state, const struct lacuna_codec *codec,
 	free(part);
 }
 
+/* Keeps a few sources at random, zeroes the rest, and finds those few from the last symbols. */
+static void check_decode_part(uint64_t *state, const struct lacuna_codec *codec,
+			      struct lacuna_params params, const uint8_t *symbols)
+{
+	size_t size = params.symbol_size;
+	uint32_t count = 1 + unit_below(state, min_u64(params.k, params.n - params.k));
+	uint32_t *lost = unit_alloc(2 * count * sizeof(*lost)), *stand_ins = lost + count;
+	uint8_t *block = unit_alloc(params.n * size), *got = unit_alloc(count * size);
+
+	memset(block, 0, params.k * size);
+	for (uint32_t esi = 0, i = 0; i < count; esi++) {
+		if (unit_below(state, params.k - esi) >= count - i)
+			continue;
+		memcpy(block + esi * size, symbols + esi * size, size);
+		stand_ins[i] = params.n - count + i;
+		lost[i++] = esi;
+	}
+	CHECK(lacuna_codec_encode(codec, block, block + params.k * size) == 0);
+	CHECK(lacuna_codec_decode_part(codec, count, stand_ins, block + (params.n - count) * size,
+				       lost, got) == 0);
+	for (uint32_t i = 0; i < count; i++)
+		REQUIRE(memcmp(got + i * size, symbols + lost[i] * size, size) == 0);
+	CHECK(lacuna_codec_decode_part(codec, count, lost, block, lost, got) == -EINVAL);
+	free(lost);
+	free(block);
+	free(got);
+}
+
 /* One symbol at a time is always made directly, so it checks what the transforms made. */
 static void round_trip(uint64_t *state, struct lacuna_params params)
 {
@@ -255,6 +283,8 @@ static void round_trip(uint64_t *state, struct lacuna_params params)
 		CHECK(lacuna_codec_encode_one(codec, symbols, esi, got) == 0 &&
 		      memcmp(got, symbols + esi * size, size) == 0);
 	check_parts(state, codec, params, symbols);
+	if (params.n > params.k)
+		check_decode_part(state, codec, params, symbols);
 
 	REQUIRE(lacuna_decoder_new(&decoder, codec, got) == 0);
 	for (uint32_t esi = params.n, left = params.k; esi-- > 0;) {

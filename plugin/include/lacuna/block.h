@@ -69,6 +69,16 @@ int lacuna_codec_encode_one(const struct lacuna_codec *codec, const void *source
 int lacuna_codec_encode_part(const struct lacuna_codec *codec, const void *source, uint32_t first,
 			     uint32_t count, void *repair);
 
+/*
+ * Finds `count` sources of a block whose other sources are all zero, from as many repair symbols.
+ * That is what is left of any block once the parts that arrived are XORed out of its repair
+ * symbols. Each list of ESIs must rise, and its symbols lie end to end. Returns as the function
+ * above does.
+ */
+int lacuna_codec_decode_part(const struct lacuna_codec *codec, uint32_t count,
+			     const uint32_t repair_esis[], const void *repair,
+			     const uint32_t source_esis[], void *source);
+
 /* Gathers the symbols of one block. For one thread at a time. */
 struct lacuna_decoder;
 
