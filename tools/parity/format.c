@@ -28,7 +28,7 @@ enum coding_offset {
 
 uint64_t group_memory(const struct coding *coding)
 {
-	return (coding->n + min_u64(coding->k, coding->n - coding->k)) * coding->block_size;
+	return (2ULL * coding->n - coding->k) * coding->block_size;
 }
 
 /* RFC 5510's symbols end at 65,535 bytes, so a larger block is described as several of them. */

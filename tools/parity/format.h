@@ -68,7 +68,7 @@ static inline uint64_t source_blocks(const struct coding *coding)
 /* Whether it has as many source blocks as so many bytes need. */
 bool coding_fits(const struct coding *coding, uint64_t size);
 
-/* What decoding a group takes: all its blocks, and the decoder's copy of the repair blocks. */
+/* The most that coding a group takes: all its blocks, and its repair blocks once more. */
 uint64_t group_memory(const struct coding *coding);
 
 /* Fills in the fields that follow from the others. Returns 0, or -ERANGE if they pass a limit. */

@@ -22,8 +22,6 @@ struct mender {
 	struct parity *parity;
 	bool force;
 	bool failed;
-	struct spill blocks; /* the lost ones, decoded */
-	uint8_t *buffer;
 
 	struct output outputs[BATCH_FILES];
 	uint64_t numbers[BATCH_FILES];
@@ -106,72 +104,6 @@ static void commit_batch(struct mender *mender)
 	mender->count = mender->bytes = 0;
 }
 
-static void copy_decoded(const struct mender *mender, uint64_t offset, size_t size, uint8_t *to)
-{
-	size_t block_size = mender->parity->fileset.block_size;
-
-	for (size_t done = 0, part; done < size; done += part, offset += part) {
-		uint64_t loss = *loss_of(mender->parity, offset / block_size);
-
-		part = min_u64(size - done, block_size - offset % block_size);
-		memcpy(to + done,
-		       (uint8_t *)mender->blocks.bytes + (loss - 1) * block_size +
-			       offset % block_size,
-		       part);
-	}
-}
-
-/* Fills the buffer with some of a file's pieces, and checks each, however it was come by. */
-static bool assemble(struct mender *mender, uint64_t number, const struct input *source,
-		     uint64_t first, uint64_t end)
-{
-	const struct parity *parity = mender->parity;
-	const struct fileset *fileset = &parity->fileset;
-	const struct entry *entry = entry_of(fileset, number);
-	uint8_t *bytes = mender->buffer;
-
-	pieces_read(parity, source, entry, first, end, bytes);
-	for (uint64_t piece = first; piece < end; piece++, bytes += fileset->block_size) {
-		if (shifts_of(parity, entry)[piece] == PIECE_LOST)
-			copy_decoded(mender, entry->start + piece * fileset->block_size,
-				     piece_size(fileset, entry, piece), bytes);
-		if (!piece_matches(fileset, entry, piece, bytes)) {
-			cli_fail("%s: the repaired bytes fail their checksum, so it is left as it "
-				 "is. "
-				 "Has some file changed meanwhile?",
-				 name_of(parity, number));
-			return false;
-		}
-	}
-	return true;
-}
-
-/* Chunks that are all zeros become holes, so that a sparse file needs no more room than it had. */
-static bool write_contents(struct mender *mender, uint64_t number, struct output *output)
-{
-	const struct parity *parity = mender->parity;
-	const struct entry *entry = entry_of(&parity->fileset, number);
-	uint64_t pieces = entry_pieces(&parity->fileset, entry), size = parity->fileset.block_size;
-	struct input source = { .fd = -1 };
-
-	int rc = finding_of(parity, number)->has_source
-			 ? input_beneath(&source, parity->base, source_of(parity, number))
-			 : 0;
-	bool well = rc == 0 || fail(mender, number, rc);
-
-	for (uint64_t first = 0, end; well && first < pieces; first = end) {
-		end = min_u64(first + chunk_blocks(parity), pieces);
-
-		size_t length = min_u64(end * size, entry->size) - first * size;
-		meter_add(length);
-		well = meter_show() && assemble(mender, number, &source, first, end) &&
-		       ((end < pieces && all_zero(mender->buffer, length)) ||
-			output_write_at(output, first * size, mender->buffer, length));
-	}
-	input_close(&source);
-	return well;
-}
-
 static void times_of(const struct entry *entry, struct timespec times[2])
 {
 	times[0] = (struct timespec){ .tv_nsec = UTIME_OMIT };
@@ -217,7 +149,7 @@ static void rewrite_file(struct mender *mender, uint64_t number)
 	}
 	if (!output_create_in(output, parent, name, 0600,
 			      finding_of(parity, number)->condition != MISSING) ||
-	    !write_contents(mender, number, output) || !write_attributes(mender, number, output)) {
+	    !contents_write(parity, number, output) || !write_attributes(mender, number, output)) {
 		output_close(output);
 		mender->failed = true;
 		return;
@@ -417,15 +349,13 @@ enum exit_status parity_mend(struct parity *parity, bool force)
 
 	if (set_lenders_aside(&mender) && (mender.failed || parity_survey(parity) != EXIT_WELL))
 		return EXIT_ERROR;
-	mender.buffer = malloc(chunk_blocks(parity) * parity->fileset.block_size);
-	if (!mender.buffer)
-		return cli_fail("out of memory");
 
-	bool well = parity_recover(parity, &mender.blocks, force);
-	if (well)
+	/* A parity file that cannot be written is no reason to leave the files damaged. */
+	bool well = parity_decode(parity);
+	if (well) {
+		mender.failed = !parity_rewrite(parity, force);
 		mend_entries(&mender);
-	spill_free(&mender.blocks);
-	free(mender.buffer);
+	}
 	if (!well || !meter_show())
 		return EXIT_ERROR;
 

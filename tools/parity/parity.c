@@ -53,6 +53,7 @@ void parity_end(struct parity *parity)
 	spill_free(&parity->shifts);
 	spill_free(&parity->losses);
 	spill_free(&parity->groups);
+	spill_free(&parity->decoded);
 	input_close(&parity->input);
 	if (parity->base >= 0)
 		close(parity->base);
@@ -76,21 +77,17 @@ static bool may_create(const struct parity *parity, bool replace)
 	return false;
 }
 
-static bool write_repair_blocks(struct parity *parity, struct output *output)
+bool parity_write(struct parity *parity, struct output *output)
 {
 	struct slab slab;
 
 	meter_begin("protecting", parity->fileset.stream_size);
 
 	bool well = slab_open_in_parts(&slab, &parity->header.codings[STREAM], parity->slab_memory);
-	while (well && slab_next(&slab, NULL)) {
-		do
-			well = stream_read(parity, &slab) && slab_encode(&slab);
-		while (well && slab_next_part(&slab));
-		well = well && records_write(parity, &slab, output);
-	}
+	while (well && slab_next(&slab, NULL))
+		well = stream_absorb(parity, &slab, true) && records_write(parity, &slab, output);
 	slab_close(&slab);
-	return well;
+	return well && tables_write(parity, output);
 }
 
 enum exit_status parity_create(struct parity *parity, const struct protection *protection)
@@ -104,8 +101,7 @@ enum exit_status parity_create(struct parity *parity, const struct protection *p
 		    parity_collect(parity, protection->paths, protection->count, &mode) &&
 		    parity_plan(parity, protection) &&
 		    output_create(&output, parity->path, mode, protection->replace) &&
-		    write_repair_blocks(parity, &output) && tables_write(parity, &output) &&
-		    outputs_commit(&output, 1);
+		    parity_write(parity, &output) && outputs_commit(&output, 1);
 	output_close(&output);
 	if (!well)
 		return EXIT_ERROR;

@@ -77,7 +77,7 @@ static struct coding plan_stream(const struct parity *parity, unsigned redundanc
 	uint32_t most_k = coding.k;
 	deal_blocks(&coding, blocks, most_k, redundancy);
 
-	uint64_t passes = div_up(coding.groups * group_memory(&coding), parity->slab_memory);
+	uint64_t passes = div_up(coding.groups * slab_group_memory(&coding), parity->slab_memory);
 	if (passes > 1)
 		deal_blocks(
 			&coding, blocks,

@@ -1,4 +1,4 @@
-/* Decodes the lost blocks, and in the same passes writes the parity file anew if it is damaged. */
+/* Decodes the lost blocks, and writes the parity file anew if it is damaged. */
 #include "tools/parity/state.h"
 
 /* A file that is longer than this many times its records holds something else, as a tar does. */
@@ -16,73 +16,66 @@ static bool may_replace_parity(const struct parity *parity, bool force)
 	return false;
 }
 
-/* Marks the groups to read, and returns how many there are. */
-static uint64_t choose_groups(const struct parity *parity, bool all, bool wanted[])
+/* Marks the groups that have lost blocks and can be decoded, and returns how many there are. */
+static uint64_t choose_groups(const struct parity *parity, bool wanted[])
 {
 	uint64_t count = 0;
 
 	for (uint64_t i = 0; i < parity->header.codings[STREAM].groups; i++) {
 		const struct group *group = group_of(parity, i);
 
-		wanted[i] = all || (group->lost > 0 && group->lost <= group->repair);
+		wanted[i] = group->lost > 0 && group->lost <= group->repair;
 		count += wanted[i];
 	}
 	return count;
 }
 
-static void keep_lost_blocks(const struct parity *parity, const struct slab *slab, uint8_t *blocks)
+static uint8_t *place_decoded(const void *parity, uint64_t block)
 {
-	for (uint64_t cell = 0; cell < slab_source_cells(slab); cell++) {
-		uint64_t loss = *loss_of(parity, slab_block(slab, cell));
-
-		if (loss > 0 && !slab->present[cell])
-			slab_get(slab, cell, blocks + (loss - 1) * slab->coding->block_size);
-	}
+	return decoded_block(parity, block);
 }
 
-static bool decode_groups(struct parity *parity, const bool wanted[], uint8_t *blocks,
-			  struct output *output)
+static bool decode_groups(struct parity *parity, const bool wanted[], uint64_t count)
 {
+	const struct coding *coding = &parity->header.codings[STREAM];
 	struct slab slab;
 
-	bool well = slab_open(&slab, &parity->header.codings[STREAM], parity->slab_memory);
-	while (well && slab_next(&slab, wanted)) {
-		well = stream_read(parity, &slab) && records_read(parity, &slab) &&
-		       slab_decode(&slab);
-		if (well)
-			keep_lost_blocks(parity, &slab, blocks);
-		if (well && output->path)
-			well = slab_encode(&slab) && records_write(parity, &slab, output);
-	}
+	meter_begin("decoding", count * coding->k * coding->block_size);
+
+	bool well = slab_open_in_parts(&slab, coding, parity->slab_memory) &&
+		    spill_reserve(&parity->decoded, parity->lost_blocks * coding->block_size);
+	while (well && slab_next(&slab, wanted))
+		well = stream_absorb(parity, &slab, false) && records_read(parity, &slab) &&
+		       slab_solve(&slab, place_decoded, parity);
 	slab_close(&slab);
 	return well;
 }
 
-bool parity_recover(struct parity *parity, struct spill *blocks, bool force)
+bool parity_decode(struct parity *parity)
 {
-	const struct coding *coding = &parity->header.codings[STREAM];
-	struct output output = { 0 };
 	struct spill wanted = { 0 };
 
-	/* The files matter more, and must not wait for a parity file that cannot be written. */
-	if (may_replace_parity(parity, force) && !output_create(&output, parity->path, 0600, true))
-		output_close(&output);
+	if (!spill_reserve(&wanted, parity->header.codings[STREAM].groups))
+		return false;
 
-	bool well = spill_reserve(&wanted, coding->groups) &&
-		    spill_reserve(blocks, parity->lost_blocks * coding->block_size);
-	uint64_t count = well ? choose_groups(parity, output.path, wanted.bytes) : 0;
+	uint64_t count = choose_groups(parity, wanted.bytes);
+	bool well = count == 0 || decode_groups(parity, wanted.bytes, count);
 
-	meter_begin("decoding", count * coding->k * coding->block_size);
-	if (count > 0)
-		well = decode_groups(parity, wanted.bytes, blocks->bytes, &output);
-	if (well && output.path) {
-		well = tables_write(parity, &output) && output_inherit(&output, parity->input.fd) &&
-		       outputs_commit(&output, 1);
-		parity->damaged = !well;
-		if (well)
-			cli_print("%s: repaired", parity->path);
-	}
-	output_close(&output);
 	spill_free(&wanted);
 	return well;
+}
+
+bool parity_rewrite(struct parity *parity, bool force)
+{
+	struct output output = { 0 };
+
+	if (!may_replace_parity(parity, force))
+		return true;
+	parity->damaged = !(
+		output_create(&output, parity->path, 0600, true) && parity_write(parity, &output) &&
+		output_inherit(&output, parity->input.fd) && outputs_commit(&output, 1));
+	output_close(&output);
+	if (!parity->damaged)
+		cli_print("%s: repaired", parity->path);
+	return !parity->damaged;
 }

@@ -34,11 +34,11 @@ static void choose_strips(struct slab *slab)
 	slab->strips = div_up(size, slab->width);
 }
 
-/* For each group: the sources, the repair blocks, and one part's share of those if there are parts.
+/* For each group: the sources, the repair blocks, and one part's share of those.
  */
 static size_t blocks_held(const struct coding *coding, uint32_t rows)
 {
-	return rows + (rows < coding->k ? 2 : 1) * (coding->n - coding->k);
+	return rows + 2 * (coding->n - coding->k);
 }
 
 static bool open_slab(struct slab *slab, const struct coding *coding, uint32_t rows,
@@ -72,16 +72,24 @@ bool slab_open(struct slab *slab, const struct coding *coding, size_t memory)
 
 /* Each part costs a transform of the repair blocks besides its own, so it has twice as many rows.
  */
+static uint32_t rows_for_parts(const struct coding *coding)
+{
+	uint32_t rows = 1;
+
+	while (rows < 2 * (coding->n - coding->k) ||
+	       rows * coding->groups * coding->block_size < LEAST_PART_SIZE)
+		rows *= 2;
+	return min_u64(rows, coding->k);
+}
+
+uint64_t slab_group_memory(const struct coding *coding)
+{
+	return (uint64_t)blocks_held(coding, rows_for_parts(coding)) * coding->block_size;
+}
+
 bool slab_open_in_parts(struct slab *slab, const struct coding *coding, size_t memory)
 {
-	uint32_t repair = coding->n - coding->k, rows = 1;
-
-	while (rows < 2 * repair || rows * coding->groups * coding->block_size < LEAST_PART_SIZE)
-		rows *= 2;
-	if (rows + repair >= coding->k)
-		rows = coding->k;
-	return open_slab(slab, coding, rows,
-			 memory / coding->block_size / blocks_held(coding, rows));
+	return open_slab(slab, coding, rows_for_parts(coding), memory / slab_group_memory(coding));
 }
 
 void slab_close(struct slab *slab)
@@ -93,12 +101,32 @@ void slab_close(struct slab *slab)
 	free(slab->present);
 }
 
+/* The symbols of one task, which is one strip of one group. */
+static uint8_t *symbols_of(const struct slab *slab, uint64_t task)
+{
+	return slab->memory + task * blocks_held(slab->coding, slab->rows) * slab->width;
+}
+
+static uint8_t *repair_of(const struct slab *slab, uint64_t task)
+{
+	return symbols_of(slab, task) + slab->rows * slab->width;
+}
+
+static size_t repair_size(const struct slab *slab)
+{
+	return (slab->coding->n - slab->coding->k) * slab->width;
+}
+
 bool slab_next(struct slab *slab, const bool wanted[])
 {
+	size_t used = slab->count;
+
 	for (slab->count = 0; slab->count < slab->capacity && slab->next < slab->coding->groups;
 	     slab->next++)
 		if (!wanted || wanted[slab->next])
 			slab->groups[slab->count++] = slab->next;
+	for (size_t task = 0; task < min_u64(used, slab->count) * slab->strips; task++)
+		memset(repair_of(slab, task), 0, repair_size(slab));
 	memset(slab->present, 0, slab_cells(slab));
 	slab->first_row = 0;
 	return slab->count > 0;
@@ -125,12 +153,6 @@ uint64_t slab_part_end(const struct slab *slab)
 	return (uint64_t)(slab->first_row + rows_in_part(slab)) * slab->count;
 }
 
-/* The symbols of one task, which is one strip of one group. */
-static uint8_t *symbols_of(const struct slab *slab, uint64_t task)
-{
-	return slab->memory + task * blocks_held(slab->coding, slab->rows) * slab->width;
-}
-
 static uint8_t *strip_of(const struct slab *slab, uint64_t cell, size_t strip)
 {
 	uint64_t row = cell / slab->count, k = slab->coding->k;
@@ -144,10 +166,26 @@ static size_t strip_size(const struct slab *slab, size_t strip)
 	return min_u64(slab->width, slab->coding->block_size - strip * slab->width);
 }
 
+/* Compilers turn the fixed inner loop into vector code. */
+static void add_bytes(uint8_t *restrict sum, const uint8_t *restrict term, size_t size)
+{
+	size_t at = 0;
+
+	for (; at + STRIP_UNIT <= size; at += STRIP_UNIT)
+		for (size_t i = 0; i < STRIP_UNIT; i++)
+			sum[at + i] ^= term[at + i];
+	for (; at < size; at++)
+		sum[at] ^= term[at];
+}
+
 void slab_put(struct slab *slab, uint64_t cell, const uint8_t *block)
 {
-	for (size_t i = 0; i < slab->strips; i++)
-		memcpy(strip_of(slab, cell, i), block + i * slab->width, strip_size(slab, i));
+	for (size_t i = 0; i < slab->strips; i++, block += slab->width) {
+		if (cell < slab_source_cells(slab))
+			memcpy(strip_of(slab, cell, i), block, strip_size(slab, i));
+		else
+			add_bytes(strip_of(slab, cell, i), block, strip_size(slab, i));
+	}
 	slab->present[cell] = true;
 }
 
@@ -170,60 +208,86 @@ bool slab_has_enough(const struct slab *slab)
 	return true;
 }
 
-static void add_words(uint64_t *restrict sum, const uint64_t *restrict share, size_t count)
+static bool is_present(const struct slab *slab, uint64_t task, uint32_t esi)
 {
-	for (size_t i = 0; i < count; i++)
-		sum[i] ^= share[i];
+	return slab->present[esi * slab->count + task / slab->strips];
 }
 
-static bool encode_strip(struct worker *worker, void *context, uint64_t task)
+static bool absorb_strip(struct worker *worker, void *context, uint64_t task)
 {
 	const struct slab *slab = context;
-	size_t size = (slab->coding->n - slab->coding->k) * slab->width;
-	uint8_t *sources = symbols_of(slab, task), *repair = sources + slab->rows * slab->width;
-	uint8_t *share = slab->first_row > 0 ? repair + size : repair;
+	uint8_t *sources = symbols_of(slab, task), *repair = repair_of(slab, task);
+	uint8_t *share = repair + repair_size(slab);
+
+	for (uint32_t row = 0; row < rows_in_part(slab); row++)
+		if (!is_present(slab, task, slab->first_row + row))
+			memset(sources + row * slab->width, 0, slab->width);
 
 	int rc = lacuna_codec_encode_part(slab->codec, sources, slab->first_row, rows_in_part(slab),
 					  share);
-	if (share != repair)
-		add_words((uint64_t *)repair, (const uint64_t *)share, size / sizeof(uint64_t));
-	return rc == 0 || worker_fail(worker, "cannot encode: %s", strerror(-rc));
+	if (rc < 0)
+		return worker_fail(worker, "cannot encode: %s", strerror(-rc));
+	add_bytes(repair, share, repair_size(slab));
+	return true;
 }
 
-static bool decode_strip(struct worker *worker, void *context, uint64_t task)
-{
-	const struct slab *slab = context;
-	const bool *present = slab->present + task / slab->strips;
-	uint8_t *symbols = symbols_of(slab, task);
-	struct lacuna_decoder *decoder;
-
-	int rc = lacuna_decoder_new(&decoder, slab->codec, symbols);
-	for (uint32_t esi = 0; rc == 0 && esi < slab->coding->n; esi++)
-		if (present[esi * slab->count])
-			rc = lacuna_decoder_add(decoder, esi, symbols + esi * slab->width);
-	if (rc == 0)
-		rc = lacuna_decoder_solve(decoder);
-	lacuna_decoder_free(decoder);
-	return rc == 0 || worker_fail(worker, "cannot decode: %s",
-				      rc == -EAGAIN ? "the parity file changed while it was read"
-						    : strerror(-rc));
-}
-
-static bool code_strips(struct slab *slab, bool (*run)(struct worker *, void *, uint64_t))
+bool slab_absorb(struct slab *slab)
 {
 	return workers_run(&(struct tasks){ .count = slab->count * slab->strips,
 					    .scratch = transform_memory(slab->coding),
-					    .run = run,
+					    .run = absorb_strip,
 					    .context = slab });
 }
 
-bool slab_encode(struct slab *slab)
+struct solving {
+	const struct slab *slab;
+	block_place *place;
+	const void *context;
+};
+
+/* The repair blocks that stand in are gathered in the share's room, and the lost ones take theirs.
+ */
+static bool solve_strip(struct worker *worker, void *context, uint64_t task)
 {
-	return code_strips(slab, encode_strip);
+	const struct solving *solving = context;
+	const struct slab *slab = solving->slab;
+	uint32_t k = slab->coding->k, n = slab->coding->n, lost = 0, found = 0;
+	uint32_t *lost_esis = (uint32_t *)worker->buffer, *repair_esis = lost_esis + k;
+	uint8_t *repair = repair_of(slab, task), *gathered = repair + repair_size(slab);
+	size_t width = slab->width, strip = task % slab->strips;
+
+	for (uint32_t esi = 0; esi < k; esi++)
+		if (!is_present(slab, task, esi))
+			lost_esis[lost++] = esi;
+	for (uint32_t esi = k; esi < n && found < lost; esi++) {
+		if (!is_present(slab, task, esi))
+			continue;
+		memcpy(gathered + found * width, repair + (esi - k) * width, width);
+		repair_esis[found++] = esi;
+	}
+	if (found < lost)
+		return worker_fail(worker, "the parity file changed while it was read");
+	if (lost == 0)
+		return true;
+
+	int rc = lacuna_codec_decode_part(slab->codec, lost, repair_esis, gathered, lost_esis,
+					  repair);
+	if (rc < 0)
+		return worker_fail(worker, "cannot decode: %s", strerror(-rc));
+	for (uint32_t i = 0; i < lost; i++) {
+		uint64_t block = slab_block(slab, lost_esis[i] * slab->count + task / slab->strips);
+
+		memcpy(solving->place(solving->context, block) + strip * width, repair + i * width,
+		       strip_size(slab, strip));
+	}
+	return true;
 }
 
-bool slab_decode(struct slab *slab)
+bool slab_solve(struct slab *slab, block_place *place, const void *context)
 {
-	return !memchr(slab->present, false, slab_source_cells(slab)) ||
-	       code_strips(slab, decode_strip);
+	return workers_run(&(struct tasks){ .count = slab->count * slab->strips,
+					    .buffer_size = slab->coding->n * sizeof(uint32_t),
+					    .scratch = transform_memory(slab->coding),
+					    .run = solve_strip,
+					    .context = &(struct solving){ slab, place, context } });
 }

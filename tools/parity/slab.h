@@ -1,11 +1,13 @@
 /*
- * As many groups as fit in memory, with all their blocks, to be encoded or decoded on every core.
+ * As many groups as fit in memory, to be encoded or decoded on every core.
  *
  * The code works on each 16-bit word of a block by itself. So blocks are kept cut into strips, and
  * each strip of a group is a task: that shares out even a single group among the threads.
  *
- * To encode, a slab need hold only some rows of sources at a time: it adds the share of each part
- * to the repair blocks. More groups then fit in memory, and the input is read in fewer passes.
+ * The code is linear, so a slab need hold only some rows of sources at a time. It adds the share of
+ * each such part to the repair blocks, which begin as zeros. That encodes. If the stored repair
+ * blocks are added too, the shares of the sources that are present cancel, and what is left depends
+ * only on the absent ones. That is what decoding solves.
  */
 #ifndef LACUNA_TOOLS_PARITY_SLAB_H
 #define LACUNA_TOOLS_PARITY_SLAB_H
@@ -32,7 +34,13 @@ struct slab {
 	struct lacuna_codec *codec;
 };
 
-/* These take room for one group at least, and say why if they fail. slab_close() must follow. */
+/* What each group takes of a slab that works in parts. */
+uint64_t slab_group_memory(const struct coding *coding);
+
+/*
+ * These take room for one group at least, and say why if they fail. slab_close() must follow. In
+ * the first, all the sources are one part.
+ */
 bool slab_open(struct slab *slab, const struct coding *coding, size_t memory);
 bool slab_open_in_parts(struct slab *slab, const struct coding *coding, size_t memory);
 void slab_close(struct slab *slab);
@@ -63,17 +71,23 @@ static inline uint64_t slab_block(const struct slab *slab, uint64_t cell)
 	return cell / slab->count * slab->coding->groups + slab->groups[cell % slab->count];
 }
 
-/* Threads may call these at once, for different cells. */
+/* Threads may call these at once, for different cells. A repair block is added to its cell. */
 void slab_put(struct slab *slab, uint64_t cell, const uint8_t *block);
 void slab_get(const struct slab *slab, uint64_t cell, uint8_t *block);
 
 /* Whether each group has k blocks. */
 bool slab_has_enough(const struct slab *slab);
 
-/* Makes the repair blocks from the sources, or adds this part's share. Says why if it fails. */
-bool slab_encode(struct slab *slab);
+/* Adds the share of the sources that were put in this part. Says why if it fails. */
+bool slab_absorb(struct slab *slab);
 
-/* Makes the sources that were not put. Each group must have k blocks. Says why if it fails. */
-bool slab_decode(struct slab *slab);
+/* Where a decoded block is to go. Any thread may ask. */
+typedef uint8_t *block_place(const void *context, uint64_t block);
+
+/*
+ * Makes the sources that were not put, once all the parts are absorbed. Each group must have k
+ * blocks. Says why if it fails.
+ */
+bool slab_solve(struct slab *slab, block_place *place, const void *context);
 
 #endif

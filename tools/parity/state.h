@@ -74,7 +74,8 @@ struct parity {
 	uint64_t lost_blocks;
 	uint64_t shortfall; /* the repair blocks that all the groups lack together */
 
-	uint64_t mended; /* entries that repair has put right */
+	struct spill decoded; /* the lost blocks, by their numbers, once repair has them */
+	uint64_t mended;      /* entries that repair has put right */
 };
 
 static inline struct finding *finding_of(const struct parity *parity, uint64_t number)
@@ -90,6 +91,12 @@ static inline int64_t *shifts_of(const struct parity *parity, const struct entry
 static inline uint64_t *loss_of(const struct parity *parity, uint64_t block)
 {
 	return (uint64_t *)parity->losses.bytes + block;
+}
+
+static inline uint8_t *decoded_block(const struct parity *parity, uint64_t block)
+{
+	return (uint8_t *)parity->decoded.bytes +
+	       (*loss_of(parity, block) - 1) * parity->fileset.block_size;
 }
 
 static inline struct group *group_of(const struct parity *parity, uint64_t number)
@@ -177,10 +184,14 @@ bool pieces_read(const struct parity *parity, const struct input *source, const 
 		 uint64_t first, uint64_t end, uint8_t *bytes);
 
 /*
- * Puts the files' blocks in the slab. Before a survey, that is all of them, and their sums are
- * recorded. After one, it is those that are not lost, and their checksums are checked again.
+ * Has the slab absorb the files' blocks. Before a survey, that is all of them, and their sums are
+ * recorded. After one, their checksums are checked again, and the lost ones are left out unless
+ * they have been decoded.
  */
-bool stream_read(struct parity *parity, struct slab *slab);
+bool stream_absorb(struct parity *parity, struct slab *slab, bool decoded);
+
+/* parity.c: writes all the records of a parity file, from the files and any decoded blocks. */
+bool parity_write(struct parity *parity, struct output *output);
 
 /* search.c: looks in an entry's source for the pieces that are not in their places. */
 bool search_source(struct parity *parity, uint64_t number);
@@ -198,7 +209,15 @@ static inline bool wholly_gone(const struct parity *parity, uint64_t number)
 	       (finding->stray || finding->lost_pieces == entry_pieces(&parity->fileset, entry));
 }
 
-/* recover.c: decodes the lost blocks into `blocks`, by their numbers, and mends the parity file. */
-bool parity_recover(struct parity *parity, struct spill *blocks, bool force);
+/* contents.c: writes a file's bytes, from the pieces that were found and the decoded blocks. */
+bool contents_write(const struct parity *parity, uint64_t number, struct output *output);
+
+/* recover.c */
+
+/* Decodes the lost blocks of every group that has enough left. */
+bool parity_decode(struct parity *parity);
+
+/* After that, and while the files are as surveyed: writes a damaged parity file anew, if it can. */
+bool parity_rewrite(struct parity *parity, bool force);
 
 #endif

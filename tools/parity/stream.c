@@ -8,6 +8,7 @@
 struct reading {
 	struct parity *parity;
 	struct slab *slab;
+	bool decoded;
 };
 
 static bool is_surveyed(const struct parity *parity)
@@ -160,17 +161,28 @@ static bool read_chunk(struct worker *worker, void *context, uint64_t task)
 		for (uint64_t i = 0; i < count; i++)
 			if (!parity->lost_blocks || !*loss_of(parity, block + i))
 				slab_put(slab, cell + i, bytes + i * size);
+			else if (reading->decoded)
+				slab_put(slab, cell + i, decoded_block(parity, block + i));
 		meter_add(count * size);
 	}
 	return true;
 }
 
-bool stream_read(struct parity *parity, struct slab *slab)
+static bool read_part(struct parity *parity, struct slab *slab, bool decoded)
 {
 	return workers_run(&(struct tasks){
 		.count = div_up(slab_part_end(slab) - slab_part_first(slab), chunk_blocks(parity)),
 		.buffer_size = (chunk_blocks(parity) + 2) * slab->coding->block_size,
 		.run = read_chunk,
-		.context = &(struct reading){ parity, slab },
+		.context = &(struct reading){ parity, slab, decoded },
 	});
+}
+
+bool stream_absorb(struct parity *parity, struct slab *slab, bool decoded)
+{
+	do {
+		if (!read_part(parity, slab, decoded) || !slab_absorb(slab))
+			return false;
+	} while (slab_next_part(slab));
+	return true;
 }

@@ -30,7 +30,7 @@ static bool write_table(const struct parity *parity, enum series series, const s
 	while (well && slab_next(&slab, NULL)) {
 		for (uint64_t cell = 0; cell < slab_source_cells(&slab); cell++)
 			slab_put(&slab, cell, block_of(table, &slab, cell));
-		well = slab_encode(&slab) && records_write(parity, &slab, output);
+		well = slab_absorb(&slab) && records_write(parity, &slab, output);
 	}
 	slab_close(&slab);
 	return well;
@@ -60,6 +60,7 @@ bool tables_write(const struct parity *parity, struct output *output)
 struct loading {
 	struct parity *parity;
 	const struct spill *list; /* NULL while it is the list that is loaded */
+	struct spill *table;
 	struct slab slab;
 };
 
@@ -97,8 +98,16 @@ static bool sum_block(struct worker *worker, void *context, uint64_t cell)
 	return true;
 }
 
-static int load_slab(struct loading *loading, struct spill *table)
+static uint8_t *place_in_table(const void *context, uint64_t block)
 {
+	const struct loading *loading = context;
+
+	return (uint8_t *)loading->table->bytes + block * loading->slab.coding->block_size;
+}
+
+static int load_slab(struct loading *loading)
+{
+	const struct spill *table = loading->table;
 	struct slab *slab = &loading->slab;
 
 	if (!records_read(loading->parity, slab))
@@ -111,10 +120,12 @@ static int load_slab(struct loading *loading, struct spill *table)
 		return -ECANCELED;
 	if (!slab_has_enough(slab))
 		return -ENODATA;
-	if (!slab_decode(slab))
-		return -ECANCELED;
 	for (uint64_t cell = 0; cell < slab_source_cells(slab); cell++)
-		slab_get(slab, cell, block_of(table, slab, cell));
+		if (slab->present[cell])
+			slab_get(slab, cell, block_of(table, slab, cell));
+	if (memchr(slab->present, false, slab_source_cells(slab)) &&
+	    !(slab_absorb(slab) && slab_solve(slab, place_in_table, loading)))
+		return -ECANCELED;
 	return 0;
 }
 
@@ -127,8 +138,9 @@ static int load_table(struct loading *loading, enum series series, struct spill 
 				 table_reserve(table, coding)
 			 ? 0
 			 : -ECANCELED;
+	loading->table = table;
 	while (rc == 0 && slab_next(&loading->slab, NULL))
-		rc = load_slab(loading, table);
+		rc = load_slab(loading);
 	slab_close(&loading->slab);
 	return rc;
 }
