@@ -130,7 +130,7 @@ def small_files(options: argparse.Namespace, scratch: Path) -> None:
 
 def large_file(options: argparse.Namespace, scratch: Path) -> None:
     """The file is mostly a hole, which costs the code as much as any other bytes."""
-    for gibibytes in options.sizes or (2, 20):
+    for gibibytes in options.sizes or (1, 10):
         with tempfile.TemporaryDirectory(dir=scratch) as name:
             path = Path(name, 'data')
             path.write_bytes(os.urandom(MIB))

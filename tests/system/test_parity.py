@@ -299,7 +299,7 @@ def test_files_in_groups_that_can_be_decoded_are_mended_when_another_cannot():
     put('b', 70_000 * 64)
     before = protect('a', 'b', '--block-size', 64, '-r', 1)
     os.unlink('a')
-    rot('b', flip(*range(0, 128 * 400, 128)))
+    rot('b', flip(*range(0, 15 * 64 * 400, 15 * 64)))
     assert 'b: damaged, in 400 of' in lacuna('repair', PARITY, status=3).stdout
     assert state()['a'] == before['a']
 
@@ -309,7 +309,7 @@ def test_beyond_one_group_the_loss_of_a_large_file_spreads_evenly():
     for name in 'abcdefghijk':
         put(name, MIB)
     before = protect(*'abcdefghijk', '--block-size', 64)
-    assert json.loads(lacuna('inspect', '--json', PARITY).stdout)[0]['groups'] == 5
+    assert json.loads(lacuna('inspect', '--json', PARITY).stdout)[0]['groups'] == 37
     os.unlink('e')
     mends(before)
 

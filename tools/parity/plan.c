@@ -13,12 +13,13 @@
 #define MOST_BLOCKS (16U << 20)
 
 /*
- * A pass reads a few groups, and so k stretches of the stream. Where there are several passes,
+ * Once there must be several groups, smaller ones cost little safety and are quicker to code. And a
+ * pass reads a few groups, and so k stretches of the stream. Where there are many passes, still
  * smaller groups make the stretches long enough to be read at a disk's speed.
  */
-#define FEW_PASSES 16
-#define K_FOR_FEW_PASSES 4096U
-#define K_FOR_MANY_PASSES 1024U
+#define FEW_PASSES 8
+#define K_FOR_FEW_PASSES 5120U
+#define K_FOR_MANY_PASSES 1280U
 
 /* With fewer, one flipped bit in the tiniest of inputs could be too much. */
 #define FEWEST_REPAIR_BLOCKS 4U
@@ -75,14 +76,10 @@ static struct coding plan_stream(const struct parity *parity, unsigned redundanc
 		set_k(&coding, coding.k - 1, redundancy);
 
 	uint32_t most_k = coding.k;
-	deal_blocks(&coding, blocks, most_k, redundancy);
-
-	uint64_t passes = div_up(coding.groups * slab_group_memory(&coding), parity->slab_memory);
-	if (passes > 1)
-		deal_blocks(
-			&coding, blocks,
-			min_u64(most_k, passes > FEW_PASSES ? K_FOR_MANY_PASSES : K_FOR_FEW_PASSES),
-			redundancy);
+	deal_blocks(&coding, blocks, blocks > most_k ? min_u64(most_k, K_FOR_FEW_PASSES) : most_k,
+		    redundancy);
+	if (coding.groups * slab_group_memory(&coding) / FEW_PASSES > parity->slab_memory)
+		deal_blocks(&coding, blocks, min_u64(most_k, K_FOR_MANY_PASSES), redundancy);
 	return coding;
 }
 
