@@ -1,4 +1,4 @@
-AC_INIT([Lacuna], [1.1.0], [], [lacuna])
+AC_INIT([Lacuna], [1.2.0], [], [lacuna])
 AC_CONFIG_AUX_DIR([build-aux])
 AC_CONFIG_MACRO_DIRS([m4])
 AC_CONFIG_HEADERS([config.h])

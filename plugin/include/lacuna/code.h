@@ -21,7 +21,7 @@ extern "C" {
  * constants may be added, but a structure that callers allocate never changes.
  */
 #define LACUNA_VERSION_MAJOR 1
-#define LACUNA_VERSION_MINOR 1
+#define LACUNA_VERSION_MINOR 2
 #define LACUNA_VERSION_PATCH 0
 #define LACUNA_MAKE_VERSION(major, minor, patch) (10000 * (major) + 100 * (minor) + (patch))
 #define LACUNA_VERSION                                                                             \
