@@ -33,6 +33,7 @@ void extents_free(struct extents *extents)
 	map_clear(&extents->touched_runs);
 	map_clear(&extents->touched_segments);
 	map_clear(&extents->promised);
+	map_clear(&extents->promised_under);
 	free(extents);
 }
 

@@ -21,6 +21,7 @@ struct extents {
 
 	struct map touched_runs, touched_segments; /* whose live bytes are to be counted again */
 	struct map promised;                       /* bytes, by inode */
+	struct map promised_under;                 /* the key of the policy that counts those */
 	uint64_t churn;
 };
 

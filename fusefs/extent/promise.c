@@ -15,30 +15,46 @@ static void add_to_file(struct extents *extents, int64_t inode, int64_t size)
 		meta_fail(extents->meta, "out of memory");
 }
 
-static void add_to_policy(struct extents *extents, int64_t inode, int64_t size)
+static void add_to_policy(struct extents *extents, int64_t key, int64_t size)
 {
+	struct policy policy = policy_of_key(key);
+
+	if (key != 0 && size != 0 && space_promise(extents->space, &policy, size) < 0)
+		meta_fail(extents->meta, "out of memory");
+}
+
+/*
+ * Puts all that a file has been promised under the policy that it follows now. Any change of name
+ * may change that, so each file notes where it was counted, and is only ever taken off there.
+ */
+static void follow_policy(struct extents *extents, int64_t inode)
+{
+	int64_t counted = map_get(&extents->promised_under, inode);
 	struct policy_row row;
 
-	if (meta_policy_of(extents->meta, inode, &row) == 0 &&
-	    space_promise(extents->space, &row.policy, size) < 0)
+	if (meta_policy_of(extents->meta, inode, &row) < 0 || policy_key(&row.policy) == counted)
+		return;
+	add_to_policy(extents, counted, -extents_promised(extents, inode));
+	add_to_policy(extents, policy_key(&row.policy), extents_promised(extents, inode));
+	if (map_set(&extents->promised_under, inode, policy_key(&row.policy)) < 0)
 		meta_fail(extents->meta, "out of memory");
 }
 
 static void charge(struct extents *extents, int64_t inode, int64_t size)
 {
+	follow_policy(extents, inode);
 	add_to_file(extents, inode, size);
-	add_to_policy(extents, inode, size);
+	add_to_policy(extents, map_get(&extents->promised_under, inode), size);
+	if (extents_promised(extents, inode) == 0)
+		map_set(&extents->promised_under, inode, 0);
 }
 
 void extents_recount_promises(struct extents *extents)
 {
 	int64_t inode;
 
-	if (extents->promised.count == 0)
-		return;
-	space_forget_promises(extents->space);
 	for (size_t cursor = 0; map_next(&extents->promised, &cursor, &inode);)
-		add_to_policy(extents, inode, map_get(&extents->promised, inode));
+		follow_policy(extents, inode);
 }
 
 void promises_load(struct extents *extents)

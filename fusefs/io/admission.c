@@ -32,9 +32,7 @@ static int plan(struct io *io, struct need *need)
 
 	if (need->kind == NEED_NOTHING)
 		return 0;
-	if (io->audit.promises_moved)
-		extents_recount_promises(io->extents);
-	io->audit.promises_moved = false;
+	audit_recount_promises(io);
 
 	int rc = meta_policy_of(io->meta, need->range.inode, &row);
 	if (rc < 0)

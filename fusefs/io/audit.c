@@ -129,10 +129,18 @@ void audit_note_placed(struct io *io, const struct buffer *buffer, const struct 
 		io->audit.due++;
 }
 
+void audit_recount_promises(struct io *io)
+{
+	if (io->audit.promises_moved)
+		extents_recount_promises(io->extents);
+	io->audit.promises_moved = false;
+}
+
 void audit_record(struct io *io)
 {
 	int64_t recorded = meta_count(io->meta, COUNTER_AUDITED, 0);
 
+	audit_recount_promises(io);
 	meta_count(io->meta, COUNTER_AUDITED, (io->audit.done == io->audit.due) - recorded);
 }
 

@@ -158,6 +158,9 @@ int open_segments_sync(struct io *io); /* waits; returns as txn_data.sync does *
 void audit_note_move(struct io *io);
 void audit_note_placed(struct io *io, const struct buffer *buffer, const struct segment_row *in);
 
+/* Has the promises follow their files' policies, if any of those may have changed. */
+void audit_recount_promises(struct io *io);
+
 /* As an epoch closes: spares the next mount an audit, or makes sure that it has one. */
 void audit_record(struct io *io);
 

@@ -49,12 +49,12 @@ bool placement_equal(const struct placement *a, const struct placement *b)
 	       a->gaps == b->gaps && a->stream == b->stream && a->cold == b->cold;
 }
 
-static int64_t policy_key(const struct policy *policy)
+int64_t policy_key(const struct policy *policy)
 {
 	return policy->code << 16 | policy->k << 8 | policy->m;
 }
 
-static struct policy policy_of_key(int64_t key)
+struct policy policy_of_key(int64_t key)
 {
 	return (struct policy){ key >> 16, key >> 8 & 0xff, key & 0xff };
 }
@@ -196,12 +196,6 @@ int space_promise(struct space *space, const struct policy *policy, int64_t size
 		space->promised_share +=
 			share_of(space, policy, after) - share_of(space, policy, before);
 	return 0;
-}
-
-void space_forget_promises(struct space *space)
-{
-	map_clear(&space->promises);
-	space_recount(space);
 }
 
 uint64_t space_promised(const struct space *space)

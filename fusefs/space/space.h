@@ -56,6 +56,10 @@ static inline struct placement placement_for_users(const struct policy *policy)
 
 bool placement_equal(const struct placement *a, const struct placement *b);
 
+/* A policy as one number, which is never 0, for use in a map; and the reverse. */
+int64_t policy_key(const struct policy *policy);
+struct policy policy_of_key(int64_t key);
+
 /* Returns NULL if out of memory. Freeing accepts NULL. */
 struct space *space_new(const struct rooms *rooms);
 void space_free(struct space *space);
@@ -96,7 +100,6 @@ void space_release(struct space *space, struct reservation *reservation);
 
 /* Adds to the bytes that are promised under a policy, or takes some off. Returns 0 or -ENOMEM. */
 int space_promise(struct space *space, const struct policy *policy, int64_t size);
-void space_forget_promises(struct space *space);
 
 /* A promise of so many bytes needs this much room, as small writes bring padding and metadata. */
 uint64_t space_promise_cost(uint64_t size);

@@ -1,6 +1,8 @@
 /* Which changes are let in: those that were promised room, and those whose policy can be met. */
 #include "tests/unit/pool/rig.h"
 
+#include <fcntl.h>
+
 static void use_up_room(struct rig *rig)
 {
 	int rc = 0;
@@ -80,6 +82,45 @@ static int make_in(struct rig *rig, int64_t directory, const char *name, int64_t
 	return rc;
 }
 
+static void a_promise_gives_its_room_back_whatever_became_of_its_policy(void)
+{
+	enum {
+		NEW_POLICY,
+		MOVED_OUT,
+		LINKED,
+		DELETED_WHILE_OPEN,
+		WAYS
+	};
+
+	for (int way = 0; way < WAYS; way++) {
+		struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+		int64_t safe, file;
+
+		REQUIRE(make_in(rig, ROOT_INODE, "safe", S_IFDIR, &safe) == 0);
+		REQUIRE(pool_set_policy(rig->pool, safe, &(struct policy){ LACUNA_RS, 2, 4 },
+					&rig->why) == 0);
+		REQUIRE(make_in(rig, safe, "file", S_IFREG, &file) == 0);
+
+		uint64_t before = free_bytes(rig);
+		CHECK(fs_fallocate(rig->fs, file, 0, 0, 16 * MIB) == 0);
+		CHECK(free_bytes(rig) < before - 32 * MIB);
+		if (way == NEW_POLICY) {
+			CHECK(pool_set_policy(rig->pool, safe, NULL, &rig->why) == 0);
+			CHECK(free_bytes(rig) > before - 20 * MIB);
+		} else if (way == MOVED_OUT) {
+			CHECK(fs_rename(rig->fs, safe, "file", ROOT_INODE, "file", 0) == 0);
+		} else {
+			CHECK(way != LINKED || fs_link(rig->fs, file, ROOT_INODE, "file",
+						       &(struct inode){ 0 }) == 0);
+			CHECK(fs_remove(rig->fs, safe, "file", false) == 0);
+		}
+		CHECK(fs_fallocate(rig->fs, file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0,
+				   16 * MIB) == 0);
+		CHECK(rig_commit(rig) == 0 && free_bytes(rig) > before - MIB);
+		rig_free(rig);
+	}
+}
+
 static void only_writes_under_a_policy_that_cannot_be_met_are_refused(void)
 {
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
@@ -113,6 +154,7 @@ static void only_writes_under_a_policy_that_cannot_be_met_are_refused(void)
 const struct unit_test unit_tests[] = {
 	TEST(a_promise_covers_bytes_that_a_clone_or_a_snapshot_keeps),
 	TEST(a_promise_outlasts_metadata_that_fills_the_small_members),
+	TEST(a_promise_gives_its_room_back_whatever_became_of_its_policy),
 	TEST(only_writes_under_a_policy_that_cannot_be_met_are_refused),
 	{ 0 },
 };
