@@ -125,7 +125,7 @@ int rebalance_recode(struct job *job, enum recoding what, struct errand *errand)
 /* What one round has left undone. */
 struct undone {
 	struct errand recoding;
-	bool scattered; /* files, for lack of room */
+	bool scattered; /* files, for lack of room or of members */
 };
 
 /* Returns the bytes that it wrote, or -errno. */
@@ -143,8 +143,8 @@ static int64_t run_round(struct job *job, struct undone *undone)
 	job_plan(job, 0, 0);
 	if (rc == 0)
 		rc = mover_defragment(mover, REBALANCE_WASTE, &rest);
-	undone->scattered = rc == -ENOSPC;
-	if (rc == 0 || undone->scattered)
+	undone->scattered = rc == -ENOSPC || rest.scattered;
+	if (rc == 0 || rc == -ENOSPC)
 		rc = mover_compact(mover, REBALANCE_WASTE, &rest);
 	if (rc == 0)
 		rc = level(job, &rest);
@@ -164,7 +164,8 @@ static void report(struct job *job, const struct undone *undone)
 			job_say(job, "%s of data was not recoded to its policy, as %s",
 				size_text(undone->recoding.left[why]).text, causes[why]);
 	if (undone->scattered)
-		job_say(job, "there is too little free space to put every file in order");
+		job_say(job,
+			"too few members can be written, or have room, to put every file in order");
 }
 
 static int rebalance(struct job *job)

@@ -1,10 +1,12 @@
 /*
  * Putting files back in order, once overwrites have scattered them.
  *
- * A file is judged and rewritten a window at a time, and its bytes keep their stripe's shape.
+ * A file is judged and rewritten a window at a time, and its bytes keep their stripe's shape. A
+ * window is rewritten only for the seeks that this would remove, or every pass would rewrite it.
+ *
  * Bytes that clones share can lie in the order of only one of them. They belong to the first, by
- * inode and offset, and the others treat them as they do a hole. Otherwise each clone would scatter
- * the one before, and no number of passes would finish.
+ * inode and offset, and the others treat them as they do a hole. So does every file with bytes that
+ * cannot be written again in their stripe just now, for lack of members or of room on them.
  */
 #include "fusefs/mover/internal.h"
 
@@ -17,38 +19,114 @@ struct defragmenter {
 	int64_t fetched;      /* the members have its bytes at hand up to here */
 };
 
-/* Finds the window's next extent from `offset` on; with `own`, one whose bytes belong to the file.
- */
-static int next_extent(const struct defragmenter *self, int64_t offset, bool own,
-		       struct extent *extent)
+/* Which of a window's extents are looked at. Each takes fewer than the one before. */
+enum scope {
+	ALL_EXTENTS,
+	OWN_EXTENTS,     /* whose bytes belong to the file, and are in a segment */
+	MOVABLE_EXTENTS, /* and can keep their stripe */
+};
+
+/* An extent; and beyond ALL_EXTENTS, the move that would put it in order. */
+struct piece {
+	struct extent extent;
+	struct move move;
+};
+
+/* Bytes that are still in memory have no row for their run. */
+static bool plan_move(struct mover *mover, const struct extent *extent, struct move *move)
+{
+	struct run_row run = { .id = extent->run };
+
+	if (meta_get(mover->meta, TABLE_RUN, &run) < 0)
+		return false;
+	move->from.id = run.segment;
+	if (meta_get(mover->meta, TABLE_SEGMENT, &move->from) < 0)
+		return false;
+	move->stretch = (struct stretch){ run.id, extent->skip, extent->length };
+	move->to = (struct placement){ .policy = move->from.policy,
+				       .watermark = WATERMARK_USERS,
+				       .stream = extent->inode,
+				       .cold = true };
+	return true;
+}
+
+static bool is_in_scope(struct mover *mover, enum scope scope, struct piece *piece)
+{
+	const struct move *move = &piece->move;
+
+	if (scope == ALL_EXTENTS)
+		return true;
+	if (!meta_extent_is_first(mover->meta, &piece->extent) ||
+	    !plan_move(mover, &piece->extent, &piece->move))
+		return false;
+	if (scope == OWN_EXTENTS)
+		return true;
+
+	struct placement fit = space_fit(mover->space, &move->to);
+	return policy_equal(&fit.policy, &move->to.policy) &&
+	       !space_is_tight(mover->space, &fit.policy) &&
+	       !segment_damage(mover->segments, move->from.id).lost;
+}
+
+/* Waits. Finds the window's next piece from `offset` on. */
+static int next_piece(const struct defragmenter *self, int64_t offset, enum scope scope,
+		      struct piece *piece)
 {
 	struct mover *mover = self->selector.mover;
 	int rc;
 
-	for (;; offset = extent->offset + extent->length) {
+	for (;; offset = piece->extent.offset + piece->extent.length) {
 		env_yield(mover->env);
 		rc = offset < self->start + WINDOW
 			     ? meta_extent_within(mover->meta, self->inode, offset,
-						  self->start + WINDOW, extent)
+						  self->start + WINDOW, &piece->extent)
 			     : -ENOENT;
-		if (rc < 0 || !own || meta_extent_is_first(mover->meta, extent))
+		if (rc < 0 || is_in_scope(mover, scope, piece))
 			return rc;
 	}
 }
 
-/* Whether the window takes many more seeks than it would if written afresh. Holes excuse theirs. */
-static bool is_scattered(const struct defragmenter *self, const struct policy *policy, bool own)
+/* Whether a read seeks between two extents. A hole excuses that. */
+static bool is_break(const struct extent *last, const struct extent *next)
 {
-	uint64_t limit = space_fragment_limit(self->selector.mover->space);
+	return next->offset == last->offset + last->length &&
+	       (next->run != last->run || next->skip != last->skip + last->length);
+}
+
+/* A rewrite cannot join stripes of two shapes, nor make runs longer than their stripe allows. */
+static bool would_remain(struct mover *mover, const struct move *last, const struct move *next)
+{
+	return last->stretch.length == 0 || !policy_equal(&last->to.policy, &next->to.policy) ||
+	       last->stretch.length >= space_run_capacity(mover->space, &last->to);
+}
+
+/* Waits. Whether the window takes many more seeks than it would if written afresh. */
+static bool is_scattered(const struct defragmenter *self, const struct policy *policy,
+			 enum scope scope)
+{
+	struct mover *mover = self->selector.mover;
+	uint64_t limit = space_fragment_limit(mover->space);
 	int64_t allowed = 4 + 2 * (int64_t)WINDOW / run_capacity((unsigned)policy->k, limit / 2);
-	struct extent last = { .offset = self->start }, extent;
+	struct piece last = { .extent.offset = self->start }, next = { 0 };
 	int64_t breaks = 0;
 
-	for (; breaks <= allowed && next_extent(self, last.offset + last.length, own, &extent) == 0;
-	     last = extent)
-		breaks += extent.offset == last.offset + last.length &&
-			  (extent.run != last.run || extent.skip != last.skip + last.length);
+	for (; breaks <= allowed &&
+	       next_piece(self, last.extent.offset + last.extent.length, scope, &next) == 0;
+	     last = next)
+		breaks += is_break(&last.extent, &next.extent) &&
+			  (scope == ALL_EXTENTS || !would_remain(mover, &last.move, &next.move));
 	return breaks > allowed;
+}
+
+/* Waits. The cheapest test comes first, as it settles nearly every window. */
+static bool is_to_rewrite(struct defragmenter *self, const struct policy *policy)
+{
+	if (!is_scattered(self, policy, ALL_EXTENTS) || !is_scattered(self, policy, OWN_EXTENTS))
+		return false;
+	if (is_scattered(self, policy, MOVABLE_EXTENTS))
+		return true;
+	self->selector.errand->scattered = true;
+	return false;
 }
 
 /* It leaves other writers as much room as it takes. */
@@ -76,7 +154,7 @@ static int next_batch(struct selector *selector, uint64_t *frees)
 		self->inode = first.inode;
 		self->start = self->offset = self->fetched = first.offset;
 		if (meta_policy_of(selector->mover->meta, self->inode, &row) == 0 &&
-		    is_scattered(self, &row.policy, false) && is_scattered(self, &row.policy, true))
+		    is_to_rewrite(self, &row.policy))
 			return has_room(self, &row.policy) ? 0 : -ENOSPC;
 		if ((rc = selector_step(selector, 0)) < 0)
 			break;
@@ -84,34 +162,26 @@ static int next_batch(struct selector *selector, uint64_t *frees)
 	return rc;
 }
 
-/* Bytes that are still in memory have no row for their run, and are passed over. */
 static int next_move(struct selector *selector, struct move *move)
 {
 	struct defragmenter *self = (struct defragmenter *)selector;
 	struct mover *mover = selector->mover;
-	struct extent extent;
-	int rc;
+	struct piece piece;
 
 	if (self->offset >= self->fetched && self->offset < self->start + WINDOW)
 		self->fetched =
 			io_fetch(mover->io, (struct range){ self->inode, self->offset,
 							    self->start + WINDOW - self->offset });
-	while ((rc = next_extent(self, self->offset, true, &extent)) == 0) {
-		int64_t done = self->offset > extent.offset ? self->offset - extent.offset : 0;
-		struct run_row run = { .id = extent.run };
 
-		self->offset = extent.offset + extent.length;
-		if (meta_get(mover->meta, TABLE_RUN, &run) < 0)
-			continue;
-		move->stretch =
-			(struct stretch){ run.id, extent.skip + done, extent.length - done };
-		move->from.id = run.segment;
-		rc = meta_get(mover->meta, TABLE_SEGMENT, &move->from);
-		move->to = (struct placement){ .policy = move->from.policy,
-					       .watermark = WATERMARK_USERS,
-					       .stream = self->inode,
-					       .cold = true };
-		return rc;
+	int rc = next_piece(self, self->offset, MOVABLE_EXTENTS, &piece);
+	if (rc == 0) {
+		int64_t done = self->offset - piece.extent.offset;
+
+		*move = piece.move;
+		move->stretch.skip += done > 0 ? done : 0;
+		move->stretch.length -= done > 0 ? done : 0;
+		self->offset = piece.extent.offset + piece.extent.length;
+		return 0;
 	}
 	if (self->offset < self->start + WINDOW)
 		self->offset = self->start + WINDOW;

@@ -37,6 +37,8 @@ struct errand {
 
 	/* Sums of live bytes, to which the mover adds. */
 	uint64_t moved, left[LEFT_COUNT];
+	bool scattered; /* it has left a file out of order, as its bytes could not keep their stripe
+			 */
 };
 
 /* Rewrites the segments of which `percent` or more is dead, the emptiest first. */

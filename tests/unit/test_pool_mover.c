@@ -127,6 +127,46 @@ static void a_second_rebalance_writes_nothing(void)
 	rig_free(rig);
 }
 
+static void files_that_are_in_order_in_narrow_stripes_are_not_rewritten(void)
+{
+	const size_t size = 20 * MIB;
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+
+	for (unsigned disk = 0; disk < 6; disk++)
+		sim_set_size(disk, disk < 3 ? 2 * MIB : 80 * MIB);
+	rig_reopen(rig);
+	CHECK(rig_write(rig, "data", 1, 0, size) == 0);
+	CHECK(rebalance(rig) < size && !strstr(rig->said, "in order"));
+	CHECK(rebalance(rig) == 0 && rig_verify(rig, "data", 1, size) == 0);
+	rig_free(rig);
+}
+
+static void a_file_that_cannot_be_put_in_order_without_a_member_waits_for_it(void)
+{
+	const size_t size = 8 * MIB;
+	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
+
+	CHECK(rig_write(rig, "image", 1, 0, size) == 0 && rig_commit(rig) == 0);
+	sim_set_state(5, SIM_AWAY);
+	rig_health(rig);
+	scatter(rig, "image", size, 300);
+	rebalance(rig);
+	CHECK(rebalance(rig) == 0);
+
+	sim_set_state(5, SIM_SOUND);
+	rig_health(rig);
+	scatter(rig, "image", size, 300);
+	sim_set_state(5, SIM_AWAY);
+	rig_health(rig);
+	rebalance(rig);
+	CHECK(rebalance(rig) == 0 && strstr(rig->said, "to put every file in order"));
+
+	sim_set_state(5, SIM_SOUND);
+	rig_health(rig);
+	CHECK(rebalance(rig) > size && rig_verify(rig, "image", 1, size) == 0);
+	rig_free(rig);
+}
+
 static size_t fill(struct rig *rig)
 {
 	size_t size = 0;
@@ -222,6 +262,8 @@ static void moved_bytes_share_no_segment_with_new_ones(void)
 const struct unit_test unit_tests[] = {
 	TEST(bytes_with_thousands_of_clones_are_compacted_once),
 	TEST(a_second_rebalance_writes_nothing),
+	TEST(files_that_are_in_order_in_narrow_stripes_are_not_rewritten),
+	TEST(a_file_that_cannot_be_put_in_order_without_a_member_waits_for_it),
 	TEST(a_full_pool_grows_into_a_wider_and_safer_policy),
 	TEST(a_promise_that_no_compaction_could_keep_moves_nothing),
 	TEST(a_pass_stops_moving_when_a_member_leaves_and_says_so),
