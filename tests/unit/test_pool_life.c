@@ -498,7 +498,7 @@ static bool live(uint64_t seed, bool hides_rot)
 static void status_never_overstates_and_its_advice_leads_to_health(void)
 {
 	const char *given = getenv("LACUNA_LIVES");
-	uint64_t lives = given ? strtoull(given, NULL, 10) : 6;
+	uint64_t lives = given ? strtoull(given, NULL, 10) : 8;
 
 	for (uint64_t i = 0; i < lives; i++)
 		REQUIRE(live(unit_seed() + i, true));
