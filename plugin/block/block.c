@@ -87,15 +87,17 @@ int lacuna_codec_encode_one(const struct lacuna_codec *codec, const void *source
 }
 
 int lacuna_codec_encode_part(const struct lacuna_codec *codec, const void *source, uint32_t first,
-			     uint32_t count, void *repair)
+			     uint32_t count, void *repair, uint32_t wanted)
 {
 	uint32_t k = codec->params.k, n = codec->params.n;
 
-	if (count == 0 || first >= k || count > k - first)
+	if (count == 0 || first >= k || count > k - first || wanted > n - k)
 		return -EINVAL;
 	if (!codec->family->encode_part)
 		return -ENOTSUP;
-	return n == k ? 0 : codec->family->encode_part(codec, source, first, count, repair);
+	return wanted == 0
+		       ? 0
+		       : codec->family->encode_part(codec, source, first, count, repair, wanted);
 }
 
 static bool rise_within(const uint32_t esis[], uint32_t count, uint32_t least, uint32_t end)

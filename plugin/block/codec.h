@@ -49,9 +49,9 @@ struct family {
 	/* Makes `count` repair symbols, at least one, from the ESI `first` on. */
 	int (*encode)(const struct lacuna_codec *codec, const uint8_t *source, uint32_t first,
 		      uint32_t count, uint8_t *repair);
-	/* As lacuna_codec_encode_part(), for a valid part and n > k. May be NULL. */
+	/* As lacuna_codec_encode_part(), for a valid part and at least one symbol. May be NULL. */
 	int (*encode_part)(const struct lacuna_codec *codec, const uint8_t *source, uint32_t first,
-			   uint32_t count, uint8_t *repair);
+			   uint32_t count, uint8_t *repair, uint32_t wanted);
 	/* As lacuna_codec_decode_part(), for valid lists. May be NULL. */
 	int (*decode_part)(const struct lacuna_codec *codec, uint32_t count,
 			   const uint32_t repair_esis[], const uint8_t *repair,

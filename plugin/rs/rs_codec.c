@@ -134,12 +134,10 @@ static int encode(const struct lacuna_codec *base, const uint8_t *source, uint32
 }
 
 static int encode_part(const struct lacuna_codec *base, const uint8_t *source, uint32_t first,
-		       uint32_t count, uint8_t *repair)
+		       uint32_t count, uint8_t *repair, uint32_t wanted)
 {
-	uint32_t k = base->params.k;
-
 	return encode_symbols(base, (struct symbols){ (uint8_t *)source, first, count },
-			      (struct symbols){ repair, k, base->params.n - k });
+			      (struct symbols){ repair, base->params.k, wanted });
 }
 
 /* This is the second of the two jobs of recover.h. */

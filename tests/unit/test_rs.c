@@ -221,20 +221,22 @@ static void both_ways_of_trading_give_the_products_of_the_definition(void)
 static void check_parts(uint64_t *state, const struct lacuna_codec *codec,
 			struct lacuna_params params, const uint8_t *symbols)
 {
-	size_t size = params.symbol_size, total = (params.n - params.k) * size;
+	size_t size = params.symbol_size, wanted = unit_below(state, params.n - params.k + 1);
+	size_t total = wanted * size;
 	uint8_t *sum = unit_alloc(total + 1), *part = unit_alloc(total + 1);
 	uint32_t cuts[] = { 0, unit_below(state, params.k), params.k };
 
 	memcpy(sum, symbols + params.k * size, total);
 	for (size_t i = cuts[1] == 0; i < 2; i++) {
 		CHECK(lacuna_codec_encode_part(codec, symbols + cuts[i] * size, cuts[i],
-					       cuts[i + 1] - cuts[i], part) == 0);
+					       cuts[i + 1] - cuts[i], part, wanted) == 0);
 		for (size_t at = 0; at < total; at++)
 			sum[at] ^= part[at];
 	}
 	CHECK(all_zero(sum, total));
-	CHECK(lacuna_codec_encode_part(codec, symbols, 0, 0, part) == -EINVAL);
-	CHECK(lacuna_codec_encode_part(codec, symbols, 1, params.k, part) == -EINVAL);
+	CHECK(lacuna_codec_encode_part(codec, symbols, 0, 0, part, wanted) == -EINVAL);
+	CHECK(lacuna_codec_encode_part(codec, symbols, 1, params.k, part, wanted) == -EINVAL);
+	CHECK(lacuna_codec_encode_part(codec, symbols, 0, 1, part, params.n) == -EINVAL);
 	free(sum);
 	free(part);
 }

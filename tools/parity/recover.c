@@ -1,4 +1,5 @@
 /* Decodes the lost blocks, and writes the parity file anew if it is damaged. */
+#include "plugin/common/bytes.h"
 #include "tools/parity/state.h"
 
 /* A file that is longer than this many times its records holds something else, as a tar does. */
@@ -35,6 +36,22 @@ static uint8_t *place_decoded(const void *parity, uint64_t block)
 	return decoded_block(parity, block);
 }
 
+/* The first repair blocks that are at hand stand in, so light damage takes little arithmetic. */
+static bool decode_slab(struct parity *parity, struct slab *slab)
+{
+	uint32_t repair = slab->coding->n - slab->coding->k;
+
+	slab->repair_rows = 0;
+	for (size_t i = 0; i < slab->count; i++) {
+		const struct group *group = group_of(parity, slab->groups[i]);
+
+		slab->repair_rows =
+			max_u64(slab->repair_rows, group->lost + repair - group->repair);
+	}
+	return stream_absorb(parity, slab, false) && records_read(parity, slab) &&
+	       slab_solve(slab, place_decoded, parity);
+}
+
 static bool decode_groups(struct parity *parity, const bool wanted[], uint64_t count)
 {
 	const struct coding *coding = &parity->header.codings[STREAM];
@@ -45,8 +62,7 @@ static bool decode_groups(struct parity *parity, const bool wanted[], uint64_t c
 	bool well = slab_open_in_parts(&slab, coding, parity->slab_memory) &&
 		    spill_reserve(&parity->decoded, parity->lost_blocks * coding->block_size);
 	while (well && slab_next(&slab, wanted))
-		well = stream_absorb(parity, &slab, false) && records_read(parity, &slab) &&
-		       slab_solve(&slab, place_decoded, parity);
+		well = decode_slab(parity, &slab);
 	slab_close(&slab);
 	return well;
 }

@@ -129,6 +129,7 @@ bool slab_next(struct slab *slab, const bool wanted[])
 		memset(repair_of(slab, task), 0, repair_size(slab));
 	memset(slab->present, 0, slab_cells(slab));
 	slab->first_row = 0;
+	slab->repair_rows = slab->coding->n - slab->coding->k;
 	return slab->count > 0;
 }
 
@@ -224,10 +225,10 @@ static bool absorb_strip(struct worker *worker, void *context, uint64_t task)
 			memset(sources + row * slab->width, 0, slab->width);
 
 	int rc = lacuna_codec_encode_part(slab->codec, sources, slab->first_row, rows_in_part(slab),
-					  share);
+					  share, slab->repair_rows);
 	if (rc < 0)
 		return worker_fail(worker, "cannot encode: %s", strerror(-rc));
-	add_bytes(repair, share, repair_size(slab));
+	add_bytes(repair, share, slab->repair_rows * slab->width);
 	return true;
 }
 
@@ -251,7 +252,7 @@ static bool solve_strip(struct worker *worker, void *context, uint64_t task)
 {
 	const struct solving *solving = context;
 	const struct slab *slab = solving->slab;
-	uint32_t k = slab->coding->k, n = slab->coding->n, lost = 0, found = 0;
+	uint32_t k = slab->coding->k, n = k + slab->repair_rows, lost = 0, found = 0;
 	uint32_t *lost_esis = (uint32_t *)worker->buffer, *repair_esis = lost_esis + k;
 	uint8_t *repair = repair_of(slab, task), *gathered = repair + repair_size(slab);
 	size_t width = slab->width, strip = task % slab->strips;

@@ -23,6 +23,8 @@ struct slab {
 	const struct coding *coding;
 	uint64_t *groups; /* the numbers of those that it holds, in order */
 	size_t count;
+	uint32_t repair_rows; /* the first so many are worked out: all, unless the caller lowers it
+			       */
 
 	size_t capacity;          /* in groups */
 	uint64_t next;            /* the first group that has not had its turn */

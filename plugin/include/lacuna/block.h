@@ -61,13 +61,14 @@ int lacuna_codec_encode_one(const struct lacuna_codec *codec, const void *source
 			    void *symbol);
 
 /*
- * Makes the n - k repair symbols that the block would have if all its sources were zero but the
- * `count` in `source`, whose ESIs begin at `first`. The XOR of the results for all the parts of a
- * block is its repair symbols, so a block need never be in memory whole. Returns 0, -EINVAL if the
- * part is empty or passes k, -ENOMEM, or -ENOTSUP unless the code is Reed-Solomon.
+ * Makes the first `wanted` repair symbols that the block would have if all its sources were zero
+ * but the `count` in `source`, whose ESIs begin at `first`. The XOR of the results for all the
+ * parts of a block is its repair symbols, so a block need never be in memory whole. Returns 0,
+ * -EINVAL if the part is empty or passes k or n, -ENOMEM, or -ENOTSUP unless the code is
+ * Reed-Solomon.
  */
 int lacuna_codec_encode_part(const struct lacuna_codec *codec, const void *source, uint32_t first,
-			     uint32_t count, void *repair);
+			     uint32_t count, void *repair, uint32_t wanted);
 
 /*
  * Finds `count` sources of a block whose other sources are all zero, from as many repair symbols.
