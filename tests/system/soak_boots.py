@@ -19,16 +19,17 @@ TIMERS = ['lacuna-scrub@srv-tank', 'lacuna-snapshot@srv-tank']
 LOGS = Path('/var/lib/written')
 
 
-def start_writer(name, lingering, *properties):
+def start_writer(name, setting):
     LOGS.mkdir(exist_ok=True)
-    run('systemd-run', '--unit', name, *(f'--property={each}' for each in properties),
-        SOURCE / 'tests/kernels/writer', TANK / name, LOGS / name, lingering)
+    run('systemd-run', '--unit', name, f'--property={setting}', SOURCE / 'tests/kernels/writer',
+        TANK / name, LOGS / name)
     wait_until(lambda: (LOGS / name).exists() and (LOGS / name).stat().st_size > 100,
                'files are being written')
 
 
 def check_all_that_was_written(name):
-    for number in (LOGS / name).read_text().split()[-500:]:
+    """The file before these may have been in the middle of being replaced."""
+    for number in (LOGS / name).read_text().split()[-499:]:
         assert (TANK / name / str(int(number) % 500)).read_text().split() == [number] * 10000
 
 
@@ -70,7 +71,7 @@ class TestFirstBoot:
             (drop_in / 'prompt.conf').write_text('[Timer]\nRandomizedDelaySec=0\nAccuracySec=1s\n')
 
     def test_a_service_that_needs_the_pool_writes(self):
-        start_writer('orderly', 0, f'RequiresMountsFor={TANK}')
+        start_writer('orderly', f'RequiresMountsFor={TANK}')
 
 
 class TestSecondBoot:
@@ -96,10 +97,10 @@ class TestSecondBoot:
         assert sorted(os.listdir(snapshot / 'orderly')) == sorted(os.listdir(TANK / 'orderly'))
 
     def test_a_program_that_systemd_does_not_know_to_need_the_pool_writes(self):
-        """It keeps the pool busy when its turn comes to be unmounted."""
+        """It keeps the pool from being unmounted, until the last SIGTERM reaches the daemon too."""
         FSTAB.write_text(re.sub(r'(LABEL=disk2 .*device-timeout=)5min', r'\g<1>30s',
                                 FSTAB.read_text()))
-        start_writer('stray', 20)
+        start_writer('stray', 'DefaultDependencies=no')
 
 
 class TestThirdBoot:
