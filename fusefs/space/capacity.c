@@ -70,7 +70,24 @@ static struct capacity fill_up(struct space *space, const struct placement *fit,
 	return total;
 }
 
-struct capacity capacity_of(struct space *space, const struct placement *wanted, bool with_used)
+/* Cuts the `rank` largest sizes down to the next one. */
+static void level_off(uint64_t sizes[], unsigned count, int64_t rank)
+{
+	uint64_t level = UINT64_MAX;
+
+	for (unsigned i = 0; i < count; i++) {
+		int64_t larger = 0;
+
+		for (unsigned j = 0; j < count; j++)
+			larger += sizes[j] > sizes[i];
+		level = larger <= rank ? min_u64(level, sizes[i]) : level;
+	}
+	for (unsigned i = 0; i < count; i++)
+		sizes[i] = min_u64(sizes[i], level);
+}
+
+struct capacity capacity_of(struct space *space, const struct placement *wanted, int64_t promised_m,
+			    bool with_used)
 {
 	struct placement fit = space_fit(space, wanted);
 	uint64_t groups[MAX_MEMBERS], sizes[MAX_MEMBERS] = { 0 };
@@ -82,6 +99,9 @@ struct capacity capacity_of(struct space *space, const struct placement *wanted,
 				space_free_on(space, member) +
 					(with_used ? segments_used(space->segments, member) : 0),
 				space->margins.held_back[wanted->watermark]);
+
+	if (promised_m > wanted->policy.m && promised_m < count)
+		level_off(sizes, count, promised_m);
 
 	/* A last member holds both fragments of its stripes. */
 	if (count == 1)

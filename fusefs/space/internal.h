@@ -47,6 +47,7 @@ struct space {
 	uint64_t reserved;     /* the sum of all reservations */
 	struct map promises;   /* bytes, by policy */
 	double promised_share; /* of all the room that users have */
+	int64_t promised_m;    /* the greatest among the promises' policies, or 0 */
 
 	uint64_t rotation; /* of the next segment's members */
 	struct ballast {
@@ -75,6 +76,12 @@ struct capacity {
 	uint64_t stranded; /* in bytes of members, for lack of m others with room */
 };
 
-struct capacity capacity_of(struct space *space, const struct placement *wanted, bool with_used);
+/*
+ * Writes take the widest stripe first, and so use up the small members, without which a promise
+ * under a greater m cannot be kept. So with `promised_m`, a weaker policy is given only what fits
+ * while more than that many members have room.
+ */
+struct capacity capacity_of(struct space *space, const struct placement *wanted, int64_t promised_m,
+			    bool with_used);
 
 #endif

@@ -70,14 +70,14 @@ static uint64_t without_parity(const struct policy *policy, uint64_t size)
 }
 
 /* Working this out costs time for each member, so it is done once between two recounts. */
-static uint64_t capacity(struct space *space, const struct placement *placement)
+static uint64_t capacity(struct space *space, const struct placement *placement, int64_t promised_m)
 {
-	int64_t key =
-		policy_key(&placement->policy) << 16 | placement->gaps << 8 | placement->watermark;
+	int64_t key = policy_key(&placement->policy) << 24 | promised_m << 16 |
+		      placement->gaps << 8 | placement->watermark;
 	int64_t known = map_get(&space->capacities, key);
 
 	if (known == 0) {
-		known = (int64_t)capacity_of(space, placement, false).usable + 1;
+		known = (int64_t)capacity_of(space, placement, promised_m, false).usable + 1;
 		map_set(&space->capacities, key,
 			known); /* without memory, it is worked out again */
 	}
@@ -90,12 +90,26 @@ uint64_t space_promise_cost(uint64_t size)
 }
 
 /* A promise under any policy takes the same share of all room as it takes of that policy's. */
-static double share_of(struct space *space, const struct policy *policy, int64_t size)
+static double share_of(struct space *space, const struct policy *policy, int64_t size,
+		       int64_t promised_m)
 {
 	struct placement placement = placement_for_users(policy);
 
 	return (double)space_promise_cost((uint64_t)size) /
-	       (double)(capacity(space, &placement) + 1);
+	       (double)(capacity(space, &placement, promised_m) + 1);
+}
+
+static double share_of_all(struct space *space, int64_t promised_m)
+{
+	double share = 0;
+	int64_t key;
+
+	for (size_t cursor = 0; map_next(&space->promises, &cursor, &key);) {
+		struct policy policy = policy_of_key(key);
+
+		share += share_of(space, &policy, map_get(&space->promises, key), promised_m);
+	}
+	return share;
 }
 
 void space_recount(struct space *space)
@@ -111,12 +125,11 @@ void space_recount(struct space *space)
 		meta_unlogged(space->meta) + space_fragment_limit(space) / ROWS_IN_A_RECOUNT;
 	map_clear(&space->capacities);
 
-	space->promised_share = 0;
-	for (size_t cursor = 0; map_next(&space->promises, &cursor, &key);) {
-		struct policy policy = policy_of_key(key);
-
-		space->promised_share += share_of(space, &policy, map_get(&space->promises, key));
-	}
+	space->promised_m = 0;
+	for (size_t cursor = 0; map_next(&space->promises, &cursor, &key);)
+		if (policy_of_key(key).m > space->promised_m)
+			space->promised_m = policy_of_key(key).m;
+	space->promised_share = share_of_all(space, space->promised_m);
 }
 
 /* What is written while the members are being asked may be in their answer, and counts twice. */
@@ -145,16 +158,25 @@ void space_note_written(struct space *space, uint64_t members, uint64_t bytes)
 	space_recount(space);
 }
 
+/* What is left beside the promises, which all give way to the one with the greatest m. */
+static uint64_t unpromised_capacity(struct space *space, const struct placement *placement)
+{
+	struct placement users = placement_for_users(&placement->policy);
+	bool stronger = placement->policy.m > space->promised_m;
+	int64_t m = stronger && placement->watermark == WATERMARK_NEW_PROMISE ? placement->policy.m
+									      : space->promised_m;
+	double share = m == space->promised_m ? space->promised_share : share_of_all(space, m);
+
+	return less(capacity(space, placement, m),
+		    (uint64_t)((double)capacity(space, &users, m) * (share < 1 ? share : 1)));
+}
+
 uint64_t space_room(struct space *space, const struct placement *placement)
 {
-	uint64_t room = capacity(space, placement);
+	uint64_t room = placement->watermark <= WATERMARK_USERS && space->promises.count > 0
+				? unpromised_capacity(space, placement)
+				: capacity(space, placement, 0);
 
-	if (placement->watermark <= WATERMARK_USERS && space->promises.count > 0) {
-		struct placement users = placement_for_users(&placement->policy);
-		double share = space->promised_share < 1 ? space->promised_share : 1;
-
-		room = less(room, (uint64_t)((double)capacity(space, &users) * share));
-	}
 	return less(room, without_parity(&placement->policy, space->reserved));
 }
 
@@ -193,8 +215,8 @@ int space_promise(struct space *space, const struct policy *policy, int64_t size
 	if (before == 0 || after == 0)
 		space_recount(space);
 	else
-		space->promised_share +=
-			share_of(space, policy, after) - share_of(space, policy, before);
+		space->promised_share += share_of(space, policy, after, space->promised_m) -
+					 share_of(space, policy, before, space->promised_m);
 	return 0;
 }
 
@@ -238,8 +260,8 @@ int space_report(struct space *space, struct space_report *report)
 	struct placement users = placement_for_users(&root.policy);
 	struct placement promise = { .policy = root.policy, .watermark = WATERMARK_NEW_PROMISE };
 	report->free = space_room(space, &users);
-	report->size = max_u64(report->free, capacity_of(space, &users, true).usable);
+	report->size = max_u64(report->free, capacity_of(space, &users, 0, true).usable);
 	report->promisable = space_room(space, &promise) / (PROMISE_MARGIN + 1) * PROMISE_MARGIN;
-	report->stranded = capacity_of(space, &users, false).stranded;
+	report->stranded = capacity_of(space, &users, 0, false).stranded;
 	return 0;
 }

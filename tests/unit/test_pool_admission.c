@@ -121,6 +121,36 @@ static void a_promise_gives_its_room_back_whatever_became_of_its_policy(void)
 	}
 }
 
+/* Preallocates a MiB at a time, until that is refused or the file has `most`. Returns its size. */
+static size_t promise_up_to(struct rig *rig, const char *name, size_t most)
+{
+	size_t size = 0;
+
+	while (size < most &&
+	       fs_fallocate(rig->fs, rig_file(rig, name), 0, (int64_t)size, MIB) == 0)
+		size += MIB;
+	return size;
+}
+
+static void a_weak_policy_leaves_the_small_members_to_a_strong_promise(void)
+{
+	for (int strong_first = 0; strong_first < 2; strong_first++) {
+		struct rig *rig = pool_of_sizes((size_t[]){ 4, 4, 4, 16, 16, 16 }, 5, 1);
+
+		REQUIRE(pool_set_policy(rig->pool, rig_file(rig, "strong"),
+					&(struct policy){ LACUNA_RS, 3, 3 }, &rig->why) == 0);
+
+		size_t strong = strong_first ? promise_up_to(rig, "strong", 2 * MIB) : 0;
+		size_t weak = promise_up_to(rig, "weak", 20 * MIB);
+		if (!strong_first)
+			strong = promise_up_to(rig, "strong", 2 * MIB);
+		CHECK(strong_first ? strong == 2 * MIB && weak >= 4 * MIB : weak == 20 * MIB);
+		CHECK(rig_write(rig, "weak", 1, 0, weak) == 0 && fs_sync(rig->fs) == 0);
+		CHECK(rig_write(rig, "strong", 2, 0, strong) == 0 && fs_sync(rig->fs) == 0);
+		rig_free(rig);
+	}
+}
+
 static void only_writes_under_a_policy_that_cannot_be_met_are_refused(void)
 {
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
@@ -155,6 +185,7 @@ const struct unit_test unit_tests[] = {
 	TEST(a_promise_covers_bytes_that_a_clone_or_a_snapshot_keeps),
 	TEST(a_promise_outlasts_metadata_that_fills_the_small_members),
 	TEST(a_promise_gives_its_room_back_whatever_became_of_its_policy),
+	TEST(a_weak_policy_leaves_the_small_members_to_a_strong_promise),
 	TEST(only_writes_under_a_policy_that_cannot_be_met_are_refused),
 	{ 0 },
 };
