@@ -10,7 +10,6 @@ extern const struct command umount_command;
 extern const struct command status_command;
 extern const struct command scrub_command;
 extern const struct command stop_command;
-extern const struct command repair_command;
 extern const struct command recover_command;
 extern const struct command replace_command;
 extern const struct command add_command;
