@@ -23,7 +23,7 @@ struct defragmenter {
 enum scope {
 	ALL_EXTENTS,
 	OWN_EXTENTS,     /* whose bytes belong to the file, and are in a segment */
-	MOVABLE_EXTENTS, /* and can keep their stripe */
+	MOVABLE_EXTENTS, /* and can be read, and keep their stripe */
 };
 
 /* An extent; and beyond ALL_EXTENTS, the move that would put it in order. */
@@ -65,7 +65,7 @@ static bool is_in_scope(struct mover *mover, enum scope scope, struct piece *pie
 	struct placement fit = space_fit(mover->space, &move->to);
 	return policy_equal(&fit.policy, &move->to.policy) &&
 	       !space_is_tight(mover->space, &fit.policy) &&
-	       !segment_damage(mover->segments, move->from.id).lost;
+	       segment_margin(mover->segments, &move->from) >= 0;
 }
 
 /* Waits. Finds the window's next piece from `offset` on. */

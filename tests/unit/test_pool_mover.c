@@ -129,7 +129,7 @@ static void a_second_rebalance_writes_nothing(void)
 
 static void files_that_are_in_order_in_narrow_stripes_are_not_rewritten(void)
 {
-	const size_t size = 20 * MIB;
+	const size_t size = 28 * MIB;
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
 
 	for (unsigned disk = 0; disk < 6; disk++)
