@@ -17,7 +17,7 @@ int io_open(struct io **out, const struct rooms *rooms, struct why *why);
 /* Waits. Drops what was not committed. Accepts NULL. */
 void io_free(struct io *io);
 
-/* Names who is asked for room when a writer finds less than it needs. It may wait. */
+/* Sets the function that a writer calls when it finds too little room. That function may wait. */
 typedef void io_reclaimer(void *context, const struct placement *writer, uint64_t needed);
 void io_on_full(struct io *io, io_reclaimer *reclaim, void *context);
 

@@ -94,7 +94,7 @@ static inline int txn_commit(struct txns *txns)
 	return txn_commit_for(txns, COMMIT_PLACE);
 }
 
-/* For fsync: it fails, too, unless users' changes are on a quorum of the members. */
+/* For fsync. It also fails if a job has forced users' changes onto less than a quorum. */
 int txn_sync(struct txns *txns);
 
 /*
