@@ -36,10 +36,10 @@ def measure(command: list[str], directory: Path) -> Cost:
                 int(said.split()[-1]) / 1024)
 
 
-def damage(path: Path, block: int, share: float) -> None:
-    """Changes a byte in a share of the blocks, at random, and keeps the mtime."""
+def damage(path: Path, block: int, share: float, size: int = SIZE) -> None:
+    """Changes a byte in a share of the blocks up to `size`, at random, and keeps the mtime."""
     status = path.stat()
-    blocks = range(status.st_size // block)
+    blocks = range(size // block)
     with path.open('r+b', 0) as file:
         for number in random.Random(1).sample(blocks, int(share * len(blocks))):
             byte, = os.pread(file.fileno(), 1, number * block)
@@ -129,14 +129,17 @@ def small_files(options: argparse.Namespace, scratch: Path) -> None:
 
 
 def large_file(options: argparse.Namespace, scratch: Path) -> None:
-    """The file is mostly a hole, which costs the code as much as any other bytes."""
+    """The file is mostly a hole, which costs the code as much as any other bytes.
+
+    Lost zeros would be found elsewhere in the file, so the damage is to the part that is not.
+    """
     for gibibytes in options.sizes or (1, 10):
         with tempfile.TemporaryDirectory(dir=scratch) as name:
             path = Path(name, 'data')
-            path.write_bytes(os.urandom(MIB))
+            path.write_bytes(os.urandom(16 * MIB))
             os.truncate(path, gibibytes << 30)
             cycle(options.lacuna, Path(name), f'{gibibytes} GiB',
-                  lambda: damage(path, 4096, 0.001))
+                  lambda: damage(path, 4096, 1, 16 * MIB))
 
 
 REPORTS = {'par2': beside_par2, 'small': small_files, 'large': large_file}
@@ -149,6 +152,6 @@ if __name__ == '__main__':
     parser.add_argument('--par2', default='par2')
     parser.add_argument('--rounds', type=int, default=3)
     arguments = parser.parse_args()
-    home = os.environ.get('LACUNA_SHM', '/dev/shm') if arguments.report != 'large' else None
+    home = os.environ.get('LACUNA_SHM', '/dev/shm')
     with tempfile.TemporaryDirectory(dir=home) as temporary:
         REPORTS[arguments.report](arguments, Path(temporary))
