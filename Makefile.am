@@ -51,6 +51,7 @@ include install.am
 # The fragment format and text escaping serve pools and loose fragments alike.
 noinst_LIBRARIES += fusefs/fragment/libfragment.a
 fusefs_fragment_libfragment_a_SOURCES = fusefs/fragment/fragment.c fusefs/fragment/fragment.h \
+	fusefs/fragment/frames.c fusefs/fragment/frames.h \
 	fusefs/common/json_text.h fusefs/common/text.c fusefs/common/text.h
 FRAGMENT_LIBS = fusefs/fragment/libfragment.a liblacuna.la $(XXHASH_LIBS) $(UUID_LIBS)
 lacuna_LDADD += $(FRAGMENT_LIBS) $(JANSSON_LIBS)

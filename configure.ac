@@ -46,6 +46,7 @@ AC_ARG_ENABLE([fuse],
 AS_IF([test "$enable_fuse" != no], [
 	LACUNA_NEED_MODULE([FUSE], [fuse3 >= 3.14], [libfuse3-dev], [--disable-fuse])
 	LACUNA_NEED_MODULE([MOUNT], [mount], [libmount-dev], [--disable-fuse])
+	LACUNA_NEED_MODULE([URING], [liburing], [liburing-dev], [--disable-fuse])
 	saved_CPPFLAGS=$CPPFLAGS
 	CPPFLAGS="$CPPFLAGS $FUSE_CFLAGS -DFUSE_USE_VERSION=312"
 	AC_CHECK_MEMBERS([struct fuse_lowlevel_ops.tmpfile, struct fuse_lowlevel_ops.statx], [], [],

@@ -10,6 +10,7 @@ static const struct feature_row features[FEATURE_END] = {
 	[FEATURE_SNAPSHOTS_2] = { "snapshots-2", .readable = true },
 	[FEATURE_JOURNAL_SET] = { "journal-set", .readable = false },
 	[FEATURE_INTENTS] = { "intents", .readable = false },
+	[FEATURE_FRAMES] = { "frames", .readable = false },
 };
 
 int features_note(struct meta *meta, const struct feature_row *feature)
@@ -77,6 +78,8 @@ void features_require(struct meta *meta, enum table table, const void *row)
 	if (table == TABLE_DELETED ||
 	    (table == TABLE_SNAPSHOT && ((const struct snapshot_row *)row)->next_cookie != 0))
 		require(meta, FEATURE_SNAPSHOTS_2);
+	if (table == TABLE_RUN && ((const struct run_row *)row)->frames)
+		require(meta, FEATURE_FRAMES);
 }
 
 const struct feature_row *meta_unknown_feature(const struct meta *meta)

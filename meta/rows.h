@@ -156,6 +156,7 @@ struct run_row {
 	int64_t live;
 	int64_t oti_size;
 	uint8_t oti[24];
+	int64_t frames; /* 1 if it is laid out in frames, and 0 if as the first releases did */
 };
 
 /* The live bytes of a run that only snapshots refer to. Most runs have none, and no such row. */

@@ -32,7 +32,7 @@ const char schema_sql[] =
 	"  live INT, members BLOB) STRICT;"
 	"CREATE INDEX sparse ON segment (" PERCENT_LIVE_SQL ") WHERE " SPARSE_SQL ";"
 	"CREATE TABLE run (id INTEGER PRIMARY KEY, segment INT, position INT, length INT,"
-	"  live INT, oti BLOB) STRICT;"
+	"  live INT, oti BLOB, frames INT) STRICT;"
 	"CREATE INDEX run_by_segment ON run (segment, position, live);"
 	"CREATE TABLE policy (" POLICY_SQL ", PRIMARY KEY (inode)) STRICT;"
 
@@ -194,13 +194,14 @@ const struct table_spec tables[TABLE_END] = {
 		RANGE(segment_row, live, 0, 1LL << 52),
 		BLOB(COLUMN_BYTES, segment_row, members, 2, MAX_MEMBERS),
 	} },
-	[TABLE_RUN] = { STATEMENTS("run", "id = ?", "?,?,?,?,?,?"), 1, {
+	[TABLE_RUN] = { STATEMENTS("run", "id = ?", "?,?,?,?,?,?,?"), 1, {
 		KEY(run_row, id),
 		KEY(run_row, segment),
 		RANGE(run_row, position, 0, 1LL << 40),
 		RANGE(run_row, length, 1, MAX_RUN),
 		RANGE(run_row, live, 0, 1LL << 52),
 		BLOB(COLUMN_BYTES, run_row, oti, 0, 24),
+		RANGE(run_row, frames, 0, 1),
 	} },
 	VERSIONED(POLICY, policy_row, "policy", "inode = ?", "?,?,?,?,?", 1),
 	VERSIONED(INODE, inode, "inode", "id = ?", "?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?", 1),

@@ -6,7 +6,7 @@ SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 # shellcheck disable=SC2034 # the scripts that source this choose among these
 {
 	BUILD_PACKAGES=(autoconf automake libtool make gcc libc6-dev pkgconf fuse3 libfuse3-dev
-		libmount-dev libsqlite3-dev libxxhash-dev libjansson-dev uuid-dev libmd-dev
+		libmount-dev liburing-dev libsqlite3-dev libxxhash-dev libjansson-dev uuid-dev libmd-dev
 		libdeflate-dev libinih-dev libssl-dev liberasurecode-dev python3-dev
 		python3-pyeclib)
 	SWIFT_PACKAGES=(python3-swift)

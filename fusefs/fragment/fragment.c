@@ -1,5 +1,6 @@
 #include "fusefs/fragment/fragment.h"
 
+#include "fusefs/fragment/frames.h"
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 
@@ -44,6 +45,11 @@ uint32_t run_capacity(unsigned k, uint64_t share)
 	return (uint32_t)(max_u64(1, min_u64(share / SYMBOL_MAX_SIZE, most)) * stripe_size);
 }
 
+static uint32_t block_size(const struct run *run)
+{
+	return run->frames ? frames_block_size(run) : run->slot_size;
+}
+
 int run_shape(struct run *run, const struct lacuna_stripe *stripe)
 {
 	if (run->length > RUN_MAX_LENGTH || run->k == 0)
@@ -55,6 +61,7 @@ int run_shape(struct run *run, const struct lacuna_stripe *stripe)
 	run->stripes = (uint32_t)div_up(share, SYMBOL_MAX_SIZE);
 	run->symbol_size = (uint32_t)round_up(div_up(share, run->stripes), granule);
 	run->slot_size = (uint32_t)lacuna_stripe_parity_size(stripe, run->symbol_size);
+	run->block_size = block_size(run);
 	memset(run->oti, 0, sizeof(run->oti));
 
 	int size = lacuna_stripe_oti(stripe, run->symbol_size, run->stripes, run->oti);
@@ -75,19 +82,31 @@ bool run_fits(const struct run *run, const struct lacuna_stripe *stripe)
 
 size_t run_symbol_offset(const struct run *run, uint32_t stripe)
 {
+	if (run->frames)
+		return frames_symbol_offset(run, stripe);
 	return RUN_HEADER_SIZE + (size_t)stripe * (run->slot_size + CHECKSUM_SIZE);
+}
+
+size_t run_symbol_end(const struct run *run, uint32_t stripe)
+{
+	return run_symbol_offset(run, stripe) + run->slot_size + (run->frames ? 0 : CHECKSUM_SIZE);
+}
+
+unsigned run_version(const struct run *run)
+{
+	return run->frames ? FRAMES_VERSION : run->format_2 ? JOURNAL_VERSION : FRAGMENT_VERSION;
 }
 
 size_t run_size(const struct run *run)
 {
-	return round_up(run_symbol_offset(run, run->stripes), RUN_ALIGNMENT);
+	return round_up(run_symbol_end(run, run->stripes - 1), RUN_ALIGNMENT);
 }
 
-static uint64_t write_header(const struct run *run, unsigned index, uint8_t *header)
+uint64_t run_write_header(const struct run *run, unsigned index, uint8_t header[RUN_HEADER_SIZE])
 {
 	memset(header, 0, RUN_HEADER_SIZE);
 	memcpy(header, magic, FRAGMENT_MAGIC_SIZE); /* NOLINT: a header is no string */
-	store_be(header + AT_VERSION, 2, run->format_2 ? JOURNAL_VERSION : FRAGMENT_VERSION);
+	store_be(header + AT_VERSION, 2, run_version(run));
 	header[AT_KIND] = (uint8_t)run->kind;
 	header[AT_CODE] = (uint8_t)run->code;
 	store_be(header + AT_K, 2, run->k);
@@ -126,6 +145,14 @@ static bool within_limits(const struct run *run, unsigned index)
 	       run->slot_size >= run->symbol_size && run->slot_size <= 2 * run->symbol_size;
 }
 
+static bool version_is_known(uint64_t version, enum fragment_kind kind)
+{
+	return version <= FRAGMENT_VERSION ||
+	       (version == JOURNAL_VERSION &&
+		(kind == FRAGMENT_LOG || kind == FRAGMENT_CHECKPOINT)) ||
+	       (version == FRAMES_VERSION && kind == FRAGMENT_DATA);
+}
+
 int run_parse_header(const uint8_t header[RUN_HEADER_SIZE], struct run *run, unsigned *index)
 {
 	if (memcmp(header, magic, FRAGMENT_MAGIC_SIZE) != 0)
@@ -134,13 +161,13 @@ int run_parse_header(const uint8_t header[RUN_HEADER_SIZE], struct run *run, uns
 		return -EBADMSG;
 
 	uint64_t version = load_be(header + AT_VERSION, 2);
-	bool journal = header[AT_KIND] == FRAGMENT_LOG || header[AT_KIND] == FRAGMENT_CHECKPOINT;
-	if (version > (journal ? JOURNAL_VERSION : FRAGMENT_VERSION))
+	if (!version_is_known(version, header[AT_KIND]))
 		return -EPROTONOSUPPORT;
 
 	*run = (struct run){
 		.kind = header[AT_KIND],
 		.format_2 = version == JOURNAL_VERSION,
+		.frames = version == FRAMES_VERSION,
 		.code = header[AT_CODE],
 		.k = (unsigned)load_be(header + AT_K, 2),
 		.m = (unsigned)load_be(header + AT_M, 2),
@@ -159,10 +186,11 @@ int run_parse_header(const uint8_t header[RUN_HEADER_SIZE], struct run *run, uns
 	*index = (unsigned)load_be(header + AT_INDEX, 2);
 	if (!within_limits(run, *index))
 		return -EBADMSG;
+	run->block_size = block_size(run);
 
 	/* A header has one spelling, or the seeds derived from its fields would not be its own. */
 	uint8_t again[RUN_HEADER_SIZE];
-	write_header(run, *index, again);
+	run_write_header(run, *index, again);
 	return memcmp(again, header, sizeof(again)) == 0 ? 0 : -EBADMSG;
 }
 
@@ -170,26 +198,29 @@ uint64_t run_seed(const struct run *run, unsigned index)
 {
 	uint8_t header[RUN_HEADER_SIZE];
 
-	return write_header(run, index, header);
+	return run_write_header(run, index, header);
 }
 
-uint64_t run_frame(const struct run *run, unsigned index, uint8_t *image)
+uint64_t run_outline(const struct run *run, unsigned index, uint8_t *image)
 {
-	size_t end = run_symbol_offset(run, run->stripes);
+	size_t end = run_symbol_end(run, run->stripes - 1);
 
+	if (run->frames)
+		frames_clear_tables(run, image);
 	memset(image + end, 0, run_size(run) - end);
-	return write_header(run, index, image);
+	return run_write_header(run, index, image);
 }
 
-bool run_frame_intact(const struct run *run, unsigned index, const uint8_t *image)
+bool run_outline_intact(const struct run *run, unsigned index, const uint8_t *image)
 {
 	static const uint8_t zeros[RUN_ALIGNMENT];
-	size_t end = run_symbol_offset(run, run->stripes);
+	size_t end = run_symbol_end(run, run->stripes - 1);
 	uint8_t header[RUN_HEADER_SIZE];
 
-	write_header(run, index, header);
+	run_write_header(run, index, header);
 	return memcmp(header, image, sizeof(header)) == 0 &&
-	       memcmp(zeros, image + end, run_size(run) - end) == 0;
+	       memcmp(zeros, image + end, run_size(run) - end) == 0 &&
+	       (!run->frames || frames_tables_agree(run, image));
 }
 
 void symbol_seal(const struct run *run, unsigned index, uint64_t seed, uint32_t stripe,
@@ -197,8 +228,11 @@ void symbol_seal(const struct run *run, unsigned index, uint64_t seed, uint32_t 
 {
 	if (index < run->k)
 		memset(symbol + run->symbol_size, 0, run->slot_size - run->symbol_size);
-	store_be(symbol + run->slot_size, CHECKSUM_SIZE,
-		 checksum(symbol, run->slot_size, seed + stripe));
+	if (run->frames)
+		frames_seal(run, seed, stripe, symbol - run_symbol_offset(run, stripe));
+	else
+		store_be(symbol + run->slot_size, CHECKSUM_SIZE,
+			 checksum(symbol, run->slot_size, seed + stripe));
 }
 
 bool symbol_intact(const struct run *run, uint64_t seed, uint32_t stripe, const uint8_t *symbol)
@@ -226,7 +260,7 @@ int run_encode(const struct run *run, struct lacuna_stripe *stripe, const uint8_
 	uint8_t *symbols[LACUNA_STRIPE_MAX_FRAGMENTS];
 
 	for (unsigned i = 0; i < width; i++)
-		seeds[i] = run_frame(run, i, images[i]);
+		seeds[i] = run_outline(run, i, images[i]);
 
 	/* A stripe at a time, so that copying, coding and summing share the cache. */
 	for (uint32_t s = 0; s < run->stripes; s++) {

@@ -7,6 +7,7 @@
  *	header | symbol 0 | checksum | symbol 1 | checksum | ... | zeros up to RUN_ALIGNMENT
  *
  * A symbol's checksum is seeded with its header's, so it also covers where the symbol belongs.
+ * New runs of file data keep their checksums apart instead, as frames.h describes.
  * This file does no I/O. docs/format.md specifies the bytes.
  */
 #ifndef LACUNA_FRAGMENT_FRAGMENT_H
@@ -19,6 +20,7 @@
 #define JOURNAL_VERSION                                                                            \
 	2 /* the same bytes: it makes the first release refuse a pool of format 2                  \
 	   */
+#define FRAMES_VERSION 3
 #define RUN_HEADER_SIZE 128
 #define RUN_MAX_LENGTH (16U << 20)
 #define SYMBOL_MAX_SIZE 32768U
@@ -41,6 +43,7 @@ enum fragment_kind {
 struct run {
 	enum fragment_kind kind;
 	bool format_2; /* a run of the journal, with JOURNAL_VERSION */
+	bool frames;   /* a run of file data, with FRAMES_VERSION */
 	enum lacuna_code code;
 	unsigned k, m;
 	uint8_t owner[16]; /* the pool's UUID, or one drawn for a set of loose fragments */
@@ -54,6 +57,7 @@ struct run {
 	uint32_t stripes;
 	uint32_t symbol_size; /* source bytes in a symbol */
 	uint32_t slot_size;   /* a stored symbol: parity's size, to which data is zero-padded */
+	uint32_t block_size;  /* the bytes of a slot that one checksum covers */
 	uint8_t oti_size;
 	uint8_t oti[LACUNA_STRIPE_MAX_OTI];
 };
@@ -67,27 +71,36 @@ int run_shape(struct run *run, const struct lacuna_stripe *stripe);
 /* The bytes that the run takes in each fragment file, header and padding included. */
 size_t run_size(const struct run *run);
 
-/* Where a stripe's symbol starts, counted from the run's header. */
+/* Where a stripe's symbol starts and ends, with any checksum after it, from the run's header. */
 size_t run_symbol_offset(const struct run *run, uint32_t stripe);
+size_t run_symbol_end(const struct run *run, uint32_t stripe);
+
+unsigned run_version(const struct run *run);
 
 /* Codes `length` bytes into k+m images of run_size() bytes, ready to write. Returns 0 or -errno. */
 int run_encode(const struct run *run, struct lacuna_stripe *stripe, const uint8_t *source,
 	       uint8_t *const images[]);
 
-/* Writes an image's header and final padding. Returns the seed of that fragment's symbols. */
-uint64_t run_frame(const struct run *run, unsigned index, uint8_t *image);
+/* Returns the seed of that fragment's checksums. */
+uint64_t run_write_header(const struct run *run, unsigned index, uint8_t header[RUN_HEADER_SIZE]);
 
-/* Whether an image has the header and padding that run_frame() would give it. */
-bool run_frame_intact(const struct run *run, unsigned index, const uint8_t *image);
+/* Writes an image's header, with zeros for its tables and padding. Returns the same seed. */
+uint64_t run_outline(const struct run *run, unsigned index, uint8_t *image);
 
-/* The seed that run_frame() returns, for readers that skip the header. */
+/* Whether an image has the header and padding that run_outline() would give it, and tables that
+ * agree. */
+bool run_outline_intact(const struct run *run, unsigned index, const uint8_t *image);
+
+/* The seed that run_outline() returns, for readers that skip the header. */
 uint64_t run_seed(const struct run *run, unsigned index);
 
-/* Pads a symbol that was just coded or decoded to its slot, and appends its checksum. */
+/* Pads a symbol that was just coded or decoded to its slot, and adds its checksums. In frames, it
+ * must lie in a whole image. */
 void symbol_seal(const struct run *run, unsigned index, uint64_t seed, uint32_t stripe,
 		 uint8_t *symbol);
 
-/* Whether a stored symbol has the checksum that symbol_seal() would give it. */
+/* Whether a stored symbol is followed by the checksum that symbol_seal() gives it. Not for frames.
+ */
 bool symbol_intact(const struct run *run, uint64_t seed, uint32_t stripe, const uint8_t *symbol);
 
 /*

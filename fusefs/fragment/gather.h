@@ -4,6 +4,7 @@
 
 #include "fusefs/fragment/layout.h"
 #include "fusefs/fragment/reading.h"
+#include "fusefs/fragment/tables.h"
 
 #define MAX_STRIPES (RUN_MAX_LENGTH / SYMBOL_MAX_SIZE)
 
@@ -11,10 +12,14 @@
 struct gather {
 	const struct layout *layout;
 	uint32_t first, count;
-	bool framed; /* bytes[] are whole images of the run, with header and padding */
+	bool whole; /* bytes[] are whole images of the run, with header and padding */
 
-	uint8_t *bytes[MAX_MEMBERS];
-	uint64_t good[MAX_STRIPES]; /* for each stripe from `first`, the symbols that are right */
+	/* Set while it takes the shortcut of gather_only(). */
+	struct tables *tables;
+	uint32_t skip, size;
+
+	uint8_t *bytes[MAX_MEMBERS]; /* from aligned_new() */
+	uint64_t good[MAX_STRIPES];  /* for each stripe from `first`, the symbols that are right */
 	uint64_t asked, answered;
 	uint64_t damaged; /* fragments that a present member failed to supply intact */
 	uint64_t unknown; /* those that a present member has said nothing of: silence is not damage
@@ -29,6 +34,14 @@ struct gather {
 void gather_stripes(struct gather *gather, const struct layout *layout, uint32_t first,
 		    uint32_t count);
 void gather_whole(struct gather *gather, const struct layout *layout);
+
+/*
+ * Says that only these source bytes of the stripes will be used. In frames, a fetch then tries a
+ * shortcut: it reads just their blocks, and checks them by a table that is remembered or near. If
+ * anything goes wrong, it starts over with whole symbols and their own tables, which alone decide
+ * what is damaged.
+ */
+void gather_only(struct gather *gather, struct tables *tables, uint32_t skip, uint32_t size);
 
 /* Asks for what a fetch of `wanted` will read first; with all, a check. Returns 0 or -ENOMEM. */
 int gather_begin(struct gather *gather, uint64_t wanted);
@@ -46,7 +59,7 @@ int gather_fetch(struct gather *gather, uint64_t wanted);
 /* What that reads first: the wanted alone if all are prompt, and otherwise k prompt ones. */
 uint64_t gather_first_choice(const struct layout *layout, uint64_t wanted);
 
-/* Where a symbol is, once its fragment has been read or decoded. */
+/* Where a symbol is, once its fragment has been read or decoded. Not after gather_only(). */
 uint8_t *gather_symbol(const struct gather *gather, unsigned index, uint32_t stripe);
 
 /* Whether the run's source byte at `skip` is in a good symbol or in a stripe that decodes. */

@@ -1,5 +1,7 @@
 #include "fusefs/fragment/layout.h"
 
+#include "fusefs/fragment/frames.h"
+
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -42,31 +44,55 @@ static int perform(const struct layout *layout, struct batch *batch, int rc)
 	return rc;
 }
 
-int layout_encode(const struct layout *layout, const uint8_t *source, struct batch **out)
+/* The list of pieces shares the tables' memory, so that the batch frees both. */
+static void write_from_source(const struct run *run, unsigned index, const uint8_t *source,
+			      struct request *request)
+{
+	struct iovec *pieces = (void *)(request->bytes + frames_tables_size(run));
+
+	frames_list_pieces(run, index, request->bytes, source, pieces);
+	request->pieces = pieces;
+	request->piece_count = frames_piece_count(run);
+}
+
+static size_t size_without_symbols(const struct run *run)
+{
+	return frames_tables_size(run) + frames_piece_count(run) * sizeof(struct iovec);
+}
+
+int layout_encode(const struct layout *layout, const uint8_t *source, void *lender,
+		  struct batch **out)
 {
 	const struct run *run = &layout->run;
 	struct batch *batch = *out = batch_new(layout_width(layout));
+	unsigned lent = lender && frames_fit_in_place(run) ? run->k : 0;
 	uint8_t *images[MAX_MEMBERS];
 
 	if (!batch)
 		return -ENOMEM;
 	for (unsigned i = 0; i < batch->count; i++) {
-		images[i] = malloc(run_size(run));
+		images[i] = aligned_new(i < lent ? size_without_symbols(run) : run_size(run));
 		if (!images[i])
 			return -ENOMEM;
 		batch->requests[i] =
 			(struct request){ .type = run->position ? REQUEST_WRITE : REQUEST_CREATE,
 					  .offset = run->position,
 					  .size = run_size(run),
-					  .bytes = images[i] };
+					  .bytes = images[i],
+					  .aligned = true };
+		if (i < lent)
+			write_from_source(run, i, source, &batch->requests[i]);
 	}
-	return run_encode(run, layout->stripe, source, images);
+	if (lent == 0)
+		return run_encode(run, layout->stripe, source, images);
+	batch->lender = aligned_hold(lender);
+	return frames_encode_in_place(run, layout->stripe, source, images);
 }
 
 int layout_write(const struct layout *layout, const uint8_t *source)
 {
 	struct batch *batch;
-	int rc = layout_encode(layout, source, &batch);
+	int rc = layout_encode(layout, source, NULL, &batch);
 
 	return perform(layout, batch, rc);
 }

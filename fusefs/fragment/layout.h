@@ -34,9 +34,11 @@ int layout_write(const struct layout *layout, const uint8_t *source);
 
 /*
  * The same in steps, to be followed by batch_finish(). The caller frees the batch, even if coding
- * fails. The fragments in `gaps` are left unwritten.
+ * fails. The fragments in `gaps` are left unwritten. If the source lies in a `lender`, from
+ * aligned_new(), the batch may write straight from it, and holds the lender meanwhile.
  */
-int layout_encode(const struct layout *layout, const uint8_t *source, struct batch **out);
+int layout_encode(const struct layout *layout, const uint8_t *source, void *lender,
+		  struct batch **out);
 void layout_submit(const struct layout *layout, struct batch *batch, uint64_t gaps);
 
 /* Writes zeros to every fragment at the run's position, unsynced. Returns the first error. */

@@ -8,7 +8,7 @@
 void reading_free(struct reading *reading)
 {
 	while (reading->kept_count > 0)
-		free(reading->kept[--reading->kept_count]);
+		aligned_release(reading->kept[--reading->kept_count]);
 	free(reading->copies);
 }
 

@@ -5,6 +5,8 @@
 #ifndef LACUNA_FRAGMENT_READING_H
 #define LACUNA_FRAGMENT_READING_H
 
+#include "fusefs/member/waiter.h"
+
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/uio.h>
@@ -12,12 +14,6 @@
 #define MAX_PIECES 64
 
 struct gather;
-
-/* Told, without the pool's lock, that the calling thread is about to wait for a disk. */
-struct waiter {
-	void (*warn)(void *context); /* may be NULL */
-	void *context;
-};
 
 /* Starts as zeros, but for the waiter. */
 struct reading {

@@ -13,10 +13,15 @@ const struct buffer *buffer_find(const struct io *io, int64_t run)
 	return buffer;
 }
 
+struct buffer *buffer_allocate(uint32_t capacity)
+{
+	return aligned_new(sizeof(struct buffer) + capacity);
+}
+
 struct buffer *buffer_open(struct io *io, const struct placement *placement, int64_t run,
 			   uint32_t capacity)
 {
-	struct buffer *buffer = malloc(sizeof(*buffer) + capacity);
+	struct buffer *buffer = buffer_allocate(capacity);
 	struct buffer **link = &io->buffers;
 
 	if (!buffer)
@@ -48,7 +53,7 @@ void buffer_free(struct io *io, struct buffer *buffer)
 		link = &(*link)->next;
 	*link = buffer->next;
 	space_release(io->space, &buffer->reservation);
-	free(buffer);
+	aligned_release(buffer);
 }
 
 int buffers_flush(struct io *io)

@@ -33,7 +33,7 @@ struct buffer {
 	uint64_t policy_changes; /* the audit's count, when it was opened */
 	uint32_t length, capacity;
 	uint32_t carried; /* the first so many bytes are rows of the metadata too */
-	uint8_t bytes[];
+	_Alignas(DISK_ALIGNMENT) uint8_t bytes[]; /* members write straight from these */
 };
 
 /* NOLINTBEGIN(bugprone-macro-parentheses): this declares `buffer` */
@@ -140,7 +140,10 @@ void lanes_drain(struct io *io); /* waits until little is buffered; light writer
 /* sort.c. Waits. Takes a step in sorting the burst that begins with `first`. */
 void sort_step(struct io *io, struct buffer *first);
 
-/* buffer.c. A new buffer is last in line, and NULL if out of memory. */
+/* buffer.c. Returns memory for a buffer, all of it yet to be set; or NULL. */
+struct buffer *buffer_allocate(uint32_t capacity);
+
+/* A new buffer is last in line, and NULL if out of memory. */
 struct buffer *buffer_open(struct io *io, const struct placement *placement, int64_t run,
 			   uint32_t capacity);
 uint8_t *buffer_extend(struct io *io, struct buffer *buffer, size_t size);

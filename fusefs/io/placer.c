@@ -24,6 +24,7 @@ static void record_run(struct io *io, struct open_segment *open, const struct ru
 	row.segment = segment.id;
 	row.position = (int64_t)run->position;
 	row.length = run->length;
+	row.frames = run->frames;
 	row.oti_size = run->oti_size;
 	memcpy(row.oti, run->oti, run->oti_size);
 	meta_run_live(io->meta, row.id, &row.live);
@@ -54,12 +55,12 @@ static void note_shortfall(struct io *io, const struct open_segment *open,
  * exist, is anything appended to the files.
  */
 static int write_run(struct io *io, struct open_segment *open, const struct layout *layout,
-		     const uint8_t *bytes)
+		     struct buffer *buffer)
 {
 	int64_t position = (int64_t)layout->run.position;
 	struct batch *batch;
 
-	int rc = UNLOCKED(io->env, layout_encode(layout, bytes, &batch));
+	int rc = UNLOCKED(io->env, layout_encode(layout, buffer->bytes, buffer, &batch));
 	while (open->submitted < position || (position > 0 && open->settled == 0))
 		env_wait(io->env);
 	if (rc == 0 && open->row.size < open->settled)
@@ -85,9 +86,9 @@ static int write_run(struct io *io, struct open_segment *open, const struct layo
 }
 
 /* Returns 0, WAITED if a member failed the write and another try may do better, or -errno. */
-static int try_placing(struct io *io, const struct buffer *buffer, const struct placement *fit)
+static int try_placing(struct io *io, struct buffer *buffer, const struct placement *fit)
 {
-	struct run_row row = { .id = buffer->run, .length = buffer->length };
+	struct run_row row = { .id = buffer->run, .length = buffer->length, .frames = true };
 	struct segment_row sketch = { .policy = fit->policy,
 				      .width = fit->policy.k + fit->policy.m };
 	struct open_segment *open;
@@ -106,7 +107,7 @@ static int try_placing(struct io *io, const struct buffer *buffer, const struct 
 		return rc;
 
 	open->end += (int64_t)run_size(&layout.run);
-	rc = write_run(io, open, &layout, buffer->bytes);
+	rc = write_run(io, open, &layout, buffer);
 	if (rc == 0) {
 		record_run(io, open, &layout.run);
 		note_shortfall(io, open, buffer);
@@ -122,7 +123,7 @@ static int try_placing(struct io *io, const struct buffer *buffer, const struct 
  * has filled members meanwhile, the ballast goes, and then the stripe narrows to those with room.
  * If members have gone, it gets what parity the others allow, and status shows the shortfall.
  */
-static int place(struct io *io, const struct buffer *buffer)
+static int place(struct io *io, struct buffer *buffer)
 {
 	int64_t live, width = MAX_MEMBERS;
 	bool ballast_dropped = false;

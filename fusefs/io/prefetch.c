@@ -81,8 +81,24 @@ static size_t find_in_runs(const struct rooms *rooms, int64_t inode, int64_t off
 	return count;
 }
 
+/* The bytes of each fragment that a read of some stripes takes, and the table that it will use. */
+static struct span span_of_stripes(const struct run *run, uint32_t first, uint32_t last,
+				   bool with_table)
+{
+	size_t start = run_symbol_offset(run, first), end = run_symbol_end(run, last);
+
+	if (run->frames && with_table) {
+		size_t table = frames_table_offset(run, frames_nearest_table(run, first, last));
+
+		start = min_u64(start, table);
+		end = max_u64(end, table + frames_table_size(run));
+	}
+	return (struct span){ (int64_t)run->segment, (int64_t)(run->position + start),
+			      (int64_t)(run->position + end), 0 };
+}
+
 /* Returns false for a run that is not on the members. */
-static bool find_in_segment(const struct rooms *rooms, struct span *span)
+static bool find_in_segment(const struct rooms *rooms, struct span *span, bool with_table)
 {
 	struct run_row row = { .id = span->id };
 	struct layout layout;
@@ -98,10 +114,11 @@ static bool find_in_segment(const struct rooms *rooms, struct span *span)
 
 	for (uint32_t symbol = first; symbol <= last && symbol < first + run->k; symbol++)
 		wanted |= bit(symbol % run->k);
-	*span = (struct span){ row.segment,
-			       row.position + (int64_t)run_symbol_offset(run, first / run->k),
-			       row.position + (int64_t)run_symbol_offset(run, last / run->k + 1),
-			       gather_first_choice(&layout, wanted) };
+	*span = span_of_stripes(run, first / run->k, last / run->k, with_table);
+	span->fragments = gather_first_choice(&layout, wanted);
+	for (unsigned i = 0; i < layout_width(&layout); i++)
+		if ((span->fragments & bit(i)) && !member_seeks(layout.members[i]))
+			span->fragments &= ~bit(i);
 	return true;
 }
 
@@ -141,9 +158,15 @@ struct batch *prefetch(const struct rooms *rooms, int64_t inode, int64_t offset,
 	if (!spans)
 		return NULL;
 
-	size_t found = join(spans, find_in_runs(rooms, inode, offset, end, spans)), count = 0;
+	size_t found = find_in_runs(rooms, inode, offset, end, spans), count = 0;
+
+	/* A window that begins within a run leaves its table to the window before. */
+	bool continues = type != REQUEST_PREFETCH && found > 0 && spans[0].start > 0;
+	int64_t begun = continues ? spans[0].id : 0;
+
+	found = join(spans, found);
 	for (size_t i = 0; i < found; i++)
-		if (find_in_segment(rooms, &spans[i]))
+		if (find_in_segment(rooms, &spans[i], spans[i].id != begun))
 			spans[count++] = spans[i];
 
 	struct batch *batch = submit(rooms, spans, join(spans, count), type);

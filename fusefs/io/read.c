@@ -47,6 +47,7 @@ static int64_t read_stripes(struct io *io, const struct layout *layout, uint32_t
 		~bits_below(within / run->symbol_size);
 
 	gather_stripes(&gather, layout, skip / stripe_size, count);
+	gather_only(&gather, segments_tables(io->segments), skip, (uint32_t)size);
 	gather.waiter = reading->waiter;
 	gather.patience_ms = PAUSE_MS;
 	int rc = segment_read(io->segments, &gather, wanted, deliver,

@@ -7,6 +7,9 @@
  *
  * A long stream that has the pool to itself gets more windows, which reach into the next segment.
  * That sets to work the members that hold only parity in this one.
+ *
+ * All this is for members that seek. Flash is read past its page cache, and is kept busy by the
+ * mount's own read-ahead, whose requests it serves side by side.
  */
 #include "fusefs/io/readahead.h"
 #include "fusefs/common/clock.h"
@@ -245,7 +248,7 @@ static bool in_one_extent(struct readahead *readahead, int64_t inode, int64_t of
 static bool any_disk(const struct readahead *readahead)
 {
 	FOR_MEMBERS (readahead->rooms->members, member)
-		if (member_may(member, BE_READ) && !member_in_memory(member))
+		if (member_may(member, BE_READ) && member_seeks(member))
 			return true;
 	return false;
 }

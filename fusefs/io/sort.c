@@ -117,7 +117,7 @@ static bool make_run(struct io *io, struct sort *sort, const struct buffer *firs
 {
 	uint32_t capacity = (uint32_t)min_u64(first->capacity, sort->left);
 	struct buffer *out =
-		capacity > 0 && sort->next < sort->count ? malloc(sizeof(*out) + capacity) : NULL;
+		capacity > 0 && sort->next < sort->count ? buffer_allocate(capacity) : NULL;
 	if (!out)
 		return false;
 

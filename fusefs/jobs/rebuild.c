@@ -89,6 +89,7 @@ static int submit(struct rebuild *rebuild, enum request_type type, uint8_t *imag
 			 segment_name(rebuild->segment.id, i).text);
 		if (images) {
 			request->bytes = images[i];
+			request->aligned = true;
 			images[i] = NULL;
 		}
 		batch_submit(rebuild->writing, i, rebuild->targets[i]);
@@ -113,7 +114,7 @@ static void seal_images(void *context, struct gather *gather)
 		if (!(rebuild->wanted & bit(i)))
 			continue;
 
-		uint64_t seed = run_frame(&layout->run, i, gather->bytes[i]);
+		uint64_t seed = run_outline(&layout->run, i, gather->bytes[i]);
 		for (uint32_t s = 0; s < layout->run.stripes; s++)
 			symbol_seal(&layout->run, i, seed, s, gather_symbol(gather, i, s));
 	}
@@ -154,13 +155,16 @@ static int pad_drafts(struct rebuild *rebuild)
 
 	if (rebuild->end + RUN_ALIGNMENT > size)
 		return 0;
-	for (unsigned i = 0; i < rebuild->segment.width; i++)
-		if (rebuild->targets[i] && !(zeros[i] = calloc(1, RUN_ALIGNMENT)))
+	for (unsigned i = 0; i < rebuild->segment.width; i++) {
+		if (rebuild->targets[i] && !(zeros[i] = aligned_new(RUN_ALIGNMENT)))
 			rc = -ENOMEM;
+		if (zeros[i])
+			memset(zeros[i], 0, RUN_ALIGNMENT);
+	}
 	if (rc == 0)
 		rc = submit(rebuild, REQUEST_WRITE, zeros, size - RUN_ALIGNMENT, RUN_ALIGNMENT);
 	for (unsigned i = 0; i < rebuild->segment.width; i++)
-		free(zeros[i]);
+		aligned_release(zeros[i]);
 	return rc;
 }
 

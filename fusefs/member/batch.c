@@ -9,7 +9,8 @@
 static void batch_destroy(struct batch *batch)
 {
 	for (unsigned i = 0; i < batch->count; i++)
-		free(batch->requests[i].bytes);
+		(batch->requests[i].aligned ? aligned_release : free)(batch->requests[i].bytes);
+	aligned_release(batch->lender);
 	pthread_mutex_destroy(&batch->lock);
 	pthread_cond_destroy(&batch->finished);
 	free(batch);
@@ -87,7 +88,7 @@ static bool worth_waiting(const struct batch *batch, int64_t patience_ms)
 		const struct request *request = &batch->requests[i];
 
 		if (request->member && !request->done &&
-		    !queue_stalled(queue_for(request), patience_ms))
+		    !queue_stalled(request->queue, patience_ms))
 			return true;
 	}
 	return false;

@@ -2,14 +2,17 @@
  * Requests to members, in batches.
  *
  * A disk may hang in any call, and nobody else should hang with it. So each member has three queues
- * with a thread each: for reads, for read-ahead and for writes. A caller waits on a batch of
+ * with a thread each: for reads, for read-ahead and for writes. Flash gets more for reads, as it
+ * serves many at once. A caller waits on a batch of
  * requests, and may give up on it. The batch owns its requests' memory until the last of them is
  * done with it. None of this needs the pool's lock, and the caller lets that go to wait.
  */
 #ifndef LACUNA_MEMBER_BATCH_H
 #define LACUNA_MEMBER_BATCH_H
 
+#include "fusefs/common/aligned.h"
 #include "fusefs/member/member.h"
+#include "fusefs/member/waiter.h"
 
 #include <pthread.h>
 
@@ -56,9 +59,25 @@ struct request {
 	uint64_t offset;
 	size_t size;
 	uint8_t *bytes;   /* from malloc; the batch frees it */
+	bool aligned;     /* they are from aligned_new() instead */
 	bool from_device; /* a read, past the page cache, and all of it DISK_ALIGNMENT aligned */
 
+	/* A second range of a read, which goes after the first in `bytes`. What is lacking is
+	 * zeros. */
+	struct {
+		uint64_t offset;
+		size_t size;
+	} aside;
+
+	/* Set if the caller will wait for this read alone, and so might make it itself. */
+	const struct waiter *awaited;
+
+	/* If there are any, a write takes its `size` bytes from these. */
+	const struct iovec *pieces;
+	unsigned piece_count;
+
 	struct member *member; /* NULL until submitted */
+	struct queue *queue;
 	struct batch *batch;
 	struct request *next;
 	int64_t result;
@@ -70,6 +89,7 @@ struct batch {
 	pthread_cond_t finished;
 	unsigned users; /* the caller, and each request in a queue */
 	bool abandoned;
+	void *lender; /* from aligned_new(): what pieces lie in, or NULL; the batch releases it */
 	unsigned count;
 	struct request requests[];
 };

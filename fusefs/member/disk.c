@@ -1,5 +1,7 @@
 #include "fusefs/member/disk.h"
 
+#include "fusefs/common/clock.h"
+
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -25,6 +27,10 @@
 /* The kernel follows advice only as far as the device's largest request, which may be either. */
 #define LARGE_ADVICE (1 << 20)
 #define SMALL_ADVICE (128 << 10)
+
+/* Reading a block again costs a spinning disk a whole turn. Flash may be late once or twice. */
+#define FLASH_ANSWERS_US 2000
+#define FLASH_TRIES 3
 
 static int checked(int result)
 {
@@ -203,6 +209,24 @@ static ssize_t system_read_device(int fd, void *bytes, size_t size, uint64_t off
 	return system_read(fd, bytes, size, offset);
 }
 
+bool system_reads_like_flash(int directory, const char *name)
+{
+	_Alignas(DISK_ALIGNMENT) uint8_t block[DISK_ALIGNMENT];
+	int fd = system_open(directory, name, O_RDONLY | O_DIRECT);
+	bool quick = false;
+
+	for (int tries = 0; fd >= 0 && !quick && tries < FLASH_TRIES && passes_cache(fd); tries++) {
+		int64_t began = clock_us();
+
+		if (read_direct(fd, block, sizeof(block), 0) <= 0)
+			break;
+		quick = clock_us() - began < FLASH_ANSWERS_US;
+	}
+	if (fd >= 0)
+		close(fd);
+	return quick;
+}
+
 /* A filesystem that keeps no map gets the benefit of the doubt. */
 static bool system_starts_on_device(int fd)
 {
@@ -234,7 +258,7 @@ static int write_behind(int fd, size_t size, uint64_t offset)
 	return 0;
 }
 
-static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
+static int write_fully(int fd, const void *bytes, size_t size, uint64_t offset)
 {
 	for (size_t done = 0; done < size;) {
 		ssize_t count = TEMP_FAILURE_RETRY(pwrite(fd, (const char *)bytes + done,
@@ -243,8 +267,43 @@ static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
 			return count < 0 ? -errno : -EIO;
 		done += (size_t)count;
 	}
+	return 0;
+}
 
-	return size >= EAGER_WRITE ? write_behind(fd, size, offset) : 0;
+static int system_write(int fd, const void *bytes, size_t size, uint64_t offset)
+{
+	int rc = write_fully(fd, bytes, size, offset);
+
+	return rc == 0 && size >= EAGER_WRITE ? write_behind(fd, size, offset) : rc;
+}
+
+/* Returns the bytes written, which are none if the filesystem refuses direct I/O; or -errno. */
+static ssize_t write_vector(int fd, const struct iovec *pieces, unsigned count, uint64_t offset,
+			    bool direct)
+{
+	if (direct && fcntl(fd, F_SETFL, O_DIRECT) < 0)
+		return 0;
+
+	ssize_t done = TEMP_FAILURE_RETRY(pwritev(fd, pieces, (int)count, (off_t)offset));
+	if (done < 0)
+		done = errno == EINVAL ? 0 : -errno;
+	return direct && fcntl(fd, F_SETFL, 0) < 0 ? -errno : done;
+}
+
+/* Whatever one call leaves goes through the page cache, which also finds out why it was left. */
+static int system_write_pieces(int fd, const struct iovec *pieces, unsigned count, uint64_t offset,
+			       bool direct)
+{
+	ssize_t done = write_vector(fd, pieces, count, offset, direct);
+	int rc = done < 0 ? (int)done : 0;
+	size_t size = 0;
+
+	for (unsigned i = 0; rc == 0 && i < count; size += pieces[i++].iov_len)
+		if (size + pieces[i].iov_len > (size_t)done)
+			rc = write_fully(fd, pieces[i].iov_base, pieces[i].iov_len, offset + size);
+	if (rc < 0 || size < EAGER_WRITE || (direct && (size_t)done == size))
+		return rc;
+	return write_behind(fd, size, offset);
 }
 
 /* The bytes are random, as zeros take no room on a filesystem that compresses. */
@@ -304,10 +363,12 @@ const struct disk system_disk = {
 	.list = system_list,
 	.read = system_read,
 	.write = system_write,
+	.write_pieces = system_write_pieces,
 	.allocate = system_allocate,
 	.sync = system_sync,
 	.sync_data = system_sync_data,
 	.read_device = system_read_device,
+	.read_promptly = system_read_promptly,
 	.starts_on_device = system_starts_on_device,
 	.prefetch = system_prefetch,
 	.evict = system_evict,

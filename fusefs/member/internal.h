@@ -17,6 +17,10 @@
 #define RETRY_FULL_MS 10000
 
 #define MAX_OPEN_FILES 8
+#define MAX_DESCRIPTORS 8
+
+/* So many reads can be in flight on flash, beside that of the first queue. */
+#define MORE_READS 7
 
 enum state {
 	STATE_UNCHANGED, /* no state, but an empty entry in the table of transitions */
@@ -66,6 +70,15 @@ struct timing {
 	_Atomic int64_t slow_until;
 };
 
+/* A file that on flash that is open for reading. */
+struct descriptor {
+	struct file_name name;
+	int fd;
+	bool direct;
+	uint64_t last_read; /* its offset */
+	unsigned epoch;     /* its root's, when it was opened */
+};
+
 /* The directory in which the label was found. It outlives a loss while requests still use it. */
 struct root {
 	int fd;
@@ -73,6 +86,11 @@ struct root {
 	_Atomic uint64_t label_stamp; /* changes with the label's inode, or its ctime */
 	atomic_uint users;
 	bool kept; /* locked, and open for as long as the member takes writes */
+
+	/* Those that no read is using, oldest first. The member's lock guards them. */
+	struct descriptor descriptors[MAX_DESCRIPTORS];
+	unsigned descriptor_count;
+	unsigned epoch; /* rises whenever a name may have come to mean another file */
 };
 
 struct queue {
@@ -82,8 +100,9 @@ struct queue {
 	struct request *first, **last;
 	struct file_name head_name; /* where the last read was */
 	uint64_t head_offset;
-	unsigned passes; /* how often the oldest request has been overtaken */
-	bool running;
+	unsigned passes;  /* how often the oldest request has been overtaken */
+	atomic_uint load; /* its requests, with the one being served */
+	bool started, running;
 	_Atomic int64_t busy_since; /* when the current call began, or 0 */
 	atomic_bool may_be_waking;  /* that call may have found the disk spun down */
 };
@@ -109,7 +128,7 @@ struct member {
 
 	/* What the last probe saw. */
 	atomic_bool probing; /* another one is queued */
-	atomic_bool in_memory, device_failed, open_to_others;
+	atomic_bool in_memory, flash, device_failed, open_to_others;
 	atomic_int label_error; /* from label_check() */
 	_Atomic uint64_t device, filesystem, size, free;
 
@@ -120,7 +139,7 @@ struct member {
 	struct root *root;    /* while it takes writes */
 	bool stopping;
 	atomic_bool left_behind; /* by member_free(), so its last thread frees it */
-	struct queue reads, ahead, writes;
+	struct queue reads, ahead, writes, more_reads[MORE_READS];
 
 	/* The read thread's own: when to look again at a device that failed, and the pause before.
 	 */
@@ -183,15 +202,28 @@ bool member_survives(struct member *member, struct root *root);
 /* Locks other readers out of one that was opened only to be read. False if there are any. */
 bool member_claim(struct member *member);
 
+/*
+ * descriptors.c. Taking gives whether the file is open in the way that suits a read, which it opens
+ * it for if it `may_open`. A descriptor that is taken is returned, or else closed by the taker.
+ */
+bool descriptor_take(struct root *root, const struct request *request, bool may_open,
+		     struct descriptor *descriptor);
+void descriptor_return(struct member *member, struct root *root,
+		       const struct descriptor *descriptor);
+void descriptors_close(struct member *member, struct root *root);
+
+/* read.c. The last serves a read on the caller's thread if that cannot wait, and says if it did. */
+ssize_t request_read(const struct request *request, struct root *root);
+int request_prefetch(const struct request *request, struct root *root);
+bool request_at_once(struct request *request);
+
 /* request.c */
 int64_t request_perform(struct request *request);
-bool request_at_once(struct request *request);
 void member_close_files(struct member *member);
 
 /* queue.c */
 bool queues_start(struct member *member);
 void queue_submit(struct request *request);
-struct queue *queue_for(const struct request *request);
 
 /* Returns false if a call hangs. The member is then destroyed by the last of its threads. */
 bool queues_stop(struct member *member);

@@ -145,9 +145,9 @@ uint64_t member_device(const struct member *member)
 	return member->device;
 }
 
-bool member_in_memory(const struct member *member)
+bool member_seeks(const struct member *member)
 {
-	return member->in_memory;
+	return !member->in_memory && !member->flash;
 }
 
 uint64_t member_filesystem(const struct member *member)

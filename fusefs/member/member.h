@@ -148,6 +148,6 @@ uint64_t member_size(const struct member *member);
 uint64_t member_free_bytes(const struct member *member);
 uint64_t member_device(const struct member *member);
 uint64_t member_filesystem(const struct member *member);
-bool member_in_memory(const struct member *member); /* so there is no device to wait for */
+bool member_seeks(const struct member *member); /* it is neither flash nor memory */
 
 #endif

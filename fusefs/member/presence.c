@@ -32,6 +32,8 @@ void root_release(const struct member *member, struct root *root)
 {
 	if (!root || --root->users > 0)
 		return;
+	for (unsigned i = 0; i < root->descriptor_count; i++)
+		member->disk->close(root->descriptors[i].fd);
 	member->disk->close(root->fd);
 	free(root);
 }
@@ -253,6 +255,7 @@ static struct event examine(struct member *member, struct root *root)
 
 	review_files(member, root);
 	member->in_memory = root->identity.in_memory;
+	member->flash = root->identity.flash;
 	member->device = root->identity.device;
 	member->filesystem = root->identity.filesystem;
 	root_measure(member, root);
@@ -309,6 +312,8 @@ int member_probe(struct member *member, struct root *root, bool ask_device)
 {
 	int rc = root ? root_labelled(member, root) : -ENOENT;
 
+	if (root)
+		descriptors_close(member, root);
 	if (rc == 0 && ask_device)
 		rc = root_ask_device(member, root);
 	if (is_shortage(rc))

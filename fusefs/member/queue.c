@@ -1,12 +1,22 @@
-/* A member's three queues and their threads. request.c does the work itself. */
+/* A member's queues and their threads. request.c and read.c do the work itself. */
 #include "fusefs/common/clock.h"
 #include "fusefs/member/internal.h"
+#include "plugin/common/bytes.h"
 
 #include <string.h>
 
 #define MAX_PASSES 16 /* how often reads may overtake the oldest request */
 #define STOP_PATIENCE_MS 2000
 #define MAX_SERVED_IN_LISTING 16 /* between two of its files */
+
+#define QUEUE_COUNT (3 + MORE_READS)
+
+static struct queue *queue_at(struct member *member, unsigned i)
+{
+	struct queue *const usual[] = { &member->reads, &member->ahead, &member->writes };
+
+	return i < ARRAY_SIZE(usual) ? usual[i] : &member->more_reads[i - ARRAY_SIZE(usual)];
+}
 
 static void serve(struct queue *queue, struct request *request)
 {
@@ -18,6 +28,7 @@ static void serve(struct queue *queue, struct request *request)
 	queue_end_call(queue, request->type <= REQUEST_READ);
 	if (request->type == REQUEST_PROBE || request->type == REQUEST_CHECK)
 		member->probing = false;
+	queue->load--;
 	request_finish(request, result);
 }
 
@@ -96,9 +107,12 @@ static struct request *take_next(struct queue *queue)
 	return request;
 }
 
-static bool any_running(const struct member *member)
+static bool any_running(struct member *member)
 {
-	return member->reads.running || member->ahead.running || member->writes.running;
+	for (unsigned i = 0; i < QUEUE_COUNT; i++)
+		if (queue_at(member, i)->running)
+			return true;
+	return false;
 }
 
 void member_serve_reads(struct member *member)
@@ -150,29 +164,37 @@ static void *run_queue(void *argument)
 	return NULL;
 }
 
-static bool queue_start(struct queue *queue, struct member *member)
+/* With the member locked. Returns whether the queue has a thread. */
+static bool queue_start(struct queue *queue)
 {
-	*queue = (struct queue){ .member = member,
-				 .wake = PTHREAD_COND_INITIALIZER,
-				 .last = &queue->first,
-				 .running = true };
-	if (pthread_create(&queue->thread, NULL, run_queue, queue) != 0)
-		*queue = (struct queue){ .wake = PTHREAD_COND_INITIALIZER };
-	return queue->member != NULL;
+	if (!queue->started)
+		queue->started = queue->running =
+			pthread_create(&queue->thread, NULL, run_queue, queue) == 0;
+	return queue->started;
 }
 
 static void queue_end(struct queue *queue, bool hung)
 {
-	if (queue->member && hung)
+	if (queue->started && hung)
 		pthread_detach(queue->thread);
-	else if (queue->member)
+	else if (queue->started)
 		pthread_join(queue->thread, NULL);
 }
 
 bool queues_start(struct member *member)
 {
-	return queue_start(&member->reads, member) && queue_start(&member->ahead, member) &&
-	       queue_start(&member->writes, member);
+	for (unsigned i = 0; i < QUEUE_COUNT; i++) {
+		struct queue *queue = queue_at(member, i);
+
+		*queue = (struct queue){ .member = member,
+					 .wake = PTHREAD_COND_INITIALIZER,
+					 .last = &queue->first };
+	}
+	pthread_mutex_lock(&member->lock);
+	bool started = queue_start(&member->reads) && queue_start(&member->ahead) &&
+		       queue_start(&member->writes);
+	pthread_mutex_unlock(&member->lock);
+	return started;
 }
 
 bool queues_stop(struct member *member)
@@ -181,36 +203,51 @@ bool queues_stop(struct member *member)
 
 	pthread_mutex_lock(&member->lock);
 	member->stopping = true;
-	pthread_cond_signal(&member->reads.wake);
-	pthread_cond_signal(&member->ahead.wake);
-	pthread_cond_signal(&member->writes.wake);
+	for (unsigned i = 0; i < QUEUE_COUNT; i++)
+		pthread_cond_signal(&queue_at(member, i)->wake);
 	for (int64_t left; any_running(member) && (left = until - clock_ms()) > 0;)
 		clock_wait(&member->stopped, &member->lock, left);
 	bool hung = any_running(member);
 	member_retire_in_place(member);
 	member->left_behind = hung;
-	queue_end(&member->reads, hung);
-	queue_end(&member->ahead, hung);
-	queue_end(&member->writes, hung);
+	for (unsigned i = 0; i < QUEUE_COUNT; i++)
+		queue_end(queue_at(member, i), hung);
 	pthread_mutex_unlock(&member->lock);
 	return !hung;
 }
 
-struct queue *queue_for(const struct request *request)
+/* The others get their threads only when reads do overlap. */
+static struct queue *least_loaded(struct member *member)
 {
+	struct queue *least = &member->reads;
+
+	for (unsigned i = 0; least->load > 0 && i < MORE_READS; i++)
+		if (member->more_reads[i].load < least->load && queue_start(&member->more_reads[i]))
+			least = &member->more_reads[i];
+	return least;
+}
+
+/* With the member locked. */
+static struct queue *queue_for(const struct request *request)
+{
+	struct member *member = request->member;
+
+	if (request->type == REQUEST_READ && member->flash && !request->from_device)
+		return least_loaded(member);
 	if (request->type == REQUEST_READ_AHEAD || request->type == REQUEST_EVICT)
-		return &request->member->ahead;
-	return request->type <= REQUEST_LIST ? &request->member->reads : &request->member->writes;
+		return &member->ahead;
+	return request->type <= REQUEST_LIST ? &member->reads : &member->writes;
 }
 
 void queue_submit(struct request *request)
 {
-	struct queue *queue = queue_for(request);
 	struct member *member = request->member;
 
 	pthread_mutex_lock(&member->lock);
+	struct queue *queue = request->queue = queue_for(request);
 	*queue->last = request;
 	queue->last = &request->next;
+	queue->load++;
 	pthread_mutex_unlock(&member->lock);
 	pthread_cond_signal(&queue->wake);
 }

@@ -9,9 +9,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* After a failed read, the range is tried in pieces, until so many of them have failed too. */
-#define SALVAGE_PIECE 16384
-#define SALVAGE_FAILURES 4
+/* A shorter write waits in the page cache, to go to the device together with its neighbours. */
+#define MIN_DIRECT_WRITE (128 << 10)
 
 /* A retry asks for as many files as a roll of the journal and a few segments do. */
 #define RETRY_FILES 8
@@ -19,86 +18,6 @@
 
 /* 3.5 million fragments fill a disk of 200 TiB. */
 #define MAX_LISTED (1 << 22)
-
-static ssize_t read_part(const struct request *request, int fd, size_t skip, size_t size)
-{
-	const struct disk *disk = request->member->disk;
-
-	return (request->from_device ? disk->read_device : disk->read)(
-		fd, request->bytes + skip, size, request->offset + skip);
-}
-
-/* One bad sector should cost the symbols on it, not all that were asked for with them. */
-static ssize_t read_in_pieces(const struct request *request, int fd)
-{
-	size_t done = 0;
-
-	for (int failures = 0; done < request->size && failures < SALVAGE_FAILURES;) {
-		size_t size = min_u64(SALVAGE_PIECE, request->size - done);
-		ssize_t count = read_part(request, fd, done, size);
-		if (count == 0)
-			break;
-		if (count < 0) {
-			memset(request->bytes + done, 0, size);
-			failures++;
-		}
-		done += count < 0 ? size : (size_t)count;
-		if (count > 0 && (size_t)count < size)
-			break;
-	}
-	return (ssize_t)done;
-}
-
-/* An error is the fragment's only if the device is shown to live. */
-static ssize_t read_file(const struct request *request, struct root *root)
-{
-	struct member *member = request->member;
-	int fd = member->disk->open(root->fd, request->name.text, O_RDONLY);
-	ssize_t count = fd < 0 ? fd : read_part(request, fd, 0, request->size);
-
-	if (count < 0 && count != -ENOENT && !is_shortage(count)) {
-		member_count_error(member, ERROR_READ);
-		if (!member_survives(member, root))
-			count = -ENODEV;
-		else if (fd >= 0 && request->size > SALVAGE_PIECE)
-			count = read_in_pieces(request, fd);
-	}
-	if (fd >= 0)
-		member->disk->close(fd);
-	return count;
-}
-
-/* The read that follows will meet any error again, and judge it. */
-static int prefetch_file(const struct request *request, struct root *root)
-{
-	const struct disk *disk = request->member->disk;
-	int fd = disk->open(root->fd, request->name.text, O_RDONLY);
-
-	if (fd >= 0) {
-		(request->type == REQUEST_EVICT ? disk->evict : disk->prefetch)(fd, request->size,
-										request->offset);
-		disk->close(fd);
-	}
-	return 0;
-}
-
-/* On any device a read may block, whatever its flags: for read-ahead, a tree block or an atime. */
-bool request_at_once(struct request *request)
-{
-	struct member *member = request->member;
-	struct root *root = request->type == REQUEST_READ ? root_hold(member) : NULL;
-	int fd = root && root->identity.in_memory
-			 ? member->disk->open(root->fd, request->name.text, O_RDONLY)
-			 : -1;
-
-	if (fd >= 0) {
-		request->result =
-			member->disk->read(fd, request->bytes, request->size, request->offset);
-		member->disk->close(fd);
-	}
-	root_release(member, root);
-	return fd >= 0 && request->result == (int64_t)request->size;
-}
 
 struct listing {
 	struct request *request;
@@ -211,6 +130,24 @@ static int create_file(struct member *member, struct root *root, const struct fi
 	return rc < 0 ? rc : member->disk->open(root->fd, name->text, O_WRONLY | O_CREAT | O_TRUNC);
 }
 
+static int write_bytes(const struct request *request, const struct root *root, int fd)
+{
+	const struct disk *disk = request->member->disk;
+	struct iovec whole = { request->bytes, request->size };
+	const struct iovec *pieces = request->pieces ? request->pieces : &whole;
+	unsigned count = request->pieces ? request->piece_count : 1;
+	uintptr_t bounds = request->offset;
+
+	for (unsigned i = 0; i < count; i++)
+		bounds |= (uintptr_t)pieces[i].iov_base | pieces[i].iov_len;
+
+	bool direct = root->identity.flash && request->size >= MIN_DIRECT_WRITE &&
+		      bounds % DISK_ALIGNMENT == 0;
+	if (direct || request->pieces)
+		return disk->write_pieces(fd, pieces, count, request->offset, direct);
+	return disk->write(fd, request->bytes, request->size, request->offset);
+}
+
 static int write_file(const struct request *request, struct root *root)
 {
 	struct member *member = request->member;
@@ -232,7 +169,7 @@ static int write_file(const struct request *request, struct root *root)
 		file = &member->files[member->file_count++];
 		*file = (struct open_file){ request->name, rc, create };
 	}
-	return member->disk->write(file->fd, request->bytes, request->size, request->offset);
+	return write_bytes(request, root, file->fd);
 }
 
 /* A file that is not open was synced when it had to make room for another. */
@@ -449,6 +386,8 @@ static int perform_change(const struct request *request, struct root *root)
 	}
 
 	int rc = change(request, root);
+	if (request->type == REQUEST_UNLINK || request->type == REQUEST_INSTALL)
+		descriptors_close(member, root);
 	root_measure(member, root);
 	if (rc == 0 && request->type == REQUEST_UNLINK)
 		member->retry_full_at = 0; /* a full member may have room now */
@@ -466,10 +405,10 @@ int64_t request_perform(struct request *request)
 	else if (!root)
 		result = -ENODEV;
 	else if (request->type == REQUEST_READ)
-		result = read_file(request, root);
+		result = request_read(request, root);
 	else if (request->type == REQUEST_PREFETCH || request->type == REQUEST_READ_AHEAD ||
 		 request->type == REQUEST_EVICT)
-		result = prefetch_file(request, root);
+		result = request_prefetch(request, root);
 	else if (request->type == REQUEST_LIST)
 		result = list_files(request, root);
 	else

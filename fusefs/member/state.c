@@ -181,9 +181,23 @@ bool queue_stalled(const struct queue *queue, int64_t patience_ms)
 	return clock_ms() - since > patience_ms;
 }
 
+/* The queue whose read has lasted longest. */
+static const struct queue *slowest_reads(const struct member *member)
+{
+	const struct queue *slowest = &member->reads;
+
+	for (unsigned i = 0; i < MORE_READS; i++) {
+		int64_t since = member->more_reads[i].busy_since, longest = slowest->busy_since;
+
+		if (since && (!longest || since < longest))
+			slowest = &member->more_reads[i];
+	}
+	return slowest;
+}
+
 bool member_stalled(const struct member *member, int64_t patience_ms)
 {
-	return queue_stalled(&member->reads, patience_ms) ||
+	return queue_stalled(slowest_reads(member), patience_ms) ||
 	       queue_stalled(&member->ahead, patience_ms) ||
 	       queue_stalled(&member->writes, patience_ms);
 }
@@ -199,13 +213,14 @@ enum pace {
 
 static enum pace pace_of(const struct member *member)
 {
-	bool late = queue_stalled(&member->reads, SLOW_MS);
+	const struct queue *reads = slowest_reads(member);
+	bool late = queue_stalled(reads, SLOW_MS);
 
 	if (member_stalled(member, HUNG_MS))
 		return PACE_HUNG;
-	if (late && queue_stalled(&member->reads, SILENT_MS))
+	if (late && queue_stalled(reads, SILENT_MS))
 		return PACE_SILENT;
-	if ((late && !member->reads.may_be_waking) ||
+	if ((late && !reads->may_be_waking) ||
 	    (member->timing.slow_until && clock_ms() < member->timing.slow_until))
 		return PACE_SLOW;
 	return late ? PACE_WAKING : PACE_PROMPT;

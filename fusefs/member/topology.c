@@ -6,6 +6,7 @@
 #include "fusefs/member/topology.h"
 
 #include "fusefs/common/bits.h"
+#include "fusefs/member/label.h"
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 
@@ -94,6 +95,17 @@ static uint64_t device_of_mount(dev_t device)
 	return number;
 }
 
+static bool says_it_spins(dev_t disk)
+{
+	char path[PATH_MAX], answer = '0';
+
+	snprintf(path, sizeof(path), "/sys/dev/block/%u:%u/queue/rotational", major(disk),
+		 minor(disk));
+	disk_load(&system_disk, AT_FDCWD, path, &answer, 1);
+	return answer == '1';
+}
+
+/* A disk may answer from its own cache, and a loop device or a SAN may hide one: so ask both. */
 int system_identify(int directory, struct disk_identity *identity)
 {
 	struct statfs filesystem;
@@ -108,6 +120,8 @@ int system_identify(int directory, struct disk_identity *identity)
 	*identity = (struct disk_identity){ .filesystem = device,
 					    .device = whole_disk(device),
 					    .in_memory = filesystem.f_type == TMPFS_MAGIC };
+	identity->flash = !identity->in_memory && !says_it_spins(identity->device) &&
+			  system_reads_like_flash(directory, LABEL_NAME);
 	if (filesystem.f_type == ZFS_MAGIC)
 		identity->filesystem = identity->device = device_of_mount(device);
 	if (filesystem.f_type == NFS_SUPER_MAGIC)

@@ -45,7 +45,7 @@ struct errand {
 int mover_compact(struct mover *mover, int percent, struct errand *errand);
 
 enum recoding {
-	RECODE_OFF_POLICY, /* what is not stored as its files' policies say */
+	RECODE_OFF_POLICY, /* what is not stored as its files' policies say, or not in frames */
 	RECODE_WEAK,       /* only what has less parity than that */
 };
 

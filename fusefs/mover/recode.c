@@ -1,4 +1,6 @@
-/* Rewriting bytes to the policies that their files ask for: in the whole pool, or in one segment.
+/*
+ * Rewriting bytes to the policies that their files ask for, and in frames: in the whole pool, or in
+ * one segment.
  */
 #include "fusefs/mover/internal.h"
 
@@ -21,8 +23,8 @@ enum verdict {
 	LACKS_ROOM,
 };
 
-static enum verdict judge(const struct recoder *recoder, const struct segment_row *segment,
-			  const struct policy *asked)
+static enum verdict judge_policy(const struct recoder *recoder, const struct segment_row *segment,
+				 const struct policy *asked)
 {
 	struct mover *mover = recoder->base.selector.mover;
 	struct placement wanted = cold_placement(asked);
@@ -41,6 +43,33 @@ static enum verdict judge(const struct recoder *recoder, const struct segment_ro
 	/* A stripe that narrows again would leave a segment that is only too narrow as it is. */
 	bool only_narrow = !gains && segment->policy.m == asked->m && segment->policy.k < asked->k;
 	return recoder->may_narrow && !only_narrow ? MOVES : LACKS_ROOM;
+}
+
+/* A segment is never reopened, so all its runs have the same layout. */
+static bool lacks_frames(const struct recoder *recoder, const struct segment_row *segment)
+{
+	struct run_row run;
+
+	return recoder->what == RECODE_OFF_POLICY &&
+	       meta_run_from(recoder->base.selector.mover->meta, segment->id, 0, &run) == 0 &&
+	       !run.frames;
+}
+
+/* Frames are worth neither a narrower stripe nor less parity, and can wait for room. */
+static enum verdict judge(const struct recoder *recoder, const struct segment_row *segment,
+			  const struct policy *asked)
+{
+	struct mover *mover = recoder->base.selector.mover;
+	struct placement wanted = cold_placement(asked);
+	enum verdict verdict = judge_policy(recoder, segment, asked);
+
+	if (verdict != STAYS || !lacks_frames(recoder, segment))
+		return verdict;
+
+	struct policy fit = space_fit(mover->space, &wanted).policy;
+	if (!policy_equal(&fit, asked) || space_parity(mover->space, &wanted) < asked->m)
+		return STAYS;
+	return recoder->begun || !space_is_tight(mover->space, asked) ? MOVES : STAYS;
 }
 
 static void note_left(struct errand *errand, enum verdict verdict, int64_t length)

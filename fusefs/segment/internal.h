@@ -26,6 +26,7 @@ struct segments {
 	struct members *members;
 	struct meta *meta;
 	struct stripes stripes;
+	struct tables *tables;
 	uint64_t used[MAX_MEMBERS]; /* bytes of fragments, by member number */
 	struct superseded *superseded;
 

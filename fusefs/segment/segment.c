@@ -13,6 +13,11 @@ struct segments *segments_new(struct env *env, struct members *members, struct m
 	if (!segments)
 		return NULL;
 	*segments = (struct segments){ .env = env, .members = members, .meta = meta };
+	segments->tables = tables_new();
+	if (!segments->tables) {
+		free(segments);
+		return NULL;
+	}
 	segments_count(segments);
 	damage_load(segments);
 	return segments;
@@ -26,6 +31,7 @@ void segments_free(struct segments *segments)
 		next = old->next;
 		free(old);
 	}
+	tables_free(segments->tables);
 	stripes_free(&segments->stripes);
 	map_clear(&segments->unjournaled);
 	map_clear(&segments->to_heal);
@@ -162,6 +168,11 @@ int segments_coder(struct segments *segments, const struct policy *policy,
 	return stripes_get(&segments->stripes, policy, stripe);
 }
 
+struct tables *segments_tables(const struct segments *segments)
+{
+	return segments->tables;
+}
+
 struct file_name segment_name(int64_t segment, unsigned index)
 {
 	struct file_name name;
@@ -193,6 +204,7 @@ int segment_run_layout_in(struct segments *segments, const struct segment_row *s
 		return -EIO;
 
 	layout->run = (struct run){ .kind = FRAGMENT_DATA,
+				    .frames = run->frames,
 				    .code = (enum lacuna_code)segment->policy.code,
 				    .k = (unsigned)segment->policy.k,
 				    .m = (unsigned)segment->policy.m,

@@ -80,6 +80,9 @@ void segments_epoch_durable(struct segments *segments, uint64_t epoch);
 int segments_coder(struct segments *segments, const struct policy *policy,
 		   struct lacuna_stripe **stripe);
 
+/* The tables of checksums that reads have met, for gather_only(). */
+struct tables *segments_tables(const struct segments *segments);
+
 /* Where a run is. Returns 0, -ENOMEM, or -EIO if its rows make no sense. */
 int segment_run_layout(struct segments *segments, const struct run_row *run, struct layout *layout);
 

@@ -28,7 +28,8 @@ uint64_t space_depth(const uint64_t sizes[], unsigned count, unsigned width)
 
 uint64_t space_payload(struct space *space, const struct policy *policy, uint64_t fragment_size)
 {
-	struct run run = { .k = (unsigned)policy->k,
+	struct run run = { .frames = true,
+			   .k = (unsigned)policy->k,
 			   .length = run_capacity((unsigned)policy->k,
 						  space_fragment_limit(space) / 2) };
 	struct lacuna_stripe *stripe;

@@ -42,6 +42,7 @@ class Lacuna:
         self.pool.umount()
         for disk in self.disks:
             disk.remount()
+            disk.set_timed(True)  # or the pool would take it for flash
         self.pool.mount('noatime')
 
     def peak_memory(self):

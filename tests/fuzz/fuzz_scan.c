@@ -17,7 +17,7 @@ static void put_header(int fd, uint8_t choice, struct lacuna_stripe *stripe)
 	uint8_t image[RUN_ALIGNMENT];
 
 	insist(run_shape(&run, stripe) == 0);
-	run_frame(&run, choice >> 3 & 1, image);
+	run_outline(&run, choice >> 3 & 1, image);
 	insist(write(fd, image, RUN_HEADER_SIZE) == RUN_HEADER_SIZE);
 }
 

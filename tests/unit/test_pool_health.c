@@ -389,7 +389,7 @@ static void a_known_loss_outlasts_the_pool_directory_until_its_file_is_deleted(v
 	rig_reopen(rig);
 	for (unsigned disk = 0; disk < 3; disk++)
 		for (unsigned nth = 0; sim_find(disk, DATA_DIRECTORY, "", nth, &file); nth++)
-			file.bytes[1000] ^= 1;
+			file.bytes[5000] ^= 1;
 	CHECK(RIG_RUN(rig, scrub) == 0 && rig_close(rig) == 0);
 	REQUIRE(rig_recover(rig) == 0);
 	CHECK(rig_health(rig)->verdict == POOL_DATA_LOST);

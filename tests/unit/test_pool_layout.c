@@ -110,6 +110,7 @@ static struct rig *pool_with_a_file(void)
 	struct rig *rig = rig_new(6, LACUNA_RS, 4, 2);
 
 	REQUIRE(rig_write(rig, "file", 1, 0, 12 * MIB) == 0);
+	sim_set_flash(0);
 	rig_reopen(rig);
 	sim_take_prefetched();
 	return rig;

@@ -6,6 +6,7 @@
  */
 #include "tools/files/describe.h"
 
+#include "fusefs/fragment/frames.h"
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
 #include "tools/cli/progress.h"
@@ -40,16 +41,30 @@ static bool zeros_at(const struct input *input, uint64_t position, size_t size)
 	return input_read(input, position, bytes, size) && all_zero(bytes, size);
 }
 
+static bool symbol_is_sound(const struct survey *survey, const struct run *run, uint32_t stripe,
+			    int64_t shift)
+{
+	uint8_t symbol[SYMBOL_ROOM], table[TABLE_MAX_SIZE];
+	uint64_t seed = run_seed(run, survey->index);
+
+	if (!symbol_read(survey->input, run, stripe, shift, symbol))
+		return false;
+	if (!run->frames)
+		return symbol_intact(run, seed, stripe, symbol);
+
+	int64_t offset = (int64_t)(run->position + frames_table_offset(run, stripe)) + shift;
+	return offset >= 0 && frames_table_size(run) <= sizeof(table) &&
+	       input_read(survey->input, (uint64_t)offset, table, frames_table_size(run)) &&
+	       frames_blocks_intact(run, seed, stripe, table, 0,
+				    (struct iovec){ symbol, run->slot_size });
+}
+
 static void check_run(struct survey *survey, const struct run *run, int64_t shift)
 {
-	uint8_t symbol[SYMBOL_ROOM];
-	uint64_t seed = run_seed(run, survey->index);
-	size_t end = run_symbol_offset(run, run->stripes), padding = run_size(run) - end;
+	size_t end = run_symbol_end(run, run->stripes - 1), padding = run_size(run) - end;
 
 	for (uint32_t stripe = 0; stripe < run->stripes; stripe++)
-		if (!symbol_read(survey->input, run, stripe, shift, symbol) ||
-		    !symbol_intact(run, seed, stripe, symbol))
-			survey->damaged_symbols++;
+		survey->damaged_symbols += !symbol_is_sound(survey, run, stripe, shift);
 	if (!zeros_at(survey->input, run->position + end + (uint64_t)shift, padding))
 		survey->stray_bytes += padding;
 	survey->symbols += run->stripes;
@@ -178,13 +193,12 @@ static json_t *summarize(const struct survey *survey)
 	snprintf(segment, sizeof(segment), "%016" PRIx64, run->segment);
 	return json_pack(
 		"{ss ss si ss ss ss ss si si si sI sI sI sI sb sO}", "type", "fragment", "status",
-		damaged ? "damaged" : "intact", "version",
-		run->format_2 ? JOURNAL_VERSION : FRAGMENT_VERSION, "kind", kinds[run->kind],
-		"owner", owner, "segment", segment, "code", lacuna_code_name(run->code), "k",
-		run->k, "m", run->m, "index", survey->index, "length", (json_int_t)survey->length,
-		"symbols", (json_int_t)survey->symbols, "damaged_symbols",
-		(json_int_t)survey->damaged_symbols, "stray_bytes", (json_int_t)survey->stray_bytes,
-		"unfinished", unfinished, "runs", survey->runs);
+		damaged ? "damaged" : "intact", "version", run_version(run), "kind",
+		kinds[run->kind], "owner", owner, "segment", segment, "code",
+		lacuna_code_name(run->code), "k", run->k, "m", run->m, "index", survey->index,
+		"length", (json_int_t)survey->length, "symbols", (json_int_t)survey->symbols,
+		"damaged_symbols", (json_int_t)survey->damaged_symbols, "stray_bytes",
+		(json_int_t)survey->stray_bytes, "unfinished", unfinished, "runs", survey->runs);
 }
 
 static json_t *describe_pieces(struct survey *survey)

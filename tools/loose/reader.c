@@ -143,7 +143,7 @@ static void check_frames(const struct loose *loose, uint8_t *image)
 			continue;
 		if (!input_read(input, run->position, image, RUN_HEADER_SIZE) ||
 		    !input_read(input, run->position + padding, image + padding, size - padding) ||
-		    !run_frame_intact(run, (unsigned)input->index, image))
+		    !run_outline_intact(run, (unsigned)input->index, image))
 			input_damaged(input, run->position);
 		if (run->last && input->size > run->position + size) {
 			input_damaged(input, run->position + size);
@@ -159,7 +159,7 @@ static bool write_frames(const struct loose *loose, const struct walk *walk, uin
 	for (unsigned i = 0; i < loose->width; i++) {
 		if (!walk_rebuilds(walk, i))
 			continue;
-		run_frame(&loose->run, i, image);
+		run_outline(&loose->run, i, image);
 		if (!output_write(&walk->fragments[i], image + start, end - start))
 			return false;
 	}

@@ -66,7 +66,8 @@ bool symbol_read(const struct input *input, const struct run *run, uint32_t stri
 	int64_t offset = (int64_t)(run->position + run_symbol_offset(run, stripe)) + shift;
 
 	return offset >= 0 &&
-	       input_read(input, (uint64_t)offset, symbol, run->slot_size + CHECKSUM_SIZE);
+	       input_read(input, (uint64_t)offset, symbol,
+			  run_symbol_end(run, stripe) - run_symbol_offset(run, stripe));
 }
 
 /* Finds the first sound header at or after `offset`. */
@@ -106,6 +107,9 @@ static bool is_payload(struct scan *scan, const struct find *cover, int64_t offs
 	uint64_t stripe = (uint64_t)(offset - cover->offset - RUN_HEADER_SIZE) /
 			  (run->slot_size + CHECKSUM_SIZE);
 
+	/* Frames are only in a pool's fragments, which are inspected but never pieced together. */
+	if (run->frames)
+		return offset - cover->offset < (int64_t)run_size(run);
 	return stripe < run->stripes &&
 	       symbol_read(scan->input, run, (uint32_t)stripe, shift_of(cover), scan->symbol) &&
 	       symbol_intact(run, run_seed(run, cover->index), (uint32_t)stripe, scan->symbol);

@@ -12,6 +12,7 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <unistd.h>
 #include <uuid/uuid.h>
@@ -38,12 +39,22 @@ static void warn(void *context, const char *line)
 	cli_warn("%s", line);
 }
 
+/* Each member keeps some files open, and a wide pool's are more than the usual soft limit. */
+static void allow_open_files(void)
+{
+	struct rlimit limit;
+
+	if (getrlimit(RLIMIT_NOFILE, &limit) == 0)
+		setrlimit(RLIMIT_NOFILE, &(struct rlimit){ limit.rlim_max, limit.rlim_max });
+}
+
 struct env_options pool_options(void)
 {
 	/* Runs are megabytes long. Handed back to the kernel, each would be faulted in anew. */
 	mallopt(M_MMAP_THRESHOLD, 32 << 20);
 	mallopt(M_TRIM_THRESHOLD, 64 << 20);
 	mallopt(M_ARENA_MAX, 2);
+	allow_open_files();
 	return (struct env_options){ .log = warn };
 }
 

@@ -15,6 +15,7 @@
 
 #define MAX_FDS 1024
 #define BLOCK 4096
+#define ODD_DISKS UINT64_C(0xaaaaaaaaaaaaaaaa)
 
 static struct {
 	pthread_mutex_t lock;
@@ -26,6 +27,9 @@ static struct {
 		unsigned refuse_in; /* calls that take room, or 0 */
 	} disks[SIM_DISKS];
 	struct node *files[MAX_FDS];
+	bool direct[MAX_FDS];
+	uint64_t flash; /* a bit for each disk */
+	struct sim_direct went_direct;
 	struct sim_count prefetched;
 	uint64_t calls_left; /* 0 if no cut is planned */
 	uint64_t bytes_read, bytes_written;
@@ -161,6 +165,7 @@ static int sim_open(int directory, const char *name, int flags)
 	for (int fd = 0; rc == 0 && fd < MAX_FDS; fd++) {
 		if (!sim.files[fd]) {
 			sim.files[fd] = place.node;
+			sim.direct[fd] = flags & O_DIRECT;
 			return leave(fd);
 		}
 	}
@@ -249,6 +254,13 @@ static int sim_list(int directory, const char *name, disk_visitor *visit, void *
 	return rc;
 }
 
+/* A system would refuse the call, and the pool would fall back to the page cache unseen. */
+static void require_aligned(const void *bytes, size_t size, uint64_t offset)
+{
+	if (((uintptr_t)bytes | size | offset) % DISK_ALIGNMENT)
+		abort();
+}
+
 static ssize_t read_from(enum access source, int fd, void *bytes, size_t size, uint64_t offset)
 {
 	struct place place;
@@ -266,12 +278,28 @@ static ssize_t read_from(enum access source, int fd, void *bytes, size_t size, u
 
 static ssize_t sim_read(int fd, void *bytes, size_t size, uint64_t offset)
 {
-	return read_from(READ, fd, bytes, size, offset);
+	pthread_mutex_lock(&sim.lock);
+	bool direct = sim.direct[fd];
+	sim.went_direct.read += direct ? size : 0;
+	leave(0);
+	if (direct)
+		require_aligned(bytes, size, offset);
+	return read_from(direct ? READ_DEVICE : READ, fd, bytes, size, offset);
 }
 
 static ssize_t sim_read_device(int fd, void *bytes, size_t size, uint64_t offset)
 {
 	return read_from(READ_DEVICE, fd, bytes, size, offset);
+}
+
+static ssize_t sim_read_promptly(int fd, void *bytes, size_t size, uint64_t offset,
+				 const struct waiter *waiter)
+{
+	pthread_mutex_lock(&sim.lock);
+	bool late = sim.disks[sim.files[fd]->disk].state == SIM_HUNG;
+
+	(void)waiter;
+	return leave(late) ? -EAGAIN : sim_read(fd, bytes, size, offset);
 }
 
 static bool sim_starts_on_device(int fd)
@@ -310,6 +338,30 @@ static int sim_write(int fd, const void *bytes, size_t size, uint64_t offset)
 	return leave(rc);
 }
 
+/* Even a direct write may wait in the device's own cache, so a power cut can still tear it. */
+static int sim_write_pieces(int fd, const struct iovec *pieces, unsigned count, uint64_t offset,
+			    bool direct)
+{
+	struct place place;
+	int rc = enter_existing(fd, "", CHANGE, &place);
+	size_t size = 0;
+
+	for (unsigned i = 0; i < count; i++)
+		size += pieces[i].iov_len;
+	if (rc == 0 && direct && sim.disks[place.node->disk].state == SIM_DEAD)
+		rc = -EIO;
+	if (rc == 0)
+		rc = check_room(place.node, offset + size);
+	for (unsigned i = 0; rc == 0 && i < count; offset += pieces[i++].iov_len) {
+		if (direct)
+			require_aligned(pieces[i].iov_base, pieces[i].iov_len, offset);
+		node_write(place.node, pieces[i].iov_base, pieces[i].iov_len, offset);
+	}
+	sim.bytes_written += size;
+	sim.went_direct.written += direct ? size : 0;
+	return leave(rc);
+}
+
 static int sim_allocate(int fd, uint64_t size)
 {
 	struct place place;
@@ -342,8 +394,8 @@ static int sim_identify(int directory, struct disk_identity *identity)
 	int rc = enter_existing(directory, "", LOOK, &place);
 
 	if (rc == 0)
-		*identity =
-			(struct disk_identity){ place.node->disk + 1, place.node->disk + 1, false };
+		*identity = (struct disk_identity){ place.node->disk + 1, place.node->disk + 1,
+						    .flash = sim.flash >> place.node->disk & 1 };
 	return leave(rc);
 }
 
@@ -359,10 +411,12 @@ const struct disk sim_disk = {
 	.list = sim_list,
 	.read = sim_read,
 	.write = sim_write,
+	.write_pieces = sim_write_pieces,
 	.allocate = sim_allocate,
 	.sync = sim_sync,
 	.sync_data = sim_sync,
 	.read_device = sim_read_device,
+	.read_promptly = sim_read_promptly,
 	.starts_on_device = sim_starts_on_device,
 	.prefetch = sim_prefetch,
 	.evict = sim_evict,
@@ -382,6 +436,8 @@ void sim_reset(uint64_t size)
 		sim.disks[disk].size = size;
 	}
 	sim.calls_left = sim.bytes_read = sim.bytes_written = 0;
+	sim.flash = ODD_DISKS;
+	sim.went_direct = (struct sim_direct){ 0 };
 	sim.cut = false;
 	sim.skipped_syncs = sim.failed_reads = NULL;
 	leave(0);
@@ -393,6 +449,32 @@ void sim_set_state(unsigned disk, enum sim_state state)
 	sim.disks[disk].state = state;
 	pthread_cond_broadcast(&sim.changed);
 	leave(0);
+}
+
+void sim_set_flash(uint64_t disks)
+{
+	pthread_mutex_lock(&sim.lock);
+	sim.flash = disks;
+	leave(0);
+}
+
+struct sim_direct sim_went_direct(void)
+{
+	pthread_mutex_lock(&sim.lock);
+	struct sim_direct bytes = sim.went_direct;
+	leave(0);
+	return bytes;
+}
+
+unsigned sim_open_files(unsigned disk)
+{
+	unsigned count = 0;
+
+	pthread_mutex_lock(&sim.lock);
+	for (int fd = 0; fd < MAX_FDS; fd++)
+		count += sim.files[fd] && sim.files[fd]->disk == disk;
+	leave(0);
+	return count;
 }
 
 void sim_set_size(unsigned disk, uint64_t size)

@@ -40,6 +40,19 @@ uint64_t sim_used(unsigned disk);
 uint64_t sim_bytes_read(void);
 uint64_t sim_bytes_written(void);
 
+/* Has a bit for each disk that is flash when it is next found. A reset makes it the odd ones. */
+void sim_set_flash(uint64_t disks);
+
+/* The bytes that have passed the page cache since the reset. */
+struct sim_direct {
+	uint64_t read, written;
+};
+
+struct sim_direct sim_went_direct(void);
+
+/* With its directories. A disk could be unmounted once it has none. */
+unsigned sim_open_files(unsigned disk);
+
 struct sim_count {
 	uint64_t requests, bytes;
 };
