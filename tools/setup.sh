@@ -16,7 +16,7 @@ SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 		xfsprogs btrfs-progs util-linux-extra procps ntfs-3g exfatprogs exfat-fuse)
 	SANITIZER_PACKAGES=(clang libclang-rt-dev llvm)
 	LINT_PACKAGES=(clang-format clang-tidy shellcheck flake8 mypy)
-	BENCH_PACKAGES=(time libisal-dev libjerasure2 mergerfs par2 python3-zfec fio python3-pytest
+	BENCH_PACKAGES=(time libisal-dev libjerasure2 par2 python3-zfec fio python3-pytest
 		e2fsprogs btrfs-progs python3-swift)
 	SOAK_PACKAGES=(time libcunit1-dev debootstrap git iproute2 samba samba-vfs-modules smbclient
 		nfs-ganesha nfs-ganesha-vfs libnfs-utils rpcbind qemu-system-x86 e2fsprogs rsync)

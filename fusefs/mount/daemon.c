@@ -20,9 +20,6 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-/* Long enough to keep every member busy, and to cover whole stripes. */
-#define READ_AHEAD_KIB 4096
-
 #define ORPHANS_EVERY_SECONDS 1
 
 #define SIGNAL_LOOP_ENDED SIGUSR1

@@ -8,6 +8,9 @@
 /* Enough to keep many disks busy with reads, and still have some threads for everything else. */
 #define LOOP_THREADS (MAX_BACKGROUND + 8)
 
+/* The kernel's read-ahead: long enough to keep every member busy, and to cover whole stripes. */
+#define READ_AHEAD_KIB 4096
+
 struct loop;
 
 /*

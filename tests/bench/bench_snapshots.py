@@ -16,14 +16,27 @@ import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'system'))
-from bench_pool import timed, write_large  # noqa: E402
 from harness import SHM, run  # noqa: E402
-from pools import GIB, MIB, Pool, write_synced  # noqa: E402
+from pools import GIB, MIB, Pool, noise, write_synced  # noqa: E402
 
 IN_A_DIRECTORY = 1000
 IN_A_TURN = 100
 SNAPSHOTS = 1000
 ROUNDS = 11
+
+
+def timed(work, *arguments):
+    began = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - began
+
+
+def write_large(path, size):
+    block = noise(MIB)
+    with open(path, 'wb', buffering=0) as file:
+        for _ in range(size // MIB):
+            file.write(block)
+        os.fsync(file.fileno())
 
 
 def ask(pool, action, *names):

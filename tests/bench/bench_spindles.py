@@ -5,91 +5,32 @@ Each round runs one contender and then the other, on fresh disks. Every row star
 and the figures are medians. Seeks, flushes and bytes are sums over the disks. The pool directory is
 not on a modelled disk. This needs root, fio, btrfs-progs, and 12 GiB in $TMPDIR or /var/tmp.
 """
-import argparse
 import json
 import os
-import shutil
 import statistics
-import sys
 import time
-from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
-from pathlib import Path
 
-import pytest
+import contest
+from contest import DISKS, SYNC, Btrfs, Lacuna, fio, read_tree, untar, warm_memory
+from pools import GIB, KIB, MIB, is_mounted
+from rig.disk import Counts
+from rig.scratch import mount_image
+from rig.shelf import Rig
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'system'))
-from bench_pool import warm_memory  # noqa: E402
-from harness import run  # noqa: E402
-from pools import GIB, HEADERS, KIB, MIB, is_mounted  # noqa: E402
-from rig.disk import Counts  # noqa: E402
-from rig.scratch import mount_image, scratch  # noqa: E402
-from rig.shelf import Rig  # noqa: E402
-
-DISKS, DISK_SIZE, DISK_RATE = 6, 64 * GIB, 100e6
+DISK_SIZE, DISK_RATE = 64 * GIB, 100e6
 SPACE = 12 * GIB
 
 
-class Lacuna:
-    def __init__(self, rig, options):
-        self.pool = rig.pool(DISKS, 4, 2, size=DISK_SIZE, options=options.ext4).mount('noatime')
-        self.disks = list(self.pool.disks)
-        self.spare = rig.disk(size=DISK_SIZE, options=options.ext4)
-        self.mnt = self.pool.mnt
+class LacunaOnSpindles(Lacuna):
+    def __init__(self, rig, size, options):
+        super().__init__(rig, size, options)
+        self.spare = rig.disk(size=size, options=options.ext4)
 
-    def chill(self):
-        self.pool.umount()
-        for disk in self.disks:
-            disk.remount()
-            disk.set_timed(True)  # or the pool would take it for flash
-        self.pool.mount('noatime')
-
-    def peak_memory(self):
-        status = Path(f'/proc/{self.pool.daemon.pid}/status').read_text()
-        return int(status.split('VmHWM:')[1].split()[0]) * KIB
-
-
-class Btrfs:
-    """It is mounted on the path of its first disk, where the rig will find it to unmount."""
-
-    def __init__(self, rig, options):
-        self.disks = [rig.disk(None, DISK_SIZE) for _ in range(DISKS)]
-        self.mnt = self.disks[0].path
-        run('mkfs.btrfs', '-q', '-d', 'raid6', '-m', 'raid1c3', *(d.device for d in self.disks))
-        self.disks[0].filesystem = 'btrfs'
-        self.disks[0].options = ','.join(f'device={disk.device}' for disk in self.disks)
-
-    def chill(self):
-        for disk in self.disks:
-            disk.umount()
-        self.disks[0].mount()
-
-
-def fio(name, pattern, block, size, *more, io_size=None):
-    """Each job has a file of `size`, and moves `io_size` bytes if that is less than all."""
-    def work(fs, options):
-        def scaled(amount, unit):
-            return max(int(amount * options.scale) // unit, 1) * unit
-
-        # Rows that share a file must agree on its size, or fio writes it afresh.
-        sizes = [f'--size={scaled(size, MIB if size >= MIB else block)}']
-        sizes += [f'--io_size={scaled(io_size, block)}'] if io_size else []
-        run('fio', f'--name={name}', f'--rw={pattern}', f'--bs={block}', '--fallocate=none',
-            '--invalidate=0', *sizes, *more, cwd=fs.mnt, timeout=1800)
-    return work
-
-
-def untar(fs, options):
-    run('tar', '-xf', options.archive, '-C', fs.mnt)
-    # FUSE does not pass syncfs on, but a pool commits everything for an fsync of its root.
-    run('sync', '--file-system', fs.mnt)
-    run('sync', fs.mnt)
-
-
-def read_tree(fs, options):
-    # tar reads no file if it finds itself writing to /dev/null.
-    run('bash', '-o', 'pipefail', '-c', 'tar -c include | wc -c', cwd=fs.mnt)
+    def remount(self, disk):
+        disk.remount()
+        disk.set_timed(True)  # or the pool would take it for flash
 
 
 def scrub(fs, options):
@@ -134,7 +75,7 @@ def overwrite(fs, options):
             'write amplification': (after - before) / (128 * MIB * options.scale)}
 
 
-SYNC, FOUR, EIGHT = '--end_fsync=1', '--numjobs=4', ('--numjobs=8', '--filename=one.0.0')
+FOUR, EIGHT = '--numjobs=4', ('--numjobs=8', '--filename=one.0.0')
 
 # Each row's work, and the row that makes its files.
 ROWS = {
@@ -170,7 +111,7 @@ ROWS |= {
     'fsync-beside-copy': (fsync_beside_copy, None),
 }
 WITHOUT_PEER = {'scrub', 'replace', 'rebalance', 'read-rebalanced'}
-CONTENDERS = {'lacuna': Lacuna, 'btrfs': Btrfs}
+CONTENDERS = {'lacuna': LacunaOnSpindles, 'btrfs': Btrfs}
 
 # These have no peer, and are compared with the time in which the disks could have moved the bytes.
 IDEAL_SECONDS = {'scrub': lambda row: row['bytes_read'] / DISKS / DISK_RATE,
@@ -179,7 +120,7 @@ IDEAL_SECONDS = {'scrub': lambda row: row['bytes_read'] / DISKS / DISK_RATE,
 
 def one_round(contender, options):
     with Rig(SPACE, mount=mount_image) as rig:
-        fs = CONTENDERS[contender](rig, options)
+        fs = CONTENDERS[contender](rig, DISK_SIZE, options)
         for name in options.rows:
             if contender != 'lacuna' and name in WITHOUT_PEER:
                 continue
@@ -201,18 +142,6 @@ def one_round(contender, options):
 def set_timed(rig, timed):
     for disk in rig.disks:
         disk.set_timed(timed)
-
-
-def measure(options):
-    samples = defaultdict(lambda: defaultdict(list))
-    for _ in range(options.rounds):
-        for contender in [options.only] if options.only else CONTENDERS:
-            for name, figures in one_round(contender, options):
-                samples[name][contender].append(figures)
-    return {name: {contender: {key: statistics.median(figures[key] for figures in rounds)
-                               for key in rounds[0]}
-                   for contender, rounds in by_contender.items()}
-            for name, by_contender in samples.items()}
 
 
 def ratio(name, row):
@@ -238,44 +167,11 @@ def print_table(results):
         print(f'The daemon peaked at {max(peaks) / MIB:.0f} MiB')
 
 
-def pack_headers(archive, scale):
-    """That share of the headers, evenly chosen."""
-    names = sorted(os.path.relpath(os.path.join(parent, name), HEADERS.parent)
-                   for parent, _, files in os.walk(HEADERS) for name in files)
-    chosen = [HEADERS.name] if scale == 1 else names[::round(1 / scale)]
-    run('tar', '-cf', archive, '-C', HEADERS.parent, '--null', '-T', '-', input='\0'.join(chosen))
-
-
-def parse_arguments():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('--rounds', type=int, default=3)
-    parser.add_argument('--scale', type=float, default=1, help='shrink the work: 0.001 to 1')
-    parser.add_argument('--only', choices=CONTENDERS)
-    parser.add_argument('--all', action='store_true', help='also the rows after "replace"')
-    parser.add_argument('--ext4', default='', metavar='OPTIONS', help='for mounting the members')
-    parser.add_argument('--json', action='store_true')
-    parser.add_argument('rows', nargs='*', metavar='ROW', help=', '.join(ROWS))
-    options = parser.parse_args()
-    if unknown := set(options.rows) - set(ROWS):
-        parser.error(f'there is no row {min(unknown)}')
-    if not 0.001 <= options.scale <= 1 or options.rounds < 1:
-        parser.error('the scale is from 0.001 to 1, and there is at least one round')
-    if not shutil.which('fio') or not shutil.which('mkfs.btrfs'):
-        parser.error('this needs fio and btrfs-progs')
-    wanted = set(ROWS if options.all else options.rows or USUAL)
-    for name in reversed(ROWS):
-        wanted |= {ROWS[name][1]} if name in wanted else set()
-    options.rows = [name for name in ROWS if name in wanted]
-    return options
-
-
 def main():
-    options = parse_arguments()
-    os.environ.setdefault('TMPDIR', '/var/tmp')
-    with scratch(GIB) as directory:
-        options.archive = directory / 'headers.tar'
-        pack_headers(options.archive, options.scale)
-        results = measure(options)
+    parser = contest.parser(__doc__, ROWS, CONTENDERS)
+    parser.add_argument('--all', action='store_true', help='also the rows after "replace"')
+    options = contest.parse(parser, ROWS, lambda options: ROWS if options.all else USUAL)
+    results = contest.measure(options, CONTENDERS, one_round)
     if options.json:
         print(json.dumps(results))
     else:
@@ -285,7 +181,4 @@ def main():
 
 
 if __name__ == '__main__':
-    try:
-        main()
-    except pytest.skip.Exception as lack:
-        sys.exit(f'bench_spindles.py: {lack}')
+    contest.run_main(main)

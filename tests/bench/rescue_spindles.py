@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'system'))
-from bench_pool import warm_memory  # noqa: E402
+from contest import warm_memory  # noqa: E402
 from harness import LACUNA, run  # noqa: E402
 from pools import GIB, KIB, MIB  # noqa: E402
 from rig.scratch import mount_tmpfs, scratch  # noqa: E402

@@ -1,4 +1,4 @@
-"""One modelled disk: a block device with faults and counters, and the filesystem on it."""
+"""One disk: a block device, which may have faults and counters, and the filesystem on it."""
 import contextlib
 import json
 import os
@@ -41,47 +41,35 @@ class Counts:
         return Counts(*(ours - theirs for ours, theirs in zip(astuple(self), astuple(other))))
 
 
-class Disk:
-    """Made by a Rig. `image` is the platters, `device` the block device, `path` the mount point."""
+class FlashDisk:
+    """Made by a Rig. `image` is its contents, `device` the block device, `path` the mount point.
+
+    It is as fast as its image, and has neither faults nor counters.
+    """
 
     def __init__(self, image, cleanup):
         self.image, self.path = image, image.with_suffix('')
         self.size = image.stat().st_size
         self.filesystem, self.options = None, ''
-        self._lock = threading.Lock()
-        served = image.with_suffix('.spindle')
-        served.touch()
         self.path.mkdir()
-
-        self._spindle = subprocess.Popen([SPINDLE, image, served], stdin=subprocess.PIPE,
-                                         stdout=subprocess.PIPE, bufsize=0, start_new_session=True)
-        cleanup.callback(self._stop, served)
-        self._ask('state')
-        self._loop = Loop(served)
+        self._loop = Loop(self._serve(cleanup))
         cleanup.callback(self._loop.close)
         cleanup.callback(self._detach)
         self.device = self._loop.path
 
-    def _ask(self, command, first=0, second=0):
-        with self._lock:
-            self._spindle.stdin.write(f'{command} {int(first)} {int(second)}\n'.encode())
-            answer = self._spindle.stdout.readline()
-        assert answer, f'the disk at {self.path} has failed; standard error says why'
-        return json.loads(answer)
+    def _serve(self, cleanup):
+        """Returns the file that lies under the block device."""
+        return self.image
 
     def _detach(self):
         if is_mounted(self.path):
             run('umount', '--lazy', '--no-canonicalize', self.path)
 
-    def _stop(self, served):
-        self._spindle.communicate(b'quit 0 0\n')
-        if is_mounted(served):
-            run('umount', '--lazy', '--no-canonicalize', served)
-        served.unlink()
-        self.image.unlink()
-        assert self._spindle.returncode == 0, f'the disk at {self.path} failed by itself'
+    def resume(self):
+        """It never hangs."""
 
-    # The filesystem.
+    def set_timed(self, timed):
+        assert not timed, 'only a modelled disk takes time'
 
     def format(self, filesystem):
         run(*FILESYSTEMS[filesystem][0].split(), self.device)
@@ -120,6 +108,35 @@ class Disk:
         if self.path not in path.resolve().parents:
             raise LookupError(f'{path} is not on {self.path}')
         return extents.locate(path, offset, self.filesystem)
+
+
+class Disk(FlashDisk):
+    """The same, with the model of a spinning disk between the device and the image."""
+
+    def _serve(self, cleanup):
+        served = self.image.with_suffix('.spindle')
+        served.touch()
+        self._lock = threading.Lock()
+        self._spindle = subprocess.Popen([SPINDLE, self.image, served], stdin=subprocess.PIPE,
+                                         stdout=subprocess.PIPE, bufsize=0, start_new_session=True)
+        cleanup.callback(self._stop, served)
+        self._ask('state')
+        return served
+
+    def _ask(self, command, first=0, second=0):
+        with self._lock:
+            self._spindle.stdin.write(f'{command} {int(first)} {int(second)}\n'.encode())
+            answer = self._spindle.stdout.readline()
+        assert answer, f'the disk at {self.path} has failed; standard error says why'
+        return json.loads(answer)
+
+    def _stop(self, served):
+        self._spindle.communicate(b'quit 0 0\n')
+        if is_mounted(served):
+            run('umount', '--lazy', '--no-canonicalize', served)
+        served.unlink()
+        self.image.unlink()
+        assert self._spindle.returncode == 0, f'the disk at {self.path} failed by itself'
 
     # Faults. Offsets are on the device.
 

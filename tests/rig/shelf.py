@@ -56,9 +56,9 @@ class Rig:
     Timed disks take as long as spinning ones do. Others answer at once, and count the same.
     """
 
-    def __init__(self, space=GIB, timed=False, mount=mount_tmpfs):
+    def __init__(self, space=GIB, timed=False, mount=mount_tmpfs, kind=Disk):
         need_rig()
-        self.timed, self.disks, self._mount = timed, [], mount
+        self.timed, self.disks, self._mount, self._kind = timed, [], mount, kind
         self._numbers = itertools.count()
         self._cleanup = contextlib.ExitStack()
         self.root = self._cleanup.enter_context(scratch(space, mount))
@@ -76,7 +76,7 @@ class Rig:
         return self.root / f'disk{next(self._numbers)}.img'
 
     def _attach(self, image, cleanup):
-        disk = Disk(image, cleanup)
+        disk = self._kind(image, cleanup)
         self.disks.append(disk)
         cleanup.callback(self.disks.remove, disk)
         return disk
