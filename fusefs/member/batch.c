@@ -64,9 +64,13 @@ void batch_submit(struct batch *batch, unsigned index, struct member *member)
 	request->member = member;
 	request->batch = batch;
 	request->next = NULL;
+
+	int64_t began = clock_us();
 	request->done = request_at_once(request);
-	if (request->done)
+	if (request->done) {
+		member_count_request(request, request->result, began);
 		return;
+	}
 
 	pthread_mutex_lock(&batch->lock);
 	batch->users++;

@@ -124,6 +124,9 @@ struct member {
 	struct health health;
 	struct timing timing;
 	_Atomic int64_t errors[ERROR_KINDS];
+	struct {
+		_Atomic uint64_t requests, bytes, microseconds;
+	} traffic[TRAFFIC_KINDS];
 	_Atomic int64_t retry_full_at; /* when a trial write is next due, in STATE_FULL */
 
 	/* What the last probe saw. */
@@ -240,5 +243,8 @@ void request_finish(struct request *request, int64_t result);
 
 /* member.c */
 void member_destroy(struct member *member);
+
+/* Counts a request that has just ended, and that began at this clock_us(). */
+void member_count_request(const struct request *request, int64_t result, int64_t began);
 
 #endif

@@ -1,4 +1,5 @@
 /* Making and freeing a member, and the facts about it that need no judging. */
+#include "fusefs/common/clock.h"
 #include "fusefs/member/internal.h"
 
 #include <stdlib.h>
@@ -153,4 +154,43 @@ bool member_seeks(const struct member *member)
 uint64_t member_filesystem(const struct member *member)
 {
 	return member->filesystem;
+}
+
+static enum traffic_kind traffic_kind_of(enum request_type type)
+{
+	switch (type) {
+	case REQUEST_READ:
+		return TRAFFIC_READ;
+	case REQUEST_PREFETCH:
+	case REQUEST_READ_AHEAD:
+		return TRAFFIC_PREFETCH;
+	case REQUEST_CREATE:
+	case REQUEST_WRITE:
+		return TRAFFIC_WRITE;
+	case REQUEST_SYNC:
+	case REQUEST_INSTALL:
+		return TRAFFIC_SYNC;
+	default:
+		return TRAFFIC_KINDS;
+	}
+}
+
+void member_count_request(const struct request *request, int64_t result, int64_t began)
+{
+	enum traffic_kind kind = traffic_kind_of(request->type);
+	struct member *member = request->member;
+
+	if (kind == TRAFFIC_KINDS || result == -ECANCELED)
+		return;
+	member->traffic[kind].requests++;
+	member->traffic[kind].microseconds += (uint64_t)(clock_us() - began);
+	if (result >= 0 && kind != TRAFFIC_SYNC)
+		member->traffic[kind].bytes +=
+			kind == TRAFFIC_READ ? (uint64_t)result : request->size;
+}
+
+struct traffic member_traffic(const struct member *member, enum traffic_kind kind)
+{
+	return (struct traffic){ member->traffic[kind].requests, member->traffic[kind].bytes,
+				 member->traffic[kind].microseconds };
 }

@@ -136,6 +136,21 @@ void member_count_error(struct member *member, enum member_error error);
 struct errors_row member_errors(const struct member *member);
 void member_restore_errors(struct member *member, const struct errors_row *errors);
 
+enum traffic_kind {
+	TRAFFIC_READ,
+	TRAFFIC_PREFETCH, /* into the page cache, from which a read takes the bytes later */
+	TRAFFIC_WRITE,
+	TRAFFIC_SYNC,
+	TRAFFIC_KINDS,
+};
+
+/* The requests that have ended since the pool was opened. Their time in a queue does not count. */
+struct traffic {
+	uint64_t requests, bytes, microseconds;
+};
+
+struct traffic member_traffic(const struct member *member, enum traffic_kind kind);
+
 /* Whether its device gave a damaged label, or a damaged copy of it, when it was last asked. */
 bool member_label_damaged(const struct member *member);
 

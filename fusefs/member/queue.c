@@ -22,10 +22,12 @@ static void serve(struct queue *queue, struct request *request)
 {
 	struct member *member = queue->member;
 	bool wanted = request_is_wanted(request) && !member->left_behind;
+	int64_t began = clock_us();
 
 	queue_begin_call(queue);
 	int64_t result = wanted ? request_perform(request) : -ECANCELED;
 	queue_end_call(queue, request->type <= REQUEST_READ);
+	member_count_request(request, result, began);
 	if (request->type == REQUEST_PROBE || request->type == REQUEST_CHECK)
 		member->probing = false;
 	queue->load--;

@@ -48,13 +48,20 @@ static json_t *report_sharer(const struct health *health, const struct member_he
 	return json_null();
 }
 
+static json_t *report_traffic(const struct traffic *traffic)
+{
+	return json_pack("{so so so}", "requests", json_count(traffic->requests), "bytes",
+			 json_count(traffic->bytes), "microseconds",
+			 json_count(traffic->microseconds));
+}
+
 static json_t *report_member(const struct health *health, const struct member_health *member)
 {
 	const char *successor =
 		member->successor == NO_MEMBER ? NULL : health->members[member->successor].path;
 
 	/* clang-format off */
-	return json_pack("{so so ss ss? sb sb sb so so so so so so s{sI sI sI}}",
+	return json_pack("{so so ss ss? sb sb sb so so so so so so so so so so s{sI sI sI}}",
 		"path", json_text(member->path),
 		"id", json_uuid(member->id),
 		"state", member_status_name(member->state),
@@ -68,6 +75,10 @@ static json_t *report_member(const struct health *health, const struct member_he
 		"free", json_count(member->free),
 		"size", json_count(member->size),
 		"damaged_fragments", json_count(member->damaged_fragments),
+		"reads", report_traffic(&member->traffic[TRAFFIC_READ]),
+		"prefetches", report_traffic(&member->traffic[TRAFFIC_PREFETCH]),
+		"writes", report_traffic(&member->traffic[TRAFFIC_WRITE]),
+		"syncs", report_traffic(&member->traffic[TRAFFIC_SYNC]),
 		"errors",
 			"read", (json_int_t)member->errors.read_errors,
 			"write", (json_int_t)member->errors.write_errors,

@@ -53,6 +53,8 @@ static void describe_members(struct pool *pool, struct health *health)
 					      member_label_damaged(member)),
 			.errors = member_errors(member),
 		};
+		for (enum traffic_kind kind = 0; kind < TRAFFIC_KINDS; kind++)
+			out->traffic[kind] = member_traffic(member, kind);
 		memcpy(out->path, member_path(member), strlen(member_path(member)));
 		memcpy(out->id, member_row(member)->id, sizeof(out->id));
 		out->state = member_status(member, &out->cause);

@@ -17,6 +17,7 @@ struct member_health {
 	uint64_t used, free, size, device;
 	uint64_t damaged_fragments;
 	struct errors_row errors;
+	struct traffic traffic[TRAFFIC_KINDS];
 };
 
 #define MAX_POLICIES 64

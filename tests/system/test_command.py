@@ -7,8 +7,8 @@ import pytest
 
 from harness import CODES, LACUNA, SOURCE, lacuna, run
 
-COMMANDS = ('create mount umount status scrub recover replace add remove policy rebalance stop '
-            'snapshot '
+COMMANDS = ('create mount umount status iostat scrub recover replace add remove policy rebalance '
+            'stop snapshot '
             'protect verify repair encode decode rebuild inspect rescue symbols').split()
 BASH_COMPLETION = Path('/usr/share/bash-completion/bash_completion')
 

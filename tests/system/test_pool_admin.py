@@ -204,6 +204,10 @@ def test_json_and_prometheus_give_the_same_facts(pool):
         member_state member_leaving member_shares_device member_used_bytes member_free_bytes
         member_size_bytes member_damaged_fragments member_read_errors_total
         member_write_errors_total member_checksum_errors_total
+        member_reads_total member_read_bytes_total member_read_seconds_total
+        member_prefetches_total member_prefetch_bytes_total member_prefetch_seconds_total
+        member_writes_total member_write_bytes_total member_write_seconds_total
+        member_syncs_total member_sync_seconds_total
         data_live_bytes data_stored_bytes data_segments'''.split())
 
 
@@ -233,6 +237,10 @@ def test_the_fields_of_status_json_stay(pool):
         members.path members.id members.state members.cause members.leaving members.successor
         members.shares_device_with members.open_to_others members.used members.free members.size
         members.damaged_fragments members.errors.read members.errors.write members.errors.checksum
+        members.reads.requests members.reads.bytes members.reads.microseconds
+        members.prefetches.requests members.prefetches.bytes members.prefetches.microseconds
+        members.writes.requests members.writes.bytes members.writes.microseconds
+        members.syncs.requests members.syncs.bytes members.syncs.microseconds
         data.policy.code data.policy.k data.policy.m data.live data.stored data.segments
         job job.name job.done job.total job.rate job.seconds_left unfinished_job
         last_scrub.finished last_scrub.damaged_fragments

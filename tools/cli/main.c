@@ -18,6 +18,7 @@ static const struct command *const commands[] = {
 	&mount_command,
 	&umount_command,
 	&status_command,
+	&iostat_command,
 	&scrub_command,
 	&recover_command,
 	&replace_command,

@@ -8,6 +8,7 @@ extern const struct command create_command;
 extern const struct command mount_command;
 extern const struct command umount_command;
 extern const struct command status_command;
+extern const struct command iostat_command;
 extern const struct command scrub_command;
 extern const struct command stop_command;
 extern const struct command recover_command;

@@ -80,6 +80,23 @@ static const struct metric {
 	{ OF_MEMBER, "errors", "write", NULL, "member_write_errors_total", "Writes that failed" },
 	{ OF_MEMBER, "errors", "checksum", NULL, "member_checksum_errors_total",
 	  "Fragments found damaged" },
+	{ OF_MEMBER, "reads", "requests", NULL, "member_reads_total", "Reads that have ended" },
+	{ OF_MEMBER, "reads", "bytes", NULL, "member_read_bytes_total", "Bytes in those reads" },
+	{ OF_MEMBER, "reads", "microseconds", NULL, "member_read_seconds_total",
+	  "Time that those reads took" },
+	{ OF_MEMBER, "prefetches", "requests", NULL, "member_prefetches_total",
+	  "Prefetches that have ended" },
+	{ OF_MEMBER, "prefetches", "bytes", NULL, "member_prefetch_bytes_total",
+	  "Bytes in those prefetches" },
+	{ OF_MEMBER, "prefetches", "microseconds", NULL, "member_prefetch_seconds_total",
+	  "Time that those prefetches took" },
+	{ OF_MEMBER, "writes", "requests", NULL, "member_writes_total", "Writes that have ended" },
+	{ OF_MEMBER, "writes", "bytes", NULL, "member_write_bytes_total", "Bytes in those writes" },
+	{ OF_MEMBER, "writes", "microseconds", NULL, "member_write_seconds_total",
+	  "Time that those writes took" },
+	{ OF_MEMBER, "syncs", "requests", NULL, "member_syncs_total", "Syncs that have ended" },
+	{ OF_MEMBER, "syncs", "microseconds", NULL, "member_sync_seconds_total",
+	  "Time that those syncs took" },
 	{ OF_POOL, NULL, "spares", NULL, "pool_spares", "Spares, in any state" },
 	{ OF_SPARE, NULL, "state", "state", "spare_state",
 	  "The state: online, slow, read-only or missing" },
@@ -117,6 +134,11 @@ static void print_sample(const struct metric *metric, const json_t *status, cons
 		print_label(",", "policy", policy_text(json_object_get(subject, "policy")).text);
 	if (metric->label)
 		print_label(",", metric->label, json_string_value(value));
+	if (strcmp(metric->field, "microseconds") == 0) {
+		printf("} %llu.%06llu\n", count_at(object, metric->field) / 1000000,
+		       count_at(object, metric->field) % 1000000);
+		return;
+	}
 	printf("} %llu\n", json_is_string(value) || json_is_true(value) ? 1
 			   : json_is_array(value)                       ? json_array_size(value)
 						  : count_at(object, metric->field));
