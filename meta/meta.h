@@ -90,7 +90,10 @@ bool meta_unsaved(const struct meta *meta);
  */
 bool meta_full(const struct meta *meta);
 
-/* Turns the counters into changes, ahead of a commit. Returns 0 or -EIO. */
+/*
+ * Turns the counters into changes, ahead of a commit. Until this call a row's change may be
+ * replaced by its next; after it, the changes so far stay as they are. Returns 0 or -EIO.
+ */
 int meta_flush(struct meta *meta);
 
 /* After meta_flush(): the encoded changes that the journal lacks, valid until the next change. */
