@@ -1,6 +1,6 @@
 #include "fusefs/journal/catalog.h"
 
-/* No run of interrupted rolls is longer: a name further ahead is a stray. */
+/* Interrupted rolls never use up this many numbers, so a file that is further ahead is a stray. */
 #define MAX_INTERRUPTED_ROLLS (1 << 20)
 
 struct catalog_entry *catalog_find(struct catalog *catalog, int64_t id)
@@ -84,8 +84,8 @@ static void discount_zeros(struct journal *journal, struct catalog *catalog)
 }
 
 /*
- * A member that gives no listing shows nothing. If it is only silent, it is verified
- * once it answers.
+ * A member that cannot be listed adds nothing to the catalog. If it has merely not answered,
+ * journal_verify_members() checks it once it does.
  */
 int catalog_make(struct journal *journal, struct catalog *catalog, struct why *why)
 {

@@ -34,7 +34,7 @@ bool catalog_log_goes_on(const struct catalog_entry *entry, unsigned index, uint
 const struct catalog_entry *catalog_next_marked(const struct catalog *catalog,
 						const struct catalog_entry *after);
 
-/* Tells the journal of the generations that were begun past its head. */
+/* Tells the journal of the generations that interrupted rolls began after its current one. */
 void catalog_note_abandoned(const struct catalog *catalog, struct journal *journal);
 
 #endif

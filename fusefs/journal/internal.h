@@ -28,7 +28,9 @@ struct generation {
 	bool has_checkpoint;                 /* one that is whole and durable */
 	struct member *members[MAX_MEMBERS]; /* its set, by fragment index */
 
-	/* The others that have its marker, up to a NULL. Only the current generation's are known.
+	/*
+	 * The other members that hold its marker, ended by a NULL. They are known only for the
+	 * current generation.
 	 */
 	struct member *witnesses[MAX_MEMBERS];
 
@@ -58,7 +60,10 @@ struct chain {
 	struct generation list[MAX_GENERATIONS];
 };
 
-/* A commit on its way to the members. It is a copy, as changes go on while the lock is let go. */
+/*
+ * A commit on its way to the members. It holds a copy of the changes, as more are made while the
+ * lock is released.
+ */
 struct record {
 	struct record_header header;
 	uint8_t *bytes; /* the header, and then the changes */
@@ -67,9 +72,9 @@ struct record {
 
 /* A checkpoint that is being written. */
 struct checkpoint {
-	struct generation generation; /* with as much of it as is durable */
-	int64_t commit;               /* after which it was begun */
-	unsigned asks;                /* the journal's, then */
+	struct generation generation; /* its size counts only the durable runs */
+	int64_t commit;               /* the commit after which it was begun */
+	unsigned asks;                /* journal->asks when it was begun */
 	int64_t stalled_since;
 	struct dump *dump;
 
@@ -109,38 +114,40 @@ struct journal {
 	void *context;
 
 	const char *doubt;
-	unsigned arrivals; /* the members' arrivals, summed, when that was last judged */
+	unsigned arrivals; /* the sum of member_arrival() when the doubt was last judged */
 	struct saver saver;
-	uint64_t full; /* the members on which it found no room, by number */
+	uint64_t full; /* a bit for each member that had no room for the journal */
 	struct attendance attendance[MAX_MEMBERS];
 
 	/* Checkpoints. */
 	struct checkpoint *checkpoint; /* in the background, until a roll adopts it */
-	bool advancing;                /* a thread is at work on that */
-	bool large;                    /* too much so to have one with each roll */
+	bool advancing;                /* a thread is writing that checkpoint */
+	bool large;                    /* the metadata is too large to copy with each roll */
 	unsigned checkpoints_due;      /* two leave all kept generations whole */
-	unsigned asks;                 /* for those, so far */
+	unsigned asks;                 /* calls of journal_ask_checkpoints() so far */
 	int64_t no_checkpoint_until;   /* after one has found no room */
 
 	/* Only the thread that commits changes the rest. */
 	struct head head;
 	struct chain chain;
-	struct roll *roll;                  /* that has been prepared */
-	int64_t highest;                    /* of any generation seen or begun, marked or not */
-	int64_t abandoned[MAX_GENERATIONS]; /* ids past the current one, for the next roll */
+	struct roll *roll; /* prepared, and not yet written */
+	int64_t highest;   /* generation number seen or begun, marked or not */
+
+	/* The ids of unfinished generations past the current one. The next roll records them. */
+	int64_t abandoned[MAX_GENERATIONS];
 	unsigned abandoned_count;
 	bool roll_due;     /* the log cannot be continued */
-	bool broken;       /* the logs may not lead to the head, so that roll needs a checkpoint */
+	bool broken;       /* replay may not reach the head, so the roll must checkpoint */
 	bool sealed;       /* the log ends with a record that nobody would miss */
-	bool expects_more; /* small records, for which the log is worth zeroing in advance */
+	bool expects_more; /* more small records are likely, so zero the log in advance */
 	bool resumed;      /* all of the current generation is known to be durable */
 
 	/* What opening found. */
 	int64_t restored_from; /* the id of the generation whose checkpoint it read, or 0 */
 	struct record tail;    /* the last record, until it is known to be durable */
-	uint64_t torn;         /* the members, by number, that lack part of it */
+	uint64_t torn;         /* the members, by number, that lack part of that record */
 	_Atomic uint64_t decoded_around; /* the kinds of fragment in which reads have met damage */
-	uint64_t unmarked;               /* those that lack the current generation's marker */
+	uint64_t unmarked;               /* members that lack the current generation's marker */
 };
 
 struct catalog;
@@ -166,7 +173,7 @@ static inline bool generation_enrols(const struct generation *generation,
 	return generation_has(generation, member);
 }
 
-/* A last member holds both fragments. */
+/* A set of one member holds both fragments of its code, and so can lose nothing. */
 static inline unsigned generation_parity(const struct generation *generation)
 {
 	struct member *const *members = generation->members;
@@ -201,8 +208,8 @@ uint64_t generation_written(const struct layout *layout, unsigned index, uint64_
 bool generation_continues(const struct layout *layout, uint64_t position, int64_t commit);
 
 /*
- * Read the run, or the record, at *position and advance past it. A run is added to the end of
- * *bytes, which the caller frees in any case. -ENODATA means that it does not decode.
+ * These read the run, or the record, at *position and advance past it. A run is appended to *bytes,
+ * which the caller frees even on failure. -ENODATA means that it does not decode.
  */
 int generation_read_run(struct journal *journal, struct layout *layout, uint64_t *position,
 			uint8_t **bytes, size_t *size);
@@ -243,7 +250,10 @@ void generation_withdraw(struct journal *journal, const struct generation *gener
 int record_write(struct journal *journal, struct generation *generation,
 		 const struct record *record);
 
-/* Copies a part of the unlogged changes; and makes that record the head. */
+/*
+ * The first copies a part of the unlogged changes into a record. Once that record is durable, the
+ * second makes it the journal's head.
+ */
 int record_make(struct journal *journal, size_t start, size_t size, int64_t predecessor,
 		struct record *record);
 void record_acknowledge(struct journal *journal, const struct record *record, uint64_t start);
@@ -260,12 +270,18 @@ void chain_forget_member(struct journal *journal, int64_t number);
 
 /* plan.c */
 
-/* The generation that the members, as they are now, call for; and whether it is to have one. */
+/*
+ * The first chooses the set, witnesses, k and m that a generation begun now should have. The second
+ * says whether that generation should begin a checkpoint.
+ */
 void plan_generation(const struct journal *journal, struct generation *generation);
 bool plan_checkpoint(const struct journal *journal, const struct chain *chain,
 		     const struct generation *planned);
 
-/* What planning goes by: who is away or slow now, who is left out, and who has no room. */
+/*
+ * These record what planning needs to know: which members are missing or slow, which a roll has
+ * left out, and which have no room.
+ */
 void plan_watch(struct journal *journal);
 void plan_note_lapses(struct journal *journal, const struct generation *next);
 void plan_note_full(struct journal *journal); /* waits */
@@ -279,11 +295,14 @@ struct checkpoint *checkpoint_new(const struct journal *journal,
 				  const struct record_header *header);
 void checkpoint_free(struct checkpoint *checkpoint); /* accepts NULL */
 
-/* Fills the next run, letting others in if `yielding`; and, waiting, makes it durable. */
+/*
+ * The first fills the checkpoint's next run with rows, and lets other threads take the lock
+ * meanwhile if `yielding`. The second waits, and makes that run durable.
+ */
 int checkpoint_fill(struct journal *journal, struct checkpoint *checkpoint, bool yielding);
 int checkpoint_write(struct journal *journal, struct checkpoint *checkpoint);
 
-/* Finds out whether the metadata is large. */
+/* Sets journal->large, by whether the rows are too many to checkpoint with each roll. */
 int checkpoint_weigh(struct journal *journal);
 
 /* roll.c. Drops a roll that was prepared. */
@@ -293,7 +312,10 @@ void roll_free(struct journal *journal);
 int journal_replay(struct journal *journal, struct catalog *catalog, bool distrust_database,
 		   struct why *why);
 
-/* As that, for a pool that is in doubt and in use. If any row would change, the doubt stays. */
+/*
+ * As journal_replay(), for a pool that is in doubt and in use. If replay would change any row, the
+ * doubt stays.
+ */
 int journal_replay_in_use(struct journal *journal, struct catalog *catalog);
 
 /* review.c */

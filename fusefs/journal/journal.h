@@ -23,7 +23,7 @@
 
 #define DATABASE_NAME "pool.db"
 
-/* Of changes, after which a commit is due, and then a save. */
+/* A commit is due after this many bytes of changes, and a save after as many committed bytes. */
 #define COMMIT_BYTES (1 << 20)
 
 struct journal;
@@ -48,23 +48,32 @@ struct meta *journal_meta(const struct journal *journal);
 /* Names who is asked to give up space when a member has none for the journal. It may wait. */
 void journal_on_full(struct journal *journal, void (*give_up_space)(void *context), void *context);
 
-/* NULL, or a static phrase: why the metadata may not be the newest; why it cannot be written. */
+/*
+ * Each returns NULL, or a static phrase. The first says why the metadata may not be the newest,
+ * which puts the pool "in doubt". The second says why the journal cannot be written.
+ */
 const char *journal_doubt(const struct journal *journal);
 const char *journal_refusal(const struct journal *journal);
 
-/* Whether it may be written by a job that has forced the members, if by nobody else. */
+/*
+ * Whether the journal is writable apart from its need of a quorum, which a job can waive with
+ * members_force().
+ */
 bool journal_open_to_jobs(const struct journal *journal);
 
-/* Ends the doubt if members have arrived, and show that nothing was changed after the database. */
+/* Ends the doubt if newly arrived members show that the database has every change. */
 void journal_reconsider(struct journal *journal);
 
-/* Ends the doubt: what the members that are present cannot show is given up by the next commit. */
+/* Ends the doubt by force. The next commit gives up all changes that only missing members hold. */
 void journal_accept_loss(struct journal *journal);
 
 /* Whether there is no refusal, the pool was opened for writing, and the database works. */
 bool journal_writable(const struct journal *journal);
 
-/* Whether, besides, no member is away that might know better, so that stray files may go. */
+/*
+ * Whether files that no row names may be deleted. That needs a writable journal and every member,
+ * as a missing one might hold newer rows that do name them.
+ */
 bool journal_may_collect(const struct journal *journal);
 
 /* Writing. */
@@ -75,24 +84,31 @@ bool journal_roll_due(const struct journal *journal);
 /* Makes two checkpoints due, which leave all kept generations whole. */
 void journal_ask_checkpoints(struct journal *journal);
 
-/* Whether a commit of no changes needs a record all the same; with `seal`, to follow the last. */
+/*
+ * Whether a commit without changes must still append a record. It must if the log that opening
+ * found is not yet known to be durable; or, with `seal`, if no empty record follows the last real
+ * one.
+ */
 bool journal_needs_record(const struct journal *journal, bool seal);
 
 /* Says that the next record is likely to be one of many small ones. */
 void journal_expect_more(struct journal *journal);
 
 /*
- * Waits. Makes the first `size` bytes of the unlogged changes durable. A failure
- * makes a roll due.
+ * Waits. Makes the first `size` bytes of the unlogged changes durable. A failure makes a roll due.
  */
 int journal_append(struct journal *journal, size_t size);
 
-/* The same for some that follow `start`. They stay unlogged, and are logged again in their turn. */
+/*
+ * As journal_append(), for the `size` bytes of changes at offset `start`. They still count as
+ * unlogged, so the ordinary commit logs them again.
+ */
 int journal_append_ahead(struct journal *journal, size_t start, size_t size);
 
 /*
- * Takes all changes for a roll. Returns 0; -errno; or 1 if, exceptionally, no row may change until
- * journal_roll() returns. If that is not called, a roll stays due.
+ * Takes all unlogged changes as the first record of a new generation. Returns 0; -errno; or 1 if,
+ * exceptionally, no row may change until journal_roll() returns. If the caller never calls
+ * journal_roll(), a roll stays due.
  */
 int journal_prepare_roll(struct journal *journal);
 
@@ -100,8 +116,9 @@ int journal_prepare_roll(struct journal *journal);
 int journal_roll(struct journal *journal);
 
 /*
- * Waits. Writes the next run of the checkpoint that a roll has begun, beside any commit. A roll is
- * due after the last. Returns 1 to be called again, 0 if there is nothing to do, or -errno.
+ * Waits. Writes the next run of the checkpoint that a roll has begun. Commits may go on meanwhile.
+ * After the last run, a roll is due to make the checkpoint valid. Returns 1 to be called again, 0
+ * if there is nothing to do, or -errno.
  */
 int journal_advance_checkpoint(struct journal *journal);
 
@@ -111,7 +128,7 @@ int journal_advance_checkpoint(struct journal *journal);
  */
 int journal_begin_save(struct journal *journal);
 
-/* Waits until that has been written, and writes it unless the pool has a thread for that. */
+/* Waits until the save is on disk. If the pool has no saver thread, the caller does the writing. */
 int journal_await_save(struct journal *journal);
 
 /* Whether a save is under way; when the last began; and whether it found the disk full. */
@@ -121,7 +138,11 @@ bool journal_database_full(const struct journal *journal);
 
 /* Space. */
 
-/* Bytes on each of the set: since the last checkpoint, before it, and of logs until the next. */
+/*
+ * The journal's size, in bytes on each member of the set. `checkpoint` and `log` are the last
+ * checkpoint and the logs since. The `old_` fields are the older generations, kept as a fallback. A
+ * new checkpoint is due when `log` passes `log_limit`.
+ */
 struct journal_usage {
 	uint64_t checkpoint, log;
 	uint64_t old_checkpoint, old_log;
@@ -138,7 +159,7 @@ static inline uint64_t journal_usage_total(const struct journal_usage *usage)
 	return usage->checkpoint + usage->log + usage->old_checkpoint + usage->old_log;
 }
 
-/* The bytes that each member does hold, by number. */
+/* The bytes of the journal that each member holds now, indexed by member number. */
 void journal_usage_by_member(const struct journal *journal, uint64_t bytes[MAX_MEMBERS]);
 
 /* How far the logs have run ahead of a checkpoint that is being written; 0 if none is. */
@@ -152,34 +173,46 @@ void journal_note_room(struct journal *journal, const struct member *member);
 /* The members, by number, whose part of the journal is known to be damaged. */
 uint64_t journal_damage(const struct journal *journal);
 
-/* Waits. Checks every symbol of the kept generations, and adds to that. Returns 0 or -errno. */
+/*
+ * Waits. Checks every symbol of the kept generations, and adds what it finds to journal_damage().
+ * Returns 0 or -errno.
+ */
 int journal_check(struct journal *journal);
 
 /* How many more devices the generations since the last checkpoint can lose. It may be negative. */
 int journal_margin(const struct journal *journal);
 
-/* Whether no member of their sets is away or damaged. */
+/* Whether every member in the sets of those generations is present and undamaged. */
 bool journal_is_whole(const struct journal *journal);
 
-/* How many members they could lose if they were whole. Those may lie on fewer devices. */
+/*
+ * How many members those generations could lose if they were whole. This counts members and not
+ * devices, of which there may be fewer.
+ */
 int journal_parity(const struct journal *journal);
 
-/* The members' rows. All but the first are changes, which the next commit takes. */
+/* The members' rows. All these functions but the first change rows, for the next commit. */
 
-/* Waits. Clears for writing the members that have arrived, or refuses them with -ESTALE. */
+/*
+ * Waits. Checks that each newly arrived member shares our history, and allows writes to it if so.
+ * One that has diverged is retired, and gives -ESTALE.
+ */
 int journal_verify_members(struct journal *journal, int64_t patience_ms, struct why *why);
 
 /* Gives an enlisted member its number and its row. Returns 0, -E2BIG or -EIO. */
 int journal_add_member(struct journal *journal, struct member *member);
 
-/* Makes a spare of one that has no number, or ends that. */
+/* Lists a member that has no number as a spare, or takes it off that list. */
 void journal_mark_spare(struct journal *journal, struct member *member, bool spare);
 
-/* Marks a member as leaving, for `successor` or, with NULL, for the rest. */
+/* Marks a member as leaving. Its data is to go to `successor` or, with NULL, to the others. */
 void journal_mark_leaving(struct journal *journal, struct member *member,
 			  const struct member *successor);
 
-/* Undoes that, unless its vote would cost the pool its majority. Returns whether it did. */
+/*
+ * Cancels a member's leaving, unless counting it as a member again would cost the pool its
+ * majority. Returns whether it did.
+ */
 bool journal_mark_staying(struct journal *journal, struct member *member);
 
 /* Drops a member. Returns 0, -EIO, or -EROFS if the rest could then not be written. */

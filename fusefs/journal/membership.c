@@ -126,7 +126,7 @@ bool journal_mark_staying(struct journal *journal, struct member *member)
 	return allowed;
 }
 
-/* A successor that is itself replaced hands its duty on. */
+/* If the dropped member was replacing another, its own successor takes that over. */
 int journal_drop_member(struct journal *journal, struct member *member)
 {
 	if (!members_drop(journal->members, member))

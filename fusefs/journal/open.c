@@ -223,7 +223,7 @@ void journal_reconsider(struct journal *journal)
 {
 	unsigned arrivals = 0;
 
-	/* The lock is kept while they are read, so all of them must be prompt. */
+	/* The members are read with the lock held, so none of them may be slow. */
 	FOR_MEMBERS (journal->members, member) {
 		if (!journal->doubt || (member_may(member, BE_READ) && !member_prompt(member)))
 			return;

@@ -1,25 +1,28 @@
 /*
  * When to roll, onto which members, and when to write a checkpoint.
  *
- * A checkpoint follows once the logs have outgrown the last one. It is then at most twice their
- * size, so all that is written stays within three times the logs. Only a checkpoint sheds logs, so
- * one follows sooner if they are about to take the room that it needs.
+ * A checkpoint is begun once the logs have outgrown the last checkpoint. The new one is then at
+ * most twice the size of the logs, so the journal writes at most three bytes for each byte of log.
+ * Logs can be deleted only after a checkpoint, so one is begun sooner if they are about to take the
+ * room that it needs.
  */
 #include "fusefs/journal/internal.h"
 
 #define MIN_LOG_LIMIT (64 << 10)
 #define MAX_LOG_LIMIT (4 << 20)
 #define MAX_NEEDED 48
-#define EARLIEST 16 /* logs below this part of their limit are never worth a checkpoint */
+#define EARLIEST 16 /* logs below 1/16 of their limit are never worth a checkpoint */
 
 /*
- * A member that has dropped out must be steady for this long, doubled each time,
- * to be taken back.
+ * A member that has dropped out is taken back once it has been steady for this long, doubled for
+ * each time that it has dropped out.
  */
 #define PROBATION_MS 15000
 #define MAX_DOUBLINGS 9
 
-/* A checkpoint that is spread more widely than the set counts as what it would take there. */
+/*
+ * A checkpoint on more members than the current set counts as the size it would have on that set.
+ */
 static uint64_t checkpoint_share(const struct generation *generation,
 				 const struct generation *current)
 {
@@ -120,7 +123,7 @@ static bool on_probation(const struct journal *journal, const struct member *mem
 	       clock_ms() - seen->unsteady_at < (int64_t)PROBATION_MS << seen->lapses;
 }
 
-/* Small metadata follows the members at no cost, so it need be shy of none. */
+/* Small metadata moves at no cost, so only large metadata avoids leaving or unsteady members. */
 void plan_generation(const struct journal *journal, struct generation *generation)
 {
 	uint64_t avoided = journal->full;
@@ -168,7 +171,10 @@ static unsigned count_with_room(const struct journal *journal, const struct gene
 	return count;
 }
 
-/* The next checkpoint may be as large as the last and the logs, but is seldom far from the last. */
+/*
+ * Whether a checkpoint is due, and has room, so that the logs can be deleted. It could be as large
+ * as the last checkpoint plus the logs, but is seldom much larger than the last checkpoint alone.
+ */
 static bool logs_are_to_go(const struct journal *journal, const struct generation *planned,
 			   uint64_t logs, bool too_many)
 {

@@ -18,7 +18,7 @@ struct replay {
 	struct meta *meta;
 	struct head head;
 
-	/* The generation whose checkpoint it began as, until a commit vouches for that; or 0. */
+	/* The generation whose checkpoint was restored, until that is known to be valid; or 0. */
 	int64_t unvouched;
 
 	/* The kernel may have cached its rows. Whatever would change one gives -EBUSY. */
@@ -60,7 +60,10 @@ static void drop_new_database(struct replay *replay)
 	replay->unvouched = replay->journal->restored_from = 0;
 }
 
-/* Format 1 has no such rows, and its checkpoints need none. */
+/*
+ * A restored checkpoint is valid once its generation's row says so. Format 1 has no such rows, and
+ * its checkpoints are always valid.
+ */
 static void seek_voucher(struct replay *replay)
 {
 	struct generation_row row = { .number = replay->unvouched };
@@ -162,7 +165,10 @@ static int replay_log(struct replay *replay, const struct generation *generation
 			seek_voucher(replay);
 		}
 
-		/* One that is in use may have changes that the journal lacks. */
+		/*
+		 * A database that is in use is not saved: it may have changes that the journal
+		 * lacks.
+		 */
 		if (rc == 0 && !replay->in_use && meta_retained(replay->meta) > COMMIT_BYTES &&
 		    meta_save(replay->meta, head) == -EIO)
 			rc = -EIO;
@@ -247,10 +253,10 @@ static int rebuild(struct replay *replay, struct path *path)
 }
 
 /*
- * Whether an acknowledged commit may follow the head. It was synced on the whole set, and the next
- * was begun only then. So a record that one of the set lacks, or that fails to decode although no
- * more than m of them are away, is a torn one, provided that nothing follows it. Witnesses know
- * nothing of records: without any member of the set, there is no telling.
+ * Whether an acknowledged commit may follow the head. Such a commit was synced on the whole set,
+ * and the next one was begun only after that. So a record that nothing follows is merely torn if a
+ * member of the set lacks it, or if it fails to decode although at most m members are away.
+ * Witnesses know nothing of records, so without any member of the set, the answer must be yes.
  */
 static bool may_continue(const struct replay *replay, const struct catalog_entry *entry)
 {
@@ -339,8 +345,8 @@ static void merge_damage(struct meta *meta, const struct damage_row *seen)
 }
 
 /*
- * The journal lacks the error counts, the scrubs, and any damage that was seen while the pool could
- * not be written. A source that fails part-way only gives less.
+ * Copies what only the old database has: the error counts, the scrubs, and any damage that was seen
+ * while the pool could not be written. If reading fails part-way, the rest is left out.
  */
 static void carry_notes(struct meta *from, struct meta *to)
 {

@@ -119,7 +119,10 @@ static uint64_t lacking(const struct journal *journal, struct catalog *catalog,
 	return members;
 }
 
-/* Notes who lacks the marker. Returns whether all have it, and nothing past the last record. */
+/*
+ * Notes which members lack the current marker. Returns true if none does, and no log has anything
+ * past the last record.
+ */
 static bool review_end(struct journal *journal, struct catalog *catalog)
 {
 	const struct catalog_entry *entry = catalog_find(catalog, journal->head.generation_id);
@@ -245,7 +248,7 @@ int journal_check(struct journal *journal)
 		if (rc < 0)
 			return rc;
 
-		/* What was known stays: it may be a missing file, which no check would meet. */
+		/* Keep known damage: it may be a missing file, which this check would not see. */
 		if (chain_find(&journal->chain, generation.id))
 			journal_set_damage(journal, noted_damage(journal) | damaged);
 	}

@@ -1,25 +1,25 @@
 /*
  * Rolling: making a commit as the first of a new generation.
  *
- * It is prepared in an instant, while no row changes, and written while they do. Small metadata
- * gets its checkpoint as part of that. For large metadata a roll at most begins one, or adopts one
- * that has been finished since the last.
+ * A roll is prepared under the lock, while no row changes, and then written while changes go on.
+ * Small metadata gets a whole checkpoint as part of the roll. For large metadata, a roll at most
+ * begins a checkpoint, or makes valid one that has been finished since the last roll.
  */
 #include "fusefs/common/id.h"
 #include "fusefs/journal/internal.h"
 
 /*
- * With so many kept, checkpoints are evidently never left to finish, and everybody
- * waits for one.
+ * If this many generations are kept, the pool is never open long enough to finish a checkpoint in
+ * the background. The roll then writes one while all changes wait.
  */
 #define TOO_MANY_KEPT 200
 
 struct roll {
 	struct chain chain; /* as it will be */
 	struct record record;
-	struct checkpoint *exact; /* its own, if that is to be written first */
-	bool adopts;              /* the journal's checkpoint, which is finished */
-	bool clears;              /* generations that were abandoned */
+	struct checkpoint *exact; /* a checkpoint to write within this roll, or NULL */
+	bool adopts;              /* it makes the finished background checkpoint valid */
+	bool clears;              /* it is to delete abandoned generations */
 };
 
 void roll_free(struct journal *journal)
@@ -33,8 +33,9 @@ void roll_free(struct journal *journal)
 }
 
 /*
- * Records what each member may hold from now on, so that anything else on it shows a diverged
- * history. Once all take part, none can still have an abandoned generation as its newest.
+ * Records the new generation in the row of each member that takes part, so that any other marker on
+ * that member shows a diverged history. Once all members take part, none can have an abandoned
+ * generation as its newest, so the rows of abandoned generations are deleted.
  */
 static void enrol_generation(struct journal *journal, struct generation *generation)
 {
@@ -213,7 +214,7 @@ static void delete_generations(struct journal *journal, struct member *member, i
 	free(files);
 }
 
-/* Only a checkpoint that began after the last asking answers it. */
+/* A checkpoint counts as one of those due only if it began after the last request for them. */
 static void count_checkpoint(struct journal *journal, const struct checkpoint *checkpoint)
 {
 	if (checkpoint->asks == journal->asks && journal->checkpoints_due > 0 &&
@@ -266,7 +267,9 @@ int journal_roll(struct journal *journal)
 	struct roll *roll = journal->roll;
 	uint64_t start = 0;
 
-	/* Rolls that crashes cut short; but not while a member is away that may hold their marker.
+	/*
+	 * Delete what interrupted rolls left, but not while a member that may hold their marker is
+	 * missing.
 	 */
 	if (roll->clears && journal_may_collect(journal)) {
 		FOR_MEMBERS (journal->members, member)

@@ -37,7 +37,10 @@ static enum claim claim_of(const struct journal *journal, const struct member *m
 	return free >= PEAK_GENERATIONS * cycle ? CLAIM_NEWCOMER : CLAIM_CRAMPED_NEWCOMER;
 }
 
-/* Between equal claims, free space decides. It counts by its power of two, and the number next. */
+/*
+ * Between equal claims, more free space wins, rounded down to a power of two. After that, the lower
+ * member number wins.
+ */
 static void rank_members(const struct journal *journal, uint64_t among, unsigned ranks[MAX_MEMBERS])
 {
 	struct journal_usage usage = journal_usage(journal);
@@ -93,9 +96,9 @@ static unsigned parity_for(const struct members *members, uint64_t set)
 }
 
 /*
- * Earlier releases spread the journal over all members, and held back only that share of it on
- * each. A full pool of theirs could not commit a deletion on a set, so it gets one when it has
- * room.
+ * Earlier releases spread the journal over all members, so each member held back room for only a
+ * small share of it. On a set the shares are larger, and such a pool, if full, could not even
+ * commit a deletion. So it keeps the wide layout until it has room.
  */
 static bool must_stay_wide(const struct journal *journal, uint64_t set)
 {
@@ -129,7 +132,7 @@ void set_choose(const struct journal *journal, uint64_t among, struct generation
 	generation->m = parity_for(journal->members, set);
 	generation->k = width - generation->m;
 
-	/* A last member holds both fragments. */
+	/* If only one member is left, it holds both fragments of the smallest code. */
 	if (width == 1) {
 		generation->members[1] = generation->members[0];
 		generation->m = members_strongest(journal->members) > 0;
