@@ -5,7 +5,7 @@ Until frames are released, running this file makes tests/samples/pool-frames.tar
 import json
 import os
 import random
-import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -59,6 +59,17 @@ def test_the_sample_of_frames_opens_whole(pool, lost):
     assert all((pool.mnt / name).read_bytes() == content(name) for name in SIZES)
 
 
+# Runs a program under a seccomp filter that answers io_uring_setup(), number 425, with EPERM.
+WITHOUT_IO_URING = """
+import ctypes, os, struct, sys
+steps = [(0x20, 0, 0, 0), (0x15, 0, 1, 425), (0x06, 0, 0, 0x50001), (0x06, 0, 0, 0x7fff0000)]
+code = ctypes.create_string_buffer(b''.join(struct.pack('HBBI', *step) for step in steps))
+program = struct.pack('HP', len(steps), ctypes.addressof(code))
+assert ctypes.CDLL(None).prctl(22, ctypes.c_ulong(2), program) == 0
+os.execv(sys.argv[1], sys.argv[1:])
+"""
+
+
 def read_here_and_there(path, data, count):
     chance = random.Random(1)
     with open(path, 'rb', buffering=0) as file:
@@ -68,22 +79,21 @@ def read_here_and_there(path, data, count):
 
 
 @pytest.mark.parametrize('forbidden', [False, True])
-def test_small_reads_fetch_little_with_or_without_io_uring(rig, tmp_path, forbidden):
+def test_small_reads_fetch_little_with_or_without_io_uring(rig, forbidden):
     pool, data = rig.pool(3, 2, 1).mount(), noise(8 * MIB)
     write_synced(pool.mnt / 'file', data)
     pool.umount()
     for disk in pool.disks:
         disk.remount()
     if forbidden:
-        if not shutil.which('strace'):
-            pytest.skip('needs strace')
-        pool.program = lambda: ['strace', '-f', '--seccomp-bpf', '-o', tmp_path / 'trace',
-                                '-e', 'trace=io_uring_setup',
-                                '-e', 'inject=io_uring_setup:error=EPERM', LACUNA]
+        pool.program = lambda: [sys.executable, '-c', WITHOUT_IO_URING, LACUNA]
     pool.mount()
     before = rig.counts()
     read_here_and_there(pool.mnt / 'file', data, 100)
     assert (rig.counts() - before).bytes_read < 100 * 24 * KIB
+    if forbidden:
+        files = Path(f'/proc/{pool.daemon.pid}/fd')
+        assert 'io_uring' not in run('ls', '-l', files, status=None).stdout
     assert (pool.mnt / 'file').read_bytes() == data
     assert pool.status()['state'] == 'healthy'
 
