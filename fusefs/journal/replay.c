@@ -345,8 +345,8 @@ static void merge_damage(struct meta *meta, const struct damage_row *seen)
 }
 
 /*
- * Copies what only the old database has: the error counts, the scrubs, and any damage that was seen
- * while the pool could not be written. If reading fails part-way, the rest is left out.
+ * The journal lacks the error counts, the scrubs, and any damage that was seen while the pool could
+ * not be written. A source that fails part-way only gives less.
  */
 static void carry_notes(struct meta *from, struct meta *to)
 {
