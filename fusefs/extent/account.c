@@ -69,7 +69,7 @@ static void account_segment(struct extents *extents, int64_t id)
 	if (rc == 0 && segment.live != counted)
 		meta_put(extents->meta, TABLE_SEGMENT, &segment);
 
-	/* What was lost may be what has just been deleted. */
+	/* The bytes that were beyond repair may be the ones just deleted. */
 	if (rc == 0 && segment_damage(extents->segments, id).lost)
 		segment_ask_healing(extents->segments, id);
 	if (rc != -ENOENT)

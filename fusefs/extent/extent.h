@@ -33,14 +33,17 @@ static inline int64_t range_end(struct range range)
 /* Points a range of a file at some bytes, in place of whatever it had. */
 int64_t extents_assign(struct extents *extents, const struct extent *extent);
 
-/* Makes a range a hole. If it has many extents they are only buried, for extents_trim(). */
+/*
+ * Makes a range a hole. If it has many extents, they are only "buried" under a tombstone, and
+ * extents_trim() deletes them later.
+ */
 int64_t extents_punch(struct extents *extents, struct range range);
 
-/* Whether that would cut a row in two, and so might take more room than it frees. */
+/* Whether punching would cut a row in two, and so might take more room than it frees. */
 bool extents_punch_adds_row(struct extents *extents, struct range range);
 
 struct cloned {
-	int64_t length;  /* of the range, from its start */
+	int64_t length;  /* how much of the range was cloned, from its start */
 	int64_t stored;  /* the change in the file's stored bytes */
 	int64_t to_copy; /* the next so many bytes could not be shared */
 };
@@ -72,7 +75,7 @@ void extents_repoint_one(struct extents *extents, const struct extent *old, int6
 void extents_touch_run(struct extents *extents, int64_t run);
 void extents_touch_segment(struct extents *extents, int64_t segment);
 
-/* As an epoch closes: counts those, and drops what has none. Returns 0 or -EIO. */
+/* As an epoch closes, recounts those runs and segments, and drops the dead. Returns 0 or -EIO. */
 int extents_account(struct extents *extents);
 
 /* Grows whenever bytes may have died, so an unchanged count means nothing new to reclaim. */
@@ -91,10 +94,13 @@ int extents_held_by(struct extents *extents, int64_t snapshot, uint64_t *bytes);
  * alive. Writing or punching a range ends its promise.
  */
 
-/* How many bytes of the range lack a promise that they need; with `as_hole`, once it is punched. */
+/*
+ * How many bytes of the range need a promise and have none. With `as_hole`, the range counts as if
+ * it had been punched.
+ */
 int64_t extents_unpromised(struct extents *extents, struct range range, bool as_hole);
 
-/* Promises room for those. The caller has found that there is enough. */
+/* Promises room for those bytes. The caller has checked that there is enough. */
 void extents_promise(struct extents *extents, struct range range);
 void extents_end_promise(struct extents *extents, struct range range);
 
@@ -102,7 +108,7 @@ void extents_end_promise(struct extents *extents, struct range range);
 bool extents_promise_covers(struct extents *extents, struct range range);
 int64_t extents_promised(const struct extents *extents, int64_t inode);
 
-/* Tells the space's counters again under which policies the promises fall, as some have changed. */
+/* After policies have changed, counts each file's promises under the policy that it has now. */
 void extents_recount_promises(struct extents *extents);
 
 #endif

@@ -21,7 +21,9 @@ struct extents {
 
 	struct map touched_runs, touched_segments; /* whose live bytes are to be counted again */
 	struct map promised;                       /* bytes, by inode */
-	struct map promised_under;                 /* the key of the policy that counts those */
+
+	/* by inode: the policy_key() that they count under */
+	struct map promised_under;
 	uint64_t churn;
 };
 

@@ -37,7 +37,7 @@ struct cloned extents_clone(struct extents *extents, struct range from, int64_t 
 		extent.offset += shift;
 		cloned.stored += extents_assign(extents, &extent);
 
-		/* Bytes that only a snapshot held are the present's again. */
+		/* Bytes that only a snapshot held now belong to the present again. */
 		if (extent.life.died)
 			extents_touch_run(extents, extent.run);
 		at += extent.length;
@@ -58,7 +58,9 @@ static void amend_part(struct meta *meta, const void *row, struct interval part,
 	amend(meta, &extent, put);
 }
 
-/* Points the part of an extent that is within `cut` at another run, and adds `shift` to its skip.
+/*
+ * Points the part of an extent that lies within `cut` at another run, and adds `shift` to its
+ * offset in the run.
  */
 static void repoint_part(struct meta *meta, const struct extent *old, struct interval cut,
 			 int64_t run, int64_t shift)

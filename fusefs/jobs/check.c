@@ -1,8 +1,9 @@
 /*
  * Checking one segment on the devices themselves, and recording what that shows.
  *
- * A fragment is sound, damaged, or unheard. What was known of an unheard one stands. A file is
- * beyond repair only if it would be although every silent member were to answer, and well.
+ * A fragment is sound, damaged, or unheard, which means that its member did not answer. An unheard
+ * fragment keeps the state that was recorded for it before. A file is beyond repair only if it
+ * would be lost even if every silent member answered with intact data.
  */
 #include "fusefs/jobs/internal.h"
 

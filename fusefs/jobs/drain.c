@@ -133,7 +133,10 @@ static int evacuate(struct job *job, struct member *member)
 	if (rc < 0)
 		return rc;
 
-	/* The member that is leaving may be all that stands in for a successor that has died. */
+	/*
+	 * If the successor has died meanwhile, the leaving member may be all that can replace its
+	 * fragments. So check the successor once more before dropping the member.
+	 */
 	members_check(jobs->members);
 	rc = check_successor(job, member);
 	return rc < 0 ? rc : drop(jobs, member);
@@ -165,7 +168,10 @@ int drain(struct job *job, struct member *member)
 	return job->jobs->save_roster(job->jobs->context, NULL, &job->why);
 }
 
-/* What all members would hold. A segment with no member left to take its fragment is recoded. */
+/*
+ * Counts the bytes that the remaining members would have to hold. A segment that has no member left
+ * to take its fragment counts at its size after recoding.
+ */
 static int count_needed(struct job *job, const struct member *member, unsigned staying,
 			uint64_t *needed)
 {
@@ -248,7 +254,7 @@ int drain_check_fit(struct job *job, const struct member *member, const uint64_t
 	uint64_t room = space_depth(sizes, staying, width) * width;
 	int rc = count_needed(job, member, usable + (extra != NULL), &needed);
 
-	/* A promise of space holds up nothing that a failed or failing disk calls for. */
+	/* Preallocated space counts only against removing a healthy member, never a failing one. */
 	if (!extra && member_may(member, BE_WRITTEN))
 		needed += space_promised(jobs->space);
 	if (rc == 0 && room < needed)

@@ -31,7 +31,7 @@ static struct outage *outage_of(struct jobs *jobs, const struct member *member)
 	return outage;
 }
 
-/* One that has been rebuilt on the others is no longer missed. */
+/* Whether a missing member still holds data. Once rebuilt on the others, it holds none. */
 static bool is_missed(struct jobs *jobs, const struct member *member)
 {
 	return member_missing(member) && segments_used(jobs->segments, member) > 0;
@@ -39,7 +39,7 @@ static bool is_missed(struct jobs *jobs, const struct member *member)
 
 struct survey {
 	const struct segments *segments;
-	bool out_of_reach; /* some data is */
+	bool out_of_reach; /* some segment has more than m members absent */
 };
 
 static void note_reach(void *context, const struct segment_row *sum,
@@ -72,7 +72,10 @@ static bool too_many_gone(struct jobs *jobs)
 	return !journal_writable(jobs->journal);
 }
 
-/* The members that one job rebuilds, in one pass over the pool: each on a spare, or one on none. */
+/*
+ * The members that one job rebuilds, in one pass over the pool. Either each has a spare as its
+ * stand-in, or there is just one, which is rebuilt on the other members.
+ */
 struct rescue {
 	struct member *members[MAX_SPARES], *stand_ins[MAX_SPARES];
 	unsigned count;
@@ -86,7 +89,7 @@ static bool is_chosen(const struct rescue *rescue, const struct member *spare)
 	return false;
 }
 
-/* The smallest that is about as large as some member; and failing that, the largest. */
+/* Prefers the smallest spare that is about as large as some member, or else the largest. */
 static bool suits_better(struct jobs *jobs, const struct member *spare, const struct member *other)
 {
 	uint64_t ample = members_least_size(jobs->members) / 8 * 7;
@@ -96,7 +99,7 @@ static bool suits_better(struct jobs *jobs, const struct member *spare, const st
 		       : member_free_bytes(spare) > member_free_bytes(other);
 }
 
-/* The one that has begun already, or else a spare with room for what the member holds. */
+/* The successor that is already being filled, or else a spare with room for the member's data. */
 static struct member *stand_in_for(struct jobs *jobs, const struct member *member,
 				   const struct rescue *rescue)
 {
@@ -274,7 +277,7 @@ static void rebuild(struct jobs *jobs, const struct rescue *rescue)
 		conclude(jobs, rescue->members[i], job.path_count > 0, rc);
 }
 
-/* Those that have failed before go alone, so that one cannot keep holding up another. */
+/* A member whose rebuild has failed before is rebuilt alone, so that it holds up no other. */
 static bool may_join(struct jobs *jobs, const struct rescue *rescue, const struct member *member,
 		     const struct member *stand_in)
 {

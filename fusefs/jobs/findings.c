@@ -1,8 +1,8 @@
 /*
  * The damaged fragments and the lost files that a job has met.
  *
- * A job meets them in the order of the segments, and meets a large file once in each. So they are
- * collected, and said together at the end: each once, and in order.
+ * A job meets them in the order of the segments, and meets a large file again in each of its
+ * segments. So they are collected, and reported together at the end, sorted and without repeats.
  */
 #include "fusefs/jobs/internal.h"
 

@@ -20,11 +20,11 @@
 
 /* What failover.c knows of a member that is missing. */
 struct outage {
-	const struct member *member; /* to which the rest applies, as numbers are used again */
+	const struct member *member; /* whose outage this is, as member numbers are reused */
 	int64_t since;               /* when it was first seen to be missing, or 0 */
-	int64_t failed_at;           /* when rebuilding it last came to nothing */
-	int64_t rest_ms;             /* how long it is left alone after that, or 0 */
-	const char *obstacle;        /* why it is left missing, as that was last logged */
+	int64_t failed_at;           /* when the last attempt to rebuild it ended */
+	int64_t rest_ms;             /* how long to wait before the next attempt, or 0 */
+	const char *obstacle;        /* the reason last logged for not rebuilding it */
 };
 
 /* What findings.c has collected for the job whose turn it is. */
@@ -32,8 +32,10 @@ struct findings {
 	struct lines {
 		char **text;
 		size_t count, capacity;
-	} damaged, lost;              /* that are still to be said */
-	struct map fragments, inodes; /* all that have been met: masks by segment, and files */
+	} damaged, lost; /* lines that are still to be reported */
+
+	/* All that has been found so far: damage masks by segment, and lost files. */
+	struct map fragments, inodes;
 	uint64_t damaged_count;
 };
 
@@ -52,19 +54,21 @@ struct jobs {
 	roster_saver *save_roster;
 	void *context;
 
-	struct job *job;  /* whose turn it is */
-	unsigned waiting; /* jobs for which that one is making way */
+	struct job *job;  /* the job that is running, or NULL */
+	unsigned waiting; /* more urgent jobs that wait for it to make way */
 	bool stopped;
 	uint64_t deferred; /* the kinds of unfinished job that wait for the next mount */
 	struct findings findings;
-	struct walk *walk; /* its own, or NULL */
+	struct walk *walk; /* the running job's walk, or NULL */
 	struct member *draining;
 	struct outage outages[MAX_MEMBERS]; /* by number */
 	uint64_t unchecked; /* the members, by number, that did not answer the last scrub */
 	unsigned surveyed[MAX_MEMBERS],
-		swept[MAX_MEMBERS]; /* the arrival for which each was done */
+		swept[MAX_MEMBERS]; /* member_arrival() at its last survey, and its last sweep */
 
-	/* extents_churn() at the last compaction of a busy pool and of an idle one, and the epoch.
+	/*
+	 * What extents_churn() gave at the last compaction of a busy pool, and of an idle one; and
+	 * the durable epoch when the last compaction began.
 	 */
 	uint64_t churn_busy, churn_idle, compacted_at;
 
@@ -86,7 +90,7 @@ int job_next_segment(struct job *job, struct segment_row *segment);
 void job_say(struct job *job, const char *format, ...) __attribute__((format(printf, 2, 3)));
 int job_await_journal(struct job *job); /* until no checkpoint is due */
 int job_renew_journal(struct job *job, bool in_any_case);
-void job_log(void *env, const char *line); /* what the pool's own jobs say with */
+void job_log(void *env, const char *line); /* the `say` callback of the pool's own jobs */
 int job_end(struct job *job, int rc);
 
 /* An errand for the mover that counts as the job's progress, and keeps to its pace. */
@@ -95,29 +99,36 @@ struct errand job_errand(struct job *job);
 /* rebalance.c. Recodes, and levels the members whenever that would make room for it. */
 int rebalance_recode(struct job *job, enum recoding what, struct errand *errand);
 
-/* walk.c. A run, whose whole images have been asked of the devices. */
+/* walk.c. One run of a segment, whose fragments have been requested from the devices in full. */
 struct visit {
 	struct layout layout;
 	struct gather gather;
 };
 
 /*
- * For the job whose turn it is. `wanted` is as for gather_begin(); without memory, this gives NULL.
- * A visit lasts until the next call, and -ENOENT is the end.
+ * Reads a segment's runs in order, with read-ahead, for the running job. `wanted` is as for
+ * gather_begin(). walk_begin() returns NULL if out of memory. A visit is valid until the next call,
+ * and walk_next() returns -ENOENT at the end.
  */
 struct walk *walk_begin(struct jobs *jobs, int64_t segment, uint64_t wanted);
 int walk_next(struct walk *walk, struct visit **visit);
-void walk_repeat(struct walk *walk); /* the last visit, from the start */
+void walk_repeat(struct walk *walk); /* reads the last visit's run again */
 
-/* A hint: the first segment after this one, of which fragments are wanted, will be walked next. */
+/*
+ * A hint for read-ahead: the next walk will be of the first segment past `after` for which `choose`
+ * returns any fragments.
+ */
 typedef uint64_t walk_chooser(const void *context, const struct segment_row *segment);
 void walk_expect(struct jobs *jobs, int64_t after, walk_chooser *choose, const void *context);
-void walk_forget(struct jobs *jobs); /* all that was hinted, or read ahead */
+void walk_forget(struct jobs *jobs); /* drops the hint, and all that was read ahead */
 
-/* check.c. Returns the damaged fragments or -errno; and in *heard, those that were read at all. */
+/*
+ * check.c. Returns the number of damaged fragments, or -errno. *heard gets a bit for each fragment
+ * whose member answered.
+ */
 int check_segment(struct job *job, int64_t segment, uint64_t *heard);
 
-/* findings.c. Adding returns 0 or -ENOMEM. Saying waits, and says what is new. */
+/* findings.c. Adding returns 0 or -ENOMEM. findings_say() waits, and reports what is new. */
 int findings_add_damage(struct jobs *jobs, const struct segment_row *segment, uint64_t fragments);
 int findings_add_metadata(struct jobs *jobs, const struct member *member, const char *what);
 int findings_add_loss(struct jobs *jobs, int64_t inode);
@@ -128,8 +139,8 @@ void findings_end(struct job *job);
 void resume_note_start(struct job *job, const struct job_kind *kind);
 void resume_note_leaving(struct job *job, const struct member *member);
 void resume_note_end(struct job *job, int rc);
-const char *resume_give_up(struct jobs *jobs); /* the next unfinished job, whose name it returns */
-bool resume_rebuild_is_stopped(struct jobs *jobs); /* that of the members which are missing now */
+const char *resume_give_up(struct jobs *jobs);     /* drops the next unfinished job, and names it */
+bool resume_rebuild_is_stopped(struct jobs *jobs); /* for the members that are missing now */
 void *resume_run(void *argument);
 
 /* scrub.c */
@@ -153,7 +164,7 @@ int repair_salvage(struct job *job, int64_t segment);
 int heal_next(struct job *job);
 int heal_all(struct job *job); /* fails only if it is stopped */
 
-/* reshape.c: by its path or its UUID; or NULL. */
+/* reshape.c. Finds a member by its path or its UUID, or returns NULL. */
 struct member *reshape_find_member(struct jobs *jobs, const char *name);
 
 /* drain.c */

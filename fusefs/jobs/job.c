@@ -36,7 +36,7 @@ void jobs_free(struct jobs *jobs)
 	free(jobs);
 }
 
-/* Readies a job that needs no turn, as compaction does not: it is safe beside any other. */
+/* Readies a job without taking the turn. Compaction needs no more, as it is safe beside any job. */
 void job_init(struct jobs *jobs, struct job *job, const char *name)
 {
 	job->jobs = jobs;
@@ -48,7 +48,7 @@ void job_init(struct jobs *jobs, struct job *job, const char *name)
 	job->why.text[0] = '\0';
 }
 
-/* A user's job waits for the pool's own, which are short, and is refused by another user's. */
+/* A user's job waits for a background job, which is short. Any other running job refuses it. */
 int job_begin(struct jobs *jobs, struct job *job, const char *name)
 {
 	job_init(jobs, job, name);
@@ -67,7 +67,7 @@ int job_begin(struct jobs *jobs, struct job *job, const char *name)
 	return 0;
 }
 
-/* Starts from a durable state, in which no deletion is waiting that could hit a new file. */
+/* Commits and finishes pending deletions, so that none can hit a file that the job then makes. */
 int job_require_writable(struct job *job)
 {
 	const char *reason = job->jobs->env->options.read_only
@@ -134,7 +134,7 @@ void job_plan(struct job *job, uint64_t done, uint64_t total)
 	job->planned_at = clock_ms();
 }
 
-/* A job with a limit does its first step at once, and then rests. */
+/* A rate-limited job does its first step before it rests, so its speed is capped at the rate. */
 uint64_t job_speed(const struct job *job)
 {
 	int64_t elapsed = clock_ms() - job->planned_at;
@@ -254,8 +254,8 @@ int job_renew_journal(struct job *job, bool in_any_case)
 }
 
 /*
- * A check is not worth delaying a rebuild for. Otherwise the operator knows better than the pool,
- * so a job that nobody watches makes way for one that somebody has just asked for.
+ * A scrub makes way for a rebuild. Otherwise the operator knows better than the pool, so a job that
+ * nobody watches makes way for one that somebody has just asked for.
  */
 static bool is_more_urgent(struct jobs *jobs, const struct job_kind *kind, const struct job *job)
 {

@@ -15,17 +15,18 @@ enum job_order {
 	ORDER_STOP,     /* for good */
 };
 
-/* Whether whoever began a job still follows it. What it says otherwise goes to the log. */
+/* Whether the command that began a job is still attached. If not, its output goes to the log. */
 enum job_owner {
 	OWNER_WATCHING,
 	OWNER_GONE,
 };
 
 /*
- * One job runs at a time; another is refused with -EBUSY, unless it is more urgent. A job gives way
- * to the filesystem, can be stopped at any point, and finishes when it is run again. It heals the
- * damage that it meets, unless it is a scrub. It returns 0 once it has done its work, -EINTR if it
- * was stopped, and -ENODATA if it went to the end but damage or loss kept it from doing all of it.
+ * One job runs at a time; another is refused with -EBUSY, unless it is more urgent. A job slows
+ * down while the filesystem is busy, can be stopped at any point, and finishes when it is run
+ * again. It heals the damage that it meets, unless it is a scrub. It returns 0 once it has done its
+ * work, -EINTR if it was stopped, and -ENODATA if it went to the end but damage or loss kept it
+ * from doing all of it.
  */
 struct job {
 	char *const *paths; /* absolute; a member may also be named by its UUID */
@@ -33,7 +34,7 @@ struct job {
 	uint64_t rate; /* bytes a second, or 0 for no limit */
 	bool force;    /* take new members although they lack devices of their own */
 
-	/* These may be NULL, and are called without the lock. They may set the two that follow. */
+	/* The callbacks may be NULL. They run without the lock, and may set `order` and `owner`. */
 	void (*say)(void *context, const char *line);
 	bool (*progress)(void *context, uint64_t done, uint64_t total); /* false stops the job */
 	void *context;
@@ -47,14 +48,13 @@ struct job {
 	uint64_t done, total, paced;
 	int64_t began, stepped;
 	int64_t planned_at;    /* when `total` was last set */
-	uint64_t planned_done; /* and what was done then */
-	uint64_t members;      /* those that it is taking out of the pool, by number */
+	uint64_t planned_done; /* the value of `done` at that time */
+	uint64_t members;      /* a bit for each member that it is taking out of the pool */
 	bool remembered;       /* it has a row by which it can be resumed */
-	bool background;       /* the pool's own */
-	bool automatic;        /* the pool's own too, but as long and as visible as a user's */
-	bool writes;           /* as its kind says */
-	bool lost_while_away;  /* it has called files beyond repair that missing members hold parts
-				  of */
+	bool background;       /* routine upkeep, such as healing, which status does not show */
+	bool automatic;        /* begun by the pool, but as long and as visible as a user's */
+	bool writes;           /* copied from its job_kind */
+	bool lost_while_away;  /* a file reported as lost has parts on missing members */
 };
 
 #define JOB_CONFLICT "cannot start %s while %s is running; wait for it, or run 'lacuna stop'"
@@ -62,22 +62,19 @@ struct job {
 struct job_kind {
 	const char *name;
 	int (*run)(struct job *job);
-	unsigned paths; /* at least */
-	bool writes;    /* to the members */
+	unsigned paths; /* the least number of paths that it needs */
+	bool writes;    /* whether it writes to the members */
 };
 
 extern const struct job_kind scrub_job, repair_job, rebalance_job;
 extern const struct job_kind accept_loss_job; /* ends a doubt for good, and then repairs */
-extern const struct job_kind cancel_job;      /* a member that is leaving */
-extern const struct job_kind add_job;         /* directories */
-extern const struct job_kind add_spare_job;   /* directories */
-extern const struct job_kind remove_job;      /* a member, or a spare */
-extern const struct job_kind replace_job;     /* a member, and a directory */
+extern const struct job_kind cancel_job;      /* takes a member that is leaving */
+extern const struct job_kind add_job;         /* takes directories */
+extern const struct job_kind add_spare_job;   /* takes directories */
+extern const struct job_kind remove_job;      /* takes a member, or a spare */
+extern const struct job_kind replace_job;     /* takes pairs of a member and a directory */
 
-/*
- * Saves the list of the members' paths, with one more that is `joining`, if not
- * NULL. It may wait.
- */
+/* Saves the list of the members' paths, with that of `joining` too unless NULL. It may wait. */
 typedef int roster_saver(void *context, const struct member *joining, struct why *why);
 
 /* Returns NULL if out of memory. */
@@ -87,7 +84,7 @@ void jobs_free(struct jobs *jobs);
 /* Waits. Runs a job to its end; on failure, job->why says what to do. */
 int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job);
 
-/* The job that is running, unless it is routine; or NULL. */
+/* The job that is running, unless it is background upkeep; or NULL. */
 const struct job *jobs_current(const struct jobs *jobs);
 
 /* A job's bytes a second so far, or 0 if it is too early to say. */
@@ -108,8 +105,10 @@ uint64_t jobs_unchecked(const struct jobs *jobs);
 /* Makes every job, now and later, return -EINTR. */
 void jobs_stop(struct jobs *jobs);
 
-/* Starts the threads that commit, heal, compact and resume. Stopping waits for them, and stops jobs
- * too. */
+/*
+ * Starts the threads that commit, heal, compact and resume jobs. Stopping waits for those threads,
+ * and stops any job too.
+ */
 int jobs_start_upkeep(struct jobs *jobs, struct why *why);
 void jobs_stop_upkeep(struct jobs *jobs);
 

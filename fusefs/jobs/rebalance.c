@@ -11,7 +11,7 @@
 /* Two or three rounds do all the work. This bounds a pool that users keep changing meanwhile. */
 #define MAX_ROUNDS 8
 
-/* A fragment moves only if its member is then still the fuller of the two. */
+/* A fragment moves only if, after the move, its old member is still fuller than its new one. */
 static bool choose_moves(struct jobs *jobs, const struct segment_row *segment,
 			 struct member *targets[MAX_MEMBERS])
 {

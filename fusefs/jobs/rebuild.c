@@ -193,7 +193,10 @@ static int adopt_fragments(struct rebuild *rebuild)
 	return rc == -ENOENT ? 0 : rc;
 }
 
-/* A name that its filesystem cannot replace, as with an unreadable inode, has to be given up. */
+/*
+ * If the filesystem cannot replace the old file, as when its inode is unreadable, the fragment
+ * cannot be rebuilt under that name. -ENODATA has the segment rewritten instead.
+ */
 static int install(struct rebuild *rebuild)
 {
 	int rc = call(rebuild, REQUEST_INSTALL);
@@ -204,9 +207,10 @@ static int install(struct rebuild *rebuild)
 }
 
 /*
- * A commit waits behind all that is being read ahead, while a new disk idles. So a replacement
- * makes few. It overwrites nothing that the journal names, and after a crash it writes the same
- * files again, where any other job might choose other members and leave these to take up room.
+ * A commit queues behind all the read-ahead, and the new disk idles meanwhile. So a replacement
+ * commits seldom. That is safe because it overwrites nothing that the journal names, and after a
+ * crash it writes the same files again. Any other job might then choose other members, and leave
+ * the uncommitted files to take up room.
  */
 static bool commit_can_wait(const struct rebuild *rebuild)
 {

@@ -1,6 +1,6 @@
 /*
- * Repair: rebuild what is known to be bad, weakest first; scrub; rebuild what that found;
- * and give its policy's parity to what has less.
+ * Repair, in four steps: rebuild what is known to be bad, the least protected first; scrub; rebuild
+ * what the scrub found; and recode the data that has less parity than its policy.
  */
 #include "fusefs/jobs/internal.h"
 
@@ -110,7 +110,7 @@ int heal_all(struct job *job)
 	return 0;
 }
 
-/* The segments that can lose so many more members. */
+/* One round mends the segments that can lose exactly `margin` more members. */
 struct round {
 	struct jobs *jobs;
 	const struct mender *mender;

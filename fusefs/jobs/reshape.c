@@ -49,7 +49,7 @@ static int join(struct job *job, const char *path, struct member *predecessor)
 	if (rc == 0)
 		spares_forget_absent(jobs, path);
 
-	/* Its lock would keep the next attempt out, and its disk from being unmounted. */
+	/* The lock of a member that failed to join would block a retry, and keep its disk busy. */
 	if (member_number(member) == NO_MEMBER)
 		member_retire(member, "could not join");
 	if (rc == 0 && predecessor)

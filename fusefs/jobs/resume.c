@@ -104,7 +104,7 @@ bool resume_rebuild_is_stopped(struct jobs *jobs)
 	return false;
 }
 
-/* An error that nobody was there to read may be gone by the next mount. */
+/* A job that failed unwatched stays unfinished, as the cause may be gone by the next mount. */
 void resume_note_end(struct job *job, int rc)
 {
 	struct jobs *jobs = job->jobs;
@@ -124,7 +124,10 @@ void resume_note_end(struct job *job, int rc)
 	txn_save(jobs->txns);
 }
 
-/* The members of a row that are still leaving: for a successor if it is a replacement's. */
+/*
+ * The members in a job's row that are still leaving: those with a successor if the job is a
+ * replacement, and otherwise those without.
+ */
 static uint64_t still_leaving(struct jobs *jobs, const struct job_kind *kind,
 			      const struct job_row *row)
 {

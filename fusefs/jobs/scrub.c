@@ -1,8 +1,8 @@
 /*
  * Scrub: check every symbol of every live run, and say what is wrong. No fragment changes.
  *
- * A pass notes what it has checked, segment by segment. So one that is resumed skips only what is
- * still exactly as it saw it, and it is finished only when nothing that the pool holds is left.
+ * A pass records each segment that it has checked. A resumed pass skips only the segments that have
+ * not changed since, and a pass is finished only when no segment is left unchecked.
  */
 #include "fusefs/jobs/internal.h"
 
@@ -109,7 +109,7 @@ static int first_round(struct pass *pass)
 	return rc == -ENOENT ? 0 : rc;
 }
 
-/* The members that hold some fragments, by number; or only those that answer now. */
+/* A bit for each member that holds one of `fragments`; with `answering`, unless it is silent. */
 static uint64_t holders(struct jobs *jobs, const struct segment_row *segment, uint64_t fragments,
 			bool answering)
 {

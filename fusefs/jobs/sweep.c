@@ -1,9 +1,11 @@
 /*
- * Comparing a member's files with the metadata: noting fragments that it lacks, and deleting those
- * that nothing refers to, as a crash leaves, or a member that was away while they died.
+ * Comparing a member's files with the metadata: noting the fragments that it lacks, and deleting
+ * the files that nothing refers to. Such strays are left by a crash, or on a member that was away
+ * while its fragments were deleted.
  *
- * Files are deleted only when every member is present and the pool can commit, and then through
- * the same list, and the same last check, as any other dead fragment. The caller has the job turn.
+ * Strays are deleted only when every member is present and the pool can commit. They go through the
+ * same list, and the same last check, as any other dead fragment. The caller must be the running
+ * job.
  */
 #include "fusefs/jobs/internal.h"
 
@@ -105,8 +107,10 @@ static void sweep_member(struct jobs *jobs, struct member *member, const struct 
 	struct listed *files;
 	int64_t count = UNLOCKED(jobs->env, list_sorted(member, &files));
 
-	/* A slow or a missing member is swept later. One that cannot list is suspected of
-	 * everything. */
+	/*
+	 * A slow or a missing member is swept later. If the listing fails in any other way, all of
+	 * the member's fragments count as missing.
+	 */
 	if (count == -ETIMEDOUT || count == -ENODEV || count == -ENOMEM || count == -EMFILE ||
 	    count == -ENFILE)
 		return;

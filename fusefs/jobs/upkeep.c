@@ -10,7 +10,10 @@
 #define IDLE_AFTER_MS 1500
 #define PURGE_MS 500
 
-/* Percentages of waste. What an idle pool keeps stays under 1 / 0.85 of its live bytes. */
+/*
+ * A segment is compacted once this percentage of it is dead. So the space that an idle pool uses
+ * stays under 1 / 0.85 of its live bytes.
+ */
 #define BUSY_WASTE 50
 #define IDLE_WASTE 15
 
@@ -102,7 +105,7 @@ static bool journal_bloated(const struct jobs *jobs)
 	       checkpoint + checkpoint / 4 + used / max_u64(members, 1) / 64 + 4 * RUN_ALIGNMENT;
 }
 
-/* Not while members are away, as the mover would leave nearly everything for their return. */
+/* Does nothing while members are away, as the mover would leave nearly everything in place. */
 static int compact(struct jobs *jobs, bool idle)
 {
 	uint64_t *seen = idle ? &jobs->churn_idle : &jobs->churn_busy;

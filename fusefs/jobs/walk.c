@@ -8,7 +8,7 @@
 #define MAX_VISITS 32
 #define MAX_ASKED (128 << 20) /* which may still be held when the write buffer has filled */
 
-/* While the pool is in use, as users' reads queue behind these; and for a job with a rate. */
+/* The read-ahead while the pool is in use, as users' reads queue behind it, or a rate is set. */
 #define MIN_VISITS 3
 
 #define MAX_PASSED_OVER 16 /* segments, in looking for the next */
@@ -22,10 +22,10 @@ struct cursor {
 struct walk {
 	struct jobs *jobs;
 	struct cursor current, expected;
-	struct cursor asking; /* at the next run to ask for, of either */
+	struct cursor asking; /* the next run to request, in either of those segments */
 	struct visit visits[MAX_VISITS];
 	unsigned first, count;
-	bool lent; /* the first, to the caller */
+	bool lent; /* the caller is using the first visit */
 };
 
 static struct walk *walk_of(struct jobs *jobs)
@@ -66,7 +66,7 @@ void walk_expect(struct jobs *jobs, int64_t after, walk_chooser *choose, const v
 	     passed++)
 		wanted = choose(context, &segment);
 
-	/* One that is open may yet grow, or lose runs. */
+	/* An open segment is not read ahead, as it may yet grow or lose runs. */
 	if (walk)
 		walk->expected = (struct cursor){
 			wanted && !io_segment_is_open(jobs->io, segment.id) ? segment.id : 0, 0,

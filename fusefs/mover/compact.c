@@ -1,7 +1,9 @@
 /* Compaction: rewriting the segments that are partly dead, so that their room comes back. */
 #include "fusefs/mover/internal.h"
 
-/* Not worth a pass, for each policy in use: the rewritten data would waste as much in padding. */
+/*
+ * This much waste for each policy in use is not worth a pass: a rewrite would add as much padding.
+ */
 #define NEGLIGIBLE_WASTE (4 * RUN_ALIGNMENT)
 #define MAX_POLICIES_COUNTED 8
 
@@ -18,7 +20,7 @@ struct compaction {
 	uint64_t needed;
 };
 
-/* Only a writer that would otherwise fail is worth leaving a fragment to a missing member for. */
+/* Fragments are left to missing members only when a writer would otherwise fail. */
 static struct placement placement_for(const struct compaction *compaction,
 				      const struct segment_row *segment,
 				      const struct policy *policy)
@@ -91,8 +93,8 @@ static bool has_room(struct mover *mover, const struct placement *writer, uint64
 }
 
 /*
- * A recoding must find every weak segment. Compacting one would put its bytes in another, as weak,
- * which the recoding may have passed.
+ * A recoding must find every segment that lacks parity. Compacting such a segment would put its
+ * bytes in another with as little parity, which the recoding may have passed already.
  */
 static bool is_left_to_recoding(const struct selector *selector, const struct segment_row *segment)
 {

@@ -1,12 +1,12 @@
 /*
  * Putting files back in order, once overwrites have scattered them.
  *
- * A file is judged and rewritten a window at a time, and its bytes keep their stripe's shape. A
- * window is rewritten only for the seeks that this would remove, or every pass would rewrite it.
+ * A file is judged and rewritten a window at a time, and its bytes keep their stripe's shape. Only
+ * the seeks that a rewrite would remove are counted, or every pass would rewrite the window again.
  *
- * Bytes that clones share can lie in the order of only one of them. They belong to the first, by
- * inode and offset, and the others treat them as they do a hole. So does every file with bytes that
- * cannot be written again in their stripe just now, for lack of members or of room on them.
+ * Bytes that clones share can lie in the order of only one clone. They belong to the first, by
+ * inode and offset, and the other clones treat them like a hole. Bytes that cannot be written again
+ * in the same stripe just now, for lack of members or of room, are treated like a hole too.
  */
 #include "fusefs/mover/internal.h"
 
@@ -86,7 +86,7 @@ static int next_piece(const struct defragmenter *self, int64_t offset, enum scop
 	}
 }
 
-/* Whether a read seeks between two extents. A hole excuses that. */
+/* Whether a read must seek between two extents. A seek across a hole does not count. */
 static bool is_break(const struct extent *last, const struct extent *next)
 {
 	return next->offset == last->offset + last->length &&
@@ -188,7 +188,7 @@ static int next_move(struct selector *selector, struct move *move)
 	return rc;
 }
 
-/* The old runs come back only by compaction, so the two take turns while both get anywhere. */
+/* Only compaction frees the old runs, so the two take turns for as long as they make progress. */
 int mover_defragment(struct mover *mover, int percent, struct errand *errand)
 {
 	struct defragmenter self = { .selector = { .next_batch = next_batch,

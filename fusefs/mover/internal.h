@@ -24,10 +24,10 @@ struct mover {
 	struct extents *extents;
 	struct io *io;
 
-	bool compacting; /* the room that is held back for it is enough for one at a time */
-	unsigned waiting_writers; /* who have found no room */
-	unsigned recodings;       /* that are under way */
-	uint64_t futile_churn;    /* extents_churn() when compaction last failed a writer */
+	bool compacting; /* only one compaction runs at a time, as room is held back for one */
+	unsigned waiting_writers; /* writers that wait for room */
+	unsigned recodings;       /* recodings that are under way */
+	uint64_t futile_churn;    /* extents_churn() when compaction last left a writer no room */
 };
 
 /* Some bytes, the segment that they lie in, and how they are to be stored instead. */
@@ -67,8 +67,7 @@ bool selector_admits(struct selector *selector, const struct move *move);
 struct segment_selector {
 	struct selector selector;
 
-	/* Sets move->to for bytes that ask for this policy, and returns whether they should move.
-	 */
+	/* Sets move->to for bytes that ask for this policy. Returns whether they should move. */
 	bool (*place)(struct segment_selector *self, const struct policy *asked, struct move *move);
 
 	struct segment_row segment;

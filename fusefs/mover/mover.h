@@ -1,9 +1,9 @@
 /*
- * Moving live bytes to new runs. The segments that they leave die of having no extents.
+ * Moving live bytes to new runs. An old segment is deleted once no extent refers to it.
  *
  * Compaction, recoding, emptying a segment and putting files in order differ only in which bytes
- * they choose, and where those are to go. One engine (engine.c) does the moving for all of them.
- * It never gives bytes less parity for lack of members, and it never moves what it has itself just
+ * they choose, and where those are to go. One engine (engine.c) does the moving for all of them. It
+ * never gives bytes less parity for lack of members, and it never moves what it has itself just
  * written, so every call comes to an end.
  *
  * Every function here waits, and commits what it has moved. Each returns 0 or -errno.
@@ -19,7 +19,7 @@ void mover_free(struct mover *mover); /* accepts NULL */
 
 /* Why chosen bytes stayed where they were. */
 enum leftover {
-	LEFT_FOR_MEMBERS, /* too few take data just now */
+	LEFT_FOR_MEMBERS, /* too few members take data just now */
 	LEFT_FOR_ROOM,
 	LEFT_UNREADABLE,
 	LEFT_COUNT,
@@ -37,8 +37,7 @@ struct errand {
 
 	/* Sums of live bytes, to which the mover adds. */
 	uint64_t moved, left[LEFT_COUNT];
-	bool scattered; /* it has left a file out of order, as its bytes could not keep their stripe
-			 */
+	bool scattered; /* a file stays out of order, as a rewrite would narrow its stripe */
 };
 
 /* Rewrites the segments of which `percent` or more is dead, the emptiest first. */
@@ -49,7 +48,10 @@ enum recoding {
 	RECODE_WEAK,       /* only what has less parity than that */
 };
 
-/* Rewrites those bytes. Where members are too full for a whole stripe, only if `may_narrow`. */
+/*
+ * Rewrites those bytes. If members are too full for a whole stripe, it narrows the stripe with
+ * `may_narrow`, and otherwise leaves the bytes.
+ */
 int mover_recode(struct mover *mover, enum recoding what, bool may_narrow, struct errand *errand);
 
 /* Rewrites all that can be read of one segment, to its files' policies. */

@@ -40,7 +40,7 @@ static enum verdict judge_policy(const struct recoder *recoder, const struct seg
 	if (recoder->begun || !space_is_tight(mover->space, asked))
 		return MOVES;
 
-	/* A stripe that narrows again would leave a segment that is only too narrow as it is. */
+	/* If a segment is merely too narrow, rewriting it in a narrow stripe would gain nothing. */
 	bool only_narrow = !gains && segment->policy.m == asked->m && segment->policy.k < asked->k;
 	return recoder->may_narrow && !only_narrow ? MOVES : LACKS_ROOM;
 }

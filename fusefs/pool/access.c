@@ -2,7 +2,7 @@
 #include "fusefs/pool/internal.h"
 #include "fusefs/segment/damage.h"
 
-/* A closed file may still be deleted while the commit waits, so it takes until nothing is left. */
+/* A closed file may be deleted while the commit waits, so commit until no change is left. */
 static int stop_writing(struct pool *pool, struct why *why)
 {
 	int rc;
@@ -48,7 +48,7 @@ int pool_set_read_only(struct pool *pool, bool read_only, struct why *why)
 	return rc;
 }
 
-/* A commit would upgrade a pool of format 1, and a scrub must leave the way back open. */
+/* A commit would upgrade a pool of format 1, which a scrub must leave usable by its old release. */
 void pool_keep_damage(struct pool *pool)
 {
 	struct why why;

@@ -164,7 +164,7 @@ static bool same_data(struct diff *diff)
 	}
 }
 
-/* A program can put mtime back, but not ctime. Renaming changes that too, and is no change here. */
+/* A program can put mtime back, but not ctime. A rename moves ctime too, but is no change here. */
 static bool has_changed(struct diff *diff)
 {
 	const struct inode *old = &diff->old.inode, *new = &diff->new.inode;

@@ -198,7 +198,10 @@ static void describe_work(struct pool *pool, struct health *health)
 	}
 }
 
-/* They fill a pool that has a tenth left, if they hold more than that and than a hundredth. */
+/*
+ * Snapshots are said to fill the pool if less than a tenth of it is free, and they hold more than
+ * both the free space and a hundredth of the pool.
+ */
 static void describe_snapshots(struct meta *meta, struct health *health)
 {
 	struct snapshots_health *snapshots = &health->snapshots;

@@ -33,7 +33,7 @@ struct snapshots_health {
 
 	bool rolling_back;
 
-	/* If they are what fills the pool, one to delete. Otherwise it is empty. */
+	/* If snapshots are what fills the pool, the name of one to delete; otherwise empty. */
 	char costly[NAME_MAX + 1];
 };
 
@@ -47,16 +47,15 @@ struct health {
 	uint8_t id[16];
 	enum verdict verdict;
 	unsigned tolerance;    /* how many more devices may be lost right now, whichever they are */
-	bool one_device;       /* it holds every member, so the tolerance counts members instead */
+	bool one_device;       /* one device holds all members, so tolerance counts members */
 	struct policy policy;  /* the root's */
 	const char *read_only; /* why a mount could not write, or NULL */
 	const char *doubt;     /* why the metadata may not be the newest, or NULL */
 	const char *commit_error;
 	uint64_t files, size, free, stranded;
 	uint64_t lost_segments, damaged_fragments;
-	bool below_policy;   /* some data, or the metadata, has less parity than its policy asks for
-			      */
-	bool directory_full; /* the disk of the pool directory is */
+	bool below_policy;   /* data or metadata has less parity than its policy */
+	bool directory_full; /* the pool directory's disk is full */
 	int64_t strongest;   /* the greatest m of any policy */
 	unsigned widest;     /* and the greatest k+m */
 
@@ -72,8 +71,9 @@ struct health {
 };
 
 /*
- * Describes the pool, after asking each device whether it lives; or, unless `wake`, from what can
- * be known while disks sleep. -EIO: the pool has stopped. struct health is too large for a stack.
+ * Describes the pool. With `wake`, it first checks that each device answers; otherwise it uses only
+ * what can be known while disks sleep. -EIO means that the pool has stopped. struct health is too
+ * large for a stack.
  */
 int pool_health(struct pool *pool, bool wake, struct health *health);
 

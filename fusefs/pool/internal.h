@@ -22,7 +22,7 @@ struct pool {
 	struct jobs *jobs;
 };
 
-/* open.c. A new pool comes locked, and pool_free() takes it so. */
+/* open.c. pool_new() returns with the pool's lock held, and pool_free() expects it held. */
 struct pool *pool_new(const struct env_options *options);
 int pool_load(struct pool *pool, bool distrust_database, struct why *why);
 int pool_start(struct pool *pool, struct why *why);
@@ -41,8 +41,9 @@ bool pooldir_has(const char *path, const char *name, struct stat *status);
 int pooldir_claim(struct pool *pool, const char *path, struct why *why);
 
 /*
- * owner.c. If root is at work, gives whatever this thread and its later threads create the owner of
- * `file`, which is one of the pool's in `directory`. Root keeps its rights.
+ * owner.c. When running as root, makes the files that this thread and its later threads create
+ * belong to the owner of `file`, which is one of the pool's files in `directory`. Root keeps its
+ * rights.
  */
 int owner_adopt(const char *directory, const struct stat *file, struct why *why);
 
@@ -50,8 +51,8 @@ int owner_adopt(const char *directory, const struct stat *file, struct why *why)
 int policy_check(const struct policy *policy, unsigned members, struct why *why);
 
 /*
- * rollback.c. Waits. Frees what is still to be freed, and then returns -ENOSPC if the rows that a
- * rollback adds would not fit, as one that has begun cannot be called off. Or 0, or another -errno.
+ * rollback.c. Waits. A rollback cannot be called off once it has begun, so this checks first that
+ * its rows will fit, after finishing pending deletions. Returns 0, -ENOSPC or another -errno.
  */
 int rollback_check(const struct rooms *rooms, const struct snapshot_row *target);
 

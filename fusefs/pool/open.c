@@ -68,7 +68,7 @@ int pool_load(struct pool *pool, bool distrust_database, struct why *why)
 	if (rc < 0)
 		return rc;
 
-	/* The roster that is there has led to the metadata, so a full disk need not stop this. */
+	/* The old roster was good enough to open the pool, so a full disk is no error here. */
 	rc = roster_write(pool, NULL, why);
 	return (rc == -ENOSPC || rc == -EDQUOT) && !distrust_database ? 0 : rc;
 }

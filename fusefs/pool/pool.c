@@ -1,4 +1,4 @@
-/* The doors of an open pool: each takes the lock, and asks the room that knows. */
+/* The entry points of an open pool. Each takes the lock, and calls the room that does the work. */
 #include "fusefs/common/path.h"
 #include "fusefs/pool/internal.h"
 

@@ -1,5 +1,5 @@
 /*
- * A pool: its members, journal, store and jobs, put together.
+ * A pool: its members, journal, file data and jobs, put together.
  *
  * These functions take the pool's lock themselves, and any thread may call them. Errors are -errno.
  */
@@ -37,7 +37,7 @@ const struct rooms *pool_rooms(const struct pool *pool);
 /* NULL, or why nothing can be changed now. */
 const char *pool_read_only(struct pool *pool);
 
-/* Commits, and writes no more; or lets it be written again. One thread at a time may call this. */
+/* Commits and turns read-only, or turns writable again. One thread at a time may call this. */
 int pool_set_read_only(struct pool *pool, bool read_only, struct why *why);
 
 /* The pool's directory or member that lies at or under `directory`, or NULL. */
@@ -52,8 +52,8 @@ int pool_settle(struct pool *pool);
 const char *pool_order_job(struct pool *pool, enum job_order order);
 
 /*
- * For a pool that was opened read-only, has no threads, and is about to be closed. If it has found
- * damage that its members do not know of, and they can be written, closing commits that to them.
+ * Call this before closing a pool that was opened read-only and has no threads. If it has found
+ * damage that the journal lacks, and the members can be written, closing then commits that damage.
  */
 void pool_keep_damage(struct pool *pool);
 

@@ -1,9 +1,11 @@
 /*
  * Rolling back. Each inode that has changed since the snapshot loses the rows that it has gained,
- * and gets copies of those that it had. These are ordinary changes, so later snapshots keep theirs,
- * and no data moves. Doing an inode twice does no harm, which is all that a crash calls for.
+ * and gets copies of those that it had. These are ordinary changes, so later snapshots keep their
+ * rows, and no data moves. Rolling an inode back twice does no harm, so after a crash the rollback
+ * simply starts over.
  *
- * All new names go before any old one comes back. A mixture of the two trees could have a cycle.
+ * All new names are removed before any old one comes back, because a mixture of the two trees could
+ * have a cycle.
  *
  * An inode that the snapshot lacks is left without links, for the filesystem to delete. One that
  * exists on both sides keeps its policy, as protection never falls unasked. Preallocations are no
@@ -171,7 +173,7 @@ static int roll_back(struct rollback *rollback)
 	return txn_commit(rollback->rooms->txns);
 }
 
-/* What is buried may be the target's, and must first have gone to its past. */
+/* The target may have extents that lie under a tombstone. They must reach the past table first. */
 static int finish_trimming(const struct rooms *rooms)
 {
 	int rc;

@@ -18,7 +18,7 @@ int pool_delete_snapshots(struct pool *pool, char *const names[], size_t count, 
 /* Called with the lock held. Whether a snapshot is to be left out of a deletion. */
 typedef bool snapshot_sparer(void *context, const struct snapshot_row *snapshot);
 
-/* As pool_delete_snapshots(), but for those that are spared. If all are, it touches no disk. */
+/* As pool_delete_snapshots(), but keeps those that `spare` picks. If all, it touches no disk. */
 int pool_prune_snapshots(struct pool *pool, char *const names[], size_t count,
 			 snapshot_sparer *spare, void *context, struct why *why);
 
@@ -30,7 +30,7 @@ int pool_rename_snapshot(struct pool *pool, const char *name, const char *new_na
 int pool_next_snapshot(struct pool *pool, int64_t after, struct snapshot_row *snapshot,
 		       uint64_t *frees);
 
-/* Whether the root has a real entry in the place of the directory of snapshots. */
+/* Whether the root has a real entry named .snapshots, which hides the snapshots. */
 bool pool_hides_snapshots(struct pool *pool);
 
 /* Takes a snapshot, and then makes the present equal to the named one. No fs may be open. */

@@ -4,7 +4,7 @@
  */
 #include "fusefs/space/internal.h"
 
-/* Beyond a checkpoint, a member can afford one part in so many of what it holds, up to a limit. */
+/* Ballast has room for a checkpoint, plus 1/512 of the member's data, up to MAX_EXTRA. */
 #define EXTRA_PART 512
 #define MAX_EXTRA (8 << 20)
 

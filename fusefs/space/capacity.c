@@ -7,7 +7,7 @@
  */
 #include "fusefs/space/internal.h"
 
-/* No member holds two fragments of a stripe, so one that is deeper counts only to that depth. */
+/* No member holds two fragments of a stripe, so a member's room beyond the depth is of no use. */
 uint64_t space_depth(const uint64_t sizes[], unsigned count, unsigned width)
 {
 	uint64_t depth = UINT64_MAX;
@@ -104,7 +104,7 @@ struct capacity capacity_of(struct space *space, const struct placement *wanted,
 	if (promised_m > wanted->policy.m && promised_m < count)
 		level_off(sizes, count, promised_m);
 
-	/* A last member holds both fragments of its stripes. */
+	/* If only one member is left, it holds both fragments of each stripe. */
 	if (count == 1)
 		return (struct capacity){ space_payload(space, &fit.policy, sizes[0] / 2), 0 };
 	return fill_up(space, &fit, sizes, count);

@@ -25,7 +25,7 @@ struct margins {
 	uint64_t held_back[WATERMARK_COUNT];
 	bool rows_fit[WATERMARK_COUNT];
 	uint64_t log_allowance;
-	uint64_t journal_size; /* on a member that has been in all of its sets */
+	uint64_t journal_size; /* on a member that is in the set of every kept generation */
 };
 
 struct space {
@@ -36,22 +36,22 @@ struct space {
 	struct segments *segments;
 
 	struct written written;
-	struct written measured; /* the part of that which the members' free space shows */
+	struct written measured; /* the part of `written` that the last measurement shows */
 	int64_t measured_at;
-	uint64_t journal_on[MAX_MEMBERS]; /* its bytes on each member, at the last recount */
+	uint64_t journal_on[MAX_MEMBERS]; /* the journal's bytes on each member, at last recount */
 
 	struct margins margins;
-	size_t recount_at;     /* the size of the unlogged rows at which those are out of date */
-	struct map capacities; /* answers of capacity_of() since the last recount, plus one */
+	size_t recount_at;     /* the size of unlogged rows at which to recompute margins */
+	struct map capacities; /* cached capacity_of() results, each stored as its value + 1 */
 
 	uint64_t reserved;     /* the sum of all reservations */
 	struct map promises;   /* bytes, by policy */
-	double promised_share; /* of all the room that users have */
+	double promised_share; /* the fraction of users' room that is promised */
 	int64_t promised_m;    /* the greatest among the promises' policies, or 0 */
 
 	uint64_t rotation; /* of the next segment's members */
 	struct ballast {
-		unsigned arrival; /* the member's, when the file was made */
+		unsigned arrival; /* member_arrival() when the file was made */
 		uint64_t size;
 	} ballasts[MAX_MEMBERS];
 };
@@ -70,7 +70,7 @@ unsigned rank_spare(const struct space *space, int64_t m, enum watermark waterma
 		    int64_t spare[MAX_MEMBERS]);
 bool may_narrow(const struct placement *fit, unsigned devices);
 
-/* capacity.c. What fits in the members' free space; `with_used`, if the pool's data were gone. */
+/* capacity.c. What fits in the members' free space; or with `with_used`, in an emptied pool. */
 struct capacity {
 	uint64_t usable;   /* in bytes of files */
 	uint64_t stranded; /* in bytes of members, for lack of m others with room */

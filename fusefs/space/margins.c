@@ -23,11 +23,15 @@
 /* Besides the journal's own copies of a row, the commit floor and the ballast have room for it. */
 #define COPIES_OF_A_ROW (PEAK_CHECKPOINTS + 2)
 
-/* The logs overrun their limit by a few allowances, so one is a small part of the room they have.
+/*
+ * The logs may overrun their limit by a few allowances, so an allowance is only this fraction of
+ * the room that the logs have.
  */
 #define ALLOWANCES_IN_A_LOG 8
 
-/* The journal's set may move to any member, so each keeps room for the part that it does not hold.
+/*
+ * The journal's set may move to any member, so each member keeps room for the part of the journal
+ * that it does not hold yet.
  */
 uint64_t space_free_on(const struct space *space, const struct member *member)
 {
@@ -79,9 +83,10 @@ static uint64_t journal_headroom(const struct journal_usage *usage)
 }
 
 /*
- * Logs within their limit may be new rows too, and then all of the above jumps when the next
- * checkpoint takes them in. Other writers would merely find less room afterwards, but a promise
- * must outlast the jump. A promised write may go one fragment further, which covers that much.
+ * Logs within their limit may be new rows too. The checkpoint then grows when it takes them in, and
+ * every margin above jumps with it. Other writers would merely find less room afterwards, but a
+ * promise must still hold after the jump. A promised write may go one fragment further than other
+ * writes, so that much of the jump is covered already.
  */
 static uint64_t pending_growth(const struct journal_usage *usage, uint64_t fragment)
 {
@@ -141,7 +146,10 @@ void margins_compute(struct space *space)
 	held_back[WATERMARK_USERS] = journal + 2 * fragment + (space->promises.count ? growth : 0);
 	held_back[WATERMARK_NEW_PROMISE] = journal + 2 * fragment + growth;
 
-	/* Rows go a little further than data, so that a pool that is full of data takes names. */
+	/*
+	 * Rows may go a little further than data, so files can be created in a pool that is full of
+	 * data.
+	 */
 	bool users = journal_finds(space, held_back[WATERMARK_USERS] - fragment / 2);
 	margins->rows_fit[WATERMARK_NEW_PROMISE] = margins->rows_fit[WATERMARK_USERS] = users;
 	margins->rows_fit[WATERMARK_PROMISED] = users || journal_finds(space, journal);

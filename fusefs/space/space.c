@@ -3,10 +3,10 @@
 #include "fusefs/space/internal.h"
 #include "meta/queries.h"
 
-/* A promise takes one part in so many more than its size. */
+/* A promise reserves 1/16 more than its size. */
 #define PROMISE_MARGIN 16
 
-/* New rows move the watermarks, which are worked out again after each such part of a fragment. */
+/* New rows move the watermarks, so those are recomputed after each 1/32 of a fragment of rows. */
 #define ROWS_IN_A_RECOUNT 32
 
 static void give_up_ballast(void *space)

@@ -40,13 +40,13 @@ struct placement {
 	enum watermark watermark;
 
 	/*
-	 * So many fragments may be left to missing members, unwritten, to keep the stripe wide.
-	 * This is for data that lacks as many already: in a narrower stripe, it could take more
-	 * room than moving it gives back.
+	 * This many fragments may be assigned to missing members, and left unwritten, to keep the
+	 * stripe wide. That is for moving data which lacks as many already: in a narrower stripe,
+	 * it could take more room than moving it gives back.
 	 */
 	unsigned gaps;
 	int64_t stream; /* the file whose runs these are to be; 0 for runs that files share */
-	bool cold; /* it has outlived its neighbours once, and shares no segment with new data */
+	bool cold; /* moved data, which is likely to live long and is kept apart from new data */
 };
 
 static inline struct placement placement_for_users(const struct policy *policy)
@@ -69,7 +69,7 @@ void space_free(struct space *space);
 /* Waits. Asks each member how much room it has, which also finds those that have come or gone. */
 void space_measure(struct space *space);
 
-/* How long ago that last ended. Only a measurement shows what other programs put on the disks. */
+/* The age of the last measurement. Only a measurement shows what other programs put on disks. */
 int64_t space_measured_ms_ago(const struct space *space);
 
 /* Works out the watermarks again, as the size of the journal or the members' states changed. */
@@ -80,10 +80,10 @@ void space_note_written(struct space *space, uint64_t members, uint64_t bytes);
 
 /* Reserving. All but space_reclaimable() take constant time. */
 
-/* The bytes of files that can be written so, beyond all that is reserved. */
+/* The bytes of files that can still be written with this placement, beyond all that is reserved. */
 uint64_t space_room(struct space *space, const struct placement *placement);
 
-/* Whether the metadata may grow on behalf of such a writer. */
+/* Whether a writer with this placement may add to the metadata. */
 bool space_admits_rows(struct space *space, const struct placement *placement);
 
 /* Whether even the metadata must stop growing, lest it take the room that compaction needs. */
@@ -136,8 +136,9 @@ uint64_t space_spare(const struct space *space, const struct member *member,
 double space_fill(const struct space *space, const struct member *member, int64_t more);
 
 /*
- * Waits. Against a disk that something else fills, each member has a ballast file. The first brings
- * those to their proper size; the second deletes them on the members that are full.
+ * Waits. In case another program fills its disk, each member has a ballast file, which can be
+ * deleted to make room. The first function brings those files to their proper size. The second
+ * deletes them on the members that are full.
  */
 void space_keep_ballast(struct space *space);
 void space_drop_ballast(struct space *space);

@@ -31,7 +31,7 @@ struct placement space_fit(const struct space *space, const struct placement *wa
 	return fit;
 }
 
-/* A last member holds both fragments of its stripes. */
+/* If only one member is left, it holds both fragments of each stripe, and can lose nothing. */
 int64_t space_parity(const struct space *space, const struct placement *wanted)
 {
 	uint64_t groups[MAX_MEMBERS];

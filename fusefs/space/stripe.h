@@ -10,13 +10,19 @@ uint64_t space_fragment_limit(const struct space *space);
 /* The bytes of files that fragments of this size hold, in full runs. */
 uint64_t space_payload(struct space *space, const struct policy *policy, uint64_t fragment_size);
 
-/* The most bytes that a fragment can have, summed over stripes of `width` distinct members. */
+/*
+ * Given the room on each member, the greatest total of fragment sizes that fits when each stripe
+ * needs `width` distinct members. The stripes then take `width` times that in all.
+ */
 uint64_t space_depth(const uint64_t sizes[], unsigned count, unsigned width);
 
 /* A policy cut down to so many members. It gives up data fragments first, and parity last. */
 struct policy space_narrow(const struct policy *wanted, int64_t width);
 
-/* The placement, cut down to the members that take data; and the losses that it then survives. */
+/*
+ * The first narrows a placement to the members that take data. The second gives the number of
+ * losses that the narrowed stripe survives.
+ */
 struct placement space_fit(const struct space *space, const struct placement *wanted);
 int64_t space_parity(const struct space *space, const struct placement *wanted);
 

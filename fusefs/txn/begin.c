@@ -78,7 +78,7 @@ int txn_refusal(const struct txns *txns)
 											  : -EROFS;
 }
 
-/* Returns whether it waited, which it does if members hang that a stripe of parity m needs. */
+/* Waits a moment if hung members leave too few for a stripe of parity m. Returns whether it did. */
 static bool pause_for_members(struct txns *txns, int64_t m)
 {
 	if (!journal_open_to_jobs(txns->journal) || txns->stopping ||

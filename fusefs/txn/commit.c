@@ -20,11 +20,14 @@
  */
 #include "fusefs/txn/internal.h"
 
-/* The database is saved after a commit at most so often, and writers wait for it after so long. */
+/*
+ * A commit begins a save of the database at most once in SAVE_AFTER_MS. If none has begun for
+ * SAVE_BY_MS, writers wait so that one can.
+ */
 #define SAVE_AFTER_MS 1000
 #define SAVE_BY_MS 30000
 
-/* The first may drop the ballast, and the second leave out the members that are full. */
+/* After ENOSPC, the first attempt may drop the ballast, and the second exclude full members. */
 #define ATTEMPTS_WITHOUT_ROOM 3
 
 /* The one place where the state changes. Writers, and those who wait to commit, watch it. */
@@ -37,7 +40,7 @@ static void enter(struct txns *txns, enum commit_state state)
 		env_wake(txns->env);
 }
 
-/* The file must never refer to bytes that a crash would lose. */
+/* The database file must never refer to bytes that a crash would lose. */
 static int begin_save(struct txns *txns)
 {
 	return txns->data.is_buffering(txns->data.context, true)
@@ -45,7 +48,7 @@ static int begin_save(struct txns *txns)
 		       : journal_begin_save(txns->journal);
 }
 
-/* A pool with threads of its own has one that writes the database. */
+/* A pool with background threads leaves the writing to its saver thread. */
 static void finish_save(struct txns *txns)
 {
 	if (!txns->env->options.background)
@@ -168,7 +171,7 @@ static int try_committing(struct txns *txns, enum commit_goal goal)
 		       : 0;
 }
 
-/* Each failure but a full disk costs a member or a long wait, so the attempts come to an end. */
+/* Every failure but ENOSPC loses a member or takes a long wait, so retrying comes to an end. */
 static int commit(struct txns *txns, enum commit_goal goal)
 {
 	unsigned without_room = 0;
@@ -233,7 +236,7 @@ static bool may_go_ahead(const struct txns *txns)
 	       !txns->error && journal_writable(txns->journal) && !journal_roll_due(txns->journal);
 }
 
-/* Waits. The deletions stay unlogged, so the epoch's own record makes an end of the intents. */
+/* Waits. The deletions of the intents stay unlogged, so the epoch's own record removes them. */
 static int commit_ahead(struct txns *txns)
 {
 	meta_flush(txns->meta);

@@ -59,8 +59,8 @@ struct txns {
 	unsigned queued; /* threads that wait for their turn to commit */
 	struct epoch open;
 	unsigned closed_contents; /* of the epochs that are closed and not yet durable */
-	uint64_t durable;         /* the last epoch that is */
-	uint64_t placed;          /* the last of those that left no byte in memory */
+	uint64_t durable;         /* the last epoch that is durable */
+	uint64_t placed;          /* the last durable epoch that left no byte in memory */
 	int error;                /* of the last commit; -ENXIO as for txn_data.close */
 	bool below_quorum;        /* users' changes are durable on fewer members than a quorum */
 	struct deletion *deletions;

@@ -16,7 +16,7 @@ void txn_discard(struct txns *txns, struct member *member, int64_t segment, unsi
 
 /*
  * Deletions are queued under the lock, and so ahead of anything that a later job writes under the
- * same name. Nobody waits for a slow member's.
+ * same name. Nobody waits for the deletions on a slow member.
  */
 static unsigned queue_deletions(struct txns *txns, struct batch *prompt, struct batch *slow)
 {

@@ -38,8 +38,9 @@ struct txn_data {
 	bool (*is_buffering)(void *context, bool uncarried);
 
 	/*
-	 * For an epoch that holds nothing but writes: whether a file's can go ahead of the rest.
-	 * The second call then puts rows that repeat them, and the third deletes those again.
+	 * For an epoch that holds nothing but writes. The first says whether a file's writes can be
+	 * made durable ahead of the rest. The second then puts rows that repeat those writes,
+	 * called intents, and the third deletes those rows again.
 	 */
 	bool (*intents_suit)(void *context, int64_t inode);
 	void (*put_intents)(void *context);
@@ -56,8 +57,7 @@ void txns_stop(struct txns *txns);
 /* Beginning a change. */
 
 enum author {
-	BY_USER, /* through the filesystem or a command: it is owed the tolerance that was promised
-		  */
+	BY_USER,   /* through the filesystem or a command; it must get its policy's tolerance */
 	BY_WRITER, /* as BY_USER, for a change that only writes bytes to a file */
 	BY_POOL,   /* upkeep and jobs, which go on even where a job has forced too few members */
 };
@@ -72,7 +72,7 @@ enum author {
  */
 int txn_try_begin(struct txns *txns, enum author author, int64_t m);
 
-/* Waits until a change by the pool has begun, so call it before reading what is to change. */
+/* Begins a change BY_POOL. It may wait, so call it before reading the rows that are to change. */
 int txn_begin(struct txns *txns);
 
 /* For a change whose loss would be no error. It never waits, and gives -EAGAIN instead. */
@@ -110,8 +110,8 @@ int txn_sync(struct txns *txns);
 int txn_sync_file(struct txns *txns, int64_t inode);
 
 /*
- * Commits twice, having asked for new checkpoints if the journal is damaged or `in_any_case`. That
- * finishes small ones, and only begins large ones.
+ * Asks for new checkpoints if the journal is damaged, or if `in_any_case`, and then commits twice.
+ * That completes the checkpoints of small metadata, but only begins those of large metadata.
  */
 int txn_renew_journal(struct txns *txns, bool in_any_case);
 
@@ -129,7 +129,7 @@ int txns_finish(struct txns *txns, struct why *why);
 /* Has a fragment's file deleted after the next commit, unless a row names it then. Accepts NULL. */
 void txn_discard(struct txns *txns, struct member *member, int64_t segment, unsigned index);
 
-/* Waits. Deletes the files that durable commits have dropped; or commits first. */
+/* Waits. Deletes the files that durable commits have dropped. The second one commits first. */
 void txn_reap(struct txns *txns);
 int txn_commit_and_reap(struct txns *txns);
 
@@ -147,7 +147,7 @@ struct pool_activity {
 	int64_t committed_at;
 };
 
-/* It lasts as long as `txns`. Whoever serves a user's request sets the first two. */
+/* It lasts as long as `txns`. Whoever serves a user's request sets used_at and changed_at. */
 struct pool_activity *txn_activity(struct txns *txns);
 
 /* Waits. Measures the members, takes in those that have arrived, and logs what has changed. */
