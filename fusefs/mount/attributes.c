@@ -153,6 +153,25 @@ static int64_t bits_lost(fuse_req_t request, const struct inode *old)
 	return lost;
 }
 
+/* The notice names no pages, so it never waits. */
+int clear_privileges_for_write(fuse_req_t request, int64_t id)
+{
+	struct mount *mount = mount_of(request);
+	struct inode inode;
+
+	int rc = fs_getattr(mount->fs, id, &inode);
+	if (rc == 0 && fs_getxattr(mount->fs, id, XATTR_CAPABILITY, NULL, 0) >= 0)
+		rc = fs_removexattr(mount->fs, id, XATTR_CAPABILITY);
+
+	int64_t lost = rc == 0 ? bits_lost(request, &inode) : 0;
+	if (!lost)
+		return rc;
+	inode.mode &= ~lost;
+	rc = fs_setattr(mount->fs, &inode, SET_MODE);
+	fuse_lowlevel_notify_inval_inode(mount->session, (fuse_ino_t)id, -1, 0);
+	return rc;
+}
+
 /*
  * Ahead of a write that should clear either bit, the kernel sends a change of no field at all. It
  * sends the same for chown(-1, -1), and checks no permission for it.
@@ -214,7 +233,8 @@ static void apply_after_mapped_writes(struct setting *setting)
 		return;
 	}
 	*copy = *setting;
-	cache_flush_then(mount_of(copy->request), copy->inode.id, apply_and_free, copy);
+	cache_evict_then(mount_of(copy->request), (struct range){ .inode = copy->inode.id },
+			 apply_and_free, copy);
 }
 
 static struct instant instant_of(struct timespec time, bool now)

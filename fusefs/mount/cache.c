@@ -27,13 +27,13 @@ struct eviction {
 struct task {
 	struct mount *mount;
 	int64_t inode;
+	off_t offset, length;
 	void (*run)(const struct task *task);
 
-	void (*finish)(void *context, int rc); /* after a flush */
+	void (*finish)(void *context, int rc); /* after an eviction */
 	void *context;
 
 	fuse_req_t request; /* a refused write */
-	off_t offset, length;
 	int error;
 };
 
@@ -119,44 +119,60 @@ static void *evict(void *argument)
 	return NULL;
 }
 
-/* syncfs() would only start the writes. A file that the kernel has forgotten has none to come. */
-static int flush(struct mount *mount, const int64_t *inodes, size_t count)
+/*
+ * syncfs() would only start the writes. A file has none to come if the kernel has forgotten it, or
+ * has released every opening that could be mapped.
+ */
+static int flush(struct mount *mount, struct eviction eviction)
 {
-	struct eviction eviction = { .session = mount->session, .inodes = inodes, .count = count };
 	int rc = -ENOENT;
 
 	if (pthread_create(&eviction.thread, NULL, evict, &eviction) != 0)
 		return -ENOMEM;
 	pthread_join(eviction.thread, NULL);
-	for (size_t i = 0; i < count && rc == -ENOENT; i++)
-		rc = backlog_drain(&mount->backlog, fuse_session_fd(mount->session), inodes[i]);
+	for (size_t i = 0; i < eviction.count && rc == -ENOENT; i++)
+		if (openings_allow_mapping(&mount->openings, eviction.inodes[i]))
+			rc = backlog_drain(&mount->backlog, fuse_session_fd(mount->session),
+					   eviction.inodes[i]);
 	return rc == -ENOENT ? 0 : rc;
 }
 
 int cache_flush_mappings(struct mount *mount)
 {
-	size_t count;
+	size_t count = 0;
 
 	if (!begin_task(&mount->cache))
 		return 0;
 
 	int64_t *inodes = openings_list_mappable(&mount->openings, &count);
-	int rc = inodes ? flush(mount, inodes, count) : -ENOMEM;
+	struct eviction eviction = { .session = mount->session, .inodes = inodes, .count = count };
+	int rc = inodes ? flush(mount, eviction) : -ENOMEM;
 	free(inodes);
 	end_task(&mount->cache);
 	return rc;
 }
 
-static void flush_and_finish(const struct task *task)
+static struct eviction eviction_for(const struct task *task)
 {
-	task->finish(task->context, flush(task->mount, &task->inode, 1));
+	return (struct eviction){ .session = task->mount->session,
+				  .inodes = &task->inode,
+				  .count = 1,
+				  .offset = task->offset,
+				  .length = task->length };
 }
 
-void cache_flush_then(struct mount *mount, int64_t inode, void (*finish)(void *context, int rc),
-		      void *context)
+static void flush_and_finish(const struct task *task)
+{
+	task->finish(task->context, flush(task->mount, eviction_for(task)));
+}
+
+void cache_evict_then(struct mount *mount, struct range range,
+		      void (*finish)(void *context, int rc), void *context)
 {
 	int rc = start_task((struct task){ .mount = mount,
-					   .inode = inode,
+					   .inode = range.inode,
+					   .offset = range.offset,
+					   .length = range.length,
 					   .run = flush_and_finish,
 					   .finish = finish,
 					   .context = context });
@@ -196,11 +212,7 @@ static bool ends_unaided(struct eviction *eviction)
  */
 static void evict_and_refuse(const struct task *task)
 {
-	struct eviction eviction = { .session = task->mount->session,
-				     .inodes = &task->inode,
-				     .count = 1,
-				     .offset = task->offset,
-				     .length = task->length };
+	struct eviction eviction = eviction_for(task);
 	bool waiting = pthread_create(&eviction.thread, NULL, evict, &eviction) == 0 &&
 		       !ends_unaided(&eviction);
 

@@ -5,6 +5,7 @@
 #ifndef LACUNA_MOUNT_CACHE_H
 #define LACUNA_MOUNT_CACHE_H
 
+#include "fusefs/extent/extent.h"
 #include "fusefs/mount/libfuse.h"
 
 #include <pthread.h>
@@ -33,9 +34,12 @@ void cache_close(struct cache *cache);
 /* Returns 0, once all that was written through shared mappings has reached the pool; or -errno. */
 int cache_flush_mappings(struct mount *mount);
 
-/* Flushes one file likewise, and then calls `finish` with the result, on another thread. */
-void cache_flush_then(struct mount *mount, int64_t inode, void (*finish)(void *context, int rc),
-		      void *context);
+/*
+ * Takes a range out of the cache, and lets what mappings wrote there reach the pool. A length of 0
+ * reaches to the file's end. Then it calls `finish` with the result, usually on another thread.
+ */
+void cache_evict_then(struct mount *mount, struct range range,
+		      void (*finish)(void *context, int rc), void *context);
 
 /* Answers a write with an error, and has the kernel forget the bytes that it had taken in. */
 void cache_refuse_write(fuse_req_t request, int64_t inode, off_t offset, size_t size, int error);

@@ -19,6 +19,7 @@ static inline struct fs *fs_of(fuse_req_t request)
 /* operations.c */
 bool holes_in_doubt(struct mount *mount, int64_t id);
 void reply_bytes(fuse_req_t request, char *bytes, ssize_t count);
+int sync_file(fuse_req_t request, int64_t id);
 
 /* Takes the result of a change to names or attributes, and returns the one to answer with. */
 int finish_change(fuse_req_t request, int rc);
@@ -41,7 +42,10 @@ void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t siz
 void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size);
 void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name);
 
-/* privileges.c: whether the SETATTR being served clears setuid. */
+/* Takes away what a write costs a file, as the kernel does except under direct I/O. 0 or -errno. */
+int clear_privileges_for_write(fuse_req_t request, int64_t id);
+
+/* privileges.c: whether the SETATTR or the direct WRITE being served clears setuid. */
 bool privileges_to_clear(void);
 
 /* caller.c */

@@ -266,6 +266,7 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 	if (daemon->mount.session)
 		fuse_session_destroy(daemon->mount.session);
 	openings_clear(&daemon->mount.openings);
+	bypasses_clear(&daemon->mount.bypasses);
 	map_clear(&daemon->mount.listings.ends);
 	return rc;
 }
@@ -354,6 +355,7 @@ int daemon_run(const struct daemon_options *options, struct why *why)
 	struct daemon daemon = { .options = options,
 				 .mount.backlog = BACKLOG_INITIALIZER,
 				 .mount.cache = CACHE_INITIALIZER,
+				 .mount.bypasses = BYPASSES_INITIALIZER,
 				 .mount.openings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .mount.listings.lock = PTHREAD_MUTEX_INITIALIZER,
 				 .remounting = PTHREAD_MUTEX_INITIALIZER,

@@ -4,7 +4,8 @@
  * Every change passes through the kernel, so it may cache names, attributes and pages for as long
  * as it likes. It does not hold writes back, as then it would decide when they commit and a full
  * pool could not refuse them. Locks and O_APPEND are left to it. Snapshots alone come and go
- * behind its back, so it caches nothing of their directory; and see access.c.
+ * behind its back, so it caches nothing of their directory; and see access.c. Some
+ * writes pass by its cache; see bypass.h.
  */
 #include "fusefs/mount/callbacks.h"
 
@@ -22,6 +23,7 @@
 enum {
 	OPENED_DIRECT = 1 << 0,
 	OPENED_SYNC = 1 << 1,
+	OPENED_BYPASS = 1 << 2,
 };
 
 static int count_opening(struct mount *mount, int64_t id, const struct fuse_file_info *file,
@@ -29,8 +31,16 @@ static int count_opening(struct mount *mount, int64_t id, const struct fuse_file
 {
 	if (!file)
 		return 0;
-	return in_snapshot(id) ? fs_count_reader(mount->fs, id, step)
-			       : openings_count(&mount->openings, id, file->flags, step);
+	if (in_snapshot(id))
+		return fs_count_reader(mount->fs, id, step);
+
+	bool bypasses = file->fh & OPENED_BYPASS;
+	int rc = bypasses && step > 0 ? bypass_open(&mount->bypasses, id) : 0;
+	if (rc == 0)
+		rc = openings_count(&mount->openings, id, file->flags, step);
+	if (bypasses && (step < 0 || rc < 0))
+		bypass_close(&mount->bypasses, id);
+	return rc;
 }
 
 /*
@@ -68,6 +78,12 @@ static int sync_all(fuse_req_t request)
 {
 	step_aside(mount_of(request));
 	return fs_sync(fs_of(request));
+}
+
+int sync_file(fuse_req_t request, int64_t id)
+{
+	step_aside(mount_of(request));
+	return fs_sync_file(fs_of(request), id);
 }
 
 /*
@@ -204,6 +220,8 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
 		      struct fuse_file_info *file)
 {
 	prepare_file(request, file);
+	file->direct_io = (file->flags & (O_ACCMODE | O_DIRECT)) == O_WRONLY;
+	file->fh |= file->direct_io ? OPENED_DIRECT | OPENED_BYPASS : 0;
 	make(request, parent, name, (struct making){ .mode = S_IFREG | mode }, file);
 }
 
@@ -305,6 +323,7 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 
 	if (size >= LARGE_REQUEST)
 		step_aside(mount_of(request));
+	bypass_note_cached(&mount_of(request)->bypasses, (int64_t)id, offset + (off_t)size);
 
 	ssize_t count = fs_read(fs_of(request), (int64_t)id, offset, size, &reading);
 
@@ -316,19 +335,36 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 	reading_free(&reading);
 }
 
+/* The bytes lie in the loop's own buffer, so a write-back may change them. */
+static ssize_t write_cached(struct mount *mount, int64_t id, off_t offset, const char *bytes,
+			    size_t size, bool is_write_back)
+{
+	if (is_write_back)
+		return bypass_write_back(mount, id, offset, (char *)bytes, size);
+	bypass_note_cached(&mount->bypasses, id, offset + (off_t)size);
+	return fs_write(mount->fs, id, offset, bytes, size);
+}
+
+/* Except under direct I/O, the kernel clears privileges, and follows O_SYNC with an fsync. */
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_t size,
 		     off_t offset, struct fuse_file_info *file)
 {
-	ssize_t count = (file->writepage ? fs_write_back : fs_write)(fs_of(request), (int64_t)id,
-								     offset, bytes, size);
-	if (count < 0) {
-		cache_refuse_write(request, (int64_t)id, offset, size, (int)-count);
+	bool sync = (file->fh & OPENED_DIRECT) && (file->flags & O_DSYNC);
+	int rc;
+
+	if (file->fh & OPENED_BYPASS) {
+		if ((rc = clear_privileges_for_write(request, (int64_t)id)) < 0)
+			fuse_reply_err(request, -rc);
+		else
+			bypass_write(request, (int64_t)id, offset, bytes, size, sync);
 		return;
 	}
 
-	/* The kernel follows a synchronous write with an fsync, except under direct I/O. */
-	int rc = (file->fh & OPENED_DIRECT) && (file->flags & O_DSYNC) ? sync_all(request) : 0;
-	if (rc < 0)
+	ssize_t count =
+		write_cached(mount_of(request), (int64_t)id, offset, bytes, size, file->writepage);
+	if (count < 0)
+		cache_refuse_write(request, (int64_t)id, offset, size, (int)-count);
+	else if (sync && (rc = sync_file(request, (int64_t)id)) < 0)
 		fuse_reply_err(request, -rc);
 	else
 		fuse_reply_write(request, (size_t)count);
@@ -343,8 +379,7 @@ static void on_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *f
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
 {
 	(void)data_only, (void)file;
-	step_aside(mount_of(request));
-	fuse_reply_err(request, -fs_sync_file(fs_of(request), (int64_t)id));
+	fuse_reply_err(request, -sync_file(request, (int64_t)id));
 }
 
 static void on_fsyncdir(fuse_req_t request, fuse_ino_t id, int data_only,

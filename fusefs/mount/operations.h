@@ -3,6 +3,7 @@
 #define LACUNA_MOUNT_OPERATIONS_H
 
 #include "fusefs/fs/fs.h"
+#include "fusefs/mount/bypass.h"
 #include "fusefs/mount/cache.h"
 #include "fusefs/mount/loop.h"
 #include "fusefs/mount/openings.h"
@@ -21,6 +22,7 @@ struct mount {
 	struct loop *loop;
 	struct backlog backlog;
 	struct cache cache;
+	struct bypasses bypasses;
 	struct openings openings;
 	struct listings listings;
 	atomic_bool strict_atime;

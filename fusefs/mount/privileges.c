@@ -67,7 +67,10 @@ bool privileges_to_clear(void)
 {
 	const struct fuse_in_header *request = loop_request();
 	const struct fuse_setattr_in *change = (const void *)(request + 1);
+	const struct fuse_write_in *writing = (const void *)(request + 1);
 
+	if (request->opcode == FUSE_WRITE)
+		return writing->write_flags & FUSE_WRITE_KILL_SUIDGID;
 	return (change->valid & FATTR_KILL_SUIDGID) ||
 	       (change->valid & ~(uint32_t)(FATTR_FH | FATTR_LOCKOWNER)) == 0;
 }

@@ -18,7 +18,7 @@ from pathlib import Path
 import contest
 from contest import DISKS, SYNC, Btrfs, Lacuna, fio, read_tree, sync_all, untar, warm_memory
 from harness import BUILD, run
-from pools import GIB, KIB, MIB, is_mounted
+from pools import GIB, KIB, MIB, is_mounted, noise
 from rig.disk import FlashDisk
 from rig.shelf import SMALLEST, Rig
 
@@ -39,6 +39,15 @@ class Floor:
 
     def close(self):
         self.daemon.communicate()
+
+
+def write_new(fs, options):
+    """fio opens its files for reading too. cp, tar and the shell create theirs only for writing."""
+    block = noise(MIB)
+    with open(fs.mnt / 'new', 'xb', buffering=0) as file:
+        for _ in range(max(int(256 * MIB * options.scale) // len(block), 1)):
+            file.write(block)
+        os.fsync(file.fileno())
 
 
 def stat_tree(fs, options):
@@ -63,6 +72,7 @@ ROWS = {
     'random-write-4k': (fio('scattered', 'randwrite', 4 * KIB, 128 * MIB, SYNC), None),
     'append-4k': (fio('appended', 'write', 4 * KIB, 128 * MIB, SYNC), None),
     'fsync': (fio('log', 'write', 4 * KIB, 8 * MIB, '--fsync=1'), None),
+    'write-only': (write_new, None),
     'untar': (untar, None),
     'read-tree': (read_tree, 'untar'),
     'stat-tree': (stat_tree, 'untar'),
