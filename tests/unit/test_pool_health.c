@@ -493,10 +493,25 @@ static void late_disks_that_know_more_are_never_written_over(void)
 	rig_free(rig);
 }
 
+/* Which disks a segment lies on is a matter of chance. This leaves one only on those away. */
+static void confine_a_segment_to_absent_disks(void)
+{
+	struct sim_file file = { 0 }, copy;
+
+	for (unsigned i = 0; file.size < 100 * KIB && i < 30; i++)
+		sim_find(2 + i % 3, DATA_DIRECTORY, "", i / 3, &file);
+	REQUIRE(file.size >= 100 * KIB);
+	*strchrnul(file.name, '.') = '\0';
+	for (unsigned disk = 0; disk < 8; disk++)
+		if ((disk < 2 || disk > 4) && sim_find(disk, DATA_DIRECTORY, file.name, 0, &copy))
+			sim_delete(disk, DATA_DIRECTORY, copy.name);
+}
+
 static void accepting_the_loss_ends_a_doubt(void)
 {
 	struct rig *rig = pool_in_doubt();
 
+	confine_a_segment_to_absent_disks();
 	CHECK(RIG_RUN(rig, accept_loss) == -ENODATA && strstr(rig->said, rig->disks[4]));
 	CHECK(fs_remove(rig->fs, ROOT_INODE, "old", false) == 0);
 	for (unsigned disk = 2; disk < 5; disk++)
