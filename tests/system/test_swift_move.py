@@ -4,7 +4,8 @@ import json
 import random
 import re
 import shlex
-from urllib.parse import quote
+import socket
+from urllib.parse import quote, urlsplit
 
 import pytest
 
@@ -39,10 +40,10 @@ def versions(cluster, container):
     return json.loads(call(cluster, 'GET', container, 'versions&format=json').body)
 
 
-def move(cluster, *arguments, status=0):
+def move(cluster, *arguments, status=0, token='token'):
     python, environment = swift_cluster.python_for(BUILD)
     return run(python, '-c', WITH_SHORT_PAGES, *arguments, status=status,
-               env={**environment, 'OS_STORAGE_URL': cluster.url, 'OS_AUTH_TOKEN': 'token'})
+               env={**environment, 'OS_STORAGE_URL': cluster.url, 'OS_AUTH_TOKEN': token})
 
 
 def fill(cluster):
@@ -135,6 +136,28 @@ def test_an_archive_of_old_versions_must_move_too(cluster):
     assert call(cluster, 'GET', 'n/a').body == b'second'
     call(cluster, 'DELETE', 'n/a')
     assert [call(cluster, 'GET', path).body for path in ('n/a', 'notes/a')] == [b'first', b'second']
+
+
+def exchange(cluster, method, path, headers=''):
+    """A whole response, with the headers that http.client would drop."""
+    with socket.create_connection((swift_cluster.HOST, urlsplit(cluster.url).port)) as connection:
+        connection.sendall(f'{method} /v1/AUTH_test/{quote(path)} HTTP/1.0\r\n{headers}'
+                           'Content-Length: 0\r\n\r\n'.encode())
+        return connection.makefile('rb').read().decode()
+
+
+def test_unquoted_utf8_in_headers_is_copied(cluster):
+    metadata = 'X-Object-Meta-\u00c9%41: \u00e0\r\n'
+    call(cluster, 'PUT', '\u00e9')
+    call(cluster, 'PUT', '\u00e9/part', body=b'body')
+    others = 'X-Object-Manifest: \u00e9/p\r\n'
+    assert '201 Created' in exchange(cluster, 'PUT', '\u00e9/large', metadata + others)
+    assert 'hush' not in move(cluster, NEW.name, '\u00e9', 'e', status=2, token='hush\nx').stderr
+
+    move(cluster, NEW.name, '\u00e9', 'e', token='token\r')
+    response = exchange(cluster, 'GET', 'e/large')
+    assert response.endswith('body') and 'X-Object-Manifest: e/p\r\n' in response
+    assert metadata in response
 
 
 def test_a_wrong_or_missing_object_fails_the_move(cluster):

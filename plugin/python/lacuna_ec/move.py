@@ -8,15 +8,17 @@ import argparse
 import http.client
 import json
 import os
+import re
 import sys
 from collections import defaultdict, deque
 from contextlib import closing
 from functools import partial
-from typing import Any, Callable, Iterator, Optional
-from urllib.parse import quote, unquote, urlencode, urlsplit
+from typing import Any, BinaryIO, Callable, Iterator, Optional
+from urllib.parse import quote, unquote, unquote_to_bytes, urlencode, urlsplit
 
 PAGE = 1000  # entries of a listing
 TIMEOUT = 600  # seconds
+MAX_HEADERS = 1000  # Swift's 90 items of metadata and its own headers pass http.client's 100.
 AFTER_EVERY_VERSION = '9999999999.99999'
 DELETE_MARKER = 'application/x-deleted;swift_versions_deleted=1'
 AS_STORED = {'symlink': 'get', 'multipart-manifest': 'get'}
@@ -29,12 +31,41 @@ OBJECT_HEADERS = ('x-object-meta-', 'content-type', 'content-encoding', 'content
 # These name the container that holds the old versions, with Swift's earlier kind of versioning.
 ARCHIVE_HEADERS = ('x-versions-location', 'x-history-location')
 
+METADATA_NAME = re.compile(rb'^x-(object|container)-meta-[^:]*', re.IGNORECASE)
+
 Headers = dict[str, str]
 Step = Callable[[], None]
 
 
 class Failure(Exception):
     """A request failed, or the containers are not fit to be copied."""
+
+
+class NameQuoter:
+    """Quotes the names of metadata as their lines are read.
+
+    Swift takes any UTF-8 for such a name, and http.client would drop it and all later headers.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def readline(self, limit: int = -1) -> bytes:
+        return METADATA_NAME.sub(lambda name: quote(name[0]).encode(), self._file.readline(limit))
+
+
+class Response(http.client.HTTPResponse):
+    def begin(self) -> None:
+        self.fp = NameQuoter(self.fp)  # type: ignore[assignment]
+        super().begin()
+
+
+def name_in(header: str) -> str:
+    """Clients may quote a name in a header or not, and http.client reads its bytes as Latin-1."""
+    return unquote(header.encode('latin-1'))
 
 
 def headers_of(response: http.client.HTTPResponse) -> Headers:
@@ -56,10 +87,15 @@ class Account:
         kind = (http.client.HTTPSConnection if self._url.scheme == 'https'
                 else http.client.HTTPConnection)
         connection = kind(self._url.netloc, timeout=TIMEOUT, blocksize=1 << 20)
+        connection.response_class = Response
+        # Without X-Newest, a replica that missed the last PUT or POST may answer.
+        sent = {'x-auth-token': self._token, 'connection': 'close', 'x-newest': 'true',
+                **(headers or {})}
+        on_wire: Any = {unquote_to_bytes(name) if '%' in name else name: value
+                        for name, value in sent.items()}
         try:
             connection.request(method, f'{self._url.path}/{quote(path)}?{urlencode(query or {})}',
-                               body, {'x-auth-token': self._token, 'connection': 'close',
-                                      **(headers or {})})
+                               body, on_wire)
             response: http.client.HTTPResponse = connection.getresponse()
         except (OSError, http.client.HTTPException) as error:
             connection.close()
@@ -114,15 +150,15 @@ class Move:
 
     def _new_header(self, quoted_path: str) -> str:
         container, slash, rest = quoted_path.lstrip('/').partition('/')
-        return quote(self._new_path(unquote(container))) + slash + rest
+        return quote(self._new_path(name_in(container))) + slash + rest
 
     def check(self) -> None:
         for old, new in self._renamed.items():
             if self._account.ask('HEAD', new, may_be_absent=True):
                 raise Failure(f'{new!r} exists; delete it, or choose another name')
             for archive in only(self._settings[old], ARCHIVE_HEADERS).values():
-                if unquote(archive) not in self._renamed:
-                    raise Failure(f'the old versions of {old!r} are in {unquote(archive)!r}; '
+                if name_in(archive) not in self._renamed:
+                    raise Failure(f'the old versions of {old!r} are in {name_in(archive)!r}; '
                                   'name that container too')
 
     def create_containers(self, policy: str) -> None:
@@ -144,7 +180,7 @@ class Move:
         headers = only(stored, OBJECT_HEADERS)
         headers.pop('x-symlink-target-bytes', None)
         pointers = ['x-object-manifest']
-        if unquote(headers.get('x-symlink-target-account', '')) in ('', self._account.name):
+        if name_in(headers.get('x-symlink-target-account', '')) in ('', self._account.name):
             pointers.append('x-symlink-target')
         headers.update({name: self._new_header(headers[name])
                         for name in pointers if name in headers})
@@ -243,12 +279,15 @@ def main() -> int:
     options = parser.parse_args()
     if len(options.names) % 2 or len(set(options.names)) < len(options.names):
         parser.error('the containers must be pairs of an old and a new name, all different')
-    if not os.environ.get('OS_STORAGE_URL') or not os.environ.get('OS_AUTH_TOKEN'):
-        parser.error('set OS_STORAGE_URL and OS_AUTH_TOKEN, as `swift auth` prints them')
+    # http.client would print a token that it cannot send, and take no host for the local one.
+    url, token = (os.environ.get(name, '').strip() for name in ('OS_STORAGE_URL', 'OS_AUTH_TOKEN'))
+    if not re.match(r'https?://[^/]', url, re.IGNORECASE) or not re.fullmatch(r'[!-~]+', token):
+        parser.error('set OS_STORAGE_URL, with its http:// or https://, and OS_AUTH_TOKEN, as '
+                     '`swift auth` prints them')
 
-    account = Account(os.environ['OS_STORAGE_URL'], os.environ['OS_AUTH_TOKEN'])
+    http.client._MAXHEADERS = MAX_HEADERS  # type: ignore[attr-defined]
     try:
-        failures = move_containers(account, options.policy,
+        failures = move_containers(Account(url, token), options.policy,
                                    dict(zip(options.names[::2], options.names[1::2])))
     except (Failure, OSError, ValueError, http.client.HTTPException) as failure:
         print(f'lacuna_ec.move: {failure}', file=sys.stderr)
