@@ -31,10 +31,16 @@ static void add_names(struct serving *serving, const char *list)
 }
 
 /* A value that goes on over several lines comes here once for each. */
-static int take_option(void *serving, const char *section, const char *name, const char *value)
+static int take_option(void *context, const char *section, const char *name, const char *value)
 {
-	if (strcasecmp(section, "lacuna") == 0 && strcasecmp(name, "serve") == 0)
+	struct serving *serving = context;
+
+	if (strcasecmp(section, "lacuna") != 0)
+		return true;
+	if (strcasecmp(name, "serve") == 0)
 		add_names(serving, value);
+	else if (!serving->unknown[0])
+		snprintf(serving->unknown, sizeof(serving->unknown), "%.40s = ...", name);
 	return true;
 }
 
@@ -43,8 +49,7 @@ struct serving serving_read(const char *swift_conf)
 	const char *list = getenv(SERVE_VARIABLE);
 	struct serving serving = { 0 };
 
-	/* The rest of the file is Swift's to judge, and inih reads on past lines that it dislikes.
-	 */
+	/* The rest of the file is Swift's to judge, and inih reads on past what it dislikes. */
 	if (list)
 		add_names(&serving, list);
 	else

@@ -69,11 +69,11 @@ class Disks:
     """Names without a leading slash are in the container /a/c. Times are seconds after some day."""
 
     def __init__(self, root, policy=STOCK):
-        self.root, self.policy = Path(root), policy
+        self.root, self.policy, self.salt = Path(root), policy, ''
 
     def write(self, name, disk, filename, data, fields, policy=None):
         name = name if name.startswith('/') else f'/a/c/{name}'
-        digest = md5(raw(name))
+        digest = md5(raw(name + self.salt))
         path = self.root.joinpath(f'd{disk}', POLICY_DIRECTORIES[policy or self.policy],
                                   str(int(digest[:2], 16)), digest[-3:], digest, filename)
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -166,6 +166,20 @@ def test_a_check_names_every_wrong_file_and_no_other(disks):
 
 
 @sanitize
+def test_a_check_tells_which_objects_cannot_spare_their_wrong_files(disks):
+    for path in disks.put('hidden', DATA)[:2]:
+        os.renames(path.parent, path.parents[4] / 'quarantined/objects-1' / path.parent.name)
+    assert rescue('--check', status=1)[0]['/a/c/hidden']['state'] == 'fragile'
+
+    first, second, _ = disks.put('scattered', DATA)
+    flip(first, 200)
+    assert rescue('--check', status=1)[0]['/a/c/scattered']['state'] == 'damaged'
+    flip(second, second.stat().st_size - 10)
+    report, messages = rescue('--check', '--prefix', '/a/c/s', status=1)
+    assert report['/a/c/scattered']['state'] == 'fragile' and 'remove none' in messages
+
+
+@sanitize
 @pytest.mark.parametrize('attributes', [True, False])
 def test_headers_from_before_liberasurecode_1_2_are_read_and_reproduced(disks, attributes):
     stored = Stored(4, 3, 'liberasurecode_rs_vand')

@@ -39,6 +39,23 @@ def test_rows_show_what_no_file_is_left_of(disks):
     assert sorted(tree('out/a/c')) == ['kept', 'made again', 'posted to', 'unlisted', 'unmarked']
 
 
+def test_the_expirers_queue_tells_what_has_expired_from_what_is_lost(disks, direct):
+    past, future = 1_700_000_100, 4_000_000_000
+    lost = ('not due', 'overwritten', 'posted to', 'called off', 'put off', 'popped', 'unqueued')
+    rows = Database(disks).add('ex-pired', 'brought forward', 'kept', *lost)
+    rows.add('overwritten', time=2).add('posted to', posted=2)
+    disks.put('kept', b'x')
+    queue, other = (Database(disks, '/.expiring_objects/1700000000', disk) for disk in (0, 1))
+    queue.add(*(f'{past}-a/c/{name}' for name in ('ex-pired', 'kept', *lost[1:5])))
+    queue.add(f'{future}-a/c/not due').add(f'{past}-a/c/popped', time=200, deleted=True)
+    other.add(f'{past}-a/c/called off', f'{past}-a/c/put off', f'{future}-a/c/brought forward',
+              time=2, deleted=True)
+    other.add(f'{future}-a/c/put off', time=2).add_pending(f'{past}-a/c/brought forward', 2)
+    assert states(status=3) == {'kept': 'restored', **dict.fromkeys(lost, 'lost')}
+    report, messages = rescue('--list', *direct, '/a/c/ex-pired', status=1)
+    assert not report and 'it has expired' in messages
+
+
 def test_objects_without_a_database_are_counted(disks):
     for name in ('/a/c/o', '/a/d/o', '/a/d/p'):
         disks.put(name, b'x')
@@ -196,6 +213,13 @@ def test_swift_conf_leads_to_an_object_and_all_that_it_needs_without_a_walk(disk
                                                             status=1)[0]
 
 
+def test_a_doubled_percent_sign_in_the_salt_is_one(disks, direct):
+    Path('swift.conf').write_text('[swift-hash]\nswift_hash_path_suffix = 5%%%%x%%\n')
+    disks.salt = '5%%x%'
+    disks.put('o', b'x')
+    assert restored(*direct, '/a/c/o') == {'o': b'x'}
+
+
 def test_what_a_lookup_cannot_answer_is_left_to_a_walk(disks, direct):
     for name in ('name', 'name2', '/a/s/1'):
         disks.put(name, b'x')
@@ -205,6 +229,9 @@ def test_what_a_lookup_cannot_answer_is_left_to_a_walk(disks, direct):
     assert states(*direct, '/a/c/bare', status=3) == {'bare': 'unchecked'}
     assert restored(*direct, '/a/c/nam', status=1) == {'name': b'x', 'name2': b'x'}
     assert restored(*direct, '/a/c/dynamic', status=3) == {'dynamic': b'x'}
+
+    disks.delete('na', 1)
+    assert restored(*direct, '/a/c/na', status=1) == {'name': b'x', 'name2': b'x'}
 
     parts = [{**part('', b'x'), 'name': f'/many{number}/o'} for number in range(20)]
     for each in parts:

@@ -61,8 +61,10 @@ def populate(cluster):
     for method, name, data in (('PUT', 'o', OLD), ('PUT', 'o', NEW), ('PUT', 'deleted', b'x'),
                                ('DELETE', 'deleted', b'')):
         send(cluster, method, f'{VERSIONED}/{name}', data)
-    paths = [f'{VERSIONED}/o'] + [f'{policy.path}/{name}' for policy in POLICIES for name in (
-        'é/1', 'é/2', 'dynamic', 'link', 'static', 'nested')]
+    send(cluster, 'PUT', f'{POLICIES[0].path}/brief', X_Object_Meta_N='1')
+    paths = [f'{VERSIONED}/o', f'{POLICIES[0].path}/brief']
+    paths += [f'{policy.path}/{name}' for policy in POLICIES
+              for name in ('é/1', 'é/2', 'dynamic', 'link', 'static', 'nested')]
     return {path[len('/v1/'):]: send(cluster, 'GET', path) for path in paths}
 
 
@@ -133,7 +135,7 @@ def test_objects_of_which_no_file_is_left_are_missed(disks, cluster):
     ('[keymaster]\nencryption_root_secret_next: {1:.20}\n  {rest}\n', 0, ''),
     ('[keymaster]\nencryption_root_secret = {0}\n', 3, 'lacks the root secret'),
     ('[keymaster]\nencryption_root_secret_Next = {2}\n', 3, 'does not decrypt it'),
-    ('[keymaster]\nencryption_root_secret_Next = {1:.20}\n', 2, 'in base64'),
+    ('[keymaster]\nencryption_root_secret_Next = {1:.20}\n', 2, 'line 2: a root secret'),
     ('encryption_root_secret_Next = {1}\n', 2, 'line 1'),
     ('[filter:keymaster]\nkeymaster_config_path = /x\n', 2, 'give the file that')], ids=range(6))
 def test_only_the_right_secret_gives_a_file_its_name_and_none_is_shown(disks, cluster, conf, status,
@@ -143,8 +145,24 @@ def test_only_the_right_secret_gives_a_file_its_name_and_none_is_shown(disks, cl
                     status=status)
     assert cause in result.stderr
     assert not any(secret[:16] in result.stdout + result.stderr for secret in SECRETS)
-    named = cluster.served.keys() & tree('out').keys()
-    assert named == (set() if status else cluster.served.keys())
+    bodies = {name for name, body in cluster.served.items() if body}
+    assert bodies & tree('out').keys() == (set() if status else bodies)
+
+
+@pytest.mark.parametrize('cluster', ['encrypted'], indirect=True)
+def test_short_metadata_is_believed_only_under_a_secret_that_opens_some_body(disks, cluster):
+    """Three wrong keys in eight turn one byte into text."""
+    name = f'/AUTH_test/{POLICIES[0].name}/brief'
+    found = set()
+    for number in range(40):
+        secret = base64.b64encode(bytes([number]) * 32).decode()
+        Path('keys').write_text(f'[keymaster]\nencryption_root_secret_Next = {secret}\n')
+        found.add(rescue('--list', '--prefix', name, '--keymaster-conf', 'keys', status=3,
+                         source=cluster.node)[0][name]['state'])
+    assert found == {'encrypted', 'unchecked'}
+    report = rescue('--list', '--prefix', name, '--swift-conf', cluster.root / 'swift.conf',
+                    *cluster.keys, source=cluster.node)[0]
+    assert report[name]['metadata']['X-Object-Meta-N'] == '1'
 
 
 @pytest.mark.parametrize('cluster', ['encrypted'], indirect=True)

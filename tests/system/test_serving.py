@@ -281,6 +281,7 @@ print(pyeclib_c.encode(pyeclib_c.init(2, 1, 6, 1), b"x")[0][25:28] == b"LCN")'''
     (None, f'[other]\nserve = {DEFAULT}\n[lacuna]\n# serve = {DEFAULT}\n', 'False'),
     (None, f'[a]\nb = {"c" * 500}\r\n[lacuna]\r\nServe: isa_l_rs_vand,\r\n  {DEFAULT}\r\n', 'True'),
     ('', f'[lacuna]\nserve = {DEFAULT}\n', 'False'),
+    (None, f'[lacuna]\nisa-l = {DEFAULT}\n', ''),
     (f'{DEFAULT}, isa-l', None, '')])
 def test_nothing_is_served_unless_it_is_named(tmp_path, variable, conf, answer):
     environment = {} if variable is None else {'LACUNA_SERVE': variable}
@@ -295,7 +296,7 @@ def test_nothing_is_served_unless_it_is_named(tmp_path, variable, conf, answer):
     in_python = python(THROUGH_PYECLIB, *with_etc, **environment)
     in_c = python(THROUGH_C, *with_etc, LD_PRELOAD=str(BACKEND), **environment)
     assert in_python.stdout.strip() == in_c.stdout.strip() == answer
-    assert answer or "cannot serve 'isa-l'" in in_python.stderr
+    assert answer or "cannot serve 'isa-l" in in_python.stderr
 
 
 def test_a_served_type_needs_no_library_of_its_own():

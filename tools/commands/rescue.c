@@ -28,6 +28,7 @@ static void summarize(const struct session *session, const char *prefix)
 		 words[session->task][0], session->sound, size_text(session->bytes).text,
 		 words[session->task][1], session->unsound, session->passed);
 	tell_count("files that are wrong", session->wrong_files);
+	tell_count("objects that need their wrong or quarantined files", session->fragile);
 	tell_count(inventory->walked
 			   ? "objects whose container's database is not on these disks, so that "
 			     "others beside them may be missing unnoticed"
@@ -56,8 +57,9 @@ static enum exit_status conclude(const struct session *session, const char *pref
 	}
 	if (session->unsound)
 		return EXIT_LOST;
-	return disks->unreadable || disks->damaged_databases || session->wrong_files ? EXIT_DAMAGE
-										     : EXIT_WELL;
+	if (session->wrong_files || session->fragile)
+		return EXIT_DAMAGE;
+	return disks->unreadable || disks->damaged_databases ? EXIT_DAMAGE : EXIT_WELL;
 }
 
 /* An account and a container are matched whole, and an object's name by its start. */

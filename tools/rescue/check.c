@@ -2,6 +2,8 @@
 #include "fusefs/common/json_text.h"
 #include "tools/rescue/session.h"
 
+#include <lacuna/stripe.h>
+
 /* NULL if nothing is known to be wrong with it, or if Swift has quarantined it already. */
 static const char *fault_of(const struct diskfile *file)
 {
@@ -18,6 +20,25 @@ static const char *fault_of(const struct diskfile *file)
 	if (!input->damaged)
 		return NULL;
 	return archive_etag_matches(input, &file->metadata) ? "poisoned" : "damaged";
+}
+
+/* Whether the object can be read without its wrong files and those in quarantine. */
+static bool sound_files_suffice(const struct version *version)
+{
+	bool seen[LACUNA_STRIPE_MAX_FRAGMENTS] = { false };
+	unsigned found = 0;
+
+	for (size_t i = 0; i < version->count; i++) {
+		const struct diskfile *file = &version->files[i];
+		int index = file->replica ? 0 : file->name.index;
+
+		if (index < 0 || index >= LACUNA_STRIPE_MAX_FRAGMENTS || file->quarantined ||
+		    fault_of(file))
+			continue;
+		found += !seen[index];
+		seen[index] = true;
+	}
+	return found >= version->needed;
 }
 
 /* NULL means out of memory. */
@@ -56,15 +77,24 @@ enum exit_status session_check(struct session *session, const struct entry *entr
 	}
 
 	bool sound = status == EXIT_WELL && version->model;
+	bool fragile = sound && !sound_files_suffice(version);
+	if (fragile)
+		cli_warn("%s: too few sound files are in place for Swift to read it; remove none, "
+			 "and "
+			 "put rebuilt ones in their places",
+			 entry->name);
+
 	const char *state = status != EXIT_WELL ? "lost"
 			    : !sound            ? "unchecked"
+			    : fragile           ? "fragile"
 			    : faults > 0        ? "damaged"
 						: "intact";
 	session->sound += sound;
 	session->unsound += !sound;
 	session->bytes += sound ? version->model->metadata.length : 0;
 	session->wrong_files += faults;
-	status = !sound || faults > 0 || session->report.as_json
+	session->fragile += fragile;
+	status = !sound || fragile || faults > 0 || session->report.as_json
 			 ? report_object(&session->report, entry, record, state, NULL)
 			 : EXIT_WELL;
 	json_decref(record);

@@ -14,6 +14,7 @@
 struct parser {
 	struct conf *conf;
 	const char *section;
+	unsigned line;
 	char *value_end; /* of the setting that the next line may continue, or NULL */
 	size_t indent;   /* of that setting */
 };
@@ -40,7 +41,8 @@ static int add_setting(struct parser *parser, char *line)
 		return -ENOMEM;
 	value = trim(value);
 	conf->settings = settings;
-	settings[conf->count++] = (struct setting){ parser->section, trim(name), value };
+	settings[conf->count++] =
+		(struct setting){ parser->section, trim(name), value, parser->line };
 	parser->value_end = strchr(value, '\0');
 	return 0;
 }
@@ -71,6 +73,12 @@ static int parse_line(struct parser *parser, char *line)
 	return 0;
 }
 
+static void undouble_percents(char *value)
+{
+	for (const char *from = value; (*value++ = *from); from++)
+		from += has_prefix(from, "%%");
+}
+
 static enum exit_status parse(struct conf *conf, const char *path)
 {
 	struct parser parser = { .conf = conf };
@@ -78,7 +86,7 @@ static enum exit_status parse(struct conf *conf, const char *path)
 
 	if (has_prefix(rest, BYTE_ORDER_MARK))
 		rest += strlen(BYTE_ORDER_MARK);
-	for (unsigned number = 1; (line = strsep(&rest, "\n")); number++) {
+	for (parser.line = 1; (line = strsep(&rest, "\n")); parser.line++) {
 		int rc = parse_line(&parser, line);
 
 		if (rc == -ENOMEM)
@@ -86,8 +94,10 @@ static enum exit_status parse(struct conf *conf, const char *path)
 		if (rc < 0)
 			return cli_fail(
 				"%s: line %u is neither a [section] nor a NAME = VALUE in one",
-				path, number);
+				path, parser.line);
 	}
+	for (size_t i = 0; i < conf->count; i++)
+		undouble_percents(conf->settings[i].value);
 	return EXIT_WELL;
 }
 

@@ -1,7 +1,7 @@
 /*
  * Swift's configuration files, read as Python's ConfigParser reads them: a value has no comment
- * after it, and goes on over lines that are indented further than its name. The files hold secrets,
- * so no message quotes them.
+ * after it, goes on over lines that are indented further than its name, and has %% for %. The files
+ * hold secrets, so no message quotes them.
  */
 #ifndef LACUNA_TOOLS_CONF_H
 #define LACUNA_TOOLS_CONF_H
@@ -13,7 +13,9 @@
 #define MAX_CONF_SIZE (1 << 20)
 
 struct setting {
-	const char *section, *name, *value;
+	const char *section, *name;
+	char *value;
+	unsigned line;
 };
 
 /* One that is all zeros is empty. */

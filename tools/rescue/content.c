@@ -57,6 +57,9 @@ bool entry_expired(const struct rescue *rescue, const struct entry *entry)
 {
 	uint64_t when;
 
+	if (entry->queued_expiry)
+		return entry->queued_expiry <= (uint64_t)rescue->now;
+
 	/* The POST that cannot be read may have put the time off. */
 	return !entry->history.meta_lost &&
 	       parse_number(header(entry, "X-Delete-At"), '\0', INT64_MAX, &when) &&

@@ -16,6 +16,7 @@ struct entry {
 	struct diskfile *files;
 	size_t count;
 	struct listed listed;
+	uint64_t queued_expiry; /* X-Delete-At by the expirer's queue, if no file tells; or 0 */
 	struct history history;
 	struct cipher cipher;
 };

@@ -69,6 +69,8 @@ static int name_hash(struct inventory *inventory, struct tour *scout, struct cur
 	snprintf(nameless, sizeof(nameless), "%s%s", NAMELESS, cursor->key);
 
 	int rc = learn_names(inventory->disks, scout, hash, &entry, &found);
+	for (size_t i = 0; i < entry.count; i++)
+		keymaster_try(inventory->keymaster, &entry.files[i].metadata);
 	if (rc == 0 && found.count == 0) {
 		rc = entry_resolve(&entry, inventory->keymaster);
 		inventory->nameless += entry.history.fate == FATE_STORED;
@@ -229,6 +231,26 @@ void listing_close(struct listing *listing)
 	table_free(&listing->looked_up);
 }
 
+/*
+ * A lost object whose latest metadata is gone too may just have expired. The containers of the
+ * expirer's queue are named by time, so only a walk finds them.
+ */
+static int find_expiry(struct inventory *inventory, struct entry *entry)
+{
+	const struct history *history = &entry->history;
+	uint64_t changed = max_u64(entry->listed.stored.ticks, entry->listed.posted);
+
+	if (history->fate != FATE_STORED || version_viable(&history->version) ||
+	    (history->version.model && !history->meta_lost))
+		return 0;
+	if (entry->count > 0)
+		changed = max_u64(changed, entry->files->name.time.ticks);
+
+	int rc = inventory_walk(inventory);
+	return rc ? rc
+		  : ledger_expiry(&inventory->ledger, entry->name, changed, &entry->queued_expiry);
+}
+
 int listing_next(struct listing *listing, struct entry *entry)
 {
 	struct inventory *inventory = listing->inventory;
@@ -254,6 +276,8 @@ int listing_next(struct listing *listing, struct entry *entry)
 	}
 	if (rc == 0)
 		rc = entry_resolve(entry, inventory->keymaster);
+	if (rc == 0)
+		rc = find_expiry(inventory, entry);
 	return rc ? rc : 1;
 }
 

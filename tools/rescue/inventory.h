@@ -20,7 +20,7 @@
 
 struct inventory {
 	struct disks *disks;
-	const struct keymaster *keymaster;
+	struct keymaster *keymaster;
 	struct locator *locator; /* NULL without swift.conf */
 	const char *prefix;      /* of the objects to count, for showing progress */
 	struct prefetcher *prefetcher;

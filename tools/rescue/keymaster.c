@@ -11,6 +11,9 @@
 #define MIN_SECRET_SIZE 32
 #define MAX_SECRET_SIZE 1024
 
+/* Under a wrong key, so many bytes come out as text a few times in a million. */
+#define CONVINCING_TEXT 16
+
 #define BODY_PREFIX "X-Object-Sysmeta-Crypto-"
 #define METADATA_KEY "X-Object-Transient-Sysmeta-Crypto-Meta"
 #define PARAMETERS_MARK "; swift_meta="
@@ -61,35 +64,41 @@ enum exit_status keymaster_open(struct keymaster *keymaster, const char *path)
 		found = decode_secret(conf->settings[i].value, secret) > 0;
 		explicit_bzero(secret, sizeof(secret));
 		if (!found)
-			return cli_fail("%s: each " SECRET_OPTION
-					" must be %d to %d bytes, in base64",
-					path, MIN_SECRET_SIZE, MAX_SECRET_SIZE);
+			return cli_fail("%s: line %u: a root secret is %d to %d bytes in base64, "
+					"with no quotes around it and no comment after it",
+					path, conf->settings[i].line, MIN_SECRET_SIZE,
+					MAX_SECRET_SIZE);
 	}
 	if (!found)
 		return cli_fail("%s: it has no " SECRET_OPTION "%s", path,
 				elsewhere ? "; give the file that its keymaster_config_path names"
 					  : "");
-	return EXIT_WELL;
+	keymaster->proven = calloc(conf->count, sizeof(*keymaster->proven));
+	return keymaster->proven ? EXIT_WELL : cli_fail("out of memory");
 }
 
 void keymaster_close(struct keymaster *keymaster)
 {
+	free(keymaster->proven);
 	conf_free(&keymaster->conf);
 }
 
 /* Swift lowers the case of an id that it reads from a keymaster.conf, and keeps it elsewhere. */
-static const char *find_secret(const struct keymaster *keymaster, const char *id)
+static const struct setting *find_secret(const struct keymaster *keymaster,
+					 const json_t *parameters)
 {
-	const char *similar = NULL;
+	const json_t *named = json_object_get(json_object_get(parameters, "key_id"), "secret_id");
+	const char *id = json_is_string(named) ? json_string_value(named) : "";
+	const struct setting *similar = NULL;
 
 	for (size_t i = keymaster->conf.count; i-- > 0;) {
 		const struct setting *setting = &keymaster->conf.settings[i];
 		const char *own = secret_id(setting);
 
 		if (own && strcmp(own, id) == 0)
-			return setting->value;
+			return setting;
 		if (own && strcasecmp(own, id) == 0)
-			similar = setting->value;
+			similar = setting;
 	}
 	return similar;
 }
@@ -147,17 +156,15 @@ static bool is_widened(const char *text, size_t length, const char *bytes, size_
 static const char *derive_key(const struct keymaster *keymaster, const json_t *parameters,
 			      const char *name, uint8_t key[KEY_SIZE])
 {
-	const json_t *id = json_object_get(parameters, "key_id");
-	const json_t *recorded = json_object_get(id, "path");
-	const char *which = json_string_value(json_object_get(id, "secret_id"));
-	const char *value = find_secret(keymaster, which ? which : "");
+	const json_t *recorded = json_object_get(json_object_get(parameters, "key_id"), "path");
+	const struct setting *setting = find_secret(keymaster, parameters);
 	uint8_t secret[MAX_SECRET_SIZE];
 
 	if (!keymaster->conf.text)
 		return no_keymaster;
 	if (!parameters)
 		return garbled;
-	if (!value)
+	if (!setting)
 		return no_secret;
 
 	char *own = malloc(strlen(name) + 1);
@@ -171,7 +178,7 @@ static const char *derive_key(const struct keymaster *keymaster, const json_t *p
 		length = size;
 	}
 
-	bool derived = HMAC(EVP_sha256(), secret, (int)decode_secret(value, secret),
+	bool derived = HMAC(EVP_sha256(), secret, (int)decode_secret(setting->value, secret),
 			    (const uint8_t *)path, length, key, NULL);
 	explicit_bzero(secret, sizeof(secret));
 	free(own);
@@ -242,6 +249,29 @@ static const char *open_body(const struct keymaster *keymaster, const struct met
 	return why;
 }
 
+void keymaster_try(struct keymaster *keymaster, const struct metadata *data)
+{
+	struct cipher cipher;
+	uint8_t key[KEY_SIZE];
+
+	if (!keymaster->proven || !data->encrypted)
+		return;
+
+	json_t *parameters = parse_parameters(metadata_get(data, BODY_PREFIX "Body-Meta"));
+	const struct setting *secret = find_secret(keymaster, parameters);
+	bool *proven = secret ? &keymaster->proven[secret - keymaster->conf.settings] : NULL;
+	if (proven && !*proven)
+		*proven = !open_body(keymaster, data, key, &cipher);
+	explicit_bzero(&cipher, sizeof(cipher));
+	explicit_bzero(key, sizeof(key));
+	json_decref(parameters);
+}
+
+bool keymaster_doubts(const struct keymaster *keymaster, const struct cipher *cipher)
+{
+	return cipher->untested && !keymaster->proven[cipher->untested - keymaster->conf.settings];
+}
+
 /* Whether it is UTF-8 without control characters, which few bytes under a wrong key are. */
 static const char *check_text(const char *value)
 {
@@ -280,11 +310,12 @@ static const char *add_plain_values(struct items *items, const uint8_t key[KEY_S
 
 /*
  * Nothing checks a value. So unless the body has proved the same key right, the values must look
- * like text, and their ciphertext is kept beside them.
+ * like text, and their ciphertext is kept beside them. A few bytes can do so by chance.
  */
 static const char *open_metadata(const struct keymaster *keymaster, struct metadata *latest,
-				 const uint8_t *proven_key)
+				 const uint8_t *proven_key, const struct setting **untested)
 {
+	size_t sealed_count = latest->items.count, text_size = 0;
 	json_t *parameters = parse_parameters(metadata_get(latest, METADATA_KEY));
 	uint8_t key[KEY_SIZE];
 
@@ -292,6 +323,10 @@ static const char *open_metadata(const struct keymaster *keymaster, struct metad
 	bool proven = !why && proven_key && memcmp(key, proven_key, KEY_SIZE) == 0;
 	if (!why)
 		why = add_plain_values(&latest->items, key, proven);
+	for (size_t i = sealed_count; i < latest->items.count; i++)
+		text_size += strlen(latest->items.pairs[i].value);
+	if (!proven && text_size > 0 && text_size < CONVINCING_TEXT)
+		*untested = find_secret(keymaster, parameters);
 	if (!why && proven)
 		items_remove(&latest->items, METADATA_KEY);
 	explicit_bzero(key, sizeof(key));
@@ -312,8 +347,8 @@ int keymaster_unlock(const struct keymaster *keymaster, struct metadata *data,
 	if (cipher->body_locked == wrong_secret)
 		cipher->metadata_locked = wrong_secret;
 	else if (metadata_get(latest, METADATA_KEY))
-		cipher->metadata_locked =
-			open_metadata(keymaster, latest, cipher->open ? key : NULL);
+		cipher->metadata_locked = open_metadata(
+			keymaster, latest, cipher->open ? key : NULL, &cipher->untested);
 	if (cipher->open) {
 		items_remove(&data->items, BODY_PREFIX);
 		items_remove(&data->items, "X-Object-Sysmeta-Container-Update-Override-Etag");

@@ -22,11 +22,15 @@
 /* One that is all zeros has no secrets. */
 struct keymaster {
 	struct conf conf;
+	bool *proven; /* for each setting, whether it is a secret that has opened some body */
 };
 
 /* Takes a keymaster.conf or a proxy-server.conf. Says why if it fails. Close it in either case. */
 enum exit_status keymaster_open(struct keymaster *keymaster, const char *path);
 void keymaster_close(struct keymaster *keymaster);
+
+/* Tries the secret that a file's body names, if it is encrypted, to prove that secret right. */
+void keymaster_try(struct keymaster *keymaster, const struct metadata *data);
 
 /* What is known of one object's encryption. The reasons are sentences that hold no secret. */
 struct cipher {
@@ -34,7 +38,11 @@ struct cipher {
 	uint8_t key[KEY_SIZE], iv[IV_SIZE];
 	char etag[MD5_DIGEST_STRING_LENGTH];
 	const char *body_locked, *metadata_locked; /* why that stays encrypted, or NULL */
+	const struct setting *untested; /* the metadata's secret, if a wrong one might not show */
 };
+
+/* Whether the metadata was decrypted with a secret that nothing has proved right. */
+bool keymaster_doubts(const struct keymaster *keymaster, const struct cipher *cipher);
 
 /*
  * Finds the key to the body that `data` describes, and replaces the user's encrypted metadata in

@@ -14,12 +14,16 @@
 
 #define SYSMETA "X-Container-Sysmeta-"
 
+/* Its containers are the expirer's queue, and their rows are called TIME-ACCOUNT/CONTAINER/NAME. */
+#define EXPIRER_ACCOUNT "/.expiring_objects/"
+
 /* Swift empties the file once it has 128 KiB. */
 #define MAX_PENDING_SIZE (16 << 20)
 
 /* The first letter of a value in the table of facts. */
 enum fact {
 	FACT_ARCHIVE = 'A', /* and the container's name */
+	FACT_EXPIRY = 'E',  /* of an object: the ticks when it was set, and X-Delete-At or 0 */
 	FACT_NEWEST = 'N',  /* and the ticks */
 	FACT_VERSIONED = 'V',
 	FACT_WHOLE = 'W', /* a copy of this very database was read */
@@ -141,7 +145,29 @@ static int take_shard(void *context, struct column path)
 	return add(copy, &copy->ledger->shards, copy->own, shard);
 }
 
-/* The rows of Swift's own accounts, such as .expiring_objects, are queues and name no objects. */
+/*
+ * A task has the time of the PUT or POST that set it. One that was deleted before it was due has
+ * the time of the request that called it off. One that the expirer deleted has neither, and is no
+ * help.
+ */
+static int add_expiry(struct copy *copy, const struct container_row *row, struct timestamp time)
+{
+	char task[MAX_NAME], fact[48];
+
+	if (!join(task, "", row->name))
+		return -EBADMSG;
+
+	uint64_t due = strtoull(task + 1, NULL, 10);
+	char *name = strchr(task, '-');
+	if (!name || (row->deleted && time.ticks / TICKS_PER_SECOND >= due))
+		return 0;
+	*name = '/';
+	snprintf(fact, sizeof(fact), "%c%" PRIu64 " %" PRIu64, FACT_EXPIRY, time.ticks,
+		 row->deleted ? 0 : due);
+	return add(copy, &copy->ledger->facts, name, fact);
+}
+
+/* The rows of Swift's own accounts are queues, and are no objects. */
 static int add_row(struct copy *copy, const struct container_row *row, struct timestamp time,
 		   uint64_t posted)
 {
@@ -150,6 +176,8 @@ static int add_row(struct copy *copy, const struct container_row *row, struct ti
 	uint64_t size = whole ? strtoull(strchr(whole, '=') + 1, NULL, 10) : (uint64_t)row->size;
 	char name[MAX_NAME], value[96];
 
+	if (has_prefix(copy->root, EXPIRER_ACCOUNT))
+		return add_expiry(copy, row, time);
 	if (has_prefix(copy->root, "/."))
 		return 0;
 	if (!join(name, copy->root, row->name))
@@ -308,6 +336,27 @@ void ledger_merge_row(const char *value, struct listed *listed)
 		listed->stored = time;
 		listed->size = strtoull(rest, NULL, 10);
 	}
+}
+
+int ledger_expiry(const struct ledger *ledger, const char *name, uint64_t since, uint64_t *due)
+{
+	struct cursor cursor;
+
+	*due = 0;
+
+	int rc = table_seek(&ledger->facts, &cursor, name);
+	for (; rc == 0 && cursor_is_at(&cursor, name); rc = cursor_next(&cursor)) {
+		char *rest;
+		uint64_t set = strtoull(cursor.value + 1, &rest, 10);
+
+		if (*cursor.value != FACT_EXPIRY || set < since)
+			continue;
+
+		/* A request that moves the time calls off one task and sets another at once. */
+		*due = max_u64(set == since ? *due : 0, strtoull(rest, NULL, 10));
+		since = set;
+	}
+	return rc;
 }
 
 static int read_facts(const struct ledger *ledger, const char *key, struct container *container)

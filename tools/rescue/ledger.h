@@ -18,8 +18,8 @@
 struct ledger {
 	pthread_mutex_t lock; /* for adding */
 	struct table rows;    /* by the object's name */
-	struct table facts;   /* by /ACCOUNT/CONTAINER */
-	struct table shards;  /* the same, and each value names a shard likewise */
+	struct table facts;   /* by /ACCOUNT/CONTAINER, or by an object's name */
+	struct table shards;  /* by container, and each value names a shard likewise */
 };
 
 void ledger_init(struct ledger *ledger);
@@ -36,6 +36,12 @@ int ledger_sort(struct ledger *ledger);
 
 /* Merges one value of the table of rows into what is known of its object. */
 void ledger_merge_row(const char *value, struct listed *listed);
+
+/*
+ * Sets *due to an object's X-Delete-At as the expirer's queue has it, or to 0. Only requests from
+ * the time `since` on, in ticks, count.
+ */
+int ledger_expiry(const struct ledger *ledger, const char *name, uint64_t since, uint64_t *due);
 
 struct container {
 	bool listed;     /* a whole copy of its database was read, and of each of its shards' */

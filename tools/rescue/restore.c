@@ -77,6 +77,7 @@ static const char *remark(const struct session *session, const struct entry *ent
 	const struct inventory *inventory = &session->rescue.inventory;
 	const struct history *history = &entry->history;
 	const char *name = entry->name + entry_is_nameless(entry);
+	bool untested = keymaster_doubts(inventory->keymaster, &entry->cipher);
 
 	if (history->superseded.ticks)
 		cli_warn("%s: a newer upload, of %s, was never completed, and does not count", name,
@@ -94,13 +95,18 @@ static const char *remark(const struct session *session, const struct entry *ent
 	else if (entry->cipher.metadata_locked)
 		cli_warn("%s: its metadata stays encrypted: %s", name,
 			 entry->cipher.metadata_locked);
+	if (untested)
+		cli_warn("%s: its metadata may be wrong: it is too short to test the root secret, "
+			 "and "
+			 "that secret opens no object's body",
+			 name);
 	if (path && doubt)
 		cli_warn("%s: it is %s, and so was written as %s", name, doubt, path);
 	else if (path && strstr(path, RESERVED) && !strstr(path, RESERVED "-versions/"))
 		cli_warn("%s: its name cannot be a path as it is, and was escaped to %s", name,
 			 path);
 
-	if (!doubt && (history->meta_lost || outline->doubt))
+	if (!doubt && (history->meta_lost || outline->doubt || untested))
 		return "unchecked";
 	if (!doubt && entry->cipher.metadata_locked)
 		return "encrypted";
@@ -121,10 +127,17 @@ static const char *remark(const struct session *session, const struct entry *ent
 
 static enum exit_status take_object(struct session *session, const struct entry *entry)
 {
+	struct inventory *inventory = &session->rescue.inventory;
 	bool restoring = session->task == TASK_RESTORE, dangling = false;
 	const char *state = "lost";
 	struct outline outline;
 	char *path = NULL;
+
+	/* The walk tries the secrets on all bodies. */
+	int rc = keymaster_doubts(inventory->keymaster, &entry->cipher) ? inventory_walk(inventory)
+									: 0;
+	if (rc < 0)
+		return rescue_fail(rc);
 
 	enum exit_status status = content_outline(&session->rescue, entry, &outline);
 	const char *doubt = doubt_about(entry, &outline);

@@ -37,8 +37,11 @@ static bool is_passed_over(const struct rescue *rescue, const struct entry *entr
 		reason = "it has expired";
 	else
 		return false;
-	cli_warn("%s: passed over, because %s. It is in %s", entry->name, reason,
-		 history->version.count ? history->version.files->input->path : "no file");
+	if (history->version.count)
+		cli_warn("%s: passed over, because %s. It is in %s", entry->name, reason,
+			 history->version.files->input->path);
+	else
+		cli_warn("%s: passed over, because %s", entry->name, reason);
 	return true;
 }
 
@@ -191,8 +194,12 @@ static int look_up_or_walk(struct inventory *inventory, const char *prefix, bool
 				 prefix);
 	}
 	*is_versioned = history_header(&entry.history, "X-Object-Sysmeta-Versions-Symlink");
+
+	bool is_deleted = entry.history.fate == FATE_DELETED;
 	entry_free(&entry);
-	return rc == 0 ? inventory_walk(inventory) : rc < 0 ? rc : 0;
+	if (rc <= 0)
+		return rc ? rc : inventory_walk(inventory);
+	return is_deleted ? walk_unless_listed(inventory, prefix) : 0;
 }
 
 enum exit_status session_run(struct session *session, const char *prefix)

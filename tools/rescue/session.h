@@ -25,6 +25,7 @@ struct session {
 	uint64_t earlier;  /* that an earlier run had written */
 	uint64_t unlisted; /* whose container's database is not at hand */
 	uint64_t dynamic;  /* dynamic large objects whose segments' database is not */
+	uint64_t fragile;  /* that can be read only with wrong or quarantined files */
 
 	uint64_t bytes;       /* of the sound objects */
 	uint64_t wrong_files; /* that a check has found */

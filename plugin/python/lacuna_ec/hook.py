@@ -21,7 +21,8 @@ def served_types() -> list[str]:
     named, unknown = _coder.serving(conf)
     if unknown:
         raise ValueError(f'Lacuna cannot serve {unknown!r}, which $LACUNA_SERVE or [lacuna] in '
-                         f'{conf} names; it can serve {", ".join(_coder.STOCK_TYPES)}')
+                         f'{conf} names. The one option there is "serve", which takes any of '
+                         f'{", ".join(_coder.STOCK_TYPES)}')
     return [name for name in _coder.STOCK_TYPES if name in named]
 
 
