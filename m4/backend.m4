@@ -67,7 +67,6 @@ AC_DEFUN([LACUNA_PYTHON_PATHS], [
 
 AC_DEFUN([LACUNA_BACKEND], [
 	LACUNA_ERASURECODE
-	LACUNA_NEED_MODULE([INIH], [inih], [libinih-dev])
 	LACUNA_NEED_MODULE([DEFLATE], [libdeflate], [libdeflate-dev])
 	LACUNA_NEED_MODULE([MD], [libmd], [libmd-dev])
 	AC_ARG_ENABLE([python],

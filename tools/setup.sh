@@ -7,7 +7,7 @@ SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 {
 	BUILD_PACKAGES=(autoconf automake libtool make gcc libc6-dev pkgconf fuse3 libfuse3-dev
 		libmount-dev libsqlite3-dev libxxhash-dev libjansson-dev uuid-dev libmd-dev
-		libdeflate-dev libinih-dev libssl-dev liberasurecode-dev python3-dev
+		libdeflate-dev libssl-dev liberasurecode-dev python3-dev
 		python3-pyeclib)
 	SWIFT_PACKAGES=(python3-swift)
 	TEST_PACKAGES=(libcunit1-dev python3-pytest python3-pytest-xdist python3-zfec libisal-dev

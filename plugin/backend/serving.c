@@ -1,6 +1,7 @@
 #include "plugin/backend/serving.h"
 
-#include <ini.h>
+#include "plugin/backend/conf.h"
+
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -30,29 +31,35 @@ static void add_names(struct serving *serving, const char *list)
 	}
 }
 
-/* A value that goes on over several lines comes here once for each. */
-static int take_option(void *context, const char *section, const char *name, const char *value)
+/* As in Swift, the last of several values counts. The other sections are Swift's to judge. */
+static void add_settings(struct serving *serving, const struct conf *conf)
 {
-	struct serving *serving = context;
+	const char *list = "";
 
-	if (strcasecmp(section, "lacuna") != 0)
-		return true;
-	if (strcasecmp(name, "serve") == 0)
-		add_names(serving, value);
-	else if (!serving->unknown[0])
-		snprintf(serving->unknown, sizeof(serving->unknown), "%.40s = ...", name);
-	return true;
+	for (size_t i = 0; i < conf->count; i++) {
+		const struct setting *setting = &conf->settings[i];
+
+		if (strcasecmp(setting->section, "lacuna") != 0)
+			continue;
+		if (strcasecmp(setting->name, "serve") == 0)
+			list = setting->value;
+		else
+			snprintf(serving->unknown, sizeof(serving->unknown), "%.40s = ...",
+				 setting->name);
+	}
+	add_names(serving, list);
 }
 
 struct serving serving_read(const char *swift_conf)
 {
 	const char *list = getenv(SERVE_VARIABLE);
 	struct serving serving = { 0 };
+	struct conf conf = { 0 };
 
-	/* The rest of the file is Swift's to judge, and inih reads on past what it dislikes. */
 	if (list)
 		add_names(&serving, list);
-	else
-		ini_parse(swift_conf, take_option, &serving);
+	else if (conf_read(&conf, swift_conf) == 0)
+		add_settings(&serving, &conf);
+	conf_free(&conf);
 	return serving;
 }

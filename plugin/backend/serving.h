@@ -9,7 +9,7 @@
 
 struct serving {
 	uint32_t types;   /* bit i is set if backend_types[i] is named */
-	char unknown[64]; /* the first other name or misspelt option, or else empty */
+	char unknown[64]; /* a name that is none of those, or a misspelt option; or empty */
 };
 
 /*

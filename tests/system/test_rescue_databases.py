@@ -213,6 +213,11 @@ def test_swift_conf_leads_to_an_object_and_all_that_it_needs_without_a_walk(disk
                                                             status=1)[0]
 
 
+def test_messages_call_a_version_by_its_objects_name(disks):
+    remove(disks.put(version('o', 1), b'x')[1:])
+    assert f'/a/c/o?version-id={stamp(1)}: cannot be restored' in rescue('-o', 'out', status=3)[1]
+
+
 def test_a_doubled_percent_sign_in_the_salt_is_one(disks, direct):
     Path('swift.conf').write_text('[swift-hash]\nswift_hash_path_suffix = 5%%%%x%%\n')
     disks.salt = '5%%x%'

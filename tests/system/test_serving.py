@@ -280,6 +280,8 @@ print(pyeclib_c.encode(pyeclib_c.init(2, 1, 6, 1), b"x")[0][25:28] == b"LCN")'''
     (f' isa_l_rs_vand,{DEFAULT.upper()} lacuna_rs', None, 'True'),
     (None, f'[other]\nserve = {DEFAULT}\n[lacuna]\n# serve = {DEFAULT}\n', 'False'),
     (None, f'[a]\nb = {"c" * 500}\r\n[lacuna]\r\nServe: isa_l_rs_vand,\r\n  {DEFAULT}\r\n', 'True'),
+    (None, f'[a]\n  b = c\n  [ lacuna ]\n  # {"a: b " * 99}\n  serve = {DEFAULT}\n  [d]\n', 'True'),
+    (None, f'[lacuna]\rserve = {DEFAULT}\rserve =\r#{"-" * 198}serve = {DEFAULT}\r', 'False'),
     ('', f'[lacuna]\nserve = {DEFAULT}\n', 'False'),
     (None, f'[lacuna]\nisa-l = {DEFAULT}\n', ''),
     (f'{DEFAULT}, isa-l', None, '')])

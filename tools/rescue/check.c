@@ -82,7 +82,7 @@ enum exit_status session_check(struct session *session, const struct entry *entr
 		cli_warn("%s: too few sound files are in place for Swift to read it; remove none, "
 			 "and "
 			 "put rebuilt ones in their places",
-			 entry->name);
+			 entry->title);
 
 	const char *state = status != EXIT_WELL ? "lost"
 			    : !sound            ? "unchecked"

@@ -79,8 +79,8 @@ static enum exit_status check_supply(const struct entry *entry)
 	if (version_viable(version))
 		return EXIT_WELL;
 	if (version->count == 0)
-		return lost(entry->name, "it was stored, but none of its data is on these disks");
-	cli_warn("%s: its version %s needs %u %s and has %u", entry->name,
+		return lost(entry->title, "it was stored, but none of its data is on these disks");
+	cli_warn("%s: its version %s needs %u %s and has %u", entry->title,
 		 timestamp_text(version->time).text, version->needed,
 		 version->replica ? "whole replica" : "fragments", version->found);
 	return EXIT_LOST;
@@ -105,19 +105,19 @@ static enum exit_status check_source(struct rescue *rescue, const struct entry *
 	const struct history *history = &entry->history;
 
 	if (history->fate == FATE_DELETED)
-		return changed(rescue, entry->name, history->deleted, since, "it was deleted");
+		return changed(rescue, entry->title, history->deleted, since, "it was deleted");
 	if (entry_expired(rescue, entry))
-		return dangling(rescue, entry->name, "it has expired");
+		return dangling(rescue, entry->title, "it has expired");
 	if (history->fate == FATE_UNFINISHED)
-		return lost(entry->name, "its upload was never completed");
+		return lost(entry->title, "its upload was never completed");
 	if (check_supply(entry) != EXIT_WELL)
 		return EXIT_LOST;
 	if (!history->version.model)
-		return lost(entry->name, "its metadata is lost, so it cannot be checked");
+		return lost(entry->title, "its metadata is lost, so it cannot be checked");
 	if (!entry->cipher.body_locked)
 		return EXIT_WELL;
 	rescue->obstacle = OBSTACLE_CIPHERTEXT;
-	return lost(entry->name, entry->cipher.body_locked);
+	return lost(entry->title, entry->cipher.body_locked);
 }
 
 /* For an object of which there is neither a file nor a row. */
@@ -162,7 +162,7 @@ static enum exit_status follow(struct rescue *rescue, const struct entry **entry
 		struct entry next = { 0 };
 
 		if (hops == MAX_DEPTH)
-			return dangling(rescue, (*entry)->name, "its symlinks go in a circle");
+			return dangling(rescue, (*entry)->title, "its symlinks go in a circle");
 
 		enum exit_status status = find_source(
 			rescue,
@@ -173,7 +173,7 @@ static enum exit_status follow(struct rescue *rescue, const struct entry **entry
 		/* A static symlink to a symlink has the ETag of what that leads to. */
 		if (status == EXIT_WELL && etag && !header(&next, SYMLINK_KEY) &&
 		    strcmp(etag, entry_etag(&next)) != 0)
-			status = changed(rescue, next.name, next.history.version.time, since,
+			status = changed(rescue, next.title, next.history.version.time, since,
 					 "it has changed since a static symlink was made to it");
 		entry_free(target);
 		*target = next;
@@ -204,10 +204,10 @@ static void outline_stored(const struct entry *entry, bool assembled, struct out
 static enum exit_status load_manifest(struct rescue *rescue, const struct entry *entry,
 				      json_t **parts)
 {
-	struct output copy = { .path = entry->name };
+	struct output copy = { .path = entry->title };
 
 	if (entry->history.version.model->metadata.length > MAX_MANIFEST_SIZE)
-		return lost(entry->name, "its manifest is longer than the limit of 32 MiB");
+		return lost(entry->title, "its manifest is longer than the limit of 32 MiB");
 	copy.fd = memfd_create("manifest", MFD_CLOEXEC);
 
 	FILE *stream = copy.fd < 0 ? NULL : fdopen(copy.fd, "r");
@@ -223,7 +223,7 @@ static enum exit_status load_manifest(struct rescue *rescue, const struct entry 
 		*parts = json_loadf(stream, 0, NULL);
 	fclose(stream);
 	if (status == EXIT_WELL && !json_is_array(*parts))
-		return lost(entry->name, "its manifest cannot be understood");
+		return lost(entry->title, "its manifest cannot be understood");
 	return status;
 }
 
@@ -254,7 +254,7 @@ static enum exit_status write_part(struct rescue *rescue, const struct entry *ma
 		if ((*outline.etag && strcmp(outline.etag, part->etag) != 0) ||
 		    (outline.sized && outline.size != part->size) ||
 		    (part->nested && !is_manifest(segment, "static")))
-			status = changed(rescue, segment->name, segment->history.version.time,
+			status = changed(rescue, segment->title, segment->history.version.time,
 					 since, "it has changed since a manifest listed it");
 	}
 	if (status == EXIT_WELL)
@@ -274,7 +274,7 @@ static enum exit_status write_static(struct rescue *rescue, const struct entry *
 	struct outline outline;
 
 	if (depth == MAX_DEPTH)
-		return lost(entry->name, "its manifests are nested too deeply");
+		return lost(entry->title, "its manifests are nested too deeply");
 
 	enum exit_status status = load_manifest(rescue, entry, &parts);
 	for (size_t i = 0; status == EXIT_WELL && i < json_array_size(parts); i++) {
@@ -287,7 +287,7 @@ static enum exit_status write_static(struct rescue *rescue, const struct entry *
 		if (rc == -ENOMEM)
 			status = cli_fail("out of memory");
 		else if (rc < 0 || end > INT64_MAX)
-			status = lost(entry->name, "its manifest cannot be understood");
+			status = lost(entry->title, "its manifest cannot be understood");
 		else if (from < to)
 			status = write_part(
 				rescue, entry, &part,
@@ -301,7 +301,7 @@ static enum exit_status write_static(struct rescue *rescue, const struct entry *
 	outline_stored(entry, true, &outline);
 	if (status == EXIT_WELL &&
 	    ((outline.sized && outline.size != start) || (span.to != whole.to && span.to > start)))
-		return lost(entry->name, "its manifest does not add up to its size");
+		return lost(entry->title, "its manifest does not add up to its size");
 	return status;
 }
 
@@ -372,7 +372,7 @@ static enum exit_status consider_segment(struct rescue *rescue, const struct ent
 				     is_left_out(segment, container, outline)))
 		return EXIT_WELL;
 	if (fate == FATE_QUARANTINED)
-		return lost(segment->name, "it is only in quarantine, and may have been deleted");
+		return lost(segment->title, "it is only in quarantine, and may have been deleted");
 	if (fate != FATE_UNFINISHED && !entry_expired(rescue, segment))
 		return take_segment(rescue, segment, outline, etags, output);
 	outline->gap = "one has expired, or is not marked as complete";

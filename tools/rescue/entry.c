@@ -1,6 +1,7 @@
 #include "tools/rescue/entry.h"
 
 #include "tools/files/array.h"
+#include "tools/rescue/naming.h"
 
 #include <errno.h>
 #include <string.h>
@@ -62,11 +63,24 @@ static int add_file(const char *path, void *context)
 	int rc = diskfile_read(file, input);
 	file->quarantined = loading->quarantined;
 	if (has_strayed(entry, file)) {
-		cli_warn("%s: left out of %s, because it is a file of %s", path, entry->name,
+		cli_warn("%s: left out of %s, because it is a file of %s", path, entry->title,
 			 file->metadata.name);
 		drop_last_file(entry);
 	}
 	return opened == -EMFILE || opened == -ENFILE || opened == -ENOMEM ? opened : rc;
+}
+
+int entry_set_name(struct entry *entry, const char *name)
+{
+	struct old_version old;
+
+	entry->name = strdup(name);
+	if (!old_version_parse(name, &old))
+		entry->title = strdup(name + (*name == NAMELESS[0]));
+	else if (asprintf(&entry->title, "%s?version-id=%s", old.of, timestamp_text(old.id).text) <
+		 0)
+		entry->title = NULL;
+	return entry->name && entry->title ? 0 : -ENOMEM;
 }
 
 int entry_add_place(struct entry *entry, struct disks *disks, const struct place *place)
@@ -100,6 +114,7 @@ void entry_free(struct entry *entry)
 	free(entry->inputs);
 	free(entry->files);
 	free(entry->name);
+	free(entry->title);
 	explicit_bzero(&entry->cipher, sizeof(entry->cipher));
 	*entry = (struct entry){ 0 };
 }

@@ -12,6 +12,7 @@
 /* One that is all zeros holds none. */
 struct entry {
 	char *name;
+	char *title; /* what messages call it */
 	struct input *inputs;
 	struct diskfile *files;
 	size_t count;
@@ -20,6 +21,9 @@ struct entry {
 	struct history history;
 	struct cipher cipher;
 };
+
+/* Sets the name and the title. Returns 0 or -ENOMEM. */
+int entry_set_name(struct entry *entry, const char *name);
 
 /* Reads the metadata of the files in one more place. Returns 0 or -errno. */
 int entry_add_place(struct entry *entry, struct disks *disks, const struct place *place);

@@ -262,8 +262,7 @@ int listing_next(struct listing *listing, struct entry *entry)
 	if (!tour_covers(&listing->places, name))
 		return 0;
 
-	entry->name = strdup(name);
-	int rc = !entry->name ? -ENOMEM : cli_interrupted() ? -EINTR : 0;
+	int rc = cli_interrupted() ? -EINTR : entry_set_name(entry, name);
 	while (rc == 0 && cursor_is_at(rows, entry->name)) {
 		ledger_merge_row(rows->value, &entry->listed);
 		rc = cursor_next(rows);

@@ -55,7 +55,7 @@ enum exit_status keymaster_open(struct keymaster *keymaster, const char *path)
 	bool found = false, elsewhere = false;
 	uint8_t secret[MAX_SECRET_SIZE];
 
-	if (conf_read(&keymaster->conf, path) != EXIT_WELL)
+	if (settings_read(&keymaster->conf, path) != EXIT_WELL)
 		return EXIT_ERROR;
 	for (size_t i = 0; i < conf->count; i++) {
 		elsewhere |= strcasecmp(conf->settings[i].name, "keymaster_config_path") == 0;

@@ -12,7 +12,7 @@
 #define LACUNA_TOOLS_KEYMASTER_H
 
 #include "tools/archive/metadata.h"
-#include "tools/rescue/conf.h"
+#include "tools/rescue/settings.h"
 
 #include <openssl/types.h>
 

@@ -19,7 +19,7 @@ struct area {
 enum exit_status locator_open(struct locator *locator, const char *path)
 {
 	*locator = (struct locator){ 0 };
-	if (conf_read(&locator->conf, path) != EXIT_WELL)
+	if (settings_read(&locator->conf, path) != EXIT_WELL)
 		return EXIT_ERROR;
 
 	const char *prefix = conf_get(&locator->conf, "swift-hash", "swift_hash_path_prefix");

@@ -8,8 +8,8 @@
 #ifndef LACUNA_TOOLS_LOCATOR_H
 #define LACUNA_TOOLS_LOCATOR_H
 
-#include "tools/rescue/conf.h"
 #include "tools/rescue/disks.h"
+#include "tools/rescue/settings.h"
 
 /* One that is all zeros is not open. */
 struct locator {

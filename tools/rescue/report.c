@@ -41,7 +41,7 @@ static void name_policy(const struct version *version, char *text, size_t size)
 }
 
 static void print_line(const struct entry *entry, const json_t *record, const char *state,
-		       const char *policy, const struct old_version *old)
+		       const char *policy)
 {
 	const json_t *size = json_object_get(record, "size"),
 		     *wrong = json_object_get(record, "wrong");
@@ -53,9 +53,8 @@ static void print_line(const struct entry *entry, const json_t *record, const ch
 		snprintf(bytes, sizeof(bytes), "%" JSON_INTEGER_FORMAT, json_integer_value(size));
 	if (seconds && gmtime_r(&seconds, &parts))
 		strftime(date, sizeof(date), "%FT%TZ", &parts);
-	cli_print("%-11s %13s  %-20s  %-7s  %-26s  %s%s%s", state, bytes, date, kind_of(entry),
-		  policy, old ? old->of : entry->name + entry_is_nameless(entry),
-		  old ? "?version-id=" : "", old ? timestamp_text(old->id).text : "");
+	cli_print("%-11s %13s  %-20s  %-7s  %-26s  %s", state, bytes, date, kind_of(entry), policy,
+		  entry->title);
 
 	/* These strings are escaped already. */
 	for (size_t i = 0; i < json_array_size(wrong); i++) {
@@ -75,7 +74,7 @@ enum exit_status report_object(struct report *report, const struct entry *entry,
 
 	name_policy(version, policy, sizeof(policy));
 	if (!report->as_json) {
-		print_line(entry, record, state, policy, old);
+		print_line(entry, record, state, policy);
 	} else {
 		json_t *rest = json_pack("{ss so si si so so so}", "state", state, "policy",
 					 json_text(policy), "fragments", version->found, "needed",

@@ -76,7 +76,7 @@ static const char *remark(const struct session *session, const struct entry *ent
 {
 	const struct inventory *inventory = &session->rescue.inventory;
 	const struct history *history = &entry->history;
-	const char *name = entry->name + entry_is_nameless(entry);
+	const char *name = entry->title;
 	bool untested = keymaster_doubts(inventory->keymaster, &entry->cipher);
 
 	if (history->superseded.ticks)
@@ -153,14 +153,14 @@ static enum exit_status take_object(struct session *session, const struct entry 
 		state = doubt ? doubt : restoring ? "restored" : "stored";
 	} else if (session->rescue.obstacle == OBSTACLE_DANGLING) {
 		cli_warn("%s: passed over, because it leads to what was deleted or changed",
-			 entry->name);
+			 entry->title);
 		state = "dangling";
 		dangling = true;
 	} else if (session->rescue.obstacle == OBSTACLE_CIPHERTEXT) {
-		cli_warn("%s: cannot be assembled from encrypted objects", entry->name);
+		cli_warn("%s: cannot be assembled from encrypted objects", entry->title);
 		state = "encrypted";
 	} else if (status == EXIT_LOST && restoring) {
-		cli_warn("%s: cannot be restored", entry->name + entry_is_nameless(entry));
+		cli_warn("%s: cannot be restored", entry->title);
 	}
 
 	bool sound = status == EXIT_WELL && !doubt;
@@ -225,7 +225,7 @@ enum exit_status session_restore(struct session *session, const struct entry *en
 	if (!is_older)
 		return take_object(session, entry);
 	cli_warn("%s: passed over, because an earlier run restored a newer version, %s",
-		 entry->name, timestamp_text(earlier).text);
+		 entry->title, timestamp_text(earlier).text);
 	session->earlier++;
 	return EXIT_WELL;
 }

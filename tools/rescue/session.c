@@ -38,10 +38,10 @@ static bool is_passed_over(const struct rescue *rescue, const struct entry *entr
 	else
 		return false;
 	if (history->version.count)
-		cli_warn("%s: passed over, because %s. It is in %s", entry->name, reason,
+		cli_warn("%s: passed over, because %s. It is in %s", entry->title, reason,
 			 history->version.files->input->path);
 	else
-		cli_warn("%s: passed over, because %s", entry->name, reason);
+		cli_warn("%s: passed over, because %s", entry->title, reason);
 	return true;
 }
 

@@ -66,7 +66,7 @@ static enum exit_status read_once(const struct rescue *rescue, const struct entr
 	if (replica && status == EXIT_LOST)
 		archive_fails_etag(replica);
 	if (decryption && !decryption_end(decryption) && status == EXIT_WELL) {
-		cli_warn("%s: once decrypted, it does not match its ETag", entry->name);
+		cli_warn("%s: once decrypted, it does not match its ETag", entry->title);
 		return EXIT_LOST;
 	}
 	return status;
