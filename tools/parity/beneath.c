@@ -1,5 +1,6 @@
-/* The names in a parity file are untrusted, so the kernel is told to resolve them narrowly. */
-#include "tools/parity/state.h"
+#include "tools/parity/beneath.h"
+
+#include "tools/files/output.h"
 
 #include <errno.h>
 #include <fcntl.h>

@@ -1,13 +1,15 @@
-/* Lists what protect was given, by names relative to the parity file's directory. */
+#include "tools/parity/collect.h"
+
 #include "tools/cli/progress.h"
-#include "tools/parity/state.h"
+#include "tools/files/input.h"
+#include "tools/files/output.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 struct collector {
-	struct parity *parity;
+	struct fileset *fileset;
 	char *base;         /* the directory's real path */
 	struct stat itself; /* of the parity file that is being replaced, or zeros */
 	mode_t mode;
@@ -40,7 +42,7 @@ static int refuse(const char *path, int error)
 static int add(const FTSENT *found, void *context)
 {
 	struct collector *collector = context;
-	struct fileset *fileset = &collector->parity->fileset;
+	struct fileset *fileset = collector->fileset;
 	const char *path = found->fts_path, *name = below(collector->base, path);
 	char target[MAX_NAME_LENGTH + 1] = "";
 	struct stat status;
@@ -103,28 +105,33 @@ static bool add_trees(struct collector *collector, char *roots[], size_t count)
 		if (rc != 0)
 			return false;
 	}
-	if (collector->parity->fileset.count == 0)
+	if (collector->fileset->count == 0)
 		cli_fail("there is nothing to protect");
-	return collector->parity->fileset.count > 0;
+	return collector->fileset->count > 0;
 }
 
-bool parity_collect(struct parity *parity, char *const paths[], size_t count, mode_t *mode)
+bool collect_files(struct fileset *fileset, const struct protection *protection,
+		   const char *parity_path, mode_t *mode)
 {
-	struct collector collector = { parity, realpath(parity->directory, NULL), .mode = 0666 };
+	char *directory = parent_of(parity_path);
+	struct collector collector = { fileset, directory ? realpath(directory, NULL) : NULL,
+				       .mode = 0666 };
+	size_t count = protection->count;
 	char **roots = calloc(count, sizeof(*roots));
 	bool well = roots && collector.base;
 
 	if (!well)
-		refuse(parity->directory, errno);
-	if (stat(parity->path, &collector.itself) < 0)
+		refuse(parity_path, errno);
+	if (stat(parity_path, &collector.itself) < 0)
 		collector.itself = (struct stat){ 0 };
 	for (size_t i = 0; well && i < count; i++)
-		well = resolve(&collector, paths[i], &roots[i]);
+		well = resolve(&collector, protection->paths[i], &roots[i]);
 	well = well && add_trees(&collector, roots, count);
 
 	for (size_t i = 0; roots && i < count; i++)
 		free(roots[i]);
 	free(roots);
+	free(directory);
 	free(collector.base);
 	*mode = collector.mode;
 	return well;

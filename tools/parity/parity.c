@@ -1,5 +1,7 @@
 /* Begins and ends a command on a parity file, and makes a new one. */
 #include "fusefs/common/text.h"
+#include "tools/parity/collect.h"
+#include "tools/parity/plan.h"
 #include "tools/parity/state.h"
 
 #include <errno.h>
@@ -92,14 +94,15 @@ bool parity_write(struct parity *parity, struct output *output)
 
 enum exit_status parity_create(struct parity *parity, const struct protection *protection)
 {
-	const struct fileset *fileset = &parity->fileset;
+	struct fileset *fileset = &parity->fileset;
 	const struct coding *coding = &parity->header.codings[STREAM];
 	struct output output = { 0 };
 	mode_t mode;
 
 	bool well = may_create(parity, protection->replace) &&
-		    parity_collect(parity, protection->paths, protection->count, &mode) &&
-		    parity_plan(parity, protection) &&
+		    collect_files(fileset, protection, parity->path, &mode) &&
+		    plan_parity(&parity->header, fileset, protection, parity->slab_memory) &&
+		    table_reserve(&fileset->sums, &parity->header.codings[SUMS]) &&
 		    output_create(&output, parity->path, mode, protection->replace) &&
 		    parity_write(parity, &output) && outputs_commit(&output, 1);
 	output_close(&output);

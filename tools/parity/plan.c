@@ -1,8 +1,8 @@
-/* The choices that the format leaves to a writer: block sizes, groups, and the shares of the file.
- */
+#include "tools/parity/plan.h"
+
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
-#include "tools/parity/state.h"
+#include "tools/parity/slab.h"
 
 #include <uuid/uuid.h>
 
@@ -65,11 +65,12 @@ static void deal_blocks(struct coding *coding, uint64_t blocks, uint32_t most_k,
 	set_k(coding, div_up(blocks, coding->groups), redundancy);
 }
 
-static struct coding plan_stream(const struct parity *parity, unsigned redundancy)
+static struct coding plan_stream(const struct fileset *fileset, unsigned redundancy,
+				 size_t slab_memory)
 {
-	struct coding coding = { .block_size = parity->fileset.block_size };
-	uint64_t blocks = max_u64(1, div_up(parity->fileset.stream_size, coding.block_size));
-	uint64_t memory = min_u64(parity->slab_memory, MAX_GROUP_MEMORY);
+	struct coding coding = { .block_size = fileset->block_size };
+	uint64_t blocks = max_u64(1, div_up(fileset->stream_size, coding.block_size));
+	uint64_t memory = min_u64(slab_memory, MAX_GROUP_MEMORY);
 
 	set_k(&coding, min_u64(blocks, MAX_GROUP_BLOCKS), redundancy);
 	while (coding.k > 1 && (coding.n > MAX_GROUP_BLOCKS || group_memory(&coding) > memory))
@@ -78,7 +79,7 @@ static struct coding plan_stream(const struct parity *parity, unsigned redundanc
 	uint32_t most_k = coding.k;
 	deal_blocks(&coding, blocks, blocks > most_k ? min_u64(most_k, K_FOR_FEW_PASSES) : most_k,
 		    redundancy);
-	if (coding.groups * slab_group_memory(&coding) / FEW_PASSES > parity->slab_memory)
+	if (coding.groups * slab_group_memory(&coding) / FEW_PASSES > slab_memory)
 		deal_blocks(&coding, blocks, min_u64(most_k, K_FOR_MANY_PASSES), redundancy);
 	return coding;
 }
@@ -98,16 +99,15 @@ static struct coding plan_table(uint64_t size, uint64_t room)
 	return coding;
 }
 
-bool parity_plan(struct parity *parity, const struct protection *protection)
+bool plan_parity(struct header *header, struct fileset *fileset,
+		 const struct protection *protection, size_t slab_memory)
 {
-	struct fileset *fileset = &parity->fileset;
-	struct header *header = &parity->header;
 	struct coding *stream = &header->codings[STREAM], *sums = &header->codings[SUMS];
 
 	fileset_lay_out(fileset, protection->block_size ? protection->block_size
 							: default_block_size(fileset));
 	uuid_generate_random(header->id);
-	*stream = plan_stream(parity, protection->redundancy);
+	*stream = plan_stream(fileset, protection->redundancy, slab_memory);
 	*sums = plan_table(fileset->pieces * PIECE_SUMS_SIZE, 0);
 
 	uint64_t repair_size = stream->groups * (stream->n - stream->k) * stream->block_size;
@@ -115,7 +115,7 @@ bool parity_plan(struct parity *parity, const struct protection *protection)
 	header->codings[LIST] =
 		plan_table(header->list_size, max_u64(repair_size / LIST_SHARE, LIST_LEAST_ROOM));
 	if (header_seal(header) == 0)
-		return table_reserve(&fileset->sums, sums);
+		return true;
 	cli_fail("there are too many blocks for one parity file; choose a larger --block-size");
 	return false;
 }

@@ -3,6 +3,7 @@
 #define LACUNA_TOOLS_PARITY_STATE_H
 
 #include "tools/files/output.h"
+#include "tools/parity/beneath.h"
 #include "tools/parity/fileset.h"
 #include "tools/parity/parity.h"
 #include "tools/parity/slab.h"
@@ -109,35 +110,11 @@ static inline const char *name_of(const struct parity *parity, uint64_t number)
 	return fileset_string(&parity->fileset, entry_of(&parity->fileset, number)->name);
 }
 
-static inline const char *last_name(const char *name)
-{
-	const char *slash = strrchr(name, '/');
-
-	return slash ? slash + 1 : name;
-}
-
 /* The whole blocks, or pieces, in a chunk. */
 static inline size_t chunk_blocks(const struct parity *parity)
 {
 	return (CHUNK_SIZE - 1) / parity->fileset.block_size + 1;
 }
-
-/* beneath.c. None of these leaves the base or follows a link. They return -errno, unsaid. */
-
-int open_beneath(int base, const char *name, int flags);
-int stat_beneath(int base, const char *name, struct stat *status);
-
-/* Opens the directory that a name lies in, after making what is missing of it if asked to. */
-int parent_beneath(int base, const char *name, bool make);
-
-/* Opens a plain file. */
-int input_beneath(struct input *input, int base, const char *name);
-
-/* collect.c: lists all that is at these paths in the fileset. *mode gets what suits the parity. */
-bool parity_collect(struct parity *parity, char *const paths[], size_t count, mode_t *mode);
-
-/* plan.c: chooses the block size and the codes, lays out the fileset, and seals the header. */
-bool parity_plan(struct parity *parity, const struct protection *protection);
 
 /*
  * load.c: finds a header and its records, and loads the list. Returns what list_load() does,
