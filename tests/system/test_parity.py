@@ -377,6 +377,17 @@ def test_the_files_may_move_together_with_their_parity():
     assert Path('away/tree/medium').read_bytes() == noise(30_000, 'tree/medium')
 
 
+def test_a_link_that_is_named_is_recorded_with_what_it_leads_to():
+    put('tree/file', 1000)
+    os.symlink('tree', 'link')
+    os.symlink('nowhere', 'dangling')
+    before = protect('link', 'dangling', '-r', 100)
+    shutil.rmtree('tree')
+    os.unlink('link')
+    os.unlink('dangling')
+    mends(before)
+
+
 def test_protect_replaces_only_by_force_leaves_itself_out_and_keeps_private_data_private():
     put('open', 1000)
     put('private', 1000).chmod(0o600)
@@ -391,6 +402,7 @@ def test_protect_replaces_only_by_force_leaves_itself_out_and_keeps_private_data
 @pytest.mark.parametrize('line, complaint', [
     ('protect file', 'needs -o'), ('protect nowhere -o p', 'No such file'),
     ('protect file -o folder/p', 'is not below'), ('protect file -o file -f', 'one of the inputs'),
+    ('protect . -o file -f', 'one of the inputs'),
     ('protect file -o folder', 'in the way'), ('protect file -o no/p', 'No such file'),
     ('protect folder -o folder/p', 'nothing to protect'),
     ('protect file -o p -r 0', 'percentage'), ('protect file -o p -r ten', 'percentage'),
