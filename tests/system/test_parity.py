@@ -184,10 +184,40 @@ def test_a_backup_beside_the_tree_is_copied_from_and_left_whole():
     mends(before)
 
 
-@pytest.mark.parametrize('names', ['ab', 'abc'])
-def test_files_that_have_traded_names_trade_back(names):
+@pytest.mark.parametrize('change', [lambda data: b'an edit', lambda data: data[:50_000]])
+def test_a_backup_of_a_file_that_is_still_there_is_copied_from_and_left_whole(change):
+    put('file', 200_000)
+    protect('file')
+    shutil.copy2('file', 'file.bak')
+    before = state()
+    rot('file', change)
+    mends(before)
+
+
+def test_a_copy_that_is_worse_than_the_file_is_not_used():
+    put('a', 100 * KIB)
+    put('b', 100 * KIB)
+    protect('a', 'b', '--block-size', '1K')
+    shutil.copy2('a', 'worse')
+    rot('worse', flip(*range(KIB, 40 * KIB, KIB)))
+    rot('a', flip(*range(KIB, 6 * KIB, KIB)))
+    rot('b', flip(*range(0, 16 * KIB, KIB)))
+    said = lacuna('verify', PARITY, status=3).stdout
+    assert 'a: damaged, in 5 of 100' in said and 'needs 1 more block' in said
+
+
+@pytest.mark.parametrize('duplicate', [os.link, shutil.copy])
+def test_a_missing_file_is_copied_from_its_protected_twin_and_needs_no_parity(duplicate):
+    duplicate(put('a', 200_000), 'b')
+    before = protect('a', 'b')
+    os.unlink('b')
+    mends(before)
+
+
+@pytest.mark.parametrize('names, shared', [('ab', 0), ('abc', 0), ('ab', 32 * KIB)])
+def test_files_that_have_traded_names_trade_back(names, shared):
     for second, name in enumerate(names):
-        os.utime(put(name, 200_000), (second, second))
+        os.utime(put(name, bytes(shared) + noise(200_000, name)), (second, second))
     before = protect(*names)
     for old, new in zip([*names, 'spare'], ['spare', *names]):
         os.rename(old, new)

@@ -311,6 +311,12 @@ static uint8_t *sums_of(const struct fileset *fileset, const struct entry *entry
 	return (uint8_t *)fileset->sums.bytes + (entry->first_piece + piece) * PIECE_SUMS_SIZE;
 }
 
+uint64_t entry_checksum(const struct fileset *fileset, const struct entry *entry)
+{
+	return checksum(sums_of(fileset, entry, 0), entry_pieces(fileset, entry) * PIECE_SUMS_SIZE,
+			0);
+}
+
 uint64_t piece_checksum(const struct fileset *fileset, const struct entry *entry, uint64_t piece)
 {
 	return load_be(sums_of(fileset, entry, piece), CHECKSUM_SIZE);

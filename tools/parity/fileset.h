@@ -78,6 +78,9 @@ bool entry_same_time(const struct entry *entry, const struct stat *status);
 uint64_t entry_pieces(const struct fileset *fileset, const struct entry *entry);
 size_t piece_size(const struct fileset *fileset, const struct entry *entry, uint64_t piece);
 
+/* One checksum of all a file's pieces, which is the same for files with the same contents. */
+uint64_t entry_checksum(const struct fileset *fileset, const struct entry *entry);
+
 uint64_t piece_checksum(const struct fileset *fileset, const struct entry *entry, uint64_t piece);
 uint32_t piece_rolling_sum(const struct fileset *fileset, const struct entry *entry,
 			   uint64_t piece);

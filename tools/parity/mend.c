@@ -187,8 +187,7 @@ static void move_back(struct mender *mender, uint64_t number)
 	if (!is_as_surveyed(mender, number))
 		return;
 
-	int rc = move(parity->base, source_of(parity, number), name_of(parity, number),
-		      finding->condition != MISSING);
+	int rc = move(parity->base, source_of(parity, number), name_of(parity, number), false);
 	if (rc == 0) {
 		succeed(parity, number);
 	} else if (rc == -EXDEV) {

@@ -173,18 +173,8 @@ bool parity_write(struct parity *parity, struct output *output);
 /* search.c: looks in an entry's source for the pieces that are not in their places. */
 bool search_source(struct parity *parity, uint64_t number);
 
-/* strays.c: gives a pending source to entries of which nothing is left, if one can be found. */
+/* strays.c: gives a pending source to files that are wholly gone or cannot be decoded. */
 bool strays_adopt(struct parity *parity);
-
-/* Whether nothing was found of a file's contents under its own name. */
-static inline bool wholly_gone(const struct parity *parity, uint64_t number)
-{
-	const struct finding *finding = finding_of(parity, number);
-	const struct entry *entry = entry_of(&parity->fileset, number);
-
-	return entry->size > 0 && finding->condition != DENIED &&
-	       (finding->stray || finding->lost_pieces == entry_pieces(&parity->fileset, entry));
-}
 
 /* contents.c: writes a file's bytes, from the pieces that were found and the decoded blocks. */
 bool contents_write(const struct parity *parity, uint64_t number, struct output *output);

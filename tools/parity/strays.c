@@ -4,6 +4,8 @@
  * Such a file is a stray. Each wanted file is described by a few keys, from the most telling to the
  * least, and so is each stray, for which three pieces are read. A wanted file takes the stray that
  * shares its best key. That is only a guess: the survey then checks every piece.
+ *
+ * A protected file can be a stray too: it may have taken another's name, or be an intact twin.
  */
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
@@ -30,8 +32,10 @@ enum trait {
 	TRAIT_SIZE = 1 << 3,
 	TRAIT_TIME = 1 << 4,
 	TRAIT_NAME = 1 << 5,
-	TRAITS = 6,
+	TRAIT_SUMS = 1 << 6, /* of all the pieces, which are known only for protected files */
+	TRAITS = 7,
 	CONTENTS = TRAIT_FIRST | TRAIT_MIDDLE | TRAIT_LAST | TRAIT_SIZE,
+	TWIN = CONTENTS | TRAIT_SUMS,
 };
 
 /* The traits in each key, by rising likeness. */
@@ -43,6 +47,7 @@ static const unsigned recipes[] = {
 	TRAIT_SIZE | TRAIT_MIDDLE,
 	TRAIT_SIZE | TRAIT_FIRST,
 	CONTENTS,
+	TWIN,
 	CONTENTS | TRAIT_TIME,
 	CONTENTS | TRAIT_TIME | TRAIT_NAME,
 };
@@ -85,18 +90,46 @@ static uint64_t key_of(const uint64_t traits[TRAITS], unsigned recipe)
 	return checksum(chosen, sizeof(chosen), recipe);
 }
 
-/* A file of one piece is of use only if it is whole, so it gets no key for a partial likeness. */
+static void recall_traits(const struct parity *parity, uint64_t number, uint64_t traits[TRAITS])
+{
+	const struct fileset *fileset = &parity->fileset;
+	const struct entry *entry = entry_of(fileset, number);
+
+	describe(traits, entry, name_of(parity, number));
+	for (enum sample i = FIRST; i < SAMPLES; i++)
+		traits[i] = piece_checksum(fileset, entry, sampled_piece(fileset, entry, i));
+	traits[SAMPLES + 3] = entry_checksum(fileset, entry);
+}
+
+/* Whether some piece of a file was found under its own name, if only one of zeros. */
+static bool is_partly_there(const struct parity *parity, uint64_t number)
+{
+	return finding_of(parity, number)->lost_pieces <
+	       entry_pieces(&parity->fileset, entry_of(&parity->fileset, number));
+}
+
+/* Damage that the parity can mend is not worth a walk through the tree. */
+static bool is_wanted(const struct parity *parity, uint64_t number)
+{
+	const struct finding *finding = finding_of(parity, number);
+
+	return finding->lost_pieces > 0 && finding->condition != DENIED &&
+	       !(finding->recoverable && is_partly_there(parity, number));
+}
+
+/* A partial likeness is of no use to a file of one piece, or to one that is partly there. */
 static bool list_keys(struct hunt *hunt, uint64_t number)
 {
 	const struct fileset *fileset = &hunt->parity->fileset;
-	const struct entry *entry = entry_of(fileset, number);
+	unsigned required = entry_pieces(fileset, entry_of(fileset, number)) == 1 ||
+					    is_partly_there(hunt->parity, number)
+				    ? CONTENTS
+				    : 0;
 	uint64_t traits[TRAITS];
 
-	describe(traits, entry, name_of(hunt->parity, number));
-	for (enum sample i = FIRST; i < SAMPLES; i++)
-		traits[i] = piece_checksum(fileset, entry, sampled_piece(fileset, entry, i));
+	recall_traits(hunt->parity, number, traits);
 	for (size_t i = 0; i < ARRAY_SIZE(recipes); i++) {
-		if (entry_pieces(fileset, entry) == 1 && (recipes[i] & CONTENTS) != CONTENTS)
+		if ((recipes[i] & required) != required)
 			continue;
 
 		struct key *keys = array_extend(hunt->keys, hunt->count, sizeof(*keys));
@@ -181,8 +214,8 @@ static bool adopt(struct parity *parity, uint64_t number, struct stray *stray, u
 	finding->source = stray->handle;
 	finding->source_size = (uint64_t)stray->status.st_size;
 
-	/* A rename keeps the mtime, and a plain copy does not. */
-	finding->may_move = !stray->promised &&
+	/* A rename frees the old name and keeps the mtime. A plain copy does neither. */
+	finding->may_move = finding->condition == MISSING && !stray->promised &&
 			    entry_same_time(entry_of(fileset, number), &stray->status) &&
 			    is_newcomer(fileset, stray->name, name_of(parity, number));
 	stray->promised |= finding->may_move;
@@ -208,13 +241,59 @@ static bool offer(struct hunt *hunt, struct stray *stray, uint64_t value, unsign
 	return true;
 }
 
-/* A protected file is a stray too if it holds nothing of its own, as after a swap of names. */
+/* Offers a stray by each of its keys that has the required traits, the most telling first. */
+static bool offer_keys(struct hunt *hunt, struct stray *stray, const uint64_t traits[TRAITS],
+		       unsigned required)
+{
+	for (unsigned likeness = ARRAY_SIZE(recipes); likeness > 0; likeness--)
+		if ((recipes[likeness - 1] & required) == required &&
+		    !offer(hunt, stray, key_of(traits, recipes[likeness - 1]), likeness))
+			return false;
+	return true;
+}
+
+/* An intact file need not be read, as the parity file says what is in it. */
+static bool offer_twin(struct hunt *hunt, struct stray *stray, uint64_t number)
+{
+	uint64_t size = entry_of(&hunt->parity->fileset, number)->size, traits[TRAITS];
+
+	if (size == 0)
+		return true;
+	stray->status.st_size = (off_t)size;
+	recall_traits(hunt->parity, number, traits);
+	return offer_keys(hunt, stray, traits, TWIN);
+}
+
+/* `number` is that of the entry whose name the stray has, or NO_ENTRY. */
+static bool offer_stranger(struct hunt *hunt, struct stray *stray, uint64_t number)
+{
+	const struct parity *parity = hunt->parity;
+	uint64_t traits[TRAITS] = { 0 }, own[TRAITS];
+
+	if (stat_beneath(parity->base, stray->name, &stray->status) < 0 ||
+	    !S_ISREG(stray->status.st_mode) || stray->status.st_size == 0 ||
+	    same_file(&stray->status, &parity->input.status))
+		return true;
+
+	struct entry outline = { .size = (uint64_t)stray->status.st_size,
+				 .seconds = stray->status.st_mtim.tv_sec,
+				 .nanoseconds = stray->status.st_mtim.tv_nsec };
+	if (!read_traits(hunt, stray->name, &outline, traits))
+		return true;
+	if (number == NO_ENTRY || !is_partly_there(parity, number))
+		return offer_keys(hunt, stray, traits, 0);
+
+	/* A file that has pieces of its own must look wholly like another, and unlike itself. */
+	recall_traits(parity, number, own);
+	return key_of(traits, CONTENTS) == key_of(own, CONTENTS) ||
+	       offer_keys(hunt, stray, traits, CONTENTS);
+}
+
 static int consider(const FTSENT *found, void *context)
 {
 	struct hunt *hunt = context;
 	const struct parity *parity = hunt->parity;
 	struct stray stray = { .name = found->fts_path + strlen(parity->directory) };
-	uint64_t traits[TRAITS];
 
 	stray.name += *stray.name == '/';
 	progress_count("looking for moved files", hunt->seen++, 0);
@@ -222,21 +301,9 @@ static int consider(const FTSENT *found, void *context)
 		return !meter_show();
 
 	uint64_t number = fileset_find(&parity->fileset, stray.name);
-	if ((number != NO_ENTRY && !wholly_gone(parity, number)) ||
-	    stat_beneath(parity->base, stray.name, &stray.status) < 0 ||
-	    !S_ISREG(stray.status.st_mode) || stray.status.st_size == 0 ||
-	    same_file(&stray.status, &parity->input.status))
-		return 0;
-
-	struct entry outline = { .size = (uint64_t)stray.status.st_size,
-				 .seconds = stray.status.st_mtim.tv_sec,
-				 .nanoseconds = stray.status.st_mtim.tv_nsec };
-	if (!read_traits(hunt, stray.name, &outline, traits))
-		return 0;
-	for (unsigned likeness = ARRAY_SIZE(recipes); likeness > 0; likeness--)
-		if (!offer(hunt, &stray, key_of(traits, recipes[likeness - 1]), likeness))
-			return 1;
-	return 0;
+	if (number != NO_ENTRY && finding_of(parity, number)->condition == INTACT)
+		return !offer_twin(hunt, &stray, number);
+	return !offer_stranger(hunt, &stray, number);
 }
 
 /* Looks for the wanted files from *next on, as many as one walk may. Returns 0, -errno or, said, 1.
@@ -250,7 +317,7 @@ static int hunt_some(struct hunt *hunt, uint64_t *next)
 	for (; *next < parity->fileset.count && *next - hunt->first_entry < UINT32_MAX &&
 	       hunt->count + ARRAY_SIZE(recipes) <= MAX_KEYS;
 	     ++*next)
-		if (wholly_gone(parity, *next) && !list_keys(hunt, *next))
+		if (is_wanted(parity, *next) && !list_keys(hunt, *next))
 			return -ENOMEM;
 	if (hunt->count == 0)
 		return 0;

@@ -119,10 +119,22 @@ static uint64_t count_lost(const struct parity *parity, const struct entry *entr
 	return lost;
 }
 
+/* Forgets a stray, so that the file is checked under its own name once more. */
+static void disown_stray(struct parity *parity, uint64_t number)
+{
+	const struct entry *entry = entry_of(&parity->fileset, number);
+
+	memset(shifts_of(parity, entry), 0,
+	       entry_pieces(&parity->fileset, entry) * sizeof(int64_t));
+	*finding_of(parity, number) = (struct finding){ 0 };
+	examine(parity, number);
+}
+
 static bool conclude(struct parity *parity, uint64_t number)
 {
 	const struct entry *entry = entry_of(&parity->fileset, number);
 	struct finding *finding = finding_of(parity, number);
+	uint64_t pieces = entry_pieces(&parity->fileset, entry), lost_before = finding->lost_pieces;
 
 	finding->pending = false;
 	finding->lost_pieces = count_lost(parity, entry);
@@ -140,7 +152,9 @@ static bool conclude(struct parity *parity, uint64_t number)
 			return false;
 		finding->lost_pieces = count_lost(parity, entry);
 	}
-	if (entry->size > 0 && finding->lost_pieces == entry_pieces(&parity->fileset, entry))
+	if (finding->stray && lost_before < pieces && finding->lost_pieces >= lost_before)
+		disown_stray(parity, number);
+	else if (pieces > 0 && finding->lost_pieces == pieces)
 		finding->has_source = finding->stray = false;
 	return true;
 }
@@ -209,10 +223,20 @@ static void visit_lost_blocks(struct parity *parity,
 	}
 }
 
-static void weigh_losses(struct parity *parity)
+static bool renew(struct spill *table, uint64_t count, size_t size)
+{
+	spill_free(table);
+	return spill_reserve(table, count * size);
+}
+
+static bool weigh_losses(struct parity *parity)
 {
 	const struct coding *coding = &parity->header.codings[STREAM];
 
+	parity->lost_blocks = parity->shortfall = 0;
+	if (!renew(&parity->losses, source_blocks(coding), sizeof(uint64_t)) ||
+	    !renew(&parity->groups, coding->groups, sizeof(struct group)))
+		return false;
 	for (uint64_t block = 0; block < coding->groups * (coding->n - coding->k); block++)
 		group_of(parity, block % coding->groups)->repair +=
 			repair_block_found(parity, block);
@@ -223,31 +247,29 @@ static void weigh_losses(struct parity *parity)
 
 		parity->shortfall += group->lost - min_u64(group->lost, group->repair);
 	}
+	return true;
 }
 
-static bool renew(struct spill *table, uint64_t count, size_t size)
+/* The second check is of the files whose strays proved no better than they are themselves. */
+static bool try_strays(struct parity *parity)
 {
-	spill_free(table);
-	return spill_reserve(table, count * size);
+	bool well = strays_adopt(parity) && check_pending(parity);
+
+	return well && check_pending(parity) && weigh_losses(parity);
 }
 
 enum exit_status parity_survey(struct parity *parity)
 {
 	const struct fileset *fileset = &parity->fileset;
-	const struct coding *coding = &parity->header.codings[STREAM];
 
-	parity->lost_blocks = parity->shortfall = 0;
 	meter_begin("checking", fileset->bytes);
 
 	bool well = renew(&parity->findings, fileset->count, sizeof(struct finding)) &&
 		    renew(&parity->shifts, fileset->pieces, sizeof(int64_t)) &&
-		    renew(&parity->losses, source_blocks(coding), sizeof(uint64_t)) &&
-		    renew(&parity->groups, coding->groups, sizeof(struct group)) &&
 		    workers_run(&(struct tasks){ .count = div_up(fileset->count, ENTRIES_PER_TASK),
 						 .run = examine_some,
 						 .context = parity }) &&
-		    check_pending(parity) && strays_adopt(parity) && check_pending(parity);
-	if (well)
-		weigh_losses(parity);
+		    check_pending(parity) && weigh_losses(parity) &&
+		    (parity->lost_blocks == 0 || try_strays(parity));
 	return well ? EXIT_WELL : EXIT_ERROR;
 }
