@@ -70,9 +70,12 @@ static void parse_line(struct parser *parser, char *line)
 	if (bracket) {
 		*bracket = '\0';
 		parser->section = trim(line + 1);
-	} else {
-		add_setting(parser, line);
+		line = trim(bracket + 1);
 	}
+
+	/* Swift ignores the rest of a section's line. In our own section it can only be meant. */
+	if (!bracket || (strcmp(parser->section, "lacuna") == 0 && !strchr("#;", *line)))
+		add_setting(parser, line);
 }
 
 /* Ends each line with a bare line feed, and returns the number of lines. */

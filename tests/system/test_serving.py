@@ -282,6 +282,8 @@ print(pyeclib_c.encode(pyeclib_c.init(2, 1, 6, 1), b"x")[0][25:28] == b"LCN")'''
     (None, f'[a]\nb = {"c" * 500}\r\n[lacuna]\r\nServe: isa_l_rs_vand,\r\n  {DEFAULT}\r\n', 'True'),
     (None, f'[a]\n  b = c\n  [ lacuna ]\n  # {"a: b " * 99}\n  serve = {DEFAULT}\n  [d]\n', 'True'),
     (None, f'[lacuna]\rserve = {DEFAULT}\rserve =\r#{"-" * 198}serve = {DEFAULT}\r', 'False'),
+    (None, f'[lacuna] serve = {DEFAULT}\n', 'True'),
+    (None, f'[lacuna] # serve = {DEFAULT}\n', 'False'),
     ('', f'[lacuna]\nserve = {DEFAULT}\n', 'False'),
     (None, f'[lacuna]\nisa-l = {DEFAULT}\n', ''),
     (f'{DEFAULT}, isa-l', None, '')])
