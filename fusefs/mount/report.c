@@ -129,11 +129,12 @@ static json_t *report_health(const struct service *service, const struct health 
 		append(&data, report_data(&health->policies[i]));
 
 	/* clang-format off */
-	return json_pack("{so so so ss so sb ss? ss? ss? sb sb so so so so so so so so so so ss? so so so so}",
+	return json_pack("{so so so ss sb so sb ss? ss? ss? sb sb so so so so so so so so so so ss? so so so so}",
 		"pool", json_text(service->directory),
 		"id", json_uuid(health->id),
 		"mountpoint", json_text(service->mountpoint),
 		"state", verdicts[health->verdict],
+		"unavailable", health->unavailable,
 		"tolerance", json_count(health->tolerance),
 		"one_device", health->one_device,
 		"read_only", health->read_only,

@@ -98,12 +98,23 @@ static void count_under_policy(struct health *health, const struct segment_row *
 struct finding {
 	struct pool *pool;
 	struct health *health;
-	int margin; /* the least so far */
+	int margin;       /* the least so far */
+	bool beyond_hope; /* some data would be lost although every member came back */
 };
 
 static void note_margin(struct finding *finding, int margin)
 {
 	finding->margin = margin < finding->margin ? margin : finding->margin;
+}
+
+static bool is_beyond_hope(struct segments *segments, const struct segment_row *segment,
+			   const struct damage_row *damage)
+{
+	uint64_t useless = (uint64_t)(damage->lost ? damage->fragments : damage->gone);
+
+	for (unsigned i = 0; i < segment->width; i++)
+		useless |= segment_member(segments, segment, i) ? 0 : bit(i);
+	return bit_count(useless) > segment->policy.m;
 }
 
 static void describe_segments(void *context, const struct segment_row *sum,
@@ -121,6 +132,7 @@ static void describe_segments(void *context, const struct segment_row *sum,
 	if (damage->lost ||
 	    bit_count(segment_missing(segments, sum) | (uint64_t)damage->gone) > sum->policy.m)
 		health->lost_segments += count;
+	finding->beyond_hope |= is_beyond_hope(segments, sum, damage);
 	count_under_policy(health, sum, count);
 	note_margin(finding, segment_margin_with(segments, sum, (uint64_t)damage->fragments));
 }
@@ -146,7 +158,8 @@ static void describe_policies(struct pool *pool, struct health *health)
 
 static void describe_data(struct pool *pool, struct health *health)
 {
-	struct finding finding = { pool, health, journal_margin(pool->journal) };
+	struct finding finding = { pool, health, journal_margin(pool->journal), false };
+	bool any_missing = false;
 
 	describe_policies(pool, health);
 	health->below_policy |= journal_parity(pool->journal) < health->strongest;
@@ -154,8 +167,11 @@ static void describe_data(struct pool *pool, struct health *health)
 	io_visit_carried(pool->rooms.io, describe_carried, health);
 	note_margin(&finding, segments_uncommitted_margin(pool->rooms.segments));
 	health->tolerance = finding.margin > 0 ? (unsigned)finding.margin : 0;
-	for (unsigned i = 0; i < health->member_count; i++)
+	for (unsigned i = 0; i < health->member_count; i++) {
 		health->damaged_fragments += health->members[i].damaged_fragments;
+		any_missing |= health->members[i].state == MEMBER_MISSING;
+	}
+	health->unavailable = any_missing && !finding.beyond_hope;
 }
 
 /* Healthy means that nothing needs doing. */
@@ -247,6 +263,7 @@ int pool_health(struct pool *pool, bool wake, struct health *health)
 	describe_work(pool, health);
 	health->directory_full = meta_full(meta);
 	health->verdict = judge(health);
+	health->unavailable &= health->verdict == POOL_DATA_LOST;
 
 	struct space_report space = { 0 };
 	int rc = space_report(pool->rooms.space, &space);

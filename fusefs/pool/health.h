@@ -45,6 +45,7 @@ enum verdict {
 struct health {
 	uint8_t id[16];
 	enum verdict verdict;
+	bool unavailable;      /* data cannot be read, but only because members are missing */
 	unsigned tolerance;    /* how many more devices may be lost right now, whichever they are */
 	bool one_device;       /* it holds every member, so the tolerance counts members instead */
 	struct policy policy;  /* the root's */

@@ -227,7 +227,7 @@ def test_the_fields_of_status_json_stay(pool):
     assert field_names([running, pool.status()]) == set('''
         pool id mountpoint state tolerance one_device read_only commit_error files size free
         damaged_fragments lost_segments policy.code policy.k policy.m
-        doubt below_policy directory_full members.unchecked
+        doubt unavailable below_policy directory_full members.unchecked
         snapshots.count snapshots.held snapshots.fill_pool
         unusable spares.path spares.id spares.state spares.cause spares.free spares.size
         members.path members.id members.state members.cause members.leaving members.successor

@@ -108,12 +108,21 @@ def test_renamed_disks_are_first_of_all_advised_a_recovery(pool, renamed):
     for index in range(renamed):
         pool.members[index] = pool.members[index].rename(pool.root / f'renamed {index}')
     assert pool.status()['advice'][0]['command'].startswith('lacuna recover')
-    if renamed == 3:
-        text = pool.run('status', status=3).stdout
-        assert text.startswith('UNAVAILABLE') and 'accept-loss' not in text
+    text = pool.run('status', status=3).stdout
+    assert text.startswith('UNAVAILABLE') and (renamed < 3 or 'accept-loss' not in text)
 
     pool.run('recover', *pool.members)
     assert (pool.mount().mnt / 'file').read_bytes() == DATA
+
+
+def test_data_that_no_missing_member_could_bring_back_is_called_lost(pool):
+    write_synced(pool.create(3, 2, 1).mount().mnt / 'file', DATA)
+    pool.umount()
+    pool.members[0].rename(pool.root / 'renamed')
+    for member, verdict in zip(pool.members[1:], ('UNAVAILABLE', 'DATA LOST')):
+        for fragment in member.glob('lacuna.data/**/*.*'):
+            fragment.unlink()
+        assert verdict in pool.run('scrub', status=3).stdout
 
 
 def test_a_recovery_is_advised_only_where_a_pool_directory_may_have_been(pool):

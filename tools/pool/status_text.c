@@ -53,7 +53,8 @@ static void print_verdict(const json_t *status)
 	};
 	enum exit_status verdict = status_exit(status);
 	unsigned long long tolerance = count_at(status, "tolerance");
-	bool unavailable = all_missing(json_object_get(status, "members"));
+	bool deserted = all_missing(json_object_get(status, "members")),
+	     unavailable = deserted || json_is_true(json_object_get(status, "unavailable"));
 	const char *word = unavailable              ? "UNAVAILABLE"
 			   : verdict == EXIT_WELL   ? "HEALTHY"
 			   : verdict == EXIT_DAMAGE ? "DEGRADED"
@@ -64,8 +65,10 @@ static void print_verdict(const json_t *status)
 	else
 		printf("%s: ", word);
 
-	if (unavailable)
+	if (deserted)
 		puts("no member can be reached at its path, so nothing can be read for now.");
+	else if (unavailable)
+		puts("some data cannot be read, and is lost unless missing members come back.");
 	else if (verdict == EXIT_LOST)
 		puts("some data cannot be read from the members that are present.");
 	else if (json_is_true(json_object_get(status, "one_device")))
