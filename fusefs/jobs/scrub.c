@@ -208,6 +208,14 @@ static void summarise(const struct pass *pass)
 		jobs->findings.damaged_count, on_missing, beyond_repair);
 }
 
+static bool any_missing(const struct jobs *jobs)
+{
+	FOR_MEMBERS (jobs->members, member)
+		if (member_missing(member))
+			return true;
+	return false;
+}
+
 /* A member that had failed before a whole pass began has now shown what it can supply. */
 static void conclude(struct pass *pass, const unsigned faults[MAX_MEMBERS])
 {
@@ -227,6 +235,8 @@ static void conclude(struct pass *pass, const unsigned faults[MAX_MEMBERS])
 	if (job->lost_while_away)
 		job_say(job,
 			"delete nothing yet: files may be whole again if missing members return");
+	if (!pass->unchecked && !any_missing(jobs))
+		meta_delete(jobs->meta, TABLE_SCAN, &(struct scan_row){ .id = SCAN_OWED });
 	if (!pass->unchecked)
 		meta_put(jobs->meta, TABLE_SCAN,
 			 &(struct scan_row){ .id = pass->scan.id,

@@ -379,6 +379,8 @@ static int install_new_database(struct replay *replay)
 		carry_notes(journal->meta, replay->meta);
 	else
 		salvage_notes(journal->env, replay->meta);
+	if (!journal->meta || meta_error(journal->meta))
+		meta_put(replay->meta, TABLE_SCAN, &(struct scan_row){ .id = SCAN_OWED });
 
 	if (meta_save(replay->meta, &replay->head) == -EIO)
 		return -EIO;

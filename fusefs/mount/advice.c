@@ -248,6 +248,8 @@ json_t *advice_for(const struct health *health, const struct service *service)
 		ADVISE(list, reason_to_repair(health, service), "repair", pool);
 	else if (unchecked)
 		ADVISE(list, "once the disks answer, check what they hold with", "scrub", pool);
+	else if (health->scrub_owed && !health->lost_segments && count_missing(health) == 0)
+		ADVISE(list, "confirm how many members can be lost, with", "scrub", pool);
 
 	/* A file or a directory that its filesystem cannot replace defeats every repair. */
 	for (const struct member_health *member = health->members;

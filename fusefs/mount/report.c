@@ -129,7 +129,7 @@ static json_t *report_health(const struct service *service, const struct health 
 		append(&data, report_data(&health->policies[i]));
 
 	/* clang-format off */
-	return json_pack("{so so so ss sb so sb ss? ss? ss? sb sb so so so so so so so so so so ss? so so so so}",
+	return json_pack("{so so so ss sb so sb ss? ss? ss? sb sb so so so so so so so so so so ss? so so sb so so}",
 		"pool", json_text(service->directory),
 		"id", json_uuid(health->id),
 		"mountpoint", json_text(service->mountpoint),
@@ -155,6 +155,7 @@ static json_t *report_health(const struct service *service, const struct health 
 		"unfinished_job", health->unfinished_job,
 		"job", report_job(health),
 		"last_scrub", report_scrub(&health->last_scrub),
+		"scrub_owed", health->scrub_owed,
 		"snapshots", report_snapshots(&health->snapshots),
 		"advice", advice_for(health, service));
 	/* clang-format on */

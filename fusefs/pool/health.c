@@ -201,6 +201,9 @@ static void describe_work(struct pool *pool, struct health *health)
 		    scan.finished >= health->last_scrub.finished)
 			health->last_scrub = scan;
 	}
+	health->scrub_owed = meta_get(journal_meta(pool->journal), TABLE_SCAN,
+				      &(struct scan_row){ .id = SCAN_OWED }) == 0;
+
 	const struct job *job = jobs_current(pool->jobs);
 	if (job) {
 		health->job = job->name;

@@ -68,6 +68,7 @@ struct health {
 	uint64_t job_done, job_total, job_speed;
 	const char *unfinished_job; /* that waits to be resumed while none runs, or NULL */
 	struct scan_row last_scrub;
+	bool scrub_owed; /* the database was lost, perhaps with damage that only it knew of */
 	struct snapshots_health snapshots;
 };
 

@@ -235,5 +235,5 @@ def test_the_fields_of_status_json_stay(pool):
         members.damaged_fragments members.errors.read members.errors.write members.errors.checksum
         data.policy.code data.policy.k data.policy.m data.live data.stored data.segments
         job job.name job.done job.total job.rate job.seconds_left unfinished_job
-        last_scrub.finished last_scrub.damaged_fragments
+        scrub_owed last_scrub.finished last_scrub.damaged_fragments
         advice.reason advice.command'''.split())

@@ -125,6 +125,15 @@ def test_data_that_no_missing_member_could_bring_back_is_called_lost(pool):
         assert verdict in pool.run('scrub', status=3).stdout
 
 
+def test_a_lost_database_leaves_the_tolerance_unconfirmed_until_a_scrub(pool):
+    pool.create(3, 2, 1)
+    assert 'unconfirmed' not in pool.run('recover', *pool.members).stdout
+    (pool.path / 'pool.db').unlink()
+    assert 'lacuna scrub' in pool.run('status').stdout
+    assert 'unconfirmed' in pool.run('recover', *pool.members).stdout
+    assert 'unconfirmed' not in pool.run('scrub').stdout and not pool.status()['advice']
+
+
 def test_a_recovery_is_advised_only_where_a_pool_directory_may_have_been(pool):
     pool.create(3, 2, 1).mount().umount()
     for path, cause in (pool.members[0], 'is a member'), (pool.mnt, 'no pool is mounted there'):
