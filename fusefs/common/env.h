@@ -102,6 +102,8 @@ static inline void env_wake(struct env *env)
 /* Gives a line to options.log, if there is one. This and env_file() need no lock. */
 void env_log(const struct env *env, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
+#define SOCKET_NAME "control" /* of the daemon, in the pool's directory */
+
 struct env_path {
 	char text[PATH_MAX + 32];
 };

@@ -141,7 +141,7 @@ int directory_make(struct fs *fs, int64_t parent, const char *name, const struct
 	int rc = name ? find_vacancy(fs, parent, name, &directory, &entry)
 		      : directory_get(fs, parent, &directory);
 	if (rc == 0 && name)
-		rc = guard_check_name(fs, name);
+		rc = guard_check_name(fs, parent, name, &(struct inode){ .mode = making->mode });
 	if (rc < 0)
 		return rc;
 	if (is_link && (!making->target[0] || strlen(making->target) >= PATH_MAX))
@@ -204,9 +204,9 @@ static int add_link(struct fs *fs, int64_t id, int64_t parent, const char *name,
 
 	int rc = find_vacancy(fs, parent, name, &directory, &entry);
 	if (rc == 0)
-		rc = guard_check_naming(fs, id, name);
-	if (rc == 0)
 		rc = inode_get_unprotected(fs, id, inode);
+	if (rc == 0)
+		rc = guard_check_name(fs, parent, name, inode);
 	if (rc != 0)
 		return rc;
 	if (S_ISDIR(inode->mode))

@@ -47,10 +47,13 @@ int fs_sync(struct fs *fs);
 
 /* guard.c */
 
-/* How the pool's own files begin. */
+/* How the pool's own files are known. */
 struct fs_guard {
 	uint8_t pool[16]; /* the UUID in its labels and fragments */
-	char heading[64]; /* the first line of its roster, or empty if that may be stored */
+
+	/* These are empty if the pool directory may be stored. */
+	char heading[64];             /* the first line of its roster and of its lock file */
+	char directory[NAME_MAX + 1]; /* its own name */
 };
 
 /* From now on, a copy of one of those files is refused with -EPERM, so that it cannot be moved in.

@@ -7,9 +7,11 @@
  *
  * Fragments are known by name, which holds the random id of a segment or a generation. That works
  * for the empty ones too, and before anything is copied. Labels and the like have the same name in
- * every pool, and are known by their first bytes.
+ * every pool, and are known by their first bytes. Nothing in those of the database is the pool's
+ * own, so it is refused wherever the lock file or the roster just was: rsync takes those first.
  */
 #include "fusefs/fs/internal.h"
+#include "fusefs/journal/journal.h"
 
 #include <stdlib.h>
 
@@ -52,15 +54,32 @@ static bool names_generation(struct fs *fs, const char *name)
 	       generation.id == number_before(name + NUMBER_DIGITS + 1, ID_DIGITS, '.');
 }
 
-int guard_check_name(struct fs *fs, const char *name)
+/* The socket comes before any file that could show what its directory is a copy of. */
+static bool names_socket(struct fs *fs, int64_t parent, const char *name)
 {
-	name += name[0] == '.'; /* as in the name of a temporary copy */
-	return names_segment(fs, name) || names_generation(fs, name) ? -EPERM : 0;
+	struct entry directory;
+
+	return fs->guard.directory[0] && strcmp(name, SOCKET_NAME) == 0 &&
+	       meta_entry_of(fs->meta, parent, &directory) == 0 &&
+	       strcmp(directory.name, fs->guard.directory) == 0;
 }
 
-int guard_check_naming(struct fs *fs, int64_t id, const char *name)
+static bool names_database(struct fs *fs, int64_t parent, const char *name)
 {
-	return map_get(&fs->own_copies, id) ? -EPERM : guard_check_name(fs, name);
+	return parent == fs->directory_copy &&
+	       strncmp(name, DATABASE_NAME, strlen(DATABASE_NAME)) == 0;
+}
+
+/* An inode that is still to be made has only its mode. */
+int guard_check_name(struct fs *fs, int64_t parent, const char *name, const struct inode *inode)
+{
+	if ((inode->id && map_get(&fs->own_copies, inode->id)) ||
+	    names_database(fs, parent, name) ||
+	    (S_ISSOCK(inode->mode) && names_socket(fs, parent, name)))
+		return -EPERM;
+
+	name += name[0] == '.'; /* as in the name of a temporary copy */
+	return names_segment(fs, name) || names_generation(fs, name) ? -EPERM : 0;
 }
 
 static bool has_at(const char *bytes, size_t size, size_t offset, const void *part, size_t length)
@@ -68,29 +87,34 @@ static bool has_at(const char *bytes, size_t size, size_t offset, const void *pa
 	return length > 0 && size >= offset + length && memcmp(bytes + offset, part, length) == 0;
 }
 
-static bool begins_own_file(const struct fs_guard *guard, const char *bytes, size_t size)
+static bool begins_member_file(const struct fs_guard *guard, const char *bytes, size_t size)
 {
-	return (has_at(bytes, size, 0, COMMON_MAGIC, strlen(COMMON_MAGIC)) &&
-		has_at(bytes, size, AT_POOL, guard->pool, sizeof(guard->pool))) ||
-	       has_at(bytes, size, 0, guard->heading, strlen(guard->heading));
+	return has_at(bytes, size, 0, COMMON_MAGIC, strlen(COMMON_MAGIC)) &&
+	       has_at(bytes, size, AT_POOL, guard->pool, sizeof(guard->pool));
 }
 
 /* rsync writes to .NAME.XXXXXX, and then renames that. */
-static bool is_temporary_copy(struct fs *fs, int64_t id)
+static bool names_temporary_copy(const char *name)
 {
-	struct entry entry;
+	const char *suffix = strrchr(name, '.');
 
-	if (meta_entry_of(fs->meta, id, &entry) < 0 || entry.name[0] != '.')
-		return false;
-
-	const char *suffix = strrchr(entry.name, '.');
-	return suffix != entry.name && strlen(suffix) == strlen(RSYNC_SUFFIX);
+	return name[0] == '.' && suffix != name && strlen(suffix) == strlen(RSYNC_SUFFIX);
 }
 
 /* A write that fails ends rsync's whole run, while a rename that fails skips just that file. */
 int guard_check_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size)
 {
-	if (offset != 0 || !begins_own_file(&fs->guard, bytes, size))
+	struct entry entry;
+
+	if (offset != 0)
 		return 0;
-	return is_temporary_copy(fs, id) ? map_set(&fs->own_copies, id, 1) : -EPERM;
+
+	bool headed = has_at(bytes, size, 0, fs->guard.heading, strlen(fs->guard.heading));
+	if (!headed && !begins_member_file(&fs->guard, bytes, size))
+		return 0;
+	if (meta_entry_of(fs->meta, id, &entry) < 0)
+		return -EPERM;
+	if (headed)
+		fs->directory_copy = entry.parent;
+	return names_temporary_copy(entry.name) ? map_set(&fs->own_copies, id, 1) : -EPERM;
 }

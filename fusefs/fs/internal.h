@@ -24,6 +24,7 @@ struct fs {
 	struct io *io;
 	struct fs_options options;
 	struct fs_guard guard;
+	int64_t directory_copy;   /* the last directory seen to be a copy of the pool directory */
 	struct map references;    /* by inode */
 	struct map exposed;       /* those of them for which fs_exposed() holds */
 	struct map own_copies;    /* and those that are temporary copies of the pool's own files */
@@ -64,8 +65,7 @@ int fs_end_naming(struct fs *fs, int result);
 int fs_end_change(struct fs *fs, int result);
 
 /* guard.c. Each gives -EPERM if it would let one of the pool's own files into the pool. */
-int guard_check_name(struct fs *fs, const char *name);
-int guard_check_naming(struct fs *fs, int64_t id, const char *name); /* a link or a rename */
+int guard_check_name(struct fs *fs, int64_t parent, const char *name, const struct inode *inode);
 int guard_check_write(struct fs *fs, int64_t id, int64_t offset, const void *bytes, size_t size);
 
 /* inode.c */

@@ -193,7 +193,7 @@ int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t n
 	if (rc == 0)
 		rc = check(fs, &survey, &from, &to, flags);
 	if (rc == 0)
-		rc = guard_check_naming(fs, from.inode.id, new_name);
+		rc = guard_check_name(fs, new_parent, new_name, &from.inode);
 	if (rc == 0)
 		rc = inode_check_room(fs, &from.inode);
 	if (rc != 0 || (to.exists && from.inode.id == to.inode.id))

@@ -12,7 +12,6 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#define SOCKET_NAME "control"
 #define MAX_CLIENTS 32
 #define MAX_REQUEST ((size_t)2 << 20)
 

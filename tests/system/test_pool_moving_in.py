@@ -64,8 +64,10 @@ def test_a_pool_directory_on_a_members_disk_outlasts_the_move(pool, mover):
     pool.path = disks[0] / 'pool'
     pool.run('create', *pool.members, '--force')
     pool.mount()
-    for disk in disks:
+    own = set(pool.path.iterdir())
+    for disk in disks * 2:
         run('sh', '-c', MOVERS[mover], disk, pool.mnt, status=None)
+    assert set(pool.path.iterdir()) >= own and pool.status()['mountpoint']
     pool.remount()
     assert {name: (pool.mnt / name).read_bytes() for name in files} == files
     pool.run('scrub')
