@@ -1,8 +1,10 @@
 /* The past tables: rows come to them when the present changes, and go when snapshots do. */
 #include "meta/internal.h"
 
+#include <dirent.h>
 #include <errno.h>
 #include <string.h>
+#include <sys/stat.h>
 
 void history_load(struct meta *meta)
 {
@@ -84,22 +86,90 @@ static bool differs_from_past(struct meta *meta, const struct inode *inode, int6
 	return differs;
 }
 
-void meta_note_deletion(struct meta *meta, const struct inode *inode, int64_t parent)
+static void take_permissions(struct meta *meta, const struct inode *inode, struct deleted_row *row)
 {
 	struct xattr_row *acl = &meta->scratch.xattr;
-	struct deleted_row *row = &meta->copy.deleted;
 
-	if (inode->id > meta->newest.last_inode || !differs_from_past(meta, inode, parent))
-		return;
-	*row = (struct deleted_row){ inode->id, parent, inode->mode, inode->uid,
-				     .gid = inode->gid };
+	*row = (struct deleted_row){ inode->id, 0, inode->mode, inode->uid, .gid = inode->gid };
 	acl->inode = inode->id;
 	memcpy(acl->name, ACL_ACCESS, sizeof(ACL_ACCESS));
 	if (meta_get(meta, TABLE_XATTR, acl) == 0) {
 		row->acl_size = acl->size;
 		memcpy(row->acl, acl->value, (size_t)acl->size);
 	}
+}
+
+void meta_note_deletion(struct meta *meta, const struct inode *inode, int64_t parent)
+{
+	struct deleted_row *row = &meta->copy.deleted;
+
+	if (inode->id > meta->newest.last_inode || !differs_from_past(meta, inode, parent))
+		return;
+	take_permissions(meta, inode, row);
+	row->parent = parent;
 	meta_put(meta, TABLE_DELETED, row);
+}
+
+/* Leaves in *row no more than both allow. Returns whether that changed it. */
+static bool narrow(struct deleted_row *row, const struct deleted_row *by)
+{
+	bool same_acl = row->acl_size == by->acl_size &&
+			memcmp(row->acl, by->acl, (size_t)by->acl_size) == 0;
+	bool any_acl = row->acl_size || by->acl_size, same_owner = row->uid == by->uid;
+
+	if (same_acl && same_owner && row->gid == by->gid && row->mode == by->mode)
+		return false;
+
+	/* Users who may be in another class there get what all but its owner have. */
+	int64_t common = by->acl_size ? 0 : by->mode & by->mode >> 3 & S_IRWXO;
+	int64_t owner = same_owner ? by->mode & S_IRWXU : common << 6;
+	int64_t rest = row->gid == by->gid ? by->mode & (S_IRWXG | S_IRWXO) : common << 3 | common;
+	int64_t mode = row->mode & (~(int64_t)ACCESSPERMS | owner | (any_acl ? 0 : rest));
+	bool changed = mode != row->mode || row->acl_size;
+
+	row->mode = mode;
+	row->acl_size = 0;
+	return changed;
+}
+
+/* The next past row with the same directory and name, of an inode that is deleted. */
+static int next_predecessor(struct meta *meta, struct entry *entry)
+{
+	sqlite3_stmt *statement =
+		query(meta,
+		      "SELECT * FROM past_entry WHERE parent = ?1 AND died > ?2 AND name = ?3"
+		      " AND NOT EXISTS (SELECT 1 FROM inode WHERE id = past_entry.inode AND links > 0)"
+		      " ORDER BY died",
+		      PARAMETERS(entry->parent, entry->life.died, 0));
+
+	bind_name(meta, statement, 3, entry->name);
+
+	int rc = statement_read(meta, statement, TABLE_PAST_ENTRY, entry);
+	statement_end(statement);
+	return rc;
+}
+
+void meta_note_departure(struct meta *meta, const struct entry *name, const struct inode *inode)
+{
+	struct deleted_row *closing = &meta->copy.deleted, *row = &meta->scratch.deleted;
+	int64_t open = S_ISDIR(inode->mode) ? 0555 : 0444;
+	struct entry past = *name;
+
+	past.life.died = 0;
+	if (name->parent > meta->newest.last_inode || next_predecessor(meta, &past) < 0)
+		return;
+	take_permissions(meta, inode, closing);
+	if ((inode->mode & open) == open && closing->acl_size == 0)
+		return;
+	do {
+		if ((past.type == DT_DIR) != (name->type == DT_DIR))
+			continue;
+		closing->inode = row->inode = past.inode;
+		if (meta_get(meta, TABLE_DELETED, row) < 0)
+			meta_put(meta, TABLE_DELETED, closing);
+		else if (narrow(row, closing))
+			meta_put(meta, TABLE_DELETED, row);
+	} while (next_predecessor(meta, &past) == 0);
 }
 
 static void forget_deletion(struct meta *meta, int64_t inode)

@@ -99,6 +99,12 @@ void meta_note_absence(struct meta *meta, int64_t inode);
  */
 void meta_note_deletion(struct meta *meta, const struct inode *inode, int64_t parent);
 
+/*
+ * A change, as an inode gives up a name. The deleted inodes that have that name in snapshots were
+ * closed by its permissions, and their deleted_rows now keep them so.
+ */
+void meta_note_departure(struct meta *meta, const struct entry *name, const struct inode *inode);
+
 /* A place among the inodes whose rows differ between two snapshots, or one and the present. */
 struct changed {
 	int64_t older, newer; /* set these, and the rest to 0 */

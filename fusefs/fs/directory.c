@@ -264,6 +264,7 @@ static int remove_name(struct fs *fs, int64_t parent, const char *name, bool is_
 	if (rc != 0)
 		return rc;
 
+	meta_note_departure(fs->meta, &entry, &inode);
 	meta_delete(fs->meta, TABLE_ENTRY, &entry);
 	inode_unlink(fs, &inode, parent);
 	directory.links -= is_directory;

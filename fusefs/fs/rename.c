@@ -137,6 +137,7 @@ static void move(struct fs *fs, struct side *from, struct side *to, bool exchang
 		meta_inherit(fs->meta, &to->inode, entered, left);
 		inode_put_changed(fs, &to->inode);
 	} else {
+		meta_note_departure(fs->meta, &from->entry, &from->inode);
 		meta_delete(fs->meta, TABLE_ENTRY, &from->entry);
 		if (to->exists)
 			inode_unlink(fs, &to->inode, entered);

@@ -94,16 +94,22 @@ CLOSINGS = {
     'directory replaced': remake_directory,
     'other link': close_by_other_link,
     'deleted from a closed directory': lambda file: (file.unlink(), file.parent.chmod(0o700)),
+    'replaced, then renamed': lambda file: (save_anew(file), file.rename(f'{file}.old')),
+    'changed, replaced, then deleted': lambda file: (file.chmod(0o664), save_anew(file),
+                                                     file.unlink()),
+    'directory replaced by a closed one, then deleted': lambda file: (
+        shutil.rmtree(file.parent), file.parent.mkdir(0o700), file.parent.rmdir()),
     'moved, then deleted': lambda file: move_to_closed(file).unlink(),
 }
 CLOSINGS |= {f'{name}, then deleted': then_deleted(CLOSINGS[name])
-             for name in ('chmod', 'chmod of the directory', 'ACL', 'renamed')}
+             for name in ('chmod', 'chmod of the directory', 'ACL', 'renamed', 'replaced')}
 
 HARMLESS = {
     'unchanged': lambda file: None,
     'written': lambda file: file.write_text('new'),
     'deleted': lambda file: file.unlink(),
     'written, then deleted': then_deleted(lambda file: file.write_text('new')),
+    'replaced, then deleted in the open': lambda file: (file.unlink(), make(file).unlink()),
     'directory deleted': lambda file: shutil.rmtree(file.parent),
     'moved in the open': lambda file: file.rename(file.parent.parent / 'elsewhere'),
     'ACL for another': lambda file: os.setxattr(file, 'system.posix_acl_access', acl(2, 1, 0)),
