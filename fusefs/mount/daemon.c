@@ -286,6 +286,8 @@ static void follow_flags(struct mount *mount, unsigned long flags)
 
 static int open_filesystem(struct daemon *daemon, struct why *why)
 {
+	if (!(daemon->options->flags & MS_RDONLY) && pool_close_members(daemon->pool, why) < 0)
+		return -ENOTSUP;
 	if (fs_open(&daemon->mount.fs, pool_rooms(daemon->pool), &(struct fs_options){ 0 }) < 0)
 		return why_set(why, -ENOMEM, "out of memory");
 	pool_guard(daemon->pool, daemon->mount.fs);
@@ -299,6 +301,8 @@ static int remount(void *context, unsigned long flags, struct why *why)
 	struct daemon *daemon = context;
 	int rc = flags & MS_RDONLY ? cache_flush_mappings(&daemon->mount) : 0;
 
+	if (!(flags & MS_RDONLY) && pool_close_members(daemon->pool, why) < 0)
+		return -ENOTSUP;
 	if (rc < 0)
 		return why_set(why, rc, "cannot write out the mapped files: %s", strerror(-rc));
 

@@ -40,3 +40,41 @@ void pool_guard(struct pool *pool, struct fs *fs)
 		guard_directory(pool, &guard);
 	fs_guard(fs, &guard);
 }
+
+static bool close_subdirectory(const char *member, const char *name)
+{
+	char path[PATH_MAX + NAME_MAX + 2];
+	struct stat status;
+
+	snprintf(path, sizeof(path), "%s/%s", member, name);
+	fchmodat(AT_FDCWD, path, S_IRWXU, AT_SYMLINK_NOFOLLOW);
+	return lstat(path, &status) < 0 || !(status.st_mode & (S_IRWXG | S_IRWXO));
+}
+
+static int close_member(const char *path, struct why *why)
+{
+	if (close_subdirectory(path, DATA_DIRECTORY) && close_subdirectory(path, JOURNAL_DIRECTORY))
+		return 0;
+	return why_set(why, -ENOTSUP,
+		       "other users could read whatever is written to %s, and chmod does not close "
+		       "it; mount its disk with umask=077, or mount the pool with -o ro",
+		       path);
+}
+
+int pool_close_members(struct pool *pool, struct why *why)
+{
+	char path[PATH_MAX];
+	int rc = 0;
+
+	env_lock(&pool->env);
+	for (int64_t number = 0; rc == 0 && number < MAX_MEMBERS; number++) {
+		const struct member *member = members_at(pool->members, number);
+
+		if (!member || !member_may(member, BE_WRITTEN) || !member_open_to_others(member))
+			continue;
+		snprintf(path, sizeof(path), "%s", member_path(member));
+		rc = UNLOCKED(&pool->env, close_member(path, why));
+	}
+	env_unlock(&pool->env);
+	return rc;
+}

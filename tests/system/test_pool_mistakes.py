@@ -95,10 +95,19 @@ def test_a_filesystem_that_shows_the_fragments_to_all_is_refused(pool):
     run('flock', image, 'true')
     run('ntfs-3g', image, disk)
     assert f'other users can read the fragments in {disk}' in pool.run('status').stdout
+    assert 'umask=077' in pool.run('mount', pool.mnt, status=2).stderr
+    pool.mount('ro').umount()
 
     # It has no fallocate either, and zeros would take no room where files are compressed.
     ballast = (disk / 'lacuna.reserve').read_bytes()
     assert len(zlib.compress(ballast)) > 0.9 * len(ballast)
+
+
+def test_a_mount_closes_the_members_that_chmod_has_opened(pool):
+    pool.create(3, 2, 1)
+    run('chmod', '-R', 'a+rX', *pool.members)
+    assert 'other users' in pool.run('status').stdout
+    assert 'other users' not in pool.mount().run('status').stdout
 
 
 @pytest.mark.parametrize('renamed', [2, 3])
