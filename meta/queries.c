@@ -249,6 +249,12 @@ int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage
 			 "SELECT * FROM damage WHERE segment > ? ORDER BY segment", &after);
 }
 
+int meta_job_at(struct meta *meta, int64_t index, struct job_row *job)
+{
+	return first_row(meta, TABLE_JOB, job, "SELECT * FROM job ORDER BY name LIMIT 1 OFFSET ?",
+			 &index);
+}
+
 int meta_next_unjournaled_damage(struct meta *meta, int64_t after, int64_t *segment)
 {
 	struct damage_row row;

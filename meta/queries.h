@@ -105,6 +105,9 @@ int meta_next_damage(struct meta *meta, int64_t after, struct damage_row *damage
 int meta_next_unjournaled_damage(struct meta *meta, int64_t after, int64_t *segment);
 int meta_next_ended_damage(struct meta *meta, int64_t after, int64_t *segment);
 
+/* The unfinished jobs, counted from 0. */
+int meta_job_at(struct meta *meta, int64_t index, struct job_row *job);
+
 /* A path of the inode from the pool's root, cut short at the front if it does not fit. */
 int meta_path_of(struct meta *meta, int64_t inode, char path[PATH_MAX]);
 

@@ -336,8 +336,8 @@ static void merge_damage(struct meta *meta, const struct damage_row *seen)
 }
 
 /*
- * The journal lacks the error counts, the scrubs, and any damage that was seen while the pool could
- * not be written. A source that fails part-way only gives less.
+ * The journal lacks the error counts, the scrubs, the unfinished jobs, and any damage that was seen
+ * while the pool could not be written. A source that fails part-way only gives less.
  */
 static void carry_notes(struct meta *from, struct meta *to)
 {
@@ -348,7 +348,10 @@ static void carry_notes(struct meta *from, struct meta *to)
 	for (int id = 0; id < MAX_MEMBERS; id++) {
 		struct errors_row errors = { .member = id };
 		struct scan_row scan = { .id = id };
+		struct job_row job;
 
+		if (meta_job_at(from, id, &job) == 0)
+			meta_put(to, TABLE_JOB, &job);
 		if (meta_get(from, TABLE_ERRORS, &errors) == 0)
 			meta_put(to, TABLE_ERRORS, &errors);
 		if (meta_get(from, TABLE_SCAN, &scan) == 0)

@@ -71,6 +71,15 @@ def test_the_next_mount_resumes_a_scrub_that_a_shutdown_ended_but_not_ctrl_c(poo
         assert not pool.status()['unfinished_job']
 
 
+def test_an_unfinished_job_outlasts_a_recovery_to_new_paths(pool):
+    with started(filled(pool), 'scrub') as job:
+        job.terminate()
+        job.wait()
+    pool.umount()
+    pool.run('recover', *pool.members)
+    assert pool.status()['unfinished_job'] == 'scrub'
+
+
 @pytest.mark.parametrize('mounted', [True, False])
 def test_a_replacement_goes_ahead_of_a_scrub_which_is_then_resumed(pool, mounted):
     filled(pool)
