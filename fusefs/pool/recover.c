@@ -47,7 +47,10 @@ static int identify_pool(struct pool *pool, const struct paths *paths, struct wh
 		if (members_look_at(pool->members, path) < 0)
 			return why_set(why, -ENOMEM, "out of memory");
 	}
-	return first ? 0 : why_set(why, -ENOENT, "none of the directories is a member of a pool");
+	return first ? 0
+		     : why_set(why, -ENOENT,
+			       "none of the directories is a member of a pool; name those that "
+			       "hold a " LABEL_NAME ", which may be subdirectories of the disks");
 }
 
 /* The directory may be new, or this pool's own, however damaged. *fresh says which. */

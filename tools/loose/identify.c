@@ -88,7 +88,7 @@ static enum exit_status scan_input(struct pieces *pieces, struct input *input,
 	if (rc == -EPROTONOSUPPORT)
 		input_disown(input, "a later version of Lacuna wrote it; upgrade to read it");
 	else if (rc == 0 && kept == first)
-		input_disown(input, "it is part of a pool; 'lacuna recover' reads those");
+		input_disown(input, "it is part of a pool; 'lacuna scrub POOL' checks those");
 	else if (rc < 0 && headless->count < MAX_HEADLESS)
 		headless->inputs[headless->count++] = input;
 	return EXIT_WELL;
