@@ -135,12 +135,12 @@ static bool narrow(struct deleted_row *row, const struct deleted_row *by)
 /* The next past row with the same directory and name, of an inode that is deleted. */
 static int next_predecessor(struct meta *meta, struct entry *entry)
 {
-	sqlite3_stmt *statement =
-		query(meta,
-		      "SELECT * FROM past_entry WHERE parent = ?1 AND died > ?2 AND name = ?3"
-		      " AND NOT EXISTS (SELECT 1 FROM inode WHERE id = past_entry.inode AND links > 0)"
-		      " ORDER BY died",
-		      PARAMETERS(entry->parent, entry->life.died, 0));
+	sqlite3_stmt *statement = query(
+		meta,
+		"SELECT * FROM past_entry WHERE parent = ?1 AND died > ?2 AND name = ?3"
+		" AND NOT EXISTS (SELECT 1 FROM inode WHERE id = past_entry.inode AND links > 0)"
+		" ORDER BY died",
+		PARAMETERS(entry->parent, entry->life.died, 0));
 
 	bind_name(meta, statement, 3, entry->name);
 

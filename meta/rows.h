@@ -320,7 +320,8 @@ struct errors_row {
 enum scan {
 	SCAN_SCRUB,
 	SCAN_REPAIR,
-	SCAN_OWED, /* no scan: this row exists from the loss of the database to the next whole one */
+	SCAN_OWED, /* no scan: this row exists from the loss of the database to the next whole one
+		    */
 };
 
 struct scan_row {

@@ -82,7 +82,8 @@ static void print_verdict(const json_t *status)
 		       verdict == EXIT_WELL ? "" : " more", tolerance == 1 ? "" : "s");
 
 	if (verdict != EXIT_LOST && json_is_true(json_object_get(status, "scrub_owed")))
-		puts("That is unconfirmed: the database was made anew, and may have known of damage.");
+		puts("That is unconfirmed: the database was made anew, and may have known of "
+		     "damage.");
 	if (text_at(status, "read_only"))
 		printf("The pool is read-only: %s.\n", text_at(status, "read_only"));
 	if (text_at(status, "commit_error"))
