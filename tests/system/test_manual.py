@@ -65,7 +65,7 @@ def test_the_system_disk_died(tank):
     before = tree_of(tank.mnt)
     lacuna('umount', tank.mnt)
     empty(tank.root / 'var')
-    assert follow(tank.root, 'runbooks.md', 'The system disk died') == [0, 0, 0]
+    assert follow(tank.root, 'runbooks.md', 'The system disk died') == [0, 0, 0, 0]
     assert tree_of(tank.mnt) == before
 
 
