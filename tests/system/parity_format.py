@@ -102,10 +102,10 @@ def write(entries, like=None, groups=1, version=1):
     header += struct.pack('>Q', seed)
 
     records = []
-    for series, blocks in enumerate([sum(list_coding.blocks(listing), []), sum(sums_blocks, []),
+    for strand, blocks in enumerate([sum(list_coding.blocks(listing), []), *sums_blocks,
                                      stream_coding.blocks(stream)[1]]):
         for rank, block in enumerate(blocks):
             record = b'LPFR' + struct.pack('>Q', len(records)) + block
             record += struct.pack('>Q', checksum(record, seed))
-            records.append((Fraction(rank, len(blocks)), series, header * (series == 0) + record))
+            records.append((Fraction(rank, len(blocks)), strand, header * (strand == 0) + record))
     return b''.join(record for *_, record in sorted(records))

@@ -274,7 +274,7 @@ def test_a_twentieth_of_a_parity_file_is_a_twentieth_of_the_parity(start):
     put('file', 8 * MIB)
     before = protect('file')
     rot(PARITY, lambda data: data[len(data) * start // 100:][:len(data) // 20])
-    rot('file', flip(*range(0, 8 * 4096, 4096)))
+    rot('file', flip(*range(0, 8 * MIB, MIB)))
     mends(before)
 
 

@@ -176,21 +176,37 @@ static uint64_t scale(uint64_t a, uint64_t b, uint64_t c, bool upwards)
 	return quotient + (upwards && rest > 0);
 }
 
+/* Records with consecutive numbers, which are spread evenly over the file. */
+struct strand {
+	uint64_t count, room;
+};
+
 /*
- * Records lie in the order of how far through their series they are, as a fraction, and in a tie in
- * the order of the series. So any stretch of the file holds its share of each.
+ * Records lie in the order of how far through their strands they are, as a fraction, and in a tie
+ * in the order of the strands. So any stretch of the file holds its share of each.
+ *
+ * The sums' source blocks are a strand by themselves. Those of sound files can be worked out again,
+ * so a stretch that had only source blocks would be of no help with damage to other files.
  */
 uint64_t record_offset(const struct header *header, uint64_t number)
 {
-	enum series own = series_of(header, number);
-	uint64_t rank = number - first_record(header, own), offset = own == LIST ? HEADER_SIZE : 0;
+	uint64_t sources = source_blocks(&header->codings[SUMS]);
+	const struct strand strands[] = {
+		{ records_in(header, LIST), room_for(header, LIST) },
+		{ sources, room_for(header, SUMS) },
+		{ records_in(header, SUMS) - sources, room_for(header, SUMS) },
+		{ records_in(header, STREAM), room_for(header, STREAM) },
+	};
+	const struct strand *own = strands, *end = strands + sizeof(strands) / sizeof(*strands);
+	uint64_t rank = number;
 
-	for (enum series i = LIST; i < SERIES; i++) {
-		uint64_t before =
-			scale(rank, records_in(header, i), records_in(header, own), i > own);
+	for (; own + 1 < end && rank >= own->count; own++)
+		rank -= own->count;
 
-		offset += (before + (i < own)) * room_for(header, i);
-	}
+	uint64_t offset = own == strands ? HEADER_SIZE : 0;
+	for (const struct strand *other = strands; other < end; other++)
+		offset += (scale(rank, other->count, own->count, other > own) + (other < own)) *
+			  other->room;
 	return offset;
 }
 

@@ -34,6 +34,10 @@
 #define LIST_SHARE 16
 #define LIST_LEAST_ROOM 8192U
 
+/* A block of sums holds whole pieces' sums, and whole words. */
+#define SUMS_UNIT (2 * PIECE_SUMS_SIZE)
+#define LEAST_SUMS_BLOCK (3 * SUMS_UNIT)
+
 /* Blocks follow small files down, as a lost file costs every block that it touches. */
 static uint32_t default_block_size(const struct fileset *fileset)
 {
@@ -84,11 +88,29 @@ static struct coding plan_stream(const struct fileset *fileset, unsigned redunda
 	return coding;
 }
 
-/* For the list or the sums, which may fill `room` bytes of the file if that is more than the least.
- */
-static struct coding plan_table(uint64_t size, uint64_t room)
+static uint32_t table_block_size(uint64_t size)
 {
-	struct coding coding = { .block_size = size > 65536 ? 2040 : size > 4096 ? 504 : 240 };
+	return size > 65536 ? 2040 : size > 4096 ? 504 : 240;
+}
+
+/*
+ * A share f of the file can mend f * r of the pieces, at a redundancy of r. If those are scattered,
+ * each spoils a whole block of p pieces' sums, which is f * r * p of the blocks. That share of the
+ * file also has 2 * f repair blocks for each block of sums. So p is at most 2 / r, and a fifth
+ * less allows for damage that falls unevenly on the groups.
+ */
+static uint32_t sums_block_size(uint64_t size, unsigned redundancy)
+{
+	uint32_t pieces = 160 * PER_CENT / redundancy;
+
+	return min_u64(table_block_size(size),
+		       max_u64(pieces * PIECE_SUMS_SIZE / SUMS_UNIT * SUMS_UNIT, LEAST_SUMS_BLOCK));
+}
+
+/* The list or the sums may fill `room` bytes of the file, if that is more than the least. */
+static struct coding plan_table(uint64_t size, uint32_t block_size, uint64_t room)
+{
+	struct coding coding = { .block_size = block_size };
 	uint64_t blocks = max_u64(1, div_up(size, coding.block_size));
 
 	coding.groups = div_up(blocks, TABLE_MOST_K);
@@ -108,12 +130,14 @@ bool plan_parity(struct header *header, struct fileset *fileset,
 							: default_block_size(fileset));
 	uuid_generate_random(header->id);
 	*stream = plan_stream(fileset, protection->redundancy, slab_memory);
-	*sums = plan_table(fileset->pieces * PIECE_SUMS_SIZE, 0);
+
+	uint64_t sums_size = fileset->pieces * PIECE_SUMS_SIZE;
+	*sums = plan_table(sums_size, sums_block_size(sums_size, protection->redundancy), 0);
 
 	uint64_t repair_size = stream->groups * (stream->n - stream->k) * stream->block_size;
 	header->list_size = source_blocks(sums) * CHECKSUM_SIZE + fileset_write(fileset, NULL);
-	header->codings[LIST] =
-		plan_table(header->list_size, max_u64(repair_size / LIST_SHARE, LIST_LEAST_ROOM));
+	header->codings[LIST] = plan_table(header->list_size, table_block_size(header->list_size),
+					   max_u64(repair_size / LIST_SHARE, LIST_LEAST_ROOM));
 	if (header_seal(header) == 0)
 		return true;
 	cli_fail("there are too many blocks for one parity file; choose a larger --block-size");
