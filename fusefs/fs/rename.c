@@ -137,6 +137,7 @@ static void move(struct fs *fs, struct side *from, struct side *to, bool exchang
 		meta_inherit(fs->meta, &to->inode, entered, left);
 		inode_put_changed(fs, &to->inode);
 	} else {
+		meta_note_departure(fs->meta, &from->entry, &from->inode);
 		meta_delete(fs->meta, TABLE_ENTRY, &from->entry);
 		if (to->exists)
 			inode_unlink(fs, &to->inode, entered);
@@ -193,7 +194,7 @@ int fs_rename_leaving(struct fs *fs, int64_t parent, const char *name, int64_t n
 	if (rc == 0)
 		rc = check(fs, &survey, &from, &to, flags);
 	if (rc == 0)
-		rc = guard_check_naming(fs, from.inode.id, new_name);
+		rc = guard_check_name(fs, new_parent, new_name, &from.inode);
 	if (rc == 0)
 		rc = inode_check_room(fs, &from.inode);
 	if (rc != 0 || (to.exists && from.inode.id == to.inode.id))

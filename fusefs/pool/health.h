@@ -46,6 +46,7 @@ enum verdict {
 struct health {
 	uint8_t id[16];
 	enum verdict verdict;
+	bool unavailable;      /* data cannot be read, but only because members are missing */
 	unsigned tolerance;    /* how many more devices may be lost right now, whichever they are */
 	bool one_device;       /* one device holds all members, so tolerance counts members */
 	struct policy policy;  /* the root's */
@@ -67,6 +68,7 @@ struct health {
 	uint64_t job_done, job_total, job_speed;
 	const char *unfinished_job; /* that waits to be resumed while none runs, or NULL */
 	struct scan_row last_scrub;
+	bool scrub_owed; /* the database was lost, perhaps with damage that only it knew of */
 	struct snapshots_health snapshots;
 };
 

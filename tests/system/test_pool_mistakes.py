@@ -95,10 +95,19 @@ def test_a_filesystem_that_shows_the_fragments_to_all_is_refused(pool):
     run('flock', image, 'true')
     run('ntfs-3g', image, disk)
     assert f'other users can read the fragments in {disk}' in pool.run('status').stdout
+    assert 'umask=077' in pool.run('mount', pool.mnt, status=2).stderr
+    pool.mount('ro').umount()
 
     # It has no fallocate either, and zeros would take no room where files are compressed.
     ballast = (disk / 'lacuna.reserve').read_bytes()
     assert len(zlib.compress(ballast)) > 0.9 * len(ballast)
+
+
+def test_a_mount_closes_the_members_that_chmod_has_opened(pool):
+    pool.create(3, 2, 1)
+    run('chmod', '-R', 'a+rX', *pool.members)
+    assert 'other users' in pool.run('status').stdout
+    assert 'other users' not in pool.mount().run('status').stdout
 
 
 @pytest.mark.parametrize('renamed', [2, 3])
@@ -108,12 +117,30 @@ def test_renamed_disks_are_first_of_all_advised_a_recovery(pool, renamed):
     for index in range(renamed):
         pool.members[index] = pool.members[index].rename(pool.root / f'renamed {index}')
     assert pool.status()['advice'][0]['command'].startswith('lacuna recover')
-    if renamed == 3:
-        text = pool.run('status', status=3).stdout
-        assert text.startswith('UNAVAILABLE') and 'accept-loss' not in text
+    text = pool.run('status', status=3).stdout
+    assert text.startswith('UNAVAILABLE') and (renamed < 3 or 'accept-loss' not in text)
 
     pool.run('recover', *pool.members)
     assert (pool.mount().mnt / 'file').read_bytes() == DATA
+
+
+def test_data_that_no_missing_member_could_bring_back_is_called_lost(pool):
+    write_synced(pool.create(3, 2, 1).mount().mnt / 'file', DATA)
+    pool.umount()
+    pool.members[0].rename(pool.root / 'renamed')
+    for member, verdict in zip(pool.members[1:], ('UNAVAILABLE', 'DATA LOST')):
+        for fragment in member.glob('lacuna.data/**/*.*'):
+            fragment.unlink()
+        assert verdict in pool.run('scrub', status=3).stdout
+
+
+def test_a_lost_database_leaves_the_tolerance_unconfirmed_until_a_scrub(pool):
+    pool.create(3, 2, 1)
+    assert 'unconfirmed' not in pool.run('recover', *pool.members).stdout
+    (pool.path / 'pool.db').unlink()
+    assert 'lacuna scrub' in pool.run('status').stdout
+    assert 'unconfirmed' in pool.run('recover', *pool.members).stdout
+    assert 'unconfirmed' not in pool.run('scrub').stdout and not pool.status()['advice']
 
 
 def test_a_recovery_is_advised_only_where_a_pool_directory_may_have_been(pool):

@@ -1,8 +1,8 @@
-/* The choices that the format leaves to a writer: block sizes, groups, and the shares of the file.
- */
+#include "tools/parity/plan.h"
+
 #include "plugin/common/bytes.h"
 #include "plugin/common/checksum.h"
-#include "tools/parity/state.h"
+#include "tools/parity/slab.h"
 
 #include <uuid/uuid.h>
 
@@ -33,6 +33,10 @@
 #define MOST_EXPANSION 100U
 #define LIST_SHARE 16
 #define LIST_LEAST_ROOM 8192U
+
+/* A block of sums holds whole pieces' sums, and whole words. */
+#define SUMS_UNIT (2 * PIECE_SUMS_SIZE)
+#define LEAST_SUMS_BLOCK (3 * SUMS_UNIT)
 
 /* Blocks follow small files down, as a lost file costs every block that it touches. */
 static uint32_t default_block_size(const struct fileset *fileset)
@@ -65,11 +69,12 @@ static void deal_blocks(struct coding *coding, uint64_t blocks, uint32_t most_k,
 	set_k(coding, div_up(blocks, coding->groups), redundancy);
 }
 
-static struct coding plan_stream(const struct parity *parity, unsigned redundancy)
+static struct coding plan_stream(const struct fileset *fileset, unsigned redundancy,
+				 size_t slab_memory)
 {
-	struct coding coding = { .block_size = parity->fileset.block_size };
-	uint64_t blocks = max_u64(1, div_up(parity->fileset.stream_size, coding.block_size));
-	uint64_t memory = min_u64(parity->slab_memory, MAX_GROUP_MEMORY);
+	struct coding coding = { .block_size = fileset->block_size };
+	uint64_t blocks = max_u64(1, div_up(fileset->stream_size, coding.block_size));
+	uint64_t memory = min_u64(slab_memory, MAX_GROUP_MEMORY);
 
 	set_k(&coding, min_u64(blocks, MAX_GROUP_BLOCKS), redundancy);
 	while (coding.k > 1 && (coding.n > MAX_GROUP_BLOCKS || group_memory(&coding) > memory))
@@ -78,16 +83,34 @@ static struct coding plan_stream(const struct parity *parity, unsigned redundanc
 	uint32_t most_k = coding.k;
 	deal_blocks(&coding, blocks, blocks > most_k ? min_u64(most_k, K_FOR_FEW_PASSES) : most_k,
 		    redundancy);
-	if (coding.groups * slab_group_memory(&coding) / FEW_PASSES > parity->slab_memory)
+	if (coding.groups * slab_group_memory(&coding) / FEW_PASSES > slab_memory)
 		deal_blocks(&coding, blocks, min_u64(most_k, K_FOR_MANY_PASSES), redundancy);
 	return coding;
 }
 
-/* For the list or the sums, which may fill `room` bytes of the file if that is more than the least.
- */
-static struct coding plan_table(uint64_t size, uint64_t room)
+static uint32_t table_block_size(uint64_t size)
 {
-	struct coding coding = { .block_size = size > 65536 ? 2040 : size > 4096 ? 504 : 240 };
+	return size > 65536 ? 2040 : size > 4096 ? 504 : 240;
+}
+
+/*
+ * A share f of the file can mend f * r of the pieces, at a redundancy of r. If those are scattered,
+ * each spoils a whole block of p pieces' sums, which is f * r * p of the blocks. That share of the
+ * file also has 2 * f repair blocks for each block of sums. So p is at most 2 / r, and a fifth
+ * less allows for damage that falls unevenly on the groups.
+ */
+static uint32_t sums_block_size(uint64_t size, unsigned redundancy)
+{
+	uint32_t pieces = 160 * PER_CENT / redundancy;
+
+	return min_u64(table_block_size(size),
+		       max_u64(pieces * PIECE_SUMS_SIZE / SUMS_UNIT * SUMS_UNIT, LEAST_SUMS_BLOCK));
+}
+
+/* The list or the sums may fill `room` bytes of the file, if that is more than the least. */
+static struct coding plan_table(uint64_t size, uint32_t block_size, uint64_t room)
+{
+	struct coding coding = { .block_size = block_size };
 	uint64_t blocks = max_u64(1, div_up(size, coding.block_size));
 
 	coding.groups = div_up(blocks, TABLE_MOST_K);
@@ -98,24 +121,25 @@ static struct coding plan_table(uint64_t size, uint64_t room)
 	return coding;
 }
 
-bool parity_plan(struct parity *parity, const struct protection *protection)
+bool plan_parity(struct header *header, struct fileset *fileset,
+		 const struct protection *protection, size_t slab_memory)
 {
-	struct fileset *fileset = &parity->fileset;
-	struct header *header = &parity->header;
 	struct coding *stream = &header->codings[STREAM], *sums = &header->codings[SUMS];
 
 	fileset_lay_out(fileset, protection->block_size ? protection->block_size
 							: default_block_size(fileset));
 	uuid_generate_random(header->id);
-	*stream = plan_stream(parity, protection->redundancy);
-	*sums = plan_table(fileset->pieces * PIECE_SUMS_SIZE, 0);
+	*stream = plan_stream(fileset, protection->redundancy, slab_memory);
+
+	uint64_t sums_size = fileset->pieces * PIECE_SUMS_SIZE;
+	*sums = plan_table(sums_size, sums_block_size(sums_size, protection->redundancy), 0);
 
 	uint64_t repair_size = stream->groups * (stream->n - stream->k) * stream->block_size;
 	header->list_size = source_blocks(sums) * CHECKSUM_SIZE + fileset_write(fileset, NULL);
-	header->codings[LIST] =
-		plan_table(header->list_size, max_u64(repair_size / LIST_SHARE, LIST_LEAST_ROOM));
+	header->codings[LIST] = plan_table(header->list_size, table_block_size(header->list_size),
+					   max_u64(repair_size / LIST_SHARE, LIST_LEAST_ROOM));
 	if (header_seal(header) == 0)
-		return table_reserve(&fileset->sums, sums);
+		return true;
 	cli_fail("there are too many blocks for one parity file; choose a larger --block-size");
 	return false;
 }

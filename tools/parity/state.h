@@ -3,6 +3,7 @@
 #define LACUNA_TOOLS_PARITY_STATE_H
 
 #include "tools/files/output.h"
+#include "tools/parity/beneath.h"
 #include "tools/parity/fileset.h"
 #include "tools/parity/parity.h"
 #include "tools/parity/slab.h"
@@ -109,35 +110,11 @@ static inline const char *name_of(const struct parity *parity, uint64_t number)
 	return fileset_string(&parity->fileset, entry_of(&parity->fileset, number)->name);
 }
 
-static inline const char *last_name(const char *name)
-{
-	const char *slash = strrchr(name, '/');
-
-	return slash ? slash + 1 : name;
-}
-
 /* The whole blocks, or pieces, in a chunk. */
 static inline size_t chunk_blocks(const struct parity *parity)
 {
 	return (CHUNK_SIZE - 1) / parity->fileset.block_size + 1;
 }
-
-/* beneath.c. None of these leaves the base or follows a link. They return -errno, unsaid. */
-
-int open_beneath(int base, const char *name, int flags);
-int stat_beneath(int base, const char *name, struct stat *status);
-
-/* Opens the directory that a name lies in, after making what is missing of it if asked to. */
-int parent_beneath(int base, const char *name, bool make);
-
-/* Opens a plain file. */
-int input_beneath(struct input *input, int base, const char *name);
-
-/* collect.c: lists all that is at these paths in the fileset. *mode gets what suits the parity. */
-bool parity_collect(struct parity *parity, char *const paths[], size_t count, mode_t *mode);
-
-/* plan.c: chooses the block size and the codes, lays out the fileset, and seals the header. */
-bool parity_plan(struct parity *parity, const struct protection *protection);
 
 /*
  * load.c: finds a header and its records, and loads the list. Returns what list_load() does,
@@ -196,18 +173,8 @@ bool parity_write(struct parity *parity, struct output *output);
 /* search.c: looks in an entry's source for the pieces that are not in their places. */
 bool search_source(struct parity *parity, uint64_t number);
 
-/* strays.c: gives a pending source to entries of which nothing is left, if one can be found. */
+/* strays.c: gives a pending source to files that are wholly gone or cannot be decoded. */
 bool strays_adopt(struct parity *parity);
-
-/* Whether nothing was found of a file's contents under its own name. */
-static inline bool wholly_gone(const struct parity *parity, uint64_t number)
-{
-	const struct finding *finding = finding_of(parity, number);
-	const struct entry *entry = entry_of(&parity->fileset, number);
-
-	return entry->size > 0 && finding->condition != DENIED &&
-	       (finding->stray || finding->lost_pieces == entry_pieces(&parity->fileset, entry));
-}
 
 /* contents.c: writes a file's bytes, from the pieces that were found and the decoded blocks. */
 bool contents_write(const struct parity *parity, uint64_t number, struct output *output);
