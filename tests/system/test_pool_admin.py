@@ -200,6 +200,7 @@ def test_json_and_prometheus_give_the_same_facts(pool):
         pool_snapshots pool_snapshots_held_bytes pool_filled_by_snapshots
         pool_unusable_bytes pool_spares spare_state spare_free_bytes
         job_running job_done_bytes job_size_bytes
+        job_bytes_per_second job_remaining_seconds job_unfinished
         last_scrub_timestamp_seconds last_scrub_damaged_fragments
         member_state member_leaving member_shares_device member_used_bytes member_free_bytes
         member_size_bytes member_damaged_fragments member_read_errors_total
