@@ -278,12 +278,13 @@ def test_a_twentieth_of_a_parity_file_is_a_twentieth_of_the_parity(start):
     mends(before)
 
 
-def test_the_start_of_another_parity_file_does_not_hide_this_one():
+@pytest.mark.parametrize('size', [1000, 30_000])
+def test_the_start_of_another_parity_file_does_not_hide_this_one(size):
     make_tree()
     lacuna('protect', 'tree/small', '-o', '../home/other')
-    start = Path('other').read_bytes()[:1000]
+    start = Path('other').read_bytes()[:size]
     before = protect('tree')
-    rot(PARITY, lambda data: start + data[1000:])
+    rot(PARITY, lambda data: start + data[size:])
     mends(before)
 
 
@@ -303,6 +304,17 @@ def test_an_archive_that_holds_a_parity_file_is_not_replaced_by_it():
     run('tar', '-cf', 'all.tar', 'tree', PARITY)
     before = state()
     assert 'holds much besides parity' in lacuna('repair', 'all.tar', status=1).stderr
+    assert state() == before
+
+
+def test_what_shares_a_file_with_the_parity_is_kept_when_that_is_repaired():
+    make_tree()
+    before = protect('tree')
+    rot(PARITY, lambda data: noise(1000) + data)
+    harmed = PARITY.read_bytes()
+    kept = Path(lacuna('repair', PARITY).stderr.split()[-1])
+    assert kept.read_bytes() == harmed
+    kept.unlink()
     assert state() == before
 
 

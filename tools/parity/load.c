@@ -3,6 +3,7 @@
  * record wherever it lies, and decodes the list and the sums from those.
  */
 #include "plugin/common/bytes.h"
+#include "tools/files/array.h"
 #include "tools/files/describe.h"
 #include "tools/files/window.h"
 #include "tools/loose/loose.h"
@@ -95,6 +96,7 @@ static void scan_records(struct parity *parity, struct window *window)
 			continue;
 		}
 		parity->records_found += places[number] == 0;
+		parity->bytes_found += places[number] == 0 ? size : 0;
 		parity->damaged |= !in_place(parity, number, offset);
 		places[number] = offset + 1;
 		offset += size;
@@ -113,7 +115,7 @@ static int find_records(struct parity *parity)
 	struct window window = { &parity->input, .capacity = CHUNK_SIZE + 2 * largest };
 
 	spill_free(&parity->places);
-	parity->records_found = 0;
+	parity->records_found = parity->bytes_found = 0;
 	parity->damaged = false;
 	if (header->list_size > parity->input.size ||
 	    parity_file_size(header) / SMALLEST_REMNANT > parity->input.size)
@@ -130,31 +132,67 @@ static int find_records(struct parity *parity)
 	return cli_interrupted() && !meter_show() ? -ECANCELED : 0;
 }
 
-static bool is_among(const uint64_t seeds[], size_t count, uint64_t seed)
+struct contender {
+	struct header header;
+	uint64_t bytes_found; /* in its records */
+};
+
+static bool is_among(const struct contender contenders[], int count, const struct header *header)
 {
-	for (size_t i = 0; i < count; i++)
-		if (seeds[i] == seed)
+	for (int i = 0; i < count; i++)
+		if (contenders[i].header.seed == header->seed)
 			return true;
 	return false;
 }
 
-int parity_load_list(struct parity *parity, struct spill *list)
+/* Returns how many there are, or an error. The records of the last one are left in place. */
+static int list_contenders(struct parity *parity, struct contender contenders[MAX_HEADERS])
 {
 	uint8_t bytes[HEADER_WINDOW];
 	struct window window = { &parity->input, bytes, .capacity = sizeof(bytes) };
-	uint64_t tried[MAX_HEADERS], offset = 0;
-	size_t count = 0;
-	int rc = -ENODATA;
+	struct header header;
+	uint64_t offset = 0;
+	int count = 0;
 
-	while (rc == -ENODATA && count < MAX_HEADERS) {
-		int found = find_header(&window, &offset, &parity->header);
-
-		if (found < 0)
-			return count > 0 ? rc : found;
-		if (is_among(tried, count, parity->header.seed))
+	while (count < MAX_HEADERS) {
+		int rc = find_header(&window, &offset, &header);
+		if (rc < 0)
+			return count > 0 ? count : rc;
+		if (is_among(contenders, count, &header))
 			continue;
-		tried[count++] = parity->header.seed;
+
+		parity->header = header;
 		rc = find_records(parity);
+		if (rc == -ECANCELED)
+			return rc;
+		contenders[count++] = (struct contender){ header, parity->bytes_found };
+		if (rc == 0 && !parity->damaged)
+			break;
+	}
+	return count;
+}
+
+static int by_most_found(const void *left, const void *right)
+{
+	const struct contender *a = left, *b = right;
+
+	return COMPARE(b->bytes_found, a->bytes_found);
+}
+
+/* The file is taken for the one that most of it belongs to, as repair will make it all that one. */
+int parity_load_list(struct parity *parity, struct spill *list)
+{
+	struct contender contenders[MAX_HEADERS];
+	int count = list_contenders(parity, contenders), rc = -ENODATA;
+
+	if (count < 0)
+		return count;
+	qsort(contenders, (size_t)count, sizeof(*contenders), by_most_found);
+	for (int i = 0; rc == -ENODATA && i < count && contenders[i].bytes_found > 0; i++) {
+		bool is_at_hand = parity->header.seed == contenders[i].header.seed;
+
+		parity->header = contenders[i].header;
+		rc = is_at_hand ? 0 : find_records(parity);
 		if (rc == 0)
 			rc = list_load(parity, list);
 	}

@@ -2,8 +2,16 @@
 #include "plugin/common/bytes.h"
 #include "tools/parity/state.h"
 
+#include <errno.h>
+#include <fcntl.h>
+#include <stdlib.h>
+#include <unistd.h>
+
 /* A file that is longer than this many times its records holds something else, as a tar does. */
 #define LONGEST_RATIO 2
+
+/* One that is too long by this many bytes may do so. */
+#define SUSPECT_EXCESS 512
 
 static bool may_replace_parity(const struct parity *parity, bool force)
 {
@@ -81,15 +89,41 @@ bool parity_decode(struct parity *parity)
 	return well;
 }
 
+/* Gives the old file a second name if it may hold more than parity, so that nothing is lost. */
+static bool keep_excess(const struct parity *parity, bool force)
+{
+	char *kept = NULL;
+
+	if (force || parity->input.size < parity_file_size(&parity->header) + SUSPECT_EXCESS)
+		return true;
+
+	char *suffix = hidden_name();
+	if (suffix && asprintf(&kept, "%s%s", parity->path, suffix) < 0)
+		kept = NULL;
+
+	bool well = kept && linkat(AT_FDCWD, parity->path, AT_FDCWD, kept, AT_SYMLINK_FOLLOW) == 0;
+	if (well)
+		cli_warn("%s holds other bytes besides parity, so the old file is kept as %s",
+			 parity->path, kept);
+	else
+		cli_fail("%s holds other bytes besides parity, and the old file cannot be kept: "
+			 "%s. It is replaced only with --force",
+			 parity->path, strerror(errno));
+	free(kept);
+	free(suffix);
+	return well;
+}
+
 bool parity_rewrite(struct parity *parity, bool force)
 {
 	struct output output = { 0 };
 
 	if (!may_replace_parity(parity, force))
 		return true;
-	parity->damaged = !(
-		output_create(&output, parity->path, 0600, true) && parity_write(parity, &output) &&
-		output_inherit(&output, parity->input.fd) && outputs_commit(&output, 1));
+	parity->damaged =
+		!(output_create(&output, parity->path, 0600, true) &&
+		  parity_write(parity, &output) && output_inherit(&output, parity->input.fd) &&
+		  keep_excess(parity, force) && outputs_commit(&output, 1));
 	output_close(&output);
 	if (!parity->damaged)
 		cli_print("%s: repaired", parity->path);

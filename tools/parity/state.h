@@ -64,7 +64,7 @@ struct parity {
 	/* Known once it is loaded. */
 	struct input input;
 	struct spill places; /* for each record, 1 more than the offset where it was found; or 0 */
-	uint64_t records_found;
+	uint64_t records_found, bytes_found;
 	bool damaged;
 
 	/* Known once it is surveyed. */
