@@ -430,6 +430,23 @@ def test_a_link_that_is_named_is_recorded_with_what_it_leads_to():
     mends(before)
 
 
+@pytest.mark.parametrize('block_size', ['1K', '2K'])
+def test_new_parity_accepts_edits_but_does_not_replace_what_can_mend_damage(block_size):
+    put('rotten', 100_000)
+    os.utime(put('edited', 1000), (1, 1))
+    protect('rotten', 'edited', '--block-size', '1K')
+    put('edited', b'an edit')
+    rot('rotten', flip(5))
+    before = state()
+    again = 'protect', '.', '-o', PARITY, '--force', '--block-size', block_size
+    said = lacuna(*again, status=2).stderr
+    assert 'rotten: damaged' in said and 'edited' not in said and state() == before
+    lacuna('repair', PARITY, status=1)
+    lacuna(*again)
+    lacuna('verify', PARITY)
+    assert Path('rotten').read_bytes() == noise(100_000, 'rotten')
+
+
 def test_protect_replaces_only_by_force_leaves_itself_out_and_keeps_private_data_private():
     put('open', 1000)
     put('private', 1000).chmod(0o600)

@@ -45,10 +45,8 @@ struct parity *parity_begin(const char *path, const struct arguments *arguments,
 	return parity;
 }
 
-void parity_end(struct parity *parity)
+static void unload(struct parity *parity)
 {
-	if (!parity)
-		return;
 	fileset_free(&parity->fileset);
 	spill_free(&parity->places);
 	spill_free(&parity->findings);
@@ -57,6 +55,13 @@ void parity_end(struct parity *parity)
 	spill_free(&parity->groups);
 	spill_free(&parity->decoded);
 	input_close(&parity->input);
+}
+
+void parity_end(struct parity *parity)
+{
+	if (!parity)
+		return;
+	unload(parity);
 	if (parity->base >= 0)
 		close(parity->base);
 	free(parity->directory);
@@ -92,6 +97,64 @@ bool parity_write(struct parity *parity, struct output *output)
 	return well && tables_write(parity, output);
 }
 
+/* Whether a file that is in both sets differs, though it has its old mtime. */
+static bool has_rotted(const struct parity *old, uint64_t number, const struct fileset *new)
+{
+	uint64_t namesake = fileset_find(new, name_of(old, number));
+	const struct entry *was = entry_of(&old->fileset, number);
+
+	if (namesake == NO_ENTRY || !S_ISREG(was->mode))
+		return false;
+	if (old->findings.bytes)
+		return finding_of(old, number)->condition == DAMAGED;
+
+	const struct entry *is = entry_of(new, namesake);
+	struct stat status = { .st_mtim = { (time_t)is->seconds, is->nanoseconds } };
+
+	return S_ISREG(is->mode) && entry_same_time(was, &status) &&
+	       entry_checksum(&old->fileset, was) != entry_checksum(new, is);
+}
+
+/* With the same block size, the two sets of sums tell, and the files need not be read again. */
+static bool none_has_rotted(struct parity *old, const struct fileset *new)
+{
+	uint64_t rotted = 0;
+
+	if (old->fileset.block_size != new->block_size && parity_survey(old) != EXIT_WELL)
+		return false;
+	for (uint64_t i = 0; i < old->fileset.count; i++) {
+		if (!has_rotted(old, i, new))
+			continue;
+		cli_warn("%s: damaged, as it differs and has its old mtime", name_of(old, i));
+		rotted++;
+	}
+	if (rotted > 0)
+		cli_fail("%s is left as it is, since new parity would make that damage permanent. "
+			 "Run 'lacuna repair' first, or touch the files to accept them as they are",
+			 old->path);
+	return rotted == 0;
+}
+
+/* An old parity file may be all that can mend a file. One that cannot be used is no obstacle. */
+static bool may_supersede(const struct parity *parity)
+{
+	struct parity old = { parity->path, parity->directory, parity->base, parity->slab_memory,
+			      .input.fd = -1 };
+	struct spill list = { 0 };
+
+	if (!parity_recognized(parity->path))
+		return true;
+
+	int rc = input_open(&old.input, old.path) < 0 ? -ECANCELED : parity_load_list(&old, &list);
+	if (rc == 0)
+		rc = sums_load(&old, &list);
+	spill_free(&list);
+
+	bool may = rc == 0 ? none_has_rotted(&old, &parity->fileset) : rc != -ECANCELED;
+	unload(&old);
+	return may;
+}
+
 enum exit_status parity_create(struct parity *parity, const struct protection *protection)
 {
 	struct fileset *fileset = &parity->fileset;
@@ -104,7 +167,8 @@ enum exit_status parity_create(struct parity *parity, const struct protection *p
 		    plan_parity(&parity->header, fileset, protection, parity->slab_memory) &&
 		    table_reserve(&fileset->sums, &parity->header.codings[SUMS]) &&
 		    output_create(&output, parity->path, mode, protection->replace) &&
-		    parity_write(parity, &output) && outputs_commit(&output, 1);
+		    parity_write(parity, &output) && may_supersede(parity) &&
+		    outputs_commit(&output, 1);
 	output_close(&output);
 	if (!well)
 		return EXIT_ERROR;
