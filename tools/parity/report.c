@@ -79,9 +79,13 @@ static void report_shortfall(const struct parity *parity, uint64_t lost)
 
 static void advise(const struct parity *parity, const struct tally *tally)
 {
-	if (tally->repairable > 0 || (parity->damaged && parity->shortfall == 0))
+	bool rewrites = parity->damaged && parity->shortfall == 0;
+
+	if (tally->repairable > 0)
 		cli_print("%" PRIu64 " damaged or missing%s; 'lacuna repair' can mend that",
-			  tally->repairable, parity->damaged ? ", besides the parity file" : "");
+			  tally->repairable, rewrites ? ", besides the parity file" : "");
+	else if (rewrites)
+		cli_print("'lacuna repair' can mend the parity file");
 	if (tally->changed > 0)
 		cli_print("%" PRIu64 " changed, perhaps on purpose: 'lacuna repair --force' undoes "
 			  "that, and 'lacuna protect --force' accepts it",
