@@ -278,12 +278,13 @@ def test_a_twentieth_of_a_parity_file_is_a_twentieth_of_the_parity(start):
     mends(before)
 
 
-def test_the_start_of_another_parity_file_does_not_hide_this_one():
+@pytest.mark.parametrize('size', [1000, 30_000])
+def test_the_start_of_another_parity_file_does_not_hide_this_one(size):
     make_tree()
     lacuna('protect', 'tree/small', '-o', '../home/other')
-    start = Path('other').read_bytes()[:1000]
+    start = Path('other').read_bytes()[:size]
     before = protect('tree')
-    rot(PARITY, lambda data: start + data[1000:])
+    rot(PARITY, lambda data: start + data[size:])
     mends(before)
 
 
@@ -303,6 +304,17 @@ def test_an_archive_that_holds_a_parity_file_is_not_replaced_by_it():
     run('tar', '-cf', 'all.tar', 'tree', PARITY)
     before = state()
     assert 'holds much besides parity' in lacuna('repair', 'all.tar', status=1).stderr
+    assert state() == before
+
+
+def test_what_shares_a_file_with_the_parity_is_kept_when_that_is_repaired():
+    make_tree()
+    before = protect('tree')
+    rot(PARITY, lambda data: noise(1000) + data)
+    harmed = PARITY.read_bytes()
+    kept = Path(lacuna('repair', PARITY).stderr.split()[-1])
+    assert kept.read_bytes() == harmed
+    kept.unlink()
     assert state() == before
 
 
@@ -416,6 +428,23 @@ def test_a_link_that_is_named_is_recorded_with_what_it_leads_to():
     os.unlink('link')
     os.unlink('dangling')
     mends(before)
+
+
+@pytest.mark.parametrize('block_size', ['1K', '2K'])
+def test_new_parity_accepts_edits_but_does_not_replace_what_can_mend_damage(block_size):
+    put('rotten', 100_000)
+    os.utime(put('edited', 1000), (1, 1))
+    protect('rotten', 'edited', '--block-size', '1K')
+    put('edited', b'an edit')
+    rot('rotten', flip(5))
+    before = state()
+    again = 'protect', '.', '-o', PARITY, '--force', '--block-size', block_size
+    said = lacuna(*again, status=2).stderr
+    assert 'rotten: damaged' in said and 'edited' not in said and state() == before
+    lacuna('repair', PARITY, status=1)
+    lacuna(*again)
+    lacuna('verify', PARITY)
+    assert Path('rotten').read_bytes() == noise(100_000, 'rotten')
 
 
 def test_protect_replaces_only_by_force_leaves_itself_out_and_keeps_private_data_private():
