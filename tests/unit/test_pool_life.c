@@ -475,7 +475,7 @@ static void take_step(struct life *life)
 		crowd(life);
 	if (cut)
 		sim_cut_after(below(life, 1U << below(life, 9)));
-	if (life->hides_rot && step == run_job && below(life, 3) == 0)
+	if (step == run_job && below(life, 3) == 0)
 		step = run_job_on_rot;
 	life_watch_reads();
 	step(life);
@@ -533,9 +533,9 @@ static void recover_health(struct life *life)
 		life_fail(life, "the pool is healthy, and cannot be written");
 }
 
-static bool live(uint64_t seed, bool hides_rot)
+static bool live(uint64_t seed)
 {
-	struct life life = { .seed = seed, .random = seed, .hides_rot = hides_rot };
+	struct life life = { .seed = seed, .random = seed };
 
 	watched = &life;
 	REQUIRE(signal(SIGALRM, give_up) != SIG_ERR);
@@ -558,7 +558,7 @@ static void status_never_overstates_and_its_advice_leads_to_health(void)
 	uint64_t lives = given ? strtoull(given, NULL, 10) : 8;
 
 	for (uint64_t i = 0; i < lives; i++)
-		REQUIRE(live(unit_seed() + i, true));
+		REQUIRE(live(unit_seed() + i));
 }
 
 const struct unit_test unit_tests[] = {

@@ -37,7 +37,6 @@ struct life {
 	unsigned disk_count; /* that have been used so far */
 	uint64_t rotten;     /* disks that may hold rot, which only a scrub can see */
 	unsigned job_steps;  /* of the job that is running */
-	bool hides_rot;      /* some jobs begin on rot that no scrub has seen */
 	bool failed;
 	char story[8192]; /* the steps so far */
 };
