@@ -547,6 +547,16 @@ static unsigned total_cuts(void)
 	return total;
 }
 
+/* Threads decide where a cut falls, so a full run may need longer to meet a rare activity. */
+static bool needs_more_cuts(unsigned cuts)
+{
+	bool missed = false;
+
+	for (int i = 0; i < CLOSING; i++)
+		missed |= cuts_during[i] == 0;
+	return total_cuts() < (missed && cuts >= 600 ? 3 * cuts : cuts);
+}
+
 static void every_cut_leaves_the_last_commit_or_a_later_one(void)
 {
 	const char *wanted = getenv("LACUNA_CUTS");
@@ -554,7 +564,7 @@ static void every_cut_leaves_the_last_commit_or_a_later_one(void)
 	char violation[512];
 
 	memset(cuts_during, 0, sizeof(cuts_during));
-	for (uint64_t seed = unit_seed(); total_cuts() < cuts; seed++) {
+	for (uint64_t seed = unit_seed(); needs_more_cuts(cuts); seed++) {
 		if (tell_story(seed, NULL, violation, sizeof(violation))) {
 			printf("\nwith LACUNA_SEED=%" PRIu64 ": %s\n", seed, violation);
 			REQUIRE(!"a power cut broke a promise");
