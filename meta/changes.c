@@ -152,6 +152,58 @@ static void record_change(struct meta *meta, enum table table, const void *row, 
 		recent_seal_changes(meta);
 }
 
+void changes_forget_undo(struct meta *meta)
+{
+	for (struct undo *undo; (undo = meta->undo); free(undo))
+		meta->undo = undo->next;
+}
+
+/* Encodes the change that would put a row back as it is now. Returns its size, or 0. */
+static size_t encode_present(struct meta *meta, uint8_t *out, enum table table, const void *row)
+{
+	size_t size = change_encode(out, table, row, false);
+	const uint8_t *key = out + 1, *end = out + size;
+	union any_row *present = calloc(1, sizeof(*present));
+
+	if (!present || !read_varint(&key, end, &(uint64_t){ 0 }) ||
+	    !decode(&key, end, table, present, false, true))
+		size = 0;
+	else if (recent_get(meta, table, present) == 0)
+		size = change_encode(out, table, present, true);
+	free(present);
+	return size;
+}
+
+static void note_undo(struct meta *meta, enum table table, const void *row)
+{
+	if (!meta->provisional || (!meta->undo && meta_unlogged(meta) > 0)) {
+		changes_forget_undo(meta);
+		return;
+	}
+	if (make_room(meta, META_MAX_CHANGE) < 0)
+		return;
+
+	size_t size = encode_present(meta, meta->changes + meta->size, table, row);
+	struct undo *undo = size ? malloc(sizeof(*undo) + size) : NULL;
+	if (!undo) {
+		meta_fail(meta, "out of memory");
+		return;
+	}
+	*undo = (struct undo){ meta->undo, size };
+	memcpy(undo->change, meta->changes + meta->size, size);
+	meta->undo = undo;
+}
+
+void meta_set_provisional(struct meta *meta, bool provisional)
+{
+	meta->provisional = provisional;
+}
+
+bool meta_only_provisional(const struct meta *meta)
+{
+	return meta->undo;
+}
+
 /* A change that replaying would refuse must not be journaled, or the pool could not be recovered.
  */
 void meta_amend(struct meta *meta, enum table table, const void *row, bool put)
@@ -162,6 +214,8 @@ void meta_amend(struct meta *meta, enum table table, const void *row, bool put)
 	}
 	if (put)
 		features_require(meta, table, row);
+	if (table <= TABLE_LAST_JOURNALED)
+		note_undo(meta, table, row);
 	statement_write(meta, table, row, put);
 	if (table <= TABLE_LAST_JOURNALED && make_room(meta, META_MAX_CHANGE) == 0)
 		record_change(meta, table, row, put);
@@ -226,6 +280,7 @@ const uint8_t *meta_unlogged_changes(const struct meta *meta)
 void meta_mark_logged(struct meta *meta, size_t size)
 {
 	meta->logged += size;
+	changes_forget_undo(meta);
 }
 
 /*
@@ -280,6 +335,21 @@ static int execute(struct meta *meta, const uint8_t *at, const uint8_t *end)
 		if (!execute_one(meta, &at, end))
 			return meta_fail(meta, "the journal holds a malformed change");
 	return meta_error(meta);
+}
+
+void changes_undo(struct meta *meta)
+{
+	for (const struct undo *undo = meta->undo; undo; undo = undo->next)
+		execute(meta, undo->change, undo->change + undo->size);
+}
+
+void changes_redo(struct meta *meta)
+{
+	bool unsaved = meta->unsaved;
+
+	if (meta->undo)
+		execute(meta, meta->changes + meta->logged, meta->changes + meta->size);
+	meta->unsaved = unsaved;
 }
 
 int meta_apply(struct meta *meta, const uint8_t *changes, size_t size)

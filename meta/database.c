@@ -283,6 +283,7 @@ void meta_close(struct meta *meta)
 	bool sound = sqlite3_close(meta->db) == SQLITE_OK && !meta_error(meta);
 	vfs_unregister(&meta->files);
 	files_close(&meta->files, sound);
+	changes_forget_undo(meta);
 	free(meta->changes);
 	free(meta);
 }
@@ -308,10 +309,8 @@ bool meta_full(const struct meta *meta)
 	return meta->full || files_room(&meta->files) < NO_ROOM;
 }
 
-int meta_begin_save(struct meta *meta, const struct head *head)
+static int commit_tables(struct meta *meta, const struct head *head)
 {
-	if (meta_unlogged(meta) > 0)
-		meta_fail(meta, "a save would put the database ahead of the journal");
 	if (head)
 		meta_put(meta, TABLE_HEAD, head);
 	recent_write(meta, TABLE_INODE);
@@ -323,7 +322,10 @@ int meta_begin_save(struct meta *meta, const struct head *head)
 	meta->version = meta->upgraded ? VERSION_UPGRADED : meta->version;
 	if (meta_error(meta))
 		return -EIO;
-	meta->size = meta->logged = 0;
+	meta->size -= meta->logged;
+	if (meta->size > 0)
+		memmove(meta->changes, meta->changes + meta->logged, meta->size);
+	meta->logged = 0;
 
 	/* While one commit waits for room, the next stays open, and so holds each page once. */
 	if (meta->full)
@@ -336,6 +338,17 @@ int meta_begin_save(struct meta *meta, const struct head *head)
 		return rc == -EBADMSG ? meta_fail_sqlite(meta) : meta_fail(meta, strerror(-rc));
 	meta->unsaved = false;
 	return 0;
+}
+
+int meta_begin_save(struct meta *meta, const struct head *head)
+{
+	if (meta_unlogged(meta) > 0 && !meta_only_provisional(meta))
+		meta_fail(meta, "a save would put the database ahead of the journal");
+	changes_undo(meta);
+
+	int rc = commit_tables(meta, head);
+	changes_redo(meta);
+	return rc < 0 ? rc : meta_error(meta);
 }
 
 /* The first round may only finish a save that was waiting for room. */

@@ -95,6 +95,13 @@ struct recent {
 	struct recent_table inode_table, extent_table;
 };
 
+/* The change that reverses a provisional one. */
+struct undo {
+	struct undo *next; /* that of the change before */
+	size_t size;
+	uint8_t change[];
+};
+
 struct prepared {
 	const char *sql;
 	sqlite3_stmt *statement;
@@ -134,6 +141,9 @@ struct meta {
 	/* Every change since the last save. The journal holds the first `logged` bytes. */
 	uint8_t *changes;
 	size_t size, capacity, logged;
+
+	bool provisional;  /* the changes that are now being made are */
+	struct undo *undo; /* NULL unless the journal lacks provisional changes, and no others */
 
 	struct snapshot_row newest; /* of the snapshots that are not deleted, or all zeros */
 
@@ -233,6 +243,11 @@ int convert_rows(struct meta *from, struct meta *to);
 
 /* changes.c */
 int changes_load_counters(struct meta *meta);
+
+/* Take the provisional changes out of the tables, put them back, and make them ordinary ones. */
+void changes_undo(struct meta *meta);
+void changes_redo(struct meta *meta);
+void changes_forget_undo(struct meta *meta);
 
 /* Writes at most META_MAX_CHANGE bytes, and returns how many. */
 size_t change_encode(uint8_t *start, enum table table, const void *row, bool put);

@@ -81,6 +81,16 @@ int64_t meta_count(struct meta *meta, enum counter counter, int64_t step);
 size_t meta_unlogged(const struct meta *meta);
 size_t meta_retained(const struct meta *meta);
 
+/*
+ * The changes that are made while this is set are provisional: the next opening would make them
+ * again, from what the journal holds. A save leaves them out, and so need not wait for a commit,
+ * which a read-only pool never has. Any other change for the journal makes them ordinary ones.
+ */
+void meta_set_provisional(struct meta *meta, bool provisional);
+
+/* Whether the journal lacks provisional changes, and no others. */
+bool meta_only_provisional(const struct meta *meta);
+
 /* Whether meta_save() has anything to do. */
 bool meta_unsaved(const struct meta *meta);
 

@@ -181,7 +181,7 @@ static int write_again(struct io *io, const struct intent_row *row)
 	return 0;
 }
 
-int intents_restore(struct io *io)
+static int write_all_again(struct io *io)
 {
 	struct intent_row row;
 
@@ -197,4 +197,14 @@ int intents_restore(struct io *io)
 		txn_ask_commit(io->txns);
 	}
 	return meta_error(io->meta);
+}
+
+/* A pool that stays read-only must still be able to save its notes, such as of damage. */
+int intents_restore(struct io *io)
+{
+	meta_set_provisional(io->meta, true);
+
+	int rc = write_all_again(io);
+	meta_set_provisional(io->meta, false);
+	return rc;
 }

@@ -67,7 +67,8 @@ void saver_stop(struct journal *journal)
 
 int journal_begin_save(struct journal *journal)
 {
-	if (journal_saving(journal) || meta_unlogged(journal->meta) > 0)
+	if (journal_saving(journal) ||
+	    (meta_unlogged(journal->meta) > 0 && !meta_only_provisional(journal->meta)))
 		return 0;
 	membership_save_errors(journal);
 

@@ -43,7 +43,8 @@ static void enter(struct txns *txns, enum commit_state state)
 /* The database file must never refer to bytes that a crash would lose. */
 static int begin_save(struct txns *txns)
 {
-	return txns->data.is_buffering(txns->data.context, true)
+	return txns->data.is_buffering(txns->data.context, true) &&
+			       !meta_only_provisional(txns->meta)
 		       ? 0
 		       : journal_begin_save(txns->journal);
 }

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from harness import SHM, SOURCE, lacuna, run
-from pools import KIB, MIB, Pool
+from pools import KIB, MIB, Pool, noise, write_synced
 
 ARCHIVE = SOURCE / 'tests/samples/pool-intents.tar.gz'
 
@@ -49,6 +49,40 @@ def test_the_sample_with_a_set_and_intents_opens_whole(pool, lost):
     mnt = pool.mount().mnt
     assert (mnt / 'log').read_bytes() == b'commitahlasthead' + b'ahead' * (4 * KIB - 2)
     assert (mnt / 'copy').read_bytes() == b''
+
+
+@pytest.mark.sanitize
+def test_a_read_only_pool_with_intents_remembers_damage(pool):
+    mnt, old, new = pool.create().mount().mnt, noise(MIB), noise(100 * KIB, 1)
+    write_synced(mnt / 'log', old)
+    pool.snapshot('create', 'before')
+    copy, log = (os.open(mnt / name, os.O_WRONLY | os.O_CREAT) for name in ('copy', 'log'))
+    os.fsync(log)
+    os.write(copy, bytes(MIB))
+    for offset in 5, MIB:
+        os.pwrite(log, new, offset)
+    os.fsync(log)
+    pool.kill(copy, log)
+    for fragment in pool.fragments(0):
+        with open(fragment, 'r+b') as file:
+            file.seek(9000)
+            file.write(b'rot')
+
+    def check_files():
+        assert (mnt / 'log').read_bytes() == old[:5] + new + old[5 + len(new):] + new
+        assert (mnt / '.snapshots/before/log').read_bytes() == old
+
+    pool.mount('ro').run('scrub', status=1)
+    check_files()
+    pool.umount()
+    status = pool.status()
+    assert (status['state'], status['tolerance']) == ('degraded', 1) and status['last_scrub']
+    pool.mount()
+    check_files()
+    pool.umount()
+    pool.recover()
+    pool.mount()
+    check_files()
 
 
 if __name__ == '__main__':
