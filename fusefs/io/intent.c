@@ -186,7 +186,7 @@ static int write_all_again(struct io *io)
 	struct intent_row row;
 
 	for (int64_t total = 0; meta_first_intent(io->meta, &row) == 0;) {
-		if ((total += cost_of((struct range){ .length = row.size })) > MAX_RESTORED)
+		if ((total += row.size) > MAX_RESTORED)
 			return meta_fail(io->meta, "the journal holds impossibly many writes");
 
 		int rc = write_again(io, &row);

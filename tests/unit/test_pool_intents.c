@@ -146,6 +146,41 @@ static void no_small_write_is_left_behind(void)
 	}
 }
 
+/* An epoch can hold this many if the thread that commits unasked is held up. */
+static void a_pool_opens_with_very_many_tiny_intents(void)
+{
+	enum {
+		FILES = 4,
+		WRITES = 64,
+		SYNCS = 260
+	};
+	struct rig *rig = pool_with_two_files(6);
+	int64_t ids[FILES];
+	struct inode last;
+
+	/* Small members would cut the log short. */
+	for (unsigned disk = 0; disk < 6; disk++)
+		sim_set_size(disk, 65536 * MIB);
+	REQUIRE(rig_close(rig) == 0 && rig_open(rig) == 0);
+	for (int i = 0; i < FILES; i++)
+		REQUIRE((ids[i] = rig_file(rig, (char[]){ (char)('a' + i), 0 })) > 0);
+	CHECK(rig_commit(rig) == 0 && rig_write(rig, "copy", 2, 0, PIECE) == 0);
+
+	uint64_t epoch = durable_epoch(rig);
+	for (int64_t nth = 0; nth < (int64_t)FILES * WRITES * SYNCS; nth++) {
+		REQUIRE(fs_write(rig->fs, ids[nth / WRITES % FILES],
+				 nth / FILES / WRITES * WRITES + nth % WRITES, "x", 1) == 1);
+		if ((nth + 1) % ((int64_t)FILES * WRITES) == 0)
+			REQUIRE(fs_sync_file(rig->fs, ids[0]) == 0);
+	}
+	CHECK(durable_epoch(rig) == epoch);
+	crash(rig);
+	REQUIRE(rig_open(rig) == 0);
+	CHECK(fs_getattr(rig->fs, ids[FILES - 1], &last) == 0 &&
+	      last.size == (int64_t)WRITES * SYNCS);
+	rig_free(rig);
+}
+
 /* Returns how many were acknowledged. A commit comes halfway, and then a disk may drop a sync. */
 static size_t take_rounds(struct rig *rig, enum sim_state state)
 {
@@ -194,6 +229,7 @@ const struct unit_test unit_tests[] = {
 	TEST(a_sync_of_the_copy_or_of_an_unwritten_file_commits_everything),
 	TEST(no_write_overtakes_a_change_of_names),
 	TEST(no_small_write_is_left_behind),
+	TEST(a_pool_opens_with_very_many_tiny_intents),
 	TEST(a_cut_anywhere_loses_no_small_sync_and_tears_no_copy),
 	{ 0 },
 };
