@@ -28,7 +28,7 @@ static uint64_t checkpoint_share(const struct generation *generation,
 {
 	uint64_t size = generation->size[JOURNAL_CHECKPOINT];
 
-	return current->witnesses[0] && generation->k > current->k
+	return current->witnesses[0] && current->k && generation->k > current->k
 		       ? size * generation->k / current->k
 		       : size;
 }

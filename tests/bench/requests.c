@@ -124,6 +124,7 @@ static struct pool *new_pool(unsigned members)
 double requests_write_among(unsigned members, unsigned directories)
 {
 	struct pool *pool = new_pool(members);
+	unsigned widest = members > 2 ? members - 2 : 1;
 	struct why why;
 	struct fs *fs;
 	int64_t id = 0;
@@ -131,7 +132,7 @@ double requests_write_among(unsigned members, unsigned directories)
 	must(fs_open(&fs, pool_rooms(pool), &(struct fs_options){ 0 }));
 	for (unsigned i = 0; i < directories; i++) {
 		int64_t directory = make(fs, ROOT_INODE, name_of(i).text, S_IFDIR);
-		struct policy policy = { LACUNA_RS, 1 + i / 2 % (members - 2), 1 + i % 2 };
+		struct policy policy = { LACUNA_RS, 1 + i / 2 % widest, 1 + i % 2 };
 
 		if (pool_set_policy(pool, directory, &policy, &why) < 0)
 			errx(1, "%s", why.text);

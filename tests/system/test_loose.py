@@ -350,7 +350,7 @@ def test_zeros_where_a_run_was_are_damage_except_in_a_pool():
     rewrite_header(paths[0], 10, b'\1')  # now the data of a pool, so its symbols are out of place
     entry, = json.loads(lacuna('inspect', '--json', paths[0], status=1).stdout)
     assert (entry['kind'], entry['stray_bytes'], entry['damaged_symbols']) == ('data', 0, 32)
-    assert 'lacuna recover' in lacuna('decode', paths[0], '-o', 'out', status=2).stderr
+    assert 'part of a pool' in lacuna('decode', paths[0], '-o', 'out', status=2).stderr
 
 
 @sanitize

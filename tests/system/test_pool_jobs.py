@@ -27,7 +27,8 @@ def running(pool):
 
 @contextlib.contextmanager
 def started(pool, name, *operands, rate='1K'):
-    with subprocess.Popen([LACUNA, name, pool.path, *operands, '--rate', rate], text=True,
+    command = ['env', '--default-signal', LACUNA]  # nohup and & hand down ignored signals
+    with subprocess.Popen([*command, name, pool.path, *operands, '--rate', rate], text=True,
                           stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as job:
         try:
             wait_until(lambda: (pool.path / 'control').exists()
