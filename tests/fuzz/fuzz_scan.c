@@ -10,10 +10,13 @@
 
 static void put_header(int fd, uint8_t choice, struct lacuna_stripe *stripe)
 {
-	struct run run = {
-		FRAGMENT_LOOSE,     LACUNA_RS,    2, 1, .position = (choice & 3) * RUN_ALIGNMENT,
-		.last = choice & 4, .length = 100
-	};
+	struct run run = { .kind = FRAGMENT_LOOSE,
+			   .code = LACUNA_RS,
+			   .k = 2,
+			   .m = 1,
+			   .position = (choice & 3) * RUN_ALIGNMENT,
+			   .last = choice & 4,
+			   .length = 100 };
 	uint8_t image[RUN_ALIGNMENT];
 
 	insist(run_shape(&run, stripe) == 0);
