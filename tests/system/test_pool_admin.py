@@ -167,7 +167,7 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(pool, terminal):
         job.wait()
         os.close(ours)
         os.close(theirs)
-    figures = rb' +\d+% of 96\.\d MiB, [\d.]+ \w+/s, \d:\d\d:\d\d left'
+    figures = rb' +\d+% of 97\.\d MiB, [\d.]+ \w+/s, \d:\d\d:\d\d left'
     assert re.search((rb'\rscrub \[#*-+\]' if terminal else rb'^scrub:') + figures, shown)
     assert terminal or b'\x1b' not in shown
 
