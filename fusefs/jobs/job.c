@@ -272,6 +272,20 @@ static bool is_more_urgent(struct jobs *jobs, const struct job_kind *kind, const
 	       (kind->writes || !running->writes);
 }
 
+/* A job learns that its command was killed only between naps, so it is given time to. */
+static void let_watcher_leave(struct jobs *jobs)
+{
+	for (int naps = 0; naps < 4; naps++) {
+		const struct job *running = jobs_current(jobs);
+
+		if (!running || running->owner != OWNER_WATCHING)
+			return;
+		env_unlock(jobs->env);
+		clock_sleep(MAX_NAP_MS);
+		env_lock(jobs->env);
+	}
+}
+
 /* Without a mount there is no janitor to heal what the job has met. */
 static int run_and_heal(const struct job_kind *kind, struct job *job)
 {
@@ -293,6 +307,7 @@ int jobs_run(struct jobs *jobs, const struct job_kind *kind, struct job *job)
 	job->writes = kind->writes;
 
 	jobs->waiting++;
+	let_watcher_leave(jobs);
 	while (is_more_urgent(jobs, kind, job)) {
 		give_order(jobs->job, ORDER_MAKE_WAY);
 		env_wait(jobs->env);
