@@ -102,6 +102,15 @@ static bool wants_measurement(const struct io *io, const struct need *need)
 	return takes_room && space_measured_ms_ago(io->space) > RECENT_MS;
 }
 
+/* The database's disk may have gained room since the last save failed. Only a save shows that. */
+static void retry_save(struct io *io)
+{
+	journal_await_save(io->journal);
+	txn_commit(io->txns);
+	txn_save(io->txns);
+	journal_await_save(io->journal);
+}
+
 /*
  * A request has the members measured once at most, and if it finds no room, has the pool give back
  * what it can once. Any other wait ends when a commit or a placer has got further.
@@ -109,7 +118,7 @@ static bool wants_measurement(const struct io *io, const struct need *need)
 static int admit(struct io *io, struct need *need)
 {
 	struct pool_activity *activity = txn_activity(io->txns);
-	bool measured = false, reclaimed = false;
+	bool measured = false, reclaimed = false, saved = false;
 
 	activity->used_at = activity->changed_at = clock_ms();
 	for (;;) {
@@ -125,7 +134,10 @@ static int admit(struct io *io, struct need *need)
 					   need->placement.policy.m);
 		if (rc == 0)
 			rc = find_room(io, need);
-		if (rc == -ENOSPC && !reclaimed && io->reclaim) {
+		if (rc == -ENOSPC && !saved && journal_database_full(io->journal)) {
+			retry_save(io);
+			saved = true;
+		} else if (rc == -ENOSPC && !reclaimed && io->reclaim) {
 			io->reclaim(io->context, &need->placement, need->size);
 			reclaimed = true;
 		} else if (rc != WAITED) {
